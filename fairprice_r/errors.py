@@ -1,0 +1,72 @@
+"""The errors and warnings that users meet. A message gives the rule, the value and the remedy."""
+
+import difflib
+import sys
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+
+_PACKAGE = str(Path(__file__).parent)
+
+
+class FairpriceError(Exception):
+    """Anything that fairprice-r refuses or cannot do. The command line exits with status 2."""
+
+
+class InputError(FairpriceError, ValueError):
+    """Data, a formula, a spec, an option or a file breaks a rule."""
+
+
+class FitError(FairpriceError):
+    """A model could not be fitted, or did not converge."""
+
+
+class RError(FairpriceError):
+    """R raised an error, or R, rpy2 or an R package is not there."""
+
+
+class FairpriceWarning(UserWarning):
+    """The result stands, but something about it needs a look."""
+
+
+class RWarning(FairpriceWarning):
+    """R raised a warning."""
+
+
+def warn(message: str, category: type[FairpriceWarning] = FairpriceWarning) -> None:
+    """Warn at the user's own line, however deep the cause lies."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def listing(items: Iterable[object], most: int = 12) -> str:
+    """Join items for a message.
+
+    >>> listing("abcd", most=2)
+    'a, b and 2 more'
+    """
+    texts = [str(item) for item in items]
+    rest = f" and {len(texts) - most:,} more" if len(texts) > most else ""
+    return ", ".join(texts[:most]) + rest
+
+
+def counted(count: int, noun: str = "row") -> str:
+    """Give a count with its noun.
+
+    >>> counted(1), counted(1200)
+    ('1 row', '1,200 rows')
+    """
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def suggestion(wrong: str, known: Iterable[str]) -> str:
+    """Name the nearest known word, as a sentence to append, or nothing.
+
+    >>> suggestion("gendr", ["Age", "Gender"])
+    ' Did you mean Gender?'
+    """
+    by_lower = {name.lower(): name for name in known}
+    near = difflib.get_close_matches(wrong.lower(), by_lower, n=1, cutoff=0.7)
+    return f" Did you mean {by_lower[near[0]]}?" if near else ""

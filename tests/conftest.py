@@ -1,0 +1,32 @@
+"""What every test shares. In CI a test that lacks R or data fails; elsewhere it says why it skips."""
+
+import importlib.util
+import os
+import shutil
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
+settings.load_profile("seeded")
+
+
+def _lacking(item):
+    if item.get_closest_marker("r") and not (
+        shutil.which("Rscript") and importlib.util.find_spec("rpy2")
+    ):
+        return "R and rpy2 are not installed: run `make setup`"
+    folder = os.environ.get("FAIRPRICE_DATA")
+    if item.get_closest_marker("real_data") and not (
+        folder and (Path(folder) / "pg15training.rda").exists()
+    ):
+        return "FAIRPRICE_DATA does not name a folder with the CASdatasets portfolios"
+    return None
+
+
+def pytest_runtest_setup(item):
+    if reason := _lacking(item):
+        if os.environ.get("FAIRPRICE_NO_SKIP"):
+            pytest.fail(reason)
+        pytest.skip(reason)
