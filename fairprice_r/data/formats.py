@@ -1,0 +1,33 @@
+"""Which format a file name stands for."""
+
+from pathlib import Path
+from typing import Literal
+
+Format = Literal["text", "parquet", "arrow", "excel", "r"]
+
+_TEXT = [".csv", ".tsv", ".txt", ".csv.gz", ".tsv.gz", ".txt.gz"]
+
+WRITABLE: dict[str, Format] = {
+    **dict.fromkeys(_TEXT, "text"),
+    ".parquet": "parquet",
+    ".pq": "parquet",
+    ".arrow": "arrow",
+    ".feather": "arrow",
+    ".ipc": "arrow",
+    ".xlsx": "excel",
+}
+READABLE: dict[str, Format] = {
+    **WRITABLE,
+    **dict.fromkeys([".xlsm", ".xlsb", ".xls", ".ods"], "excel"),
+    **dict.fromkeys([".rda", ".rdata", ".rds"], "r"),
+}
+
+
+def extension(path: Path) -> str:
+    """Give the part of a name that tells its format.
+
+    >>> extension(Path("2024.q1.CSV.gz")), extension(Path("2024.q1.RData"))
+    ('.csv.gz', '.rdata')
+    """
+    parts = 2 if path.suffix.lower() == ".gz" else 1
+    return "".join(path.suffixes[-parts:]).lower()

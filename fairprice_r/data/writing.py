@@ -1,0 +1,124 @@
+"""Output that appears whole or not at all."""
+
+import os
+import secrets
+import shutil
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import polars as pl
+
+from fairprice_r.data.formats import WRITABLE, extension
+from fairprice_r.errors import InputError, listing
+
+
+def check_output(path: str | Path, *, inputs: Iterable[Path] = (), table: bool = False) -> None:
+    """Refuse an output that cannot or must not be written, before long work starts."""
+    path = Path(path).expanduser()
+    if table and extension(path) not in WRITABLE:
+        raise InputError(
+            f"The extension gives a table's format, and {path.name or path} has none that can be "
+            f"written. End the name in one of {listing(WRITABLE)}."
+        )
+    try:
+        target = path.resolve()
+        if target.is_dir():
+            problem = "it is a folder. Name a file in it"
+        elif not target.parent.is_dir():
+            problem = f"there is no folder {target.parent}. Create it, or choose another"
+        elif target.exists() and any(Path(i).exists() and target.samefile(i) for i in inputs):
+            problem = "it is also an input, which is never overwritten. Choose another name"
+        elif target.exists() and not target.is_file():
+            problem = "it is a device or a pipe. Name an ordinary file"
+        elif not os.access(target.parent, os.W_OK | os.X_OK):
+            problem = f"the folder {target.parent} is read-only. Choose another"
+        elif target.exists() and not os.access(target, os.W_OK):
+            problem = "the file is read-only. Change its permissions, or choose another name"
+        else:
+            return
+    except (OSError, RuntimeError) as error:  # RuntimeError is a loop of links.
+        raise _unwritable(path, error) from error
+    raise InputError(f"Cannot write {path}: {problem}.")
+
+
+@contextmanager
+def atomic(path: str | Path) -> Iterator[Path]:
+    """Yield a temporary sibling to write, which becomes `path` if the block ends without error."""
+    check_output(path)
+    target = Path(path).expanduser().resolve()  # A link stays a link; what it points to changes.
+    # Hidden and without the real extension, so that no pattern picks up what a kill leaves.
+    draft = target.with_name(f".{target.name[:40]}.{secrets.token_hex(6)}.part")
+    try:
+        # Not tempfile: its files are private, and an output should follow the user's umask.
+        draft.touch(exist_ok=False)
+        if target.exists():
+            shutil.copymode(target, draft)
+        yield draft
+        _flush(draft, os.O_RDWR)
+        draft.replace(target)
+        with suppress(OSError):  # Windows and some network drives cannot flush a folder.
+            _flush(target.parent, os.O_RDONLY)
+    except OSError as error:
+        raise _unwritable(path, error) from error
+    finally:
+        with suppress(OSError):
+            draft.unlink()
+
+
+def write_table(frame: pl.DataFrame, path: str | Path) -> None:
+    """Write a table in the format that the extension names, whole or not at all."""
+    check_output(path, table=True)
+    suffix = extension(Path(path))
+    kind = WRITABLE[suffix]
+    if kind in ("text", "excel"):
+        _require_flat(frame, path)
+    with atomic(path) as draft:
+        try:
+            if kind == "excel":
+                from fairprice_r.data.excel_writer import write_workbook
+
+                write_workbook(frame, draft)
+            elif kind == "parquet":
+                frame.write_parquet(draft)
+            elif kind == "arrow":
+                # R's arrow and older readers do not know polars' own string layout.
+                frame.write_ipc(draft, compat_level=pl.CompatLevel.oldest())
+            else:
+                frame.write_csv(
+                    draft,
+                    separator="," if suffix.startswith(".csv") else "\t",
+                    compression="gzip" if suffix.endswith(".gz") else "uncompressed",
+                    check_extension=False,
+                )
+        except pl.exceptions.PolarsError as error:  # How polars reports a full disk, at times.
+            raise _unwritable(path, error) from error
+
+
+def _require_flat(frame: pl.DataFrame, path: str | Path) -> None:
+    unfit = [
+        f"{name} ({dtype})"
+        for name, dtype in frame.schema.items()
+        if dtype.is_nested() or dtype in (pl.Binary, pl.Object, pl.Duration)
+    ]
+    if unfit:
+        raise InputError(
+            f"A cell of {path} holds a number, a date or text, which these columns do not: "
+            f"{listing(unfit)}. Leave them out, or write Parquet."
+        )
+
+
+def _flush(path: Path, mode: int) -> None:
+    descriptor = os.open(path, mode)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def _unwritable(path: str | Path, error: Exception) -> InputError:
+    reason = getattr(error, "strerror", None) or str(error).partition("\n")[0]
+    return InputError(
+        f"Cannot write {path}: {reason}. Check that the disk has room and that no other program "
+        "holds the file, or choose another place."
+    )
