@@ -1,0 +1,25 @@
+"""Where the calling thread's C stack lies, which R must know to stop a runaway recursion."""
+
+import ctypes
+import sys
+import threading
+
+_thread = threading.local()
+
+
+def bounds() -> tuple[int, int] | None:
+    """Give the stack's highest address and its size, or None where the system does not say."""
+    if not hasattr(_thread, "bounds"):
+        _thread.bounds = _ask_pthread() if sys.platform == "linux" else None
+    return _thread.bounds
+
+
+def _ask_pthread() -> tuple[int, int] | None:
+    libc = ctypes.CDLL(None)
+    attributes = (ctypes.c_uint64 * 32)()  # more than any platform's pthread_attr_t
+    lowest, size = ctypes.c_size_t(), ctypes.c_size_t()
+    if libc.pthread_getattr_np(ctypes.c_ulong(threading.get_ident()), attributes):
+        return None
+    failed = libc.pthread_attr_getstack(attributes, ctypes.byref(lowest), ctypes.byref(size))
+    libc.pthread_attr_destroy(attributes)
+    return None if failed else (lowest.value + size.value, size.value)

@@ -1,0 +1,74 @@
+"""Starting the embedded R, or joining the one that the user started, with Python left as it was."""
+
+import importlib.util
+import locale
+import logging
+import os
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from fairprice_r.errors import RError
+from fairprice_r.r import remedies
+from fairprice_r.r.rscript import CLEAN_START, find_rscript
+
+_LOCALE_PARTS = ("LC_COLLATE", "LC_TIME", "LC_MONETARY", "LC_MESSAGES")
+
+
+def is_running() -> bool:
+    embedded = sys.modules.get("rpy2.rinterface_lib.embedded")
+    return hasattr(embedded, "isinitialized") and embedded is not None and embedded.isinitialized()
+
+
+def start() -> None:
+    """Make sure that R is running in this process, or raise RError with the remedy."""
+    if is_running():
+        return
+    # An R that cannot find its own files ends the whole process, so look first.
+    find_rscript()
+    if importlib.util.find_spec("rpy2") is None:
+        raise RError(f"rpy2 was not found: this needs it to call R.\n{remedies.install_rpy2()}")
+    try:
+        with _python_kept():
+            from rpy2 import rinterface
+            from rpy2.rinterface_lib import embedded
+
+            embedded.set_initoptions(("fairprice", "--quiet", *CLEAN_START))
+            rinterface.initr_simple()
+    except Exception as error:
+        raise RError(
+            f"rpy2 could not start R: {error}\n{remedies.install_rpy2()}\n"
+            "`fairprice doctor` checks the two against each other."
+        ) from None
+
+
+@contextmanager
+def _python_kept() -> Iterator[None]:
+    """Undo what rpy2 and R do to the process as they start, and keep them quiet."""
+    variables = {name: os.environ.get(name) for name in ("R_PROFILE_USER", "LD_LIBRARY_PATH")}
+    parts = [getattr(locale, name) for name in _LOCALE_PARTS if hasattr(locale, name)]
+    locales = {part: locale.setlocale(part) for part in parts}
+    handler = signal.getsignal(signal.SIGINT)
+    logger = logging.getLogger("rpy2")
+    level = logger.level
+
+    # On import rpy2 asks an Rscript for its settings, and that one would run the user's profile.
+    os.environ["R_PROFILE_USER"] = os.devnull
+    logger.setLevel(logging.CRITICAL)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    finally:
+        logger.setLevel(level)
+        if handler is not None and threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGINT, handler)
+        for part, setting in locales.items():
+            locale.setlocale(part, setting)
+        for name, value in variables.items():
+            if value is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = value
