@@ -1,10 +1,23 @@
 """One reader for every table file. The extension gives the format."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import polars as pl
 
-from fairprice_r.errors import InputError
+from fairprice_r.data.delimited import read_delimited
+from fairprice_r.data.excel_reader import read_workbook
+from fairprice_r.data.formats import READABLE, Format, extension
+from fairprice_r.data.r_reader import read_r
+from fairprice_r.errors import InputError, listing, suggestion
+
+_OPTIONS: dict[Format, tuple[str, ...]] = {
+    "text": ("encoding", "separator", "decimal"),
+    "excel": ("decimal", "sheet"),
+    "r": ("encoding", "sheet"),
+}
+_NAMED = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "space": " ", "dot": "."}
 
 
 def read_table(
@@ -15,17 +28,104 @@ def read_table(
     decimal: str | None = None,
     sheet: str | int | None = None,
 ) -> pl.DataFrame:
-    """Read a table from a file."""
-    path = Path(path)
-    if not path.is_file():
-        raise InputError(f"There is no file {path}. Check the name.")
-    if path.suffix == ".parquet":
-        return pl.read_parquet(path)
-    if path.suffix == ".rda":
-        import rdata
+    """Read CSV, TSV or .txt (gzipped too), Parquet, Arrow, Excel, .rda or .rds.
 
-        frame = next(iter(rdata.read_rda(path, default_encoding="utf-8").values()))
-        from fairprice_r.data.frames import to_polars
+    The options are needed only where a file is ambiguous, and the error then names the one to give.
+    A title or a totals row is left out with a warning. Values that a number type would change,
+    such as 007, stay text.
 
-        return to_polars(frame)
-    return pl.read_csv(path, separator=separator or ",", infer_schema_length=None)
+    Args:
+        path: The file. Its extension gives the format.
+        encoding: Of a text file or of unmarked strings in an R file, such as "cp1252".
+        separator: The character between the cells of a text file, or "tab".
+        decimal: "." or ",", for numbers written as text.
+        sheet: A workbook's sheet or an R file's table: its name, or its position from 1.
+
+    Raises:
+        InputError: The file is missing, damaged or ambiguous.
+    """
+    path = Path(path).expanduser()
+    with naming(path):
+        kind = _format(path)
+        given = {"encoding": encoding, "separator": separator, "decimal": decimal, "sheet": sheet}
+        for option, value in given.items():
+            if value is not None and option not in _OPTIONS.get(kind, ()):
+                raise InputError(
+                    f"--{option} does not apply to {extension(path)} files. Leave it out."
+                )
+        separator, decimal = _separator(separator), _decimal(decimal)
+        if kind == "text":
+            return read_delimited(
+                path.read_bytes(),
+                path.name,
+                extension(path),
+                encoding=encoding,
+                separator=separator,
+                decimal=decimal,
+            )
+        if kind == "excel":
+            return read_workbook(path.read_bytes(), path.name, sheet=sheet, decimal=decimal)
+        if kind == "r":
+            return read_r(path.read_bytes(), sheet=sheet, encoding=encoding)
+        return _read_columnar(path, kind)
+
+
+@contextmanager
+def naming(source: str | Path) -> Iterator[None]:
+    """Put the file's name before whatever goes wrong in reading it."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"Cannot read {source}. {error}") from error.__cause__
+    except OSError as error:
+        raise InputError(
+            f"Cannot read {source}. {error.strerror or error}. Check its name and its permissions."
+        ) from error
+
+
+def _format(path: Path) -> Format:
+    if path.is_dir():
+        raise InputError("It is a folder. Name a file in it.")
+    if not path.exists():
+        beside = [entry.name for entry in path.parent.iterdir()] if path.parent.is_dir() else []
+        raise InputError(
+            f"There is no such file.{suggestion(path.name, beside) or ' Check its name.'}"
+        )
+    if extension(path) not in READABLE:
+        raise InputError(
+            f"The extension gives a table's format, and must be one of {listing(READABLE, 30)}. "
+            "Rename the file, or export it in one of these."
+        )
+    return READABLE[extension(path)]
+
+
+def _separator(given: str | None) -> str | None:
+    if given is None:
+        return None
+    separator = _NAMED.get(given, given)
+    if len(separator) != 1 or not separator.isascii() or separator in "\"'\r\n\0":
+        raise InputError(f"--separator takes one character, such as ';', or tab, not {given!r}.")
+    return separator
+
+
+def _decimal(given: str | None) -> str | None:
+    decimal = None if given is None else _NAMED.get(given, given)
+    if decimal not in (None, ".", ","):
+        raise InputError(f"--decimal takes '.' or ',', not {given!r}.")
+    return decimal
+
+
+def _read_columnar(path: Path, kind: Format) -> pl.DataFrame:
+    # An open file, because polars takes a name with [ or * in it for a pattern.
+    with path.open("rb") as file:
+        try:
+            if kind == "parquet":
+                return pl.read_parquet(file)
+            is_stream = file.read(4) == b"\xff\xff\xff\xff"
+            file.seek(0)
+            return pl.read_ipc_stream(file) if is_stream else pl.read_ipc(file)
+        except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
+            raise InputError(
+                f"It is not a valid {kind.title()} file: it is damaged, cut short or in another "
+                "format. Copy or export it again."
+            ) from error

@@ -10,7 +10,10 @@ from pathlib import Path
 import polars as pl
 
 from fairprice_r.data.formats import WRITABLE, extension
-from fairprice_r.errors import InputError, listing
+from fairprice_r.errors import InputError, counted, listing, warn
+
+# What a spreadsheet would run on opening a CSV. A band such as "-25" or "+65" is harmless.
+_FORMULA = r"^\s*(?:=.|[-+@].*[(|!])"
 
 
 def check_output(path: str | Path, *, inputs: Iterable[Path] = (), table: bool = False) -> None:
@@ -85,6 +88,7 @@ def write_table(frame: pl.DataFrame, path: str | Path) -> None:
                 # R's arrow and older readers do not know polars' own string layout.
                 frame.write_ipc(draft, compat_level=pl.CompatLevel.oldest())
             else:
+                _warn_of_formulas(frame, path)
                 frame.write_csv(
                     draft,
                     separator="," if suffix.startswith(".csv") else "\t",
@@ -105,6 +109,18 @@ def _require_flat(frame: pl.DataFrame, path: str | Path) -> None:
         raise InputError(
             f"A cell of {path} holds a number, a date or text, which these columns do not: "
             f"{listing(unfit)}. Leave them out, or write Parquet."
+        )
+
+
+def _warn_of_formulas(frame: pl.DataFrame, path: str | Path) -> None:
+    """CSV has no way to mark a cell as text, and escaping would change it for other readers."""
+    header = pl.Series(frame.columns, dtype=pl.String)
+    texts = [c.cast(pl.String) for c in frame if c.dtype in (pl.String, pl.Enum, pl.Categorical)]
+    found = pl.concat([c.filter(c.str.contains(_FORMULA)) for c in [header, *texts]])
+    if len(found):
+        warn(
+            f"{path} has {counted(len(found), 'cell')} of text that a spreadsheet would run as a "
+            f'formula, such as "{found[0][:40]}". Write .xlsx for use in a spreadsheet.'
         )
 
 

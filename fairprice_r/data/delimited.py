@@ -1,0 +1,132 @@
+"""Parsing CSV and its relatives, once the dialect is known."""
+
+import csv
+import re
+from typing import NoReturn
+
+import polars as pl
+
+from fairprice_r.data import layout
+from fairprice_r.data.decoding import to_utf8
+from fairprice_r.data.dialect import HEAD_BYTES, Dialect, detect, records
+from fairprice_r.data.inference import typed
+from fairprice_r.data.numerals import plain_numbers, without_missing
+from fairprice_r.errors import InputError, counted
+
+_USUAL = {".csv": ",", ".tsv": "\t", ".txt": " "}
+
+
+def read_delimited(
+    data: bytes,
+    source: str,
+    suffix: str,
+    *,
+    encoding: str | None,
+    separator: str | None,
+    decimal: str | None,
+) -> pl.DataFrame:
+    data = to_utf8(data, encoding)
+    dialect = detect(data[:HEAD_BYTES], separator, usual=_USUAL[suffix.removesuffix(".gz")])
+    layout.report_head(dialect.title, dialect.header, source)
+    cells = layout.trimmed(split(data[dialect.offset :], dialect))
+    skip = int(dialect.numbered)
+    cells = layout.name_columns(cells[:, skip:], dialect.header[skip:])
+    cells = pl.DataFrame([_unwrapped(column) for column in cells])
+    cells = layout.data_rows(plain_numbers(cells, decimal, dialect.separator), source)
+    return pl.DataFrame([typed(column.replace("", None)) for column in cells])
+
+
+def split(body: bytes, dialect: Dialect) -> pl.DataFrame:
+    """Split whole rows into cells of text. An empty cell is "", and R's bare NA is null."""
+    if dialect.padded:
+        q, edge = dialect.quote, re.escape(dialect.separator)
+        field = f"(?<![^{edge}\\r\\n]) *({q}(?:[^{q}]|{q}{q})*+{q}) *"
+        body = re.sub(field.encode(), rb"\1", body)
+    cells = _split_even(body, dialect)
+    # An unclosed quote swallows the rows after it, and pyarrow does not object.
+    if cells is None or (dialect.quote.encode() in body and _spans_lines(cells)):
+        cells = _split_even(_evened(body.decode(), dialect).encode(), dialect)
+    if cells is None:
+        raise InputError("Its rows cannot be split into columns. Check the quotes and --separator.")
+    return cells
+
+
+def _split_even(body: bytes, dialect: Dialect) -> pl.DataFrame | None:
+    # Not polars' reader, which pads short rows in silence and cannot tell NA from "NA".
+    import pyarrow as pa
+    import pyarrow.csv
+
+    names = [str(i) for i in range(len(dialect.header))]
+    if not body or body.isspace():
+        return pl.DataFrame(schema=dict.fromkeys(names, pl.String))
+    try:
+        table = pyarrow.csv.read_csv(
+            pa.BufferReader(body),
+            pyarrow.csv.ReadOptions(column_names=names, block_size=1 << 22),
+            pyarrow.csv.ParseOptions(
+                delimiter=dialect.separator, quote_char=dialect.quote, newlines_in_values=True
+            ),
+            pyarrow.csv.ConvertOptions(
+                column_types=dict.fromkeys(names, pa.string()),
+                null_values=["NA"],
+                strings_can_be_null=dialect.bare_na,
+                quoted_strings_can_be_null=False,
+            ),
+        )
+    except pa.ArrowInvalid:
+        return None
+    return pl.DataFrame(table)
+
+
+def _spans_lines(cells: pl.DataFrame) -> bool:
+    return any(column.str.contains_any(["\n", "\r"]).any() for column in cells)
+
+
+def _evened(text: str, dialect: Dialect) -> str:
+    """Give each row the header's width where that loses nothing, or name the line at fault."""
+    width, separator = len(dialect.header), dialect.separator
+    rows: list[str] = []
+    short: tuple[int, int] | None = None
+    line = 1
+    try:
+        for row in records(text, separator, dialect.quote, strict=True):
+            line = row.line + len(re.findall(r"\r\n|\r|\n", row.text))
+            if not any(row.cells):
+                continue
+            size, raw = len(row.cells), row.text.rstrip("\r\n")
+            if size < width and layout.is_footer(row.cells, width):
+                short = short or (row.line, size)
+                raw += separator * (width - size)
+            elif short:  # Rows follow it, so it was no footer.
+                _ragged(*short, dialect)
+            elif size < width or any(row.cells[width:]):
+                _ragged(row.line, size, dialect)
+            elif separator == " ":  # Columns lined up with runs of spaces.
+                raw = " ".join(re.findall(r'(?:"[^"]*")+|[^ ]+', raw)[:width])
+            elif size > width:
+                raw = raw.rsplit(separator, size - width)[0]
+            rows.append(raw)
+    except csv.Error:
+        raise InputError(
+            f"A quoted value must end with a quote, but the one on line {dialect.lines + line:,} "
+            "does not, or has text after it. Close it, and double any quote inside it."
+        ) from None
+    return "\n".join(rows) + "\n"
+
+
+def _ragged(line: int, size: int, dialect: Dialect) -> NoReturn:
+    raise InputError(
+        f"Each row needs the header's {counted(len(dialect.header), 'cell')}, but line "
+        f"{dialect.lines + line:,} has {size:,}. Correct the line, and put quotes around any value "
+        f"that holds {dialect.separator!r}. If that is not the separator, pass --separator."
+    )
+
+
+def _unwrapped(column: pl.Series) -> pl.Series:
+    """Take off the 'quotes' of ARFF exports, or Excel's ="007", if the whole column has them."""
+    for start, end in (("'", "'"), ('="', '"')):
+        wrapped = column.str.starts_with(start) & column.str.ends_with(end)
+        if wrapped.any() and not without_missing(column.filter(~wrapped & (column != ""))).count():
+            inside = column.str.strip_prefix(start).str.strip_suffix(end).str.strip_chars()
+            return inside.zip_with(wrapped.fill_null(False), column)
+    return column

@@ -1,0 +1,93 @@
+"""Reading a sheet of a workbook."""
+
+from typing import TYPE_CHECKING, Literal
+
+import polars as pl
+
+from fairprice_r.data import layout
+from fairprice_r.data.choice import choose
+from fairprice_r.data.inference import EXACT_INTEGERS, typed
+from fairprice_r.data.numerals import plain_numbers, without_missing
+from fairprice_r.errors import InputError
+
+if TYPE_CHECKING:
+    from fastexcel import ExcelReader
+
+_MOMENT = r"^[0-9]{4}-[0-9]{2}-[0-9]{2} [0-9]{2}:[0-9]{2}:[0-9]{2}(\.[0-9]+)?$"
+
+
+def read_workbook(
+    data: bytes, source: str, *, sheet: str | int | None, decimal: str | None
+) -> pl.DataFrame:
+    import fastexcel
+
+    try:
+        book = fastexcel.read_excel(data)
+        name = choose(book.sheet_names if sheet is not None else _sheets_in_use(book), sheet)
+        texts, numbers = _cells(book, name)
+    except fastexcel.FastExcelError as error:
+        raise InputError(
+            "It is not a workbook, or it is damaged or locked with a password. Save it again as "
+            ".xlsx without one. If it is text, end its name in .csv."
+        ) from error
+
+    head = _merged(texts.head(200), numbers.head(200)).rows()
+    at = layout.find_header(head)
+    layout.report_head(head[:at], head[at], source)
+    # A decimal mark concerns numbers typed as text only, so true numbers join afterwards.
+    labels = [f"{cell} (column {i})".strip() for i, cell in enumerate(head[at], 1)]
+    texts = texts[at + 1 :].rename(dict(zip(texts.columns, labels, strict=True)))
+    cells = _merged(plain_numbers(texts, decimal, None), numbers[at + 1 :])
+    cells = layout.data_rows(layout.name_columns(cells, head[at]), source)
+    return pl.DataFrame([_typed(column.replace("", None)) for column in cells])
+
+
+def _sheets_in_use(book: "ExcelReader") -> list[str]:
+    import fastexcel
+
+    def in_use(name: str) -> bool:
+        try:
+            sheet = book.load_sheet(name, header_row=None, n_rows=1)
+        except fastexcel.FastExcelError:  # A sheet that is one chart.
+            return False
+        return sheet.visible == "visible" and sheet.width > 0
+
+    names = book.sheet_names
+    return names if len(names) == 1 else [name for name in names if in_use(name)] or names[:1]
+
+
+def _cells(book: "ExcelReader", name: str) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """Give a sheet as two grids of text: its number cells, exactly, and all the others."""
+
+    def load(dtype: Literal["string", "float", "boolean"]) -> pl.DataFrame:
+        return book.load_sheet(name, header_row=None, dtypes=dtype).to_polars()
+
+    # fastexcel shows no cell's type, rounds numbers read as text, and parses text read as
+    # numbers. Only a true number is all three of text, a number and a logical.
+    texts, numbers = [], []
+    for text, value, logical in zip(
+        layout.trimmed(load("string")), load("float"), load("boolean"), strict=True
+    ):
+        is_number = logical.is_not_null() & text.cast(pl.Float64, strict=False).is_not_null()
+        whole = (value == value.floor()) & (value.abs() < EXACT_INTEGERS)
+        integer = value.cast(pl.Int64, strict=False).cast(pl.String)
+        exact = integer.zip_with(whole.fill_null(False), value.cast(pl.String))
+        numbers.append(exact.set(~is_number, None))
+        texts.append(text.set(is_number, None))
+    return pl.DataFrame(texts), pl.DataFrame(numbers)
+
+
+def _merged(texts: pl.DataFrame, numbers: pl.DataFrame) -> pl.DataFrame:
+    pairs = zip(texts, numbers, strict=True)
+    return pl.DataFrame([n.zip_with(n.is_not_null(), t).fill_null("") for t, n in pairs])
+
+
+def _typed(column: pl.Series) -> pl.Series:
+    if column.str.contains(_MOMENT).any():
+        values = without_missing(column)
+        moments = values.str.to_datetime("%Y-%m-%d %H:%M:%S%.f", time_unit="us", strict=False)
+        if moments.count() == values.count():
+            # A workbook keeps a date as its midnight.
+            return moments.dt.date() if (moments == moments.dt.truncate("1d")).all() else moments
+        column = column.str.strip_suffix(" 00:00:00")
+    return typed(column)

@@ -1,0 +1,103 @@
+"""Writing a workbook whose cells are values, never formulas."""
+
+import datetime as dt
+import io
+import math
+from decimal import Decimal
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from fairprice_r.errors import InputError
+from fairprice_r.progress import step
+
+MOST_ROWS = 1_048_575  # Below the header.
+MOST_COLUMNS = 16_384
+MOST_CHARACTERS = 32_767
+_MOST_DIGITS = 15  # Excel shows zeros after these, and saves them.
+_FIRST_DATE = dt.date(1900, 3, 1)  # Excel's calendar is wrong or absent before this day.
+_FORMATS = {dt.date: "yyyy-mm-dd", dt.datetime: "yyyy-mm-dd hh:mm:ss"}
+
+
+class _Exact(float):
+    """xlsxwriter formats numbers to 16 digits, and a double needs up to 17."""
+
+    def __format__(self, spec: str) -> str:
+        return float.__repr__(self).upper()
+
+
+def write_workbook(frame: pl.DataFrame, path: Path) -> None:
+    import xlsxwriter
+
+    _require_room(frame)
+    # Packed in memory: on a full disk xlsxwriter leaves its archive open, to fail again later.
+    packed = io.BytesIO()
+    with (
+        xlsxwriter.Workbook(packed, {"constant_memory": True, "use_zip64": True}) as book,
+        step("Writing the workbook", frame.height) as advance,
+    ):
+        sheet = book.add_worksheet()
+        styles = {kind: book.add_format({"num_format": code}) for kind, code in _FORMATS.items()}
+        sheet.freeze_panes(1, 0)
+        for column, (name, dtype) in enumerate(frame.schema.items()):
+            sheet.set_column(column, column, max(20 if dtype == pl.Datetime else 12, len(name) + 2))
+            _write_text(sheet, 0, column, name)
+        for row, values in enumerate(frame.iter_rows(), 1):
+            for column, value in enumerate(values):
+                if value is not None:
+                    _write_cell(sheet, row, column, value, styles)
+            advance(1)
+    path.write_bytes(packed.getbuffer())
+
+
+def _require_room(frame: pl.DataFrame) -> None:
+    lengths = [
+        column.cast(pl.String).str.len_chars().max()
+        for column in frame
+        if column.dtype in (pl.String, pl.Enum, pl.Categorical)
+    ]
+    longest = max((length for length in lengths if isinstance(length, int)), default=0)
+    for size, most, what in (
+        (frame.height, MOST_ROWS, "rows below its header"),
+        (frame.width, MOST_COLUMNS, "columns"),
+        (longest, MOST_CHARACTERS, "characters in a cell"),
+    ):
+        if size > most:
+            raise InputError(
+                f"A workbook holds at most {most:,} {what}, and this table has {size:,}. "
+                "Write CSV or Parquet."
+            )
+
+
+def _write_cell(sheet: Any, row: int, column: int, value: Any, styles: dict[Any, Any]) -> None:
+    if isinstance(value, bool):
+        sheet.write_boolean(row, column, value)
+    elif _is_number(value):
+        sheet.write_number(row, column, _Exact(value))
+    elif _is_date(value):
+        sheet.write_datetime(row, column, value, styles[type(value)])
+    else:
+        _write_text(sheet, row, column, str(value))
+
+
+def _is_number(value: object) -> bool:
+    if isinstance(value, float):
+        return math.isfinite(value)
+    if isinstance(value, Decimal):
+        return len(value.normalize().as_tuple().digits) <= _MOST_DIGITS
+    return isinstance(value, int) and abs(value) < 10**_MOST_DIGITS
+
+
+def _is_date(value: object) -> bool:
+    if isinstance(value, dt.datetime):
+        return value.tzinfo is None and value.date() >= _FIRST_DATE
+    return isinstance(value, dt.date) and value >= _FIRST_DATE
+
+
+def _write_text(sheet: Any, row: int, column: int, text: str) -> None:
+    if text.startswith("<r>") and text.endswith("</r>"):
+        # xlsxwriter would take this for its own markup and copy it unescaped.
+        sheet.write_rich_string(row, column, text[0], text[1], text[2:])
+    else:
+        sheet.write_string(row, column, text)

@@ -1,0 +1,60 @@
+"""A type for each column of text, chosen from the whole column so that nothing is lost."""
+
+import polars as pl
+
+from fairprice_r.data.numerals import PLAIN, without_missing
+
+EXACT_INTEGERS = 2**53  # From here on a double skips whole numbers.
+
+_WHOLE = r"^[+-]?[0-9]+$"
+_CODE = r"^[+-]?0[0-9]|^\+[0-9]{8,}$"  # 007, or a telephone number.
+_ROUND = r"^-?[0-9](?:\.[0-9]+)?[eE]\+[0-9]+$"  # R writes 100000 as 1e+05.
+_INFINITE = r"(?i)^[+-]?inf(?:inity)?$"
+_LOGICAL = r"(?i)^(?:true|false)$"
+_DATE = r"^[0-9]{4}-[0-9]{2}-[0-9]{2}$"
+_ANY = "|".join(f"(?:{form})" for form in (PLAIN, _INFINITE, _LOGICAL, _DATE))
+
+
+def typed(texts: pl.Series) -> pl.Series:
+    """Give numbers, logicals or dates if every value is one, or else the text as it is.
+
+    >>> typed(pl.Series(["1", "NA", "1e+05"])).to_list(), typed(pl.Series(["007", "NA"])).to_list()
+    ([1, None, 100000], ['007', 'NA'])
+    """
+    # The first rows can rule a type out, which spares most text columns the full scan.
+    sample = without_missing(texts.head(100))
+    if not sample.str.contains(_ANY).all():
+        return texts
+    values = texts if texts.str.contains(PLAIN).all() else without_missing(texts)
+    if not values.count():
+        return texts
+    for convert in (_numbers, _logicals, _dates):
+        if (result := convert(values)) is not None and result.count() == values.count():
+            return result
+    return texts
+
+
+def _numbers(values: pl.Series) -> pl.Series | None:
+    if values.str.contains(_CODE).any():
+        return None
+    whole = values.str.contains(_WHOLE)
+    if whole.all():
+        return values.cast(pl.Int64, strict=False)
+    numbers = values.cast(pl.Float64, strict=False)
+    inexact = numbers.abs() >= EXACT_INTEGERS
+    if inexact.any():
+        overflows = numbers.is_infinite() & ~values.str.contains(_INFINITE)
+        return None if (whole & inexact).any() or overflows.any() else numbers
+    if (whole | values.str.contains(_ROUND)).all() and (numbers == numbers.floor()).all():
+        return numbers.cast(pl.Int64, strict=False)
+    return numbers
+
+
+def _logicals(values: pl.Series) -> pl.Series | None:
+    return values.str.to_lowercase() == "true" if values.str.contains(_LOGICAL).all() else None
+
+
+def _dates(values: pl.Series) -> pl.Series | None:
+    if not values.str.contains(_DATE).all():
+        return None
+    return values.str.to_date("%Y-%m-%d", strict=False)
