@@ -2,7 +2,7 @@
 
 import shutil
 
-# The first R that the extra `r`, which holds rpy2 at 3.5, is not meant for.
+# From 3.6.7 rpy2 requires this R or a later one, and R 4.6 requires that rpy2.
 NEW_R = (4, 5)
 
 _IN_APT = {"data.table", "gbm", "lattice", "Matrix", "mgcv", "nlme", "survival"}
@@ -19,7 +19,7 @@ def install_r() -> str:
 
 
 def install_rpy2(r_version: tuple[int, ...] | None = None) -> str:
-    old, new = 'pip install "rpy2>=3.5.17,<3.6"', 'pip install "rpy2>=3.6"'
+    old, new = 'pip install "rpy2>=3.5.17,<3.6"', 'pip install "rpy2>=3.6.7"'
     if r_version is None:
         return f"Install rpy2: {old} (the extra r), or for R 4.5 and later {new}"
     return f"Install the rpy2 that suits this R: {new if r_version >= NEW_R else old}"

@@ -37,7 +37,8 @@ def start() -> None:
             from rpy2.rinterface_lib import embedded
 
             embedded.set_initoptions(("fairprice", "--quiet", *CLEAN_START))
-            rinterface.initr_simple()
+            # What importing rpy2.robjects does, in rpy2 3.5 and in 3.6.
+            getattr(rinterface, "initr_simple", rinterface.initr)()
     except Exception as error:
         raise RError(
             f"rpy2 could not start R: {error}\n{remedies.install_rpy2()}\n"

@@ -1,0 +1,86 @@
+#!/usr/bin/env bash
+# Install R, its packages and .venv. Does nothing when nothing has changed since the last run.
+#   PYTHON           the interpreter that .venv is made from (default: python3)
+#   FAIRPRICE_CRAN   a CRAN mirror, or "none" to leave CRAN alone
+set -euo pipefail
+cd "$(dirname "$0")/.."
+
+python=${PYTHON:-python3}
+stamp=.venv/.fairprice-setup
+rscript=${R_HOME:+$R_HOME/bin/}Rscript
+
+say() { printf '%s\n' "$@" >&2; }
+has() { command -v "$1" >/dev/null; }
+run_r() { "$rscript" --no-site-file --no-init-file "$@"; }
+
+# A .venv is tied to its folder, and rpy2 to the R that it was built against.
+fingerprint() {
+    { pwd; cat pyproject.toml renv.lock scripts/setup.sh; "$rscript" --version 2>&1 || true; } | cksum
+}
+
+install_from_apt() {
+    local wanted=(r-base-dev libtirpc-dev libopenblas0-pthread r-cran-mgcv r-cran-gbm r-cran-data.table)
+    # An R from conda, rig or source has a library of its own, which apt's packages do not reach.
+    if has "$rscript" && [ "$(run_r -e 'cat(R.home())')" != /usr/lib/R ]; then
+        wanted=(libtirpc-dev)
+    fi
+    # Debian's own Python comes without venv and without headers.
+    if ! has "$python" || [ "$("$python" -c 'import sys; print(sys.base_prefix)')" = /usr ]; then
+        wanted+=(python3-venv python3-dev)
+    fi
+
+    local missing=() package
+    for package in "${wanted[@]}"; do
+        [ "$(dpkg-query -W -f '${db:Status-Status}' "$package" 2>/dev/null)" = installed ] ||
+            missing+=("$package")
+    done
+    [ ${#missing[@]} -gt 0 ] || return 0
+
+    local apt=(env DEBIAN_FRONTEND=noninteractive apt-get -qq -o DPkg::Lock::Timeout=120)
+    [ "$(id -u)" = 0 ] || apt=(sudo "${apt[@]}")
+    say "Installing ${missing[*]}"
+    if has "${apt[0]}"; then
+        # One unreachable source fails the update, though the others may have all that is needed.
+        "${apt[@]}" update || true
+        "${apt[@]}" install -y --no-install-recommends "${missing[@]}" >/dev/null && return
+    fi
+    say "These could not be installed. As root, run:" "    apt-get install ${missing[*]}"
+}
+
+require_r() {
+    has "$rscript" && return
+    say "R 4.2 or later is needed, and $rscript was not found. Install it, then run make again:" \
+        "    Debian, Ubuntu:  sudo apt-get install r-base-dev r-cran-mgcv libtirpc-dev" \
+        "    Fedora:          sudo dnf install R libtirpc-devel python3-devel" \
+        "    Arch:            sudo pacman -S r gcc-fortran blas-openblas" \
+        "    macOS:           brew install r" \
+        "To price with a saved tariff you need no R: pip install ."
+    exit 1
+}
+
+install_venv() {
+    if ! .venv/bin/python -m pip --version >/dev/null 2>&1; then
+        if ! "$python" -c 'import sys; sys.exit(sys.version_info < (3, 11))'; then
+            say "Python 3.11 or later is needed, and $python is not that." \
+                "Name another: make setup PYTHON=python3.12"
+            exit 1
+        fi
+        "$python" -m venv --clear .venv
+    fi
+    local wanted=(-e '.[r,dev]')
+    if [ "$(run_r -e 'cat(getRversion() >= "4.5")')" = TRUE ]; then
+        wanted=(-e '.[dev]' 'rpy2>=3.6.7')
+    fi
+    say "Installing ${wanted[*]:1} into .venv"
+    .venv/bin/python -m pip install --quiet --disable-pip-version-check "${wanted[@]}"
+}
+
+if [ -x .venv/bin/fairprice ] && [ "$(cat "$stamp" 2>/dev/null)" = "$(fingerprint)" ]; then
+    exit 0
+fi
+if has apt-get; then install_from_apt; fi
+require_r
+run_r r_scripts/install_packages.R
+install_venv
+fingerprint >"$stamp"
+say "Set-up is done. .venv/bin/fairprice doctor reports on it."
