@@ -78,7 +78,15 @@ def _decode(data: bytes, encoding: str) -> str:
 def _detect(data: bytes) -> str:
     try:
         return data.decode()
-    except UnicodeDecodeError:
+    except UnicodeDecodeError as error:
+        valid = data.decode(errors="ignore")
+        if len(valid.encode()) - len(valid) > len(data) - len(valid.encode()):
+            # Mostly UTF-8, so any code page would garble the rest.
+            line = data.count(b"\n", 0, error.start) + 1
+            raise InputError(
+                f"It is UTF-8, but line {line:,} has a byte that is not. "
+                "Correct that line, or name another encoding with --encoding."
+            ) from None
         words = [word for word in dict.fromkeys(_WORD.findall(data)) if not word.isascii()]
     doubtful = [w for w in words if not _SAFE_WORD.fullmatch(w.decode("cp1252", "replace"))]
     if not doubtful or b"\0" in data:  # The caller has a better message for a binary file.

@@ -61,10 +61,13 @@ def _split_even(body: bytes, dialect: Dialect) -> pl.DataFrame | None:
         return pl.DataFrame(schema=dict.fromkeys(names, pl.String))
     try:
         table = pyarrow.csv.read_csv(
-            pa.BufferReader(body),
+            pa.BufferReader(body if len(names) > 1 else body.rstrip() + b"\n"),
             pyarrow.csv.ReadOptions(column_names=names, block_size=1 << 22),
             pyarrow.csv.ParseOptions(
-                delimiter=dialect.separator, quote_char=dialect.quote, newlines_in_values=True
+                delimiter=dialect.separator,
+                quote_char=dialect.quote,
+                newlines_in_values=True,
+                ignore_empty_lines=len(names) > 1,
             ),
             pyarrow.csv.ConvertOptions(
                 column_types=dict.fromkeys(names, pa.string()),
@@ -91,9 +94,9 @@ def _evened(text: str, dialect: Dialect) -> str:
     try:
         for row in records(text, separator, dialect.quote, strict=True):
             line = row.line + len(re.findall(r"\r\n|\r|\n", row.text))
-            if not any(row.cells):
+            if width > 1 and not any(row.cells):
                 continue
-            size, raw = len(row.cells), row.text.rstrip("\r\n")
+            size, raw = max(len(row.cells), 1), row.text.rstrip("\r\n")
             if size < width and layout.is_footer(row.cells, width):
                 short = short or (row.line, size)
                 raw += separator * (width - size)

@@ -122,7 +122,10 @@ def _separator(text: str, usual: str) -> str:
     if scores[best[0]][1] == 0:
         # Spaces separate in R's write.table. In a .csv they more likely lie inside one column.
         spaced = usual == " " or text.startswith('"')
-        return " " if spaced and _regularity(_head(text, " "))[0] > 0.9 else "\t"
+        if spaced and _regularity(_head(text, " "))[0] > 0.9:
+            return " "
+        # One column. A file of nothing but separators gets its own, and so is found empty.
+        return "\t" if text.strip(" \r\n,;|") else max(_SEPARATORS, key=text.count)
     if len(best) > 1 and not (usual == "\t" and usual in best):
         raise InputError(
             f"Both {best[0]!r} and {best[1]!r} split its rows evenly. "

@@ -1,5 +1,6 @@
 """Reading a sheet of a workbook."""
 
+from contextlib import suppress
 from typing import TYPE_CHECKING, Literal
 
 import polars as pl
@@ -8,7 +9,7 @@ from fairprice_r.data import layout
 from fairprice_r.data.choice import choose
 from fairprice_r.data.inference import EXACT_INTEGERS, typed
 from fairprice_r.data.numerals import plain_numbers, without_missing
-from fairprice_r.errors import InputError
+from fairprice_r.errors import InputError, warn
 
 if TYPE_CHECKING:
     from fastexcel import ExcelReader
@@ -23,7 +24,7 @@ def read_workbook(
 
     try:
         book = fastexcel.read_excel(data)
-        name = choose(book.sheet_names if sheet is not None else _sheets_in_use(book), sheet)
+        name = choose(book.sheet_names if sheet is not None else _tables(book, source), sheet)
         texts, numbers = _cells(book, name)
     except fastexcel.FastExcelError as error:
         raise InputError(
@@ -42,18 +43,23 @@ def read_workbook(
     return pl.DataFrame([_typed(column.replace("", None)) for column in cells])
 
 
-def _sheets_in_use(book: "ExcelReader") -> list[str]:
+def _tables(book: "ExcelReader", source: str) -> list[str]:
+    """Name the sheets that may be meant: not hidden or empty ones, nor a column of notes."""
     import fastexcel
 
-    def in_use(name: str) -> bool:
-        try:
+    if len(book.sheet_names) == 1:
+        return book.sheet_names
+    widths = {}
+    for name in book.sheet_names:
+        with suppress(fastexcel.FastExcelError):  # A sheet that is one chart.
             sheet = book.load_sheet(name, header_row=None, n_rows=1)
-        except fastexcel.FastExcelError:  # A sheet that is one chart.
-            return False
-        return sheet.visible == "visible" and sheet.width > 0
-
-    names = book.sheet_names
-    return names if len(names) == 1 else [name for name in names if in_use(name)] or names[:1]
+            if sheet.visible == "visible" and sheet.width:
+                widths[name] = sheet.width
+    wide = [name for name, width in widths.items() if width > 1]
+    if len(wide) == 1 < len(widths):
+        warn(f"{source}: read the sheet {wide[0]}. To read another, pass --sheet NAME.")
+        return wide
+    return list(widths) or book.sheet_names
 
 
 def _cells(book: "ExcelReader", name: str) -> tuple[pl.DataFrame, pl.DataFrame]:

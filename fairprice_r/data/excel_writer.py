@@ -3,6 +3,7 @@
 import datetime as dt
 import io
 import math
+import tempfile
 from decimal import Decimal
 from pathlib import Path
 from typing import Any
@@ -28,13 +29,25 @@ class _Exact(float):
 
 
 def write_workbook(frame: pl.DataFrame, path: Path) -> None:
-    import xlsxwriter
+    from xlsxwriter.exceptions import FileCreateError
 
     _require_room(frame)
+    try:
+        # xlsxwriter keeps the rows in files of its own, and leaves them behind after an error.
+        with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
+            path.write_bytes(_packed(frame, scratch))
+    except FileCreateError as error:
+        raise error.args[0] from None  # The OSError that it wraps.
+
+
+def _packed(frame: pl.DataFrame, scratch: str) -> bytes:
+    import xlsxwriter
+
+    options = {"constant_memory": True, "use_zip64": True, "tmpdir": scratch}
     # Packed in memory: on a full disk xlsxwriter leaves its archive open, to fail again later.
     packed = io.BytesIO()
     with (
-        xlsxwriter.Workbook(packed, {"constant_memory": True, "use_zip64": True}) as book,
+        xlsxwriter.Workbook(packed, options) as book,
         step("Writing the workbook", frame.height) as advance,
     ):
         sheet = book.add_worksheet()
@@ -48,12 +61,12 @@ def write_workbook(frame: pl.DataFrame, path: Path) -> None:
                 if value is not None:
                     _write_cell(sheet, row, column, value, styles)
             advance(1)
-    path.write_bytes(packed.getbuffer())
+    return packed.getvalue()
 
 
 def _require_room(frame: pl.DataFrame) -> None:
     lengths = [
-        column.cast(pl.String).str.len_chars().max()
+        column.alias("").cast(pl.String).str.len_chars().max()
         for column in frame
         if column.dtype in (pl.String, pl.Enum, pl.Categorical)
     ]

@@ -54,19 +54,26 @@ def find_header(rows: Sequence[Row]) -> int:
         set_apart = sizes[here] < sizes[below] or below > here + 1
         if not short and not (set_apart and names_numbers(below)):
             break
+        # A header with few names, the first of them missing, directly above the data.
+        adjacent = below == here + 1 and sizes[below] >= usual
+        if adjacent and not rows[here][0] and _data_numbers(rows[below]):
+            break
     else:
         # A header with no rows below it may still have a title above.
         here = used[-1]
     return used[0] if _looks_like_data(rows[here]) else here
 
 
-def _looks_like_data(row: Row) -> bool:
+def _data_numbers(row: Row) -> int:
+    """Count a row's numbers, unless they are a run of years or periods, which name columns."""
     numbers = [cell for cell in row if is_number(cell)]
-    if not numbers or 2 * len(numbers) < len(filled(row)):
-        return False
-    # Years or development periods, in a run, do name columns.
-    run = len(numbers) > 1 and all(cell.isdigit() for cell in numbers)
-    return not (run and {int(b) - int(a) for a, b in pairwise(numbers)} in ({1}, {12}))
+    periods = all(cell.isdigit() and len(cell) <= 6 for cell in numbers)
+    run = periods and {int(b) - int(a) for a, b in pairwise(numbers)} in ({1}, {12})
+    return 0 if run else len(numbers)
+
+
+def _looks_like_data(row: Row) -> bool:
+    return 2 * _data_numbers(row) >= len(filled(row))
 
 
 def report_head(title: Sequence[Row], header: Row, source: str) -> None:
@@ -91,6 +98,8 @@ def name_columns(cells: pl.DataFrame, header: Row) -> pl.DataFrame:
         raise InputError(
             f"Column names must differ, but these repeat: {listing(twice)}. Rename them."
         )
+    if odd := [name for name in names if re.fullmatch(r"\*|\^.*\$", name, re.DOTALL)]:
+        raise InputError(f"polars takes the column name {odd[0]} for a pattern. Rename the column.")
     kept: dict[str, str] = {}
     for position, (name, column) in enumerate(zip(names, cells, strict=True), 1):
         if not name:
@@ -120,13 +129,14 @@ def is_footer(row: Row, width: int) -> bool:
 
 def data_rows(cells: pl.DataFrame, source: str) -> pl.DataFrame:
     """Leave out empty rows, and with a warning repeated headers, totals and closing notes."""
+    if cells.width < 2:  # In a single column, an empty row is how a missing value looks.
+        return cells
     cells = cells.filter(pl.any_horizontal(pl.nth(i).ne_missing("") for i in range(cells.width)))
-    if cells.width > 1:
-        repeats = pl.all_horizontal(pl.nth(i).eq_missing(n) for i, n in enumerate(cells.columns))
-        before, cells = cells.height, cells.filter(~repeats)
-        if cells.height < before:
-            warn(f"{source}: left out {counted(before - cells.height)} repeating the header.")
-    while cells.height > 1 and cells.width > 1:
+    repeats = pl.all_horizontal(pl.nth(i).eq_missing(n) for i, n in enumerate(cells.columns))
+    before, cells = cells.height, cells.filter(~repeats)
+    if cells.height < before:
+        warn(f"{source}: left out {counted(before - cells.height)} repeating the header.")
+    while cells.height > 1:
         last, above = [cell or "" for cell in cells.row(-1)], cells.head(-1)
         if _is_note(last, cells.width):
             warn(f"{source}: left out a note below the table: {_quote(last)}.")

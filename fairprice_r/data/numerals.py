@@ -1,7 +1,6 @@
 """Numbers as people write them: decimal commas and thousands separators."""
 
 from dataclasses import dataclass
-from typing import NoReturn
 
 import polars as pl
 
@@ -76,18 +75,18 @@ def _mark(name: str, seen: _Evidence, in_file: set[str], separator: str | None) 
     if seen.doubtful.is_empty() or len(seen.marks) == 1:
         return max(seen.proof, key=lambda mark: len(seen.proof[mark]))
     if seen.marks:
-        _refuse(name, f'both "{seen.proof["."][0]}" and "{seen.proof[","][0]}"')
+        raise _unclear(name, f'both "{seen.proof["."][0]}" and "{seen.proof[","][0]}"')
     only_dots = not seen.doubtful.str.contains(",", literal=True).any()
     if only_dots and separator != ";" and ("." in in_file or not in_file):
         return "."
     # Between commas, a quoted "1,2" elsewhere may be a list: too little to make 1.234 a thousand.
     if len(in_file) == 1 and not (only_dots and separator == ","):
         return next(iter(in_file))
-    _refuse(name, f'"{seen.doubtful[0]}", where the mark may set off decimals or thousands')
+    raise _unclear(name, f'"{seen.doubtful[0]}", where the mark may set off decimals or thousands')
 
 
-def _refuse(name: str, values: str) -> NoReturn:
-    raise InputError(
+def _unclear(name: str, values: str) -> InputError:
+    return InputError(
         f"The decimal mark is unclear: {name} has {values}. "
         "Say which it is with --decimal . or --decimal ,"
     )

@@ -19,6 +19,11 @@ from rdata.parser._xdr import ParserXDR
 
 from fairprice_r.errors import InputError
 
+DAMAGED = (
+    "It is not an R data file, or it is damaged, or it holds an object that only R can "
+    "read. Copy it again, or save just the table in R: saveRDS(as.data.frame(x), file)."
+)
+
 _UNPACK: dict[bytes, Any] = {
     b"\x1f\x8b": gzip.decompress,
     b"BZh": bz2.decompress,
@@ -42,10 +47,7 @@ def parse(data: bytes) -> RData:
     except MemoryError:
         raise
     except Exception as error:  # rdata meets damage with whatever error comes, assertions too.
-        raise InputError(
-            "It is not an R data file, or it is damaged, or it holds an object that only R can "
-            "read. Copy it again, or save just the table in R: saveRDS(as.data.frame(x), file)."
-        ) from error
+        raise InputError(DAMAGED) from error
 
 
 class _Parser(ParserXDR):

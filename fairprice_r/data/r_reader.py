@@ -21,10 +21,19 @@ def read_r(
     data: bytes, *, sheet: str | int | None, encoding: str | None, remedy: str = "--sheet NAME"
 ) -> pl.DataFrame:
     """Read an .rda or .rds. Tables inside lists are named by their path, as in damage.paid."""
-    from fairprice_r.data.r_parser import parse
+    from fairprice_r.data.r_parser import DAMAGED, parse
 
     parsed = parse(data)
-    root = _Object(parsed.object, encoding, parsed.extra.encoding)
+    try:
+        return _chosen(_Object(parsed.object, encoding, parsed.extra.encoding), sheet, remedy)
+    except InputError:
+        raise
+    except (AttributeError, LookupError, TypeError, ValueError, pl.exceptions.PolarsError) as error:
+        # Damage can leave objects that parse, but are not shaped as R shapes them.
+        raise InputError(DAMAGED) from error
+
+
+def _chosen(root: "_Object", sheet: str | int | None, remedy: str) -> pl.DataFrame:
     objects = dict(root.pairs()) if root.kind == "LIST" else {"": root}
     tables: dict[str, _Object] = {}
     for name, value in objects.items():

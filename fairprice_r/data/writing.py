@@ -94,6 +94,8 @@ def write_table(frame: pl.DataFrame, path: str | Path) -> None:
                     separator="," if suffix.startswith(".csv") else "\t",
                     compression="gzip" if suffix.endswith(".gz") else "uncompressed",
                     check_extension=False,
+                    # Alone on its line, a missing value would pass for a blank line.
+                    null_value='""' if frame.width == 1 else "",
                 )
         except pl.exceptions.PolarsError as error:  # How polars reports a full disk, at times.
             raise _unwritable(path, error) from error
@@ -115,7 +117,8 @@ def _require_flat(frame: pl.DataFrame, path: str | Path) -> None:
 def _warn_of_formulas(frame: pl.DataFrame, path: str | Path) -> None:
     """CSV has no way to mark a cell as text, and escaping would change it for other readers."""
     header = pl.Series(frame.columns, dtype=pl.String)
-    texts = [c.cast(pl.String) for c in frame if c.dtype in (pl.String, pl.Enum, pl.Categorical)]
+    kinds = (pl.String, pl.Enum, pl.Categorical)
+    texts = [column.alias("").cast(pl.String) for column in frame if column.dtype in kinds]
     found = pl.concat([c.filter(c.str.contains(_FORMULA)) for c in [header, *texts]])
     if len(found):
         warn(
