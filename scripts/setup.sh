@@ -42,7 +42,15 @@ install_from_apt() {
     if has "${apt[0]}"; then
         # One unreachable source fails the update, though the others may have all that is needed.
         "${apt[@]}" update || true
-        "${apt[@]}" install -y --no-install-recommends "${missing[@]}" >/dev/null && return
+        # A release may lack a package (Debian 13 has no gbm). CRAN is tried for those.
+        local offered=()
+        for package in "${missing[@]}"; do
+            case $(LC_ALL=C apt-cache policy "$package") in
+            *"Candidate: "[0-9]*) offered+=("$package") ;;
+            *) say "apt does not offer $package" ;;
+            esac
+        done
+        "${apt[@]}" install -y --no-install-recommends "${offered[@]}" >/dev/null && return
     fi
     say "These could not be installed. As root, run:" "    apt-get install ${missing[*]}"
 }

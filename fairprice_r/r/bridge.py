@@ -42,6 +42,8 @@ def run(script: str, function: str, /, **arguments: Any) -> Any:
 
 
 def _ask(path: str | None, function: str, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Any:
+    # Before the arguments are laid out: in a forked child polars would hang on them.
+    session.start()
     status, node, notes = session.exchange(
         to_r.encode(path, "The script's path"),
         to_r.encode(function, "The function's name"),

@@ -42,22 +42,23 @@ if hasattr(os, "register_at_fork"):
 
 
 def start() -> None:
+    """Make R ready for `exchange`, or raise RError with the remedy."""
     # Before any lock: a thread that held one at the fork is not here to release it.
     if _forked:
         raise RError(
             "R cannot be used in a process that was forked after R started. Start workers "
             'with multiprocessing.get_context("spawn"), or use threads.'
         )
-    with _starting:
-        if not startup.is_running():
-            # R cannot be started twice, so Ctrl-C waits until it is up.
-            with _interrupts_held(lambda: None):
-                startup.start()
+    # R cannot be started twice, so Ctrl-C waits until it is up.
+    with _starting, _interrupts_held(lambda: None):
+        startup.start()
 
 
 def exchange(script: Node, function: Node, arguments: Node) -> list[Any]:
-    """Have `serve` in r_scripts/bridge.R carry out a request, and give its reply."""
-    start()
+    """Have `serve` in r_scripts/bridge.R carry out a request, and give its reply.
+
+    Call `start` first.
+    """
     from rpy2.rinterface_lib import openrlib
 
     rlib = openrlib.rlib

@@ -15,7 +15,8 @@ from fairprice_r.errors import RError
 from fairprice_r.r import remedies
 from fairprice_r.r.rscript import CLEAN_START, find_rscript
 
-_LOCALE_PARTS = ("LC_COLLATE", "LC_TIME", "LC_MONETARY", "LC_MESSAGES")
+# A mismatched rpy2 can fail when R is already half up. That R must never be called.
+_failure: str | None = None
 
 
 def is_running() -> bool:
@@ -25,6 +26,9 @@ def is_running() -> bool:
 
 def start() -> None:
     """Make sure that R is running in this process, or raise RError with the remedy."""
+    global _failure
+    if _failure:
+        raise RError(_failure)
     if is_running():
         return
     # An R that cannot find its own files ends the whole process, so look first.
@@ -40,18 +44,18 @@ def start() -> None:
             # What importing rpy2.robjects does, in rpy2 3.5 and in 3.6.
             getattr(rinterface, "initr_simple", rinterface.initr)()
     except Exception as error:
-        raise RError(
+        _failure = (
             f"rpy2 could not start R: {error}\n{remedies.install_rpy2()}\n"
             "`fairprice doctor` checks the two against each other."
-        ) from None
+        )
+        raise RError(_failure) from None
 
 
 @contextmanager
 def _python_kept() -> Iterator[None]:
     """Undo what rpy2 and R do to the process as they start, and keep them quiet."""
     variables = {name: os.environ.get(name) for name in ("R_PROFILE_USER", "LD_LIBRARY_PATH")}
-    parts = [getattr(locale, name) for name in _LOCALE_PARTS if hasattr(locale, name)]
-    locales = {part: locale.setlocale(part) for part in parts}
+    locales = locale.setlocale(locale.LC_ALL)
     handler = signal.getsignal(signal.SIGINT)
     logger = logging.getLogger("rpy2")
     level = logger.level
@@ -66,8 +70,10 @@ def _python_kept() -> Iterator[None]:
         logger.setLevel(level)
         if handler is not None and threading.current_thread() is threading.main_thread():
             signal.signal(signal.SIGINT, handler)
-        for part, setting in locales.items():
-            locale.setlocale(part, setting)
+        # R has noted its encoding by now, and would not see it change.
+        encoding = locale.setlocale(locale.LC_CTYPE)
+        locale.setlocale(locale.LC_ALL, locales)
+        locale.setlocale(locale.LC_CTYPE, encoding)
         for name, value in variables.items():
             if value is None:
                 os.environ.pop(name, None)
