@@ -1,0 +1,8 @@
+"""Fair insurance pricing with R's own models. `__init__.pyi` lists the public names.
+
+Each loads on first use, so that pricing imports no modelling library.
+"""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

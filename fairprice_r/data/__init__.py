@@ -1,0 +1,1 @@
+"""Tables in and out, CASdatasets, the portfolio and the preparation of its columns."""

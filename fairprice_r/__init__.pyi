@@ -1,0 +1,17 @@
+from . import metrics as metrics
+from . import r as r
+from .data.portfolio import Portfolio as Portfolio
+from .data.reading import read_table as read_table
+from .data.writing import write_table as write_table
+from .errors import FairpriceError as FairpriceError
+from .errors import FairpriceWarning as FairpriceWarning
+from .errors import FitError as FitError
+from .errors import InputError as InputError
+from .errors import RError as RError
+from .errors import RWarning as RWarning
+from .models.gam import GAM as GAM
+from .sources import load_dataset as load_dataset
+from .tariff.fitting import fit as fit
+from .tariff.fitting import fit_spec as fit_spec
+from .tariff.tariff import Tariff as Tariff
+from .version import __version__ as __version__

@@ -1,0 +1,216 @@
+"""Column preparation as learnt from the training rows, applied alike to any later policy."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from functools import cached_property
+from typing import Annotated, Literal, TypeAlias
+
+import numpy as np
+import polars as pl
+from pydantic import Field
+
+from fairprice_r.data import cells
+from fairprice_r.data.columns import Column
+from fairprice_r.data.frames import Frame, label
+from fairprice_r.data.problems import Problem, find, refuse
+from fairprice_r.data.rows import Factor, Rows, Values
+from fairprice_r.errors import InputError, listing
+from fairprice_r.record import Record
+
+Kind: TypeAlias = Literal["number", "category"]
+
+
+class _Feature(Record):
+    name: str
+    steps: Column
+
+    @property
+    def source(self) -> str:
+        return self.steps.source or self.name
+
+
+class Number(_Feature):
+    kind: Literal["number"] = "number"
+    low: float
+    high: float
+    """The training range, after floor and cap but before the logarithm."""
+
+    def read(self, series: pl.Series) -> tuple[Values, list[Problem]]:
+        values, problems = cells.read_numbers(self.source, series)
+        values = self.steps.clip(values)
+        if self.steps.log:
+            problems += find(self.source, "must be above 0 to take its log", values <= 0, series)
+            values = np.log(np.where(values > 0, values, np.nan))
+        return values, problems
+
+    def describe(self) -> str:
+        return f"{self.low:g} to {self.high:g}"
+
+    def outside(self, rows: Rows) -> np.ndarray:
+        """Which rows lie beyond the training range."""
+        values = rows.numbers(self.name)
+        low, high = np.log([self.low, self.high]) if self.steps.log else (self.low, self.high)
+        return (values < low) | (values > high)
+
+
+class Category(_Feature):
+    kind: Literal["category"] = "category"
+    levels: tuple[str, ...] = Field(min_length=1)
+    """The reference level comes first."""
+
+    def describe(self) -> str:
+        return listing(self.levels)
+
+    @cached_property
+    def _lookup(self) -> cells.Levels:
+        codes = {level: code for code, level in enumerate(self.levels)}
+        merged = {old: codes[new] for old, new in self.steps.merge.items() if new in codes}
+        return cells.Levels(codes | merged)
+
+    @cached_property
+    def _band_codes(self) -> np.ndarray:
+        return np.append(self._lookup.read(pl.Series(self.steps.band_labels())), cells.MISSING)
+
+    def read(self, series: pl.Series) -> tuple[Values, list[Problem]]:
+        if self.steps.reads_numbers:
+            values, problems = cells.read_numbers(self.source, series)
+            values = self.steps.clip(values)
+            if self.steps.bands:
+                bands = self.steps.band_codes(values)
+                codes = self._band_codes[bands]
+                span = f"{self.steps.bands[0]:g} to {self.steps.bands[-1]:g}"
+                astray = (bands < 0) & ~np.isnan(values)
+                problems += find(self.source, f"lies outside its bands ({span})", astray, series)
+            else:
+                codes = self._lookup.read(pl.Series(values))
+        else:
+            codes = self._lookup.read(series)
+            problems = find(self.source, "is missing", codes == cells.MISSING)
+        if (unknown := codes == cells.UNKNOWN).any():
+            problems += [unseen_level(self.source, unknown, series, self.levels)]
+            codes = np.maximum(codes, -1)
+        return Factor(codes, self.levels), problems
+
+
+Feature: TypeAlias = Annotated[Number | Category, Field(discriminator="kind")]
+
+
+def unseen_level(name: str, bad: np.ndarray, series: pl.Series, known: Iterable[str]) -> Problem:
+    fault = "has a level that this tariff was not fitted on"
+    shown = None if series.dtype.is_nested() else series
+    return find(name, fault, bad, shown, f"Known levels: {listing(known, 25)}.")[0]
+
+
+def prepare(
+    features: Iterable[Feature], frame: Frame, needed_by: str
+) -> tuple[Rows, list[Problem]]:
+    """Read a frame's features. Where a row has a problem, its value is NaN or the code -1."""
+    features = list(features)
+    raw = cells.pick(frame, [feature.source for feature in features], needed_by)
+    columns, problems = {}, []
+    for feature in features:
+        columns[feature.name], found = feature.read(raw[feature.source])
+        problems += found
+    return Rows(columns, len(frame)), problems
+
+
+def learn(
+    frame: Frame, kinds: Mapping[str, Kind | None], steps: Mapping[str, Column]
+) -> list[Feature]:
+    """Learn each named feature. Its kind is that of its steps, else of its use, else of its data."""
+    own = {name: steps.get(name, Column()) for name in kinds}
+    raw = cells.pick(frame, [own[name].source or name for name in kinds], "the model")
+    return [_learn(name, raw[own[name].source or name], own[name], kinds[name]) for name in kinds]
+
+
+def _learn(name: str, series: pl.Series, steps: Column, kind: Kind | None) -> Feature:
+    if not (cells.is_text(series) or series.dtype.is_numeric() or series.dtype in _SIMPLE):
+        raise InputError(
+            f"{series.name} holds {series.dtype} values, but a feature must be a number or a "
+            "category. Derive one from it, such as an age in years."
+        )
+    if steps.is_category:
+        kind = "category"
+    elif kind is None:
+        kind = "number" if steps.reads_numbers or series.dtype.is_numeric() else "category"
+        if kind == "category" and series.dtype == pl.String:
+            _refuse_stray_words(series)
+    if kind == "category":
+        return Category(name=name, steps=steps, levels=_levels(name, series, steps))
+    values = steps.clip(cells.parse_numbers(series)[0])
+    values = values[np.isfinite(values)]
+    low, high = (values.min(), values.max()) if values.size else (0.0, 0.0)
+    return Number(name=name, steps=steps, low=low, high=high)
+
+
+_SIMPLE = (pl.Boolean, pl.Null)
+
+
+def _refuse_stray_words(series: pl.Series) -> None:
+    """One word would otherwise turn a column of numbers into a category with a level for each."""
+    values, words = cells.parse_numbers(series)
+    if np.isfinite(values).sum() >= 4 * words.sum():
+        refuse(
+            find(series.name, "holds numbers, but also text", words, series),
+            f"Correct these rows, or write factor({series.name}) if it is a category.",
+        )
+
+
+def _levels(name: str, series: pl.Series, steps: Column) -> tuple[str, ...]:
+    seen = _spellings(series, steps)
+    if absent := {cells.loose(old) for old in steps.merge} - {cells.loose(s) for s in seen}:
+        raise InputError(
+            f"columns.{name}.merge names levels that the data lacks: {listing(sorted(absent))}. "
+            f"Its levels: {listing(seen, 25)}."
+        )
+    merge = {cells.loose(old): new for old, new in steps.merge.items()}
+    levels = list(dict.fromkeys(merge.get(cells.loose(text), text) for text in seen))
+    if steps.levels:
+        found = set(cells.Levels({t: i for i, t in enumerate(steps.levels)}).read(pl.Series(levels)))
+        if cells.UNKNOWN in found:
+            raise InputError(
+                f"columns.{name}.levels must list every level in the data: {listing(levels, 25)}. "
+                "Add the others, merge them, or filter their rows out."
+            )
+        levels = [level for i, level in enumerate(steps.levels) if i in found]
+    elif not isinstance(series.dtype, pl.Enum):
+        levels = _without_doubts(name, levels)
+    if not levels:
+        raise InputError(f"{series.name} has no usable value in any row. Fill it in or leave it out.")
+    if steps.reference is not None:
+        if steps.reference not in levels:
+            raise InputError(
+                f'The reference level of {name}, "{steps.reference}", is not in the data. '
+                f"Choose one of: {listing(levels, 25)}."
+            )
+        levels.sort(key=lambda level: level != steps.reference)
+    return tuple(levels)
+
+
+def _spellings(series: pl.Series, steps: Column) -> list[str]:
+    """The levels that occur, in the column's own order where it has one, else sorted."""
+    if steps.reads_numbers:
+        values = steps.clip(cells.parse_numbers(series)[0])
+        if steps.bands:
+            labels = steps.band_labels()
+            return [labels[code] for code in np.unique(steps.band_codes(values)) if code >= 0]
+        series = pl.Series(values[np.isfinite(values)])
+    if series.dtype in (pl.String, pl.Categorical):
+        series = series.unique().cast(pl.String).str.strip_chars()
+    distinct = series.drop_nulls().unique().sort().to_list()
+    return list(dict.fromkeys(label(value) for value in distinct if value == value))
+
+
+def _without_doubts(name: str, levels: list[str]) -> list[str]:
+    """Leave out spellings of missing, which `read` then reports; refuse twins such as m and M."""
+    twins = defaultdict(list)
+    for level in levels:
+        twins[cells.loose(level)].append(level)
+    for key, spellings in twins.items():
+        if len(spellings) > 1 and key not in cells.MISSING_WORDS:
+            raise InputError(
+                f"{name} has levels that differ only in spelling: {listing(map(repr, spellings))}. "
+                f"Spell them alike; or in a spec, join them with columns.{name}.merge or keep "
+                f"them apart by listing all levels in columns.{name}.levels."
+            )
+    return [level for level in levels if cells.loose(level) not in cells.MISSING_WORDS]

@@ -1,0 +1,80 @@
+"""Policies, with the columns that hold their exposure and their protected attributes."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+import polars as pl
+from pydantic import TypeAdapter, ValidationError
+
+from fairprice_r.data import cells
+from fairprice_r.data.columns import Column
+from fairprice_r.data.frames import Frame
+from fairprice_r.data.problems import Problem, find, refuse
+from fairprice_r.errors import InputError
+from fairprice_r.record import Floats, explain
+
+ExposureUnit: TypeAlias = Literal["years", "months", "days"]
+PER_YEAR = {"years": 1, "months": 12, "days": 365}
+
+
+class Portfolio:
+    """The policies to fit on.
+
+    Args:
+        data: A polars or pandas frame with one row per policy.
+        exposure: The column with each policy's time on risk.
+        exposure_unit: "years", "months" or "days". A year has 365 days.
+        protected: The column or columns that a price may not depend on.
+        columns: How to prepare columns, as in a spec: `{"Bonus": {"bands": [-50, 0, 150]}}`.
+    """
+
+    def __init__(
+        self,
+        data: Frame,
+        *,
+        exposure: str,
+        protected: str | Sequence[str],
+        exposure_unit: ExposureUnit = "years",
+        columns: Mapping[str, Mapping[str, Any]] | None = None,
+    ) -> None:
+        if exposure_unit not in PER_YEAR:
+            raise InputError(f"exposure_unit must be years, months or days, not {exposure_unit!r}.")
+        try:
+            self.columns = TypeAdapter(dict[str, Column]).validate_python(columns or {})
+        except ValidationError as error:
+            raise explain(error, "columns", Column) from None
+        self.data = data
+        self.exposure = exposure
+        self.exposure_unit = exposure_unit
+        self.protected = (protected,) if isinstance(protected, str) else tuple(protected)
+        sources = [self.columns.get(name, Column()).source or name for name in self.protected]
+        raw = cells.pick(data, [exposure, *sources], "the portfolio")
+        refuse(read_years(raw[exposure], exposure_unit)[1], "Correct or leave out these rows.")
+
+    def __repr__(self) -> str:
+        return (
+            f"<Portfolio of {len(self.data):,} policies; exposure {self.exposure} in "
+            f"{self.exposure_unit}; protected {', '.join(self.protected)}>"
+        )
+
+
+def read_years(series: pl.Series, unit: str) -> tuple[Floats, list[Problem]]:
+    values, problems = cells.read_numbers(series.name, series)
+    problems += find(series.name, "is the exposure and must be above 0", values <= 0, series)
+    return values / PER_YEAR[unit], problems
+
+
+def read_claims(series: pl.Series) -> tuple[Floats, list[Problem]]:
+    values, problems = cells.read_numbers(series.name, series)
+    problems += find(series.name, "holds claims and must not be negative", values < 0, series)
+    return values, problems
+
+
+def likelier_unit(years: Floats, unit: str) -> str | None:
+    """The unit that the exposure seems to be in, if that is not the one stated."""
+    longest = round(float(np.max(years)) * PER_YEAR[unit], 6)
+    for other, full_year in (("days", (365, 366)), ("months", (12,)), ("years", (1,))):
+        if longest in full_year and other != unit:
+            return other
+    return None

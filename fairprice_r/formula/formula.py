@@ -1,0 +1,216 @@
+"""A whole formula: R's rules for `+ - * : / ^`, and what is left without a column."""
+
+from collections.abc import Callable, Collection, Iterable
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import TypeAlias
+
+from fairprice_r.data.features import Kind
+from fairprice_r.errors import InputError
+from fairprice_r.formula import syntax, terms
+from fairprice_r.formula.syntax import Call, Constant, Name, Node
+from fairprice_r.formula.terms import Part, Product, Smooth, Term
+from fairprice_r.formula.variables import columns_of
+
+MOST_TERMS = 1000
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A formula with its operators multiplied out, the terms in R's order.
+
+    >>> formula = parse_formula("N ~ Gender * Type + s(Age, by=Gender)")
+    >>> formula.text
+    'N ~ Gender + Type + s(Age, by = Gender) + Gender:Type'
+    >>> formula.without(["Gender"]).text
+    'N ~ Type + s(Age)'
+    """
+
+    response: str | None
+    terms: tuple[Term, ...]
+    intercept: bool = True
+
+    @property
+    def products(self) -> list[Product]:
+        return [term for term in self.terms if isinstance(term, Product)]
+
+    @property
+    def smooths(self) -> list[Smooth]:
+        return [term for term in self.terms if isinstance(term, Smooth)]
+
+    @property
+    def variables(self) -> list[str]:
+        return list(dict.fromkeys(v for term in self.terms for v in term.variables))
+
+    @property
+    def columns(self) -> list[str]:
+        return list(dict.fromkeys(c for v in self.variables for c in columns_of(v)))
+
+    @property
+    def text(self) -> str:
+        left = "" if self.response is None else syntax.deparse(Name(self.response)) + " "
+        return f"{left}~ {self._join(term.text for term in self.terms)}"
+
+    def right_side(self, rename: Callable[[str], str]) -> str:
+        """The terms as R code, with every variable under the name that `rename` gives it."""
+        return self._join(term.write(rename) for term in self.terms)
+
+    def _join(self, texts: Iterable[str]) -> str:
+        return " + ".join(["0"] * (not self.intercept) + list(texts)) or "1"
+
+    def without(self, columns: Collection[str]) -> "Formula":
+        """Terms that read the columns go, but a smooth by one of them leaves its plain smooth."""
+
+        def reads(variables: Iterable[str]) -> bool:
+            return any(c in columns for variable in variables for c in columns_of(variable))
+
+        kept: list[Term] = []
+        for term in self.terms:
+            if not reads(term.variables):
+                kept.append(term)
+            elif isinstance(term, Smooth) and not reads(term.arguments):
+                plain = term.without_by()
+                if plain.label not in [other.label for other in (*self.terms, *kept)]:
+                    kept.append(plain)
+        # In `0 + Gender + ...` the factor stands in for the intercept.
+        lost_level = any(reads(product.variables) for product in self.products)
+        return replace(self, terms=tuple(kept), intercept=self.intercept or lost_level)
+
+    def droppable(self) -> list[Term]:
+        """The terms that no other term contains."""
+        return [t for t in self.terms if not any(_contains(other, t) for other in self.terms)]
+
+    def drop(self, term: Term) -> "Formula":
+        return replace(self, terms=tuple(other for other in self.terms if other != term))
+
+
+def _contains(outer: Term, inner: Term) -> bool:
+    if isinstance(outer, Product):
+        return isinstance(inner, Product) and set(inner.parts) < set(outer.parts)
+    if isinstance(inner, Product):
+        return inner.variables == (outer.by,)
+    return set(inner.variables) < set(outer.variables)
+
+
+def kinds(formulas: Iterable[Formula]) -> dict[str, Kind | None]:
+    """Each column with the kind that the formulas' use of it settles, if they do."""
+    uses: dict[str, set[Kind | None]] = {}
+    for formula in formulas:
+        for term in formula.terms:
+            for column, kind in term.uses():
+                uses.setdefault(column, set()).add(kind)
+    return {
+        column: "number" if "number" in seen else "category" if seen == {"category"} else None
+        for column, seen in uses.items()
+    }
+
+
+_Sum: TypeAlias = list[frozenset[Part | Smooth]]
+
+
+class _Expansion:
+    def __init__(self) -> None:
+        self.intercept = True
+        self.order: dict[Part | Smooth, int] = {}
+
+    def expand(self, node: Node, adding: bool = True) -> _Sum:
+        # Sums lean left and can be long, so go down that side by a loop, not by recursion.
+        pending = []
+        while isinstance(node, Call) and node.function in _BINARY and len(node.arguments) == 2:
+            pending.append((node.function, node.arguments[1]))
+            node = node.arguments[0]
+        total = self.operand(node, adding)
+        for operator, right in reversed(pending):
+            total = _distinct(self.combine(total, operator, right, adding))
+        return total
+
+    def operand(self, node: Node, adding: bool) -> _Sum:
+        if isinstance(node, Constant) and node.value in (0, 1):
+            self.intercept = bool(node.value) == adding
+            return []
+        if isinstance(node, Call) and node.function in ("(", "+"):
+            return self.expand(node.arguments[0], adding)
+        if isinstance(node, Call) and node.function == "-":
+            self.expand(node.arguments[0], not adding)
+            return []
+        if isinstance(node, Call) and node.function == "|":
+            raise InputError('Write a random effect as mgcv does: s(Region, bs="re").')
+        operand = terms.read(node)
+        self.order.setdefault(operand, len(self.order))
+        return [frozenset([operand])]
+
+    def combine(self, left: _Sum, operator: str, node: Node, adding: bool) -> _Sum:
+        if operator == "^":
+            if not (isinstance(node, Constant) and node.value in range(2, 10)):
+                raise InputError("After ^ a formula needs a whole number from 2 to 9. For a power, write I(x^2).")
+            total = left
+            for _ in range(int(node.value) - 1):
+                total = _cross(left, total)
+            return total
+        right = self.expand(node, adding != (operator == "-"))
+        if operator == "+":
+            return left + right
+        if operator == "-":
+            return [term for term in left if term not in right]
+        if not (left and right):
+            raise InputError(f"'{operator}' needs a term on each side. Put arithmetic in I().")
+        if operator == "/":
+            return left + _cross([frozenset().union(*left)], right)
+        if operator == "%in%":
+            return _cross(left, [frozenset().union(*right)])
+        return (left + right if operator == "*" else []) + _cross(left, right)
+
+
+_BINARY = ("+", "-", "*", ":", "/", "^", "%in%")
+
+
+def _distinct(total: _Sum) -> _Sum:
+    total = list(dict.fromkeys(total))
+    if len(total) > MOST_TERMS:
+        raise InputError(f"A formula may expand to {MOST_TERMS:,} terms at most. Simplify it.")
+    return total
+
+
+def _cross(left: _Sum, right: _Sum) -> _Sum:
+    return _distinct([a | b for a in left for b in right])
+
+
+def _term(operands: list[Part | Smooth]) -> Term:
+    parts = [operand for operand in operands if isinstance(operand, Part)]
+    smooths = [operand for operand in operands if isinstance(operand, Smooth)]
+    if smooths and len(operands) > 1:
+        raise InputError(
+            f"{smooths[0].text} cannot be part of an interaction. Use by= for a smooth per level, "
+            "or ti() for two numbers."
+        )
+    return smooths[0] if smooths else Product(tuple(parts))
+
+
+def parse_formula(text: object) -> Formula:
+    """Parse and check a formula. Any call that is no modelling term is refused."""
+    if not isinstance(text, str):
+        raise InputError(f'A formula must be text, such as "Claims ~ Gender + s(Age)", not {text!r}.')
+    return _parse(text)
+
+
+@lru_cache(maxsize=256)
+def _parse(text: str) -> Formula:
+    tree = syntax.parse(text)
+    if not (isinstance(tree, Call) and tree.function == "~"):
+        raise InputError(f'A formula needs a ~, as in "Claims ~ Gender + s(Age)", unlike {text!r}.')
+    *left, right = tree.arguments
+    if left and not isinstance(left[0], Name):
+        raise InputError(
+            f"A formula's left side must be the claims column alone, not {syntax.deparse(left[0])}. "
+            "State the exposure with --exposure."
+        )
+    expansion = _Expansion()
+    total = sorted(expansion.expand(right), key=len)
+    found = [_term(sorted(term, key=expansion.order.__getitem__)) for term in total]
+    labels = [term.label for term in found]
+    if twice := [label for label in labels if labels.count(label) > 1]:
+        raise InputError(f"The formula has {twice[0]} twice, with different options. Keep one.")
+    if not found and not expansion.intercept:
+        raise InputError("The formula has no term and no intercept. Add one.")
+    response = left[0].name if left and isinstance(left[0], Name) else None
+    return Formula(response, tuple(found), expansion.intercept)

@@ -1,0 +1,200 @@
+"""The two kinds of term in a formula: a product of variables, and an mgcv smooth."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
+
+from fairprice_r.data.features import Kind
+from fairprice_r.errors import InputError, listing
+from fairprice_r.formula import variables
+from fairprice_r.formula.syntax import Call, Constant, Name, Node, deparse
+
+SMOOTHS = ("s", "te", "ti")
+BASES = ("tp", "ts", "cr", "cs", "cc", "ps", "re")
+MOST_DEGREE = 20
+_OPTIONS = {"k": float, "bs": str, "m": float, "fx": bool, "sp": float}
+_TENSOR_OPTIONS = {"d": float, "np": bool, "mc": bool}
+
+
+def _same(variable: str) -> str:
+    return variable
+
+
+@dataclass(frozen=True)
+class Part:
+    """One factor of a product: a variable, or `poly()` of one."""
+
+    label: str
+    variable: str
+    degree: int | None = None
+    raw: bool = False
+
+    def write(self, rename: Callable[[str], str] = _same) -> str:
+        if self.degree is None:
+            return rename(self.variable)
+        return f"poly({rename(self.variable)}, {self.degree}{', raw = TRUE' * self.raw})"
+
+
+@dataclass(frozen=True)
+class Product:
+    """A main effect or an interaction."""
+
+    parts: tuple[Part, ...]
+
+    @property
+    def label(self) -> str:
+        return ":".join(part.label for part in self.parts)
+
+    @property
+    def text(self) -> str:
+        return self.label
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return tuple(part.variable for part in self.parts)
+
+    def uses(self) -> list[tuple[str, Kind | None]]:
+        return [
+            use
+            for part in self.parts
+            for use in variables.uses(part.variable, "number" if part.degree else None)
+        ]
+
+    def write(self, rename: Callable[[str], str]) -> str:
+        return ":".join(part.write(rename) for part in self.parts)
+
+
+@dataclass(frozen=True)
+class Smooth:
+    function: str
+    arguments: tuple[str, ...]
+    by: str | None
+    options: tuple[tuple[str, tuple[Any, ...]], ...]
+
+    @property
+    def label(self) -> str:
+        """mgcv's name for the term; a factor's level is appended to it."""
+        return f"{self.function}({','.join(self.arguments)})" + (f":{self.by}" if self.by else "")
+
+    @property
+    def text(self) -> str:
+        return self.write(_same)
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return self.arguments + ((self.by,) if self.by else ())
+
+    def option(self, name: str) -> tuple[Any, ...]:
+        return dict(self.options).get(name, ())
+
+    def margins(self) -> list[tuple[tuple[str, ...], str, int]]:
+        """The variables, basis and dimension k of each marginal smooth, with mgcv's defaults."""
+        tensor = self.function != "s"
+        count = len(self.arguments)
+        sizes = [int(d) for d in self.option("d") or [1] * count] if tensor else [count]
+        bases = self.option("bs") or ("cr" if tensor else "tp",)
+        ks = self.option("k") or (-1,)
+        margins, start = [], 0
+        for i, size in enumerate(sizes):
+            basis, k = bases[i % len(bases)], int(ks[i % len(ks)])
+            if tensor and size > 1 and basis in ("cr", "cs", "ps"):
+                basis = "tp"
+            default = 5**size if tensor else {1: 10, 2: 30}.get(size, 110)
+            margins.append((self.arguments[start : start + size], basis, k if k > 0 else default))
+            start += size
+        return margins
+
+    def uses(self) -> list[tuple[str, Kind | None]]:
+        return [
+            use
+            for names, basis, _ in self.margins()
+            for name in names
+            for use in variables.uses(name, None if basis == "re" else "number")
+        ] + (variables.uses(self.by) if self.by else [])
+
+    def without_by(self) -> "Smooth":
+        return replace(self, by=None)
+
+    def write(self, rename: Callable[[str], str]) -> str:
+        parts = [rename(argument) for argument in self.arguments]
+        for name, values in self.options:
+            items = ", ".join(deparse(Constant(value)) for value in values)
+            parts.append(f"{name} = {items if len(values) == 1 else f'c({items})'}")
+        if self.by:
+            parts.append(f"by = {rename(self.by)}")
+        return f"{self.function}({', '.join(parts)})"
+
+
+Term: TypeAlias = Product | Smooth
+
+
+def read(node: Node) -> Part | Smooth:
+    """Check one operand of the formula's own operators."""
+    text = deparse(node)
+    if isinstance(node, Call) and node.function in SMOOTHS:
+        return _smooth(node, text)
+    if isinstance(node, Call) and node.function == "poly":
+        return _polynomial(node, text)
+    if node == Name("."):
+        raise InputError(
+            "A formula must name its features: '.' would also take in policy numbers and claim "
+            "amounts. List the columns."
+        )
+    return Part(text, variables.checked(text))
+
+
+def _values(name: str, node: Node, kind: type, term: str) -> tuple[Any, ...]:
+    if kind is bool and node in (Name("T"), Name("F")):
+        return (node == Name("T"),)
+    values = variables.constants(node)
+    if values is None or not all(type(v) is kind and v != float("inf") for v in values):
+        expected = {float: "a number", str: "text in quotes", bool: "TRUE or FALSE"}[kind]
+        raise InputError(f"In {term}, {name} must be {expected}, not {deparse(node)}.")
+    return tuple(values)
+
+
+def _polynomial(node: Call, text: str) -> Part:
+    options = dict(node.options)
+    degrees = [*node.arguments[1:], *([options.pop("degree")] if "degree" in options else [])]
+    raw = _values("raw", options.pop("raw", Constant(False)), bool, text)[0]
+    if options or len(degrees) > 1 or not node.arguments:
+        raise InputError(f"{text}: poly takes one variable, a degree and raw=, as in poly(Age, 3).")
+    degree = _values("the degree", degrees[0], float, text)[0] if degrees else 1
+    if degree not in range(1, MOST_DEGREE + 1):
+        raise InputError(f"In {text}, the degree must be a whole number from 1 to {MOST_DEGREE}.")
+    return Part(text, variables.checked(deparse(node.arguments[0])), int(degree), raw)
+
+
+def _smooth(node: Call, text: str) -> Smooth:
+    known = _OPTIONS | (_TENSOR_OPTIONS if node.function != "s" else {})
+    given = dict(node.options)
+    if len(given) < len(node.options):
+        raise InputError(f"{text} gives an option twice. Remove one.")
+    by = variables.checked(deparse(given.pop("by"))) if "by" in given else None
+    if unknown := [name for name in given if name not in known]:
+        raise InputError(f"In {text}, {unknown[0]}= is not supported. Use: by, {listing(known)}.")
+    arguments = tuple(variables.checked(deparse(argument)) for argument in node.arguments)
+    if not 0 < len(set(arguments)) == len(arguments) <= 4:
+        raise InputError(f"{text} must have from one to four different variables, as in s(Age).")
+    options = tuple((name, _values(name, v, known[name], text)) for name, v in given.items())
+    smooth = Smooth(node.function, arguments, by, options)
+    _check_options(smooth, text)
+    return smooth
+
+
+def _check_options(smooth: Smooth, text: str) -> None:
+    for name in ("k", "d", "m"):
+        least = {"k": -1, "d": 1, "m": 1}[name]
+        if any(value != int(value) or value < least for value in smooth.option(name)):
+            raise InputError(f"In {text}, {name} must be a positive whole number.")
+    if smooth.option("d") and sum(smooth.option("d")) != len(smooth.arguments):
+        raise InputError(f"In {text}, d must add up to the number of variables.")
+    margins = smooth.margins()
+    for name in ("k", "bs"):
+        if len(smooth.option(name)) not in (0, 1, len(margins)):
+            raise InputError(f"In {text}, {name} must have one value, or one for each margin.")
+    for names, basis, _ in margins:
+        if basis not in BASES:
+            raise InputError(f'In {text}, the basis "{basis}" is not supported. Use: {listing(BASES)}.')
+        if len(names) > 1 and basis not in ("tp", "ts", "re"):
+            raise InputError(f'In {text}, the basis "{basis}" takes one variable. Use te() for more.')

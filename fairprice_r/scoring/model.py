@@ -1,0 +1,42 @@
+"""A fitted model as premiums see it: the product of a few scorers."""
+
+from functools import reduce
+from typing import Annotated, TypeAlias
+
+import numpy as np
+from pydantic import Field
+
+from fairprice_r.data.problems import Problem
+from fairprice_r.data.rows import Rows
+from fairprice_r.record import Floats
+from fairprice_r.scoring.additive import Additive
+from fairprice_r.scoring.scorer import Scorer, Variants
+
+# Every kind of scorer that a tariff may hold.
+AnyScorer: TypeAlias = Annotated[Additive, Field(discriminator="kind")]
+
+
+class Model(Scorer):
+    parts: dict[str, AnyScorer] = Field(min_length=1)
+    """By role, such as frequency and relativities."""
+
+    @property
+    def columns(self) -> frozenset[str]:
+        return frozenset().union(*(part.columns for part in self.parts.values()))
+
+    def rate(self, rows: Rows) -> Floats:
+        return reduce(np.multiply, (part.rate(rows) for part in self.parts.values()))
+
+    def rates(self, rows: Rows, variants: Variants) -> Floats:
+        return reduce(np.multiply, (part.rates(rows, variants) for part in self.parts.values()))
+
+    def problems(self, rows: Rows) -> list[Problem]:
+        return [problem for part in self.parts.values() for problem in part.problems(rows)]
+
+    def log_variance(self, rows: Rows) -> Floats | None:
+        total = np.zeros(rows.size)
+        for part in self.parts.values():
+            if (variance := part.log_variance(rows)) is None:
+                return None
+            total += variance
+        return total

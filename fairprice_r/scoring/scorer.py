@@ -1,0 +1,36 @@
+"""What every scorer can do."""
+
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import TypeAlias
+
+import numpy as np
+
+from fairprice_r.data.problems import Problem
+from fairprice_r.data.rows import Rows, Values
+from fairprice_r.record import Floats, Record
+
+Variants: TypeAlias = Sequence[Mapping[str, Values]]
+
+
+class Scorer(Record):
+    @property
+    @abstractmethod
+    def columns(self) -> frozenset[str]:
+        """The features that it reads."""
+
+    @abstractmethod
+    def rate(self, rows: Rows) -> Floats:
+        """Each row's rate; NaN where it has none."""
+
+    def rates(self, rows: Rows, variants: Variants) -> Floats:
+        """The rates with some columns replaced: one line for each variant."""
+        return np.stack([self.rate(rows.replace(variant)) for variant in variants])
+
+    def problems(self, rows: Rows) -> list[Problem]:
+        """Why rows get no rate. Asked only of rows that got none."""
+        return []
+
+    def log_variance(self, rows: Rows) -> Floats | None:
+        """The sampling variance of each log rate, where the model gives one."""
+        return None

@@ -1,0 +1,25 @@
+"""What a fit reported about itself, kept with its scorer."""
+
+import polars as pl
+
+from fairprice_r.errors import InputError, listing
+from fairprice_r.record import Cell, Record, Table
+
+
+class Summary(Record):
+    """A fit's formula, engine, statistics and tables, such as `summary.table("coefficients")`."""
+
+    engine: str
+    formula: str
+    statistics: dict[str, Cell] = {}
+    tables: dict[str, Table] = {}
+
+    def table(self, name: str) -> pl.DataFrame:
+        if name not in self.tables:
+            raise InputError(f"This fit has no table {name!r}. It has: {listing(self.tables)}.")
+        return pl.DataFrame(self.tables[name], strict=False)
+
+    def __repr__(self) -> str:
+        return f"<Summary of {self.formula} by {self.engine}; tables: {listing(self.tables)}>"
+
+    __str__ = __repr__
