@@ -1,0 +1,28 @@
+"""The two premiums that are a model's own rate."""
+
+from typing import Literal, Self
+
+from fairprice_r.data.rows import Rows
+from fairprice_r.fairness.premium import Models, Premium, Setting
+from fairprice_r.record import Floats
+
+
+class _Fitted(Premium):
+    def unbalanced(self, rows: Rows, models: Models) -> Floats:
+        return models[self.model].rate(rows)
+
+    def balanced(self, setting: Setting) -> Self:
+        """These stay exactly as their library fitted them."""
+        return self
+
+
+class BestEstimate(_Fitted):
+    meaning = "the model with the protected attribute"
+    reads_protected = True
+    name: Literal["best_estimate"] = "best_estimate"
+
+
+class Unaware(_Fitted):
+    meaning = "the model refitted without it, so proxies can stand in"
+    model = "unaware"
+    name: Literal["unaware"] = "unaware"

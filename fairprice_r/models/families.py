@@ -1,0 +1,66 @@
+"""The distributions that formula models fit, and how exposure enters each."""
+
+from dataclasses import dataclass
+from typing import Annotated, Literal, TypeAlias
+
+import numpy as np
+from pydantic import BeforeValidator, Field
+
+from fairprice_r.errors import InputError
+from fairprice_r.models.training import Role, Training
+from fairprice_r.record import Floats
+
+_R_SPELLINGS = {"nb": "negative_binomial", "negbin": "negative_binomial", "tw": "tweedie"}
+
+
+def _spelling(name: object) -> object:
+    """Take R's names too: Gamma, nb, tw."""
+    return _R_SPELLINGS.get(name.lower(), name.lower()) if isinstance(name, str) else name
+
+
+Family: TypeAlias = Annotated[
+    Literal["quasipoisson", "poisson", "negative_binomial", "gamma", "tweedie"],
+    BeforeValidator(_spelling),
+]
+TweediePower: TypeAlias = Annotated[float, Field(gt=1, lt=2)]
+Positive: TypeAlias = Annotated[float, Field(gt=0, allow_inf_nan=False)]
+Count: TypeAlias = Annotated[int, Field(ge=1, le=10**7)]
+
+
+def family_for(role: Role, family: str | None, default: str = "quasipoisson") -> str:
+    return str(_spelling(family)) if family else "gamma" if role == "severity" else default
+
+
+def loss_power(family: str, power: float | None) -> float:
+    return {"gamma": 2.0, "tweedie": power or 1.5}.get(family, 1.0)
+
+
+def only_with(wanted: str, family: str, **parameters: object) -> None:
+    for name, value in parameters.items():
+        if value is not None and family != wanted:
+            raise InputError(f"{name} belongs to family={wanted}, not {family}. Remove one.")
+
+
+@dataclass(frozen=True)
+class Response:
+    """The left side of a log-link fit."""
+
+    y: Floats
+    weights: Floats
+    offset: Floats
+
+
+def response(family: str, training: Training, name: str | None) -> Response:
+    """Counts with a log-exposure offset for the count families; else a rate with weights."""
+    name = name or "y"
+    known = np.ones(training.rows.size) if training.relativity is None else training.relativity
+    if family in ("poisson", "negative_binomial"):
+        counts = np.round(training.total)
+        fault = f"must be a whole number for the {family} family"
+        fractional = np.abs(counts - training.total) > 1e-9
+        training.refuse(name, fault, fractional, "Use family=quasipoisson, or tweedie for amounts.")
+        return Response(counts, np.ones_like(counts), np.log(training.weight * known))
+    if family == "gamma":
+        remedy = "Use family=tweedie for amounts that can be 0, or leave these rows out."
+        training.refuse(name, "must be above 0 for the gamma family", training.total <= 0, remedy)
+    return Response(training.rate, training.weight, np.log(known))

@@ -1,0 +1,91 @@
+"""The generalised additive model."""
+
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Annotated, Literal, Self
+
+from pydantic import Field
+
+from fairprice_r.errors import InputError
+from fairprice_r.formula.formula import Formula, parse_formula
+from fairprice_r.models import families, mgcv
+from fairprice_r.models.design import Design
+from fairprice_r.models.families import Count, Family, Positive, TweediePower
+from fairprice_r.models.learner import Learner
+from fairprice_r.models.training import Fit, Role, Training
+
+_Finite = Annotated[float, Field(allow_inf_nan=False)]
+
+
+@dataclass(repr=False, eq=False)
+class GAM(Learner):
+    """A GAM with a log link, fitted by `mgcv::gam`.
+
+    Args:
+        formula: As in R, with the claim count on the left.
+        family: "quasipoisson" (the default), "poisson", "negative_binomial", "gamma" or "tweedie".
+        method: "GCV" or "REML". By default GCV, but REML where theta or power is estimated.
+        theta: The negative binomial's shape; estimated unless given.
+        power: The Tweedie power, between 1 and 2; estimated unless given.
+        sp: Smoothing parameters to hold fixed, by the names in the summary's "smoothing" table.
+        select: mgcv's `select`: also penalise straight lines, so that a smooth can vanish.
+        gamma: mgcv's `gamma`: above 1 it gives smoother fits.
+        knots: Knots by variable, such as the two ends of a cyclic smooth's period.
+        max_iterations: The limit on reweighting steps, past which the fit is refused.
+    """
+
+    name = "gam"
+    _: KW_ONLY
+    family: Family | None = None
+    method: Literal["GCV", "REML"] | None = None
+    theta: Positive | None = None
+    power: TweediePower | None = None
+    sp: dict[str, Annotated[_Finite, Field(ge=0)]] | None = None
+    select: bool = False
+    gamma: Positive = 1.0
+    knots: dict[str, list[_Finite]] | None = None
+    max_iterations: Count = 200
+
+    def learn(self, formula: Formula, training: Training) -> Fit:
+        family = families.family_for(training.role, self.family)
+        families.only_with("negative_binomial", family, theta=self.theta)
+        families.only_with("tweedie", family, power=self.power)
+        shape = self.theta or self.power
+        estimated = family in ("negative_binomial", "tweedie") and shape is None
+        if estimated and self.method == "GCV":
+            name = "power" if family == "tweedie" else "theta"
+            raise InputError(f"mgcv estimates {name} by REML only. Give {name}, or use method=REML.")
+        smoothed = {variable for smooth in formula.smooths for variable in smooth.arguments}
+        if astray := sorted(set(self.knots or ()) - smoothed):
+            raise InputError(f"knots names {astray[0]}, which is in no smooth. Correct the name.")
+        return mgcv.fit(
+            Design(formula, training.rows),
+            families.response(family, training, formula.response),
+            family=family,
+            shape=shape,
+            method="REML" if estimated or self.method == "REML" else "GCV.Cp",
+            sp=self.sp,
+            select=self.select,
+            gamma=self.gamma,
+            knots=self.knots,
+            max_iterations=self.max_iterations,
+        )
+
+    def loss_power(self, role: Role) -> float:
+        return families.loss_power(families.family_for(role, self.family), self.power)
+
+    def with_formula(self, formula: Formula) -> Self:
+        """Settings for smooths that the new formula lacks go with them."""
+        gone = set(parse_formula(self.formula).smooths) - set(formula.smooths)
+        kept = {variable for smooth in formula.smooths for variable in smooth.arguments}
+        lost = {variable for smooth in gone for variable in smooth.arguments} - kept
+
+        def stays(name: str) -> bool:
+            owners = [s for s in (*gone, *formula.smooths) if name.startswith(s.label)]
+            return max(owners, key=lambda s: len(s.label), default=None) not in gone
+
+        return replace(
+            self,
+            formula=formula.text,
+            sp=self.sp and {name: value for name, value in self.sp.items() if stays(name)},
+            knots=self.knots and {k: v for k, v in self.knots.items() if k not in lost},
+        )

@@ -1,0 +1,144 @@
+"""The base of every learner: checked parameters, and scikit-learn's conventions."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
+from functools import cache
+from typing import Any, ClassVar, Self, get_type_hints
+
+import numpy as np
+import polars as pl
+from pydantic import BaseModel, ValidationError, create_model
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.utils.validation import check_is_fitted
+
+from fairprice_r.data import features
+from fairprice_r.data.frames import Frame, column_names, is_pandas
+from fairprice_r.data.portfolio import read_claims, read_years
+from fairprice_r.data.problems import refuse
+from fairprice_r.errors import InputError, listing, suggestion
+from fairprice_r.formula.formula import Formula, kinds, parse_formula
+from fairprice_r.formula.syntax import Name, deparse
+from fairprice_r.models.training import Fit, Role, Training
+from fairprice_r.record import Floats, explain
+from fairprice_r.scoring.deviance import unit_deviance
+
+
+@dataclass(repr=False, eq=False)
+class Learner(RegressorMixin, BaseEstimator, ABC):
+    """A subclass is a dataclass whose annotated fields are its parameters."""
+
+    name: ClassVar[str]
+    formula: str | None = None
+
+    @abstractmethod
+    def learn(self, formula: Formula, training: Training) -> Fit:
+        """Fit. The parameters are already checked, and so are the formula's variables."""
+
+    @abstractmethod
+    def loss_power(self, role: Role) -> float:
+        """The power of the Tweedie deviance by which this learner's rates are judged."""
+
+    def with_formula(self, formula: Formula) -> Self:
+        """The same learner with fewer terms. Override it to drop settings that name lost terms."""
+        return replace(self, formula=formula.text)
+
+    @classmethod
+    def build(cls, formula: str | None, params: Mapping[str, Any]) -> Self:
+        """Make a learner from what a user wrote, checking every parameter."""
+        known = [field.name for field in fields(cls) if field.name != "formula"]
+        for name in params:
+            if name not in known:
+                raise InputError(
+                    f"The model {cls.name} has no parameter {name!r}.{suggestion(name, known)} "
+                    f"It has: {listing(known, 30)}."
+                )
+        try:
+            checked = _parameters(cls)(formula=formula, **params)
+        except ValidationError as error:
+            raise explain(error, f"the parameters of {cls.name}") from None
+        return cls(**dict(checked))
+
+    def params(self) -> dict[str, Any]:
+        """The parameters other than the formula, leaving out those that are None."""
+        given = self.get_params(deep=False)
+        return {k: v for k, v in given.items() if k != "formula" and v is not None}
+
+    def fit_rows(self, training: Training) -> Fit:
+        formula = parse_formula(self.formula)
+        training.check(formula)
+        if not training.total.any():
+            raise InputError(
+                f"{formula.response or 'The response'} is 0 on every row, so there is nothing to "
+                "fit. Check that the formula's left side names the claims."
+            )
+        return self.build(self.formula, self.params()).learn(formula, training)
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit as scikit-learn does: `y` is the rate, and `sample_weight` the exposure in years.
+
+        With no formula, every column of `X` is a feature. An array's columns are x0, x1, ...
+        """
+        frame = _as_frame(X)
+        names = column_names(frame)
+        text = self.formula or "~ " + " + ".join(deparse(Name(name)) for name in names)
+        learnt = features.learn(frame, kinds([parse_formula(text)]), {})
+        rows, problems = features.prepare(learnt, frame, "the model")
+        rate, found = read_claims(_as_series("y", y, rows.size))
+        weights = np.ones(rows.size) if sample_weight is None else sample_weight
+        weight, more = read_years(_as_series("sample_weight", weights, rows.size), "years")
+        refuse(problems + found + more, "Correct or leave out these rows.")
+        training = Training(rows, rate * weight, weight, np.arange(rows.size))
+        fit = replace(self, formula=text).fit_rows(training)
+        self._features, self._scorer, self.summary_ = learnt, fit.scorer, fit.summary
+        self.n_features_in_ = len(names)
+        if frame is X:
+            self.feature_names_in_ = np.array(names, dtype=object)
+        return self
+
+    def predict(self, X: Any) -> Floats:
+        """Each row's annual rate."""
+        check_is_fitted(self)
+        rows, problems = features.prepare(self._features, _as_frame(X), "the model")
+        refuse(problems or self._scorer.problems(rows), "Correct or leave out these rows.")
+        return self._scorer.rate(rows)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """D²: the share of the deviance that the model explains."""
+        actual, power = np.asarray(y, dtype=float), self.loss_power("frequency")
+        flat = np.full(len(actual), np.average(actual, weights=sample_weight))
+        ours, null = (
+            np.average(unit_deviance(actual, expected, power), weights=sample_weight)
+            for expected in (self.predict(X), flat)
+        )
+        return float(1 - ours / null)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.positive_only = True
+        tags.input_tags.categorical = tags.input_tags.string = True
+        return tags
+
+
+@cache
+def _parameters(learner: Any) -> type[BaseModel]:
+    hints = get_type_hints(learner, include_extras=True)
+    annotated: dict[str, Any] = {f.name: (hints[f.name], f.default) for f in fields(learner)}
+    return create_model(learner.__name__, **annotated)
+
+
+def _as_frame(data: Any) -> Frame:
+    if isinstance(data, pl.DataFrame) or is_pandas(data):
+        return data
+    array = np.asarray(data.toarray() if hasattr(data, "toarray") else data)
+    if array.ndim != 2:
+        raise InputError(f"X must be a frame or a table of rows, not {array.ndim}-dimensional.")
+    columns = [c.tolist() if array.dtype == object else c for c in array.T]
+    return pl.DataFrame({f"x{i}": column for i, column in enumerate(columns)}, strict=False)
+
+
+def _as_series(name: str, values: Any, size: int) -> pl.Series:
+    array = np.asarray(values, dtype=float)
+    if array.shape != (size,):
+        raise InputError(f"{name} must have one value for each of the {size:,} rows of X.")
+    return pl.Series(name, array)

@@ -1,0 +1,67 @@
+"""A design as R receives it, and the check that R's fit came back whole."""
+
+import re
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from fairprice_r.data.rows import Rows, to_series
+from fairprice_r.errors import FitError, RError
+from fairprice_r.formula.syntax import is_plain_name
+from fairprice_r.models.design import Design
+from fairprice_r.models.families import Response
+from fairprice_r.r import bridge
+from fairprice_r.record import Floats
+from fairprice_r.scoring.additive import LEAST_RATE
+from fairprice_r.scoring.scorer import Scorer
+
+
+def aliases(texts: Iterable[str]) -> dict[str, str]:
+    """A distinct, plain R name for each text. Users' text never becomes R code.
+
+    >>> aliases(["Age", "log(Age)", "`if`", "`Vehicle age`"])
+    {'Age': 'Age', 'log(Age)': 'log.Age', '`if`': 'v.if', '`Vehicle age`': 'Vehicle.age'}
+    """
+    names: dict[str, str] = {}
+    for text in texts:
+        name = re.sub(r"[^A-Za-z0-9_]+", ".", text).strip(".")[:40]
+        name = name if is_plain_name(name) else f"v.{name}"
+        while name in names.values():
+            name += "_"
+        names[text] = name
+    return names
+
+
+def fit_in_r(script: str, function: str, design: Design, response: Response, **options: Any) -> Any:
+    """Call a fitting function. Only the variables in use cross, already evaluated."""
+    names = aliases(design.values)
+    columns = [to_series(names[variable], values) for variable, values in design.values.items()]
+    left = {".y": response.y, ".weights": response.weights, ".offset": response.offset}
+    try:
+        return bridge.run(
+            script,
+            function,
+            data=pl.DataFrame(left).with_columns(columns),
+            right_side=design.formula.right_side(names.__getitem__),
+            variables={alias: variable for variable, alias in names.items()},
+            **options,
+        )
+    except RError as error:
+        raise FitError(
+            f"R could not fit {design.formula.text}\n{error}\n"
+            "Try fewer terms or a smaller k, and merge levels that have few claims."
+        ) from error
+
+
+def verify(scorer: Scorer, rows: Rows, log_rates: Floats) -> None:
+    """Refuse a scorer that does not give R's own fitted rates, rather than misprice with it."""
+    sample = slice(None, None, rows.size // 2000 + 1)
+    expected = np.maximum(log_rates[sample], np.log(LEAST_RATE))
+    gap = np.max(np.abs(np.log(scorer.rate(rows.take(sample))) - expected))
+    if not gap < 1e-6:
+        raise FitError(
+            f"The saved form of this model would miss R's fitted rates by {gap:.1e}, so it is "
+            "refused. Rescale features with very large values, or simplify the terms."
+        )

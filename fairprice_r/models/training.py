@@ -1,0 +1,66 @@
+"""What a learner is given, and what it gives back."""
+
+from dataclasses import dataclass, field, replace
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from fairprice_r.data.problems import find, refuse
+from fairprice_r.data.rows import Factor, Rows
+from fairprice_r.formula.formula import Formula
+from fairprice_r.formula.variables import evaluate
+from fairprice_r.record import Floats, Integers
+from fairprice_r.scoring.model import AnyScorer
+from fairprice_r.scoring.summary import Summary
+
+Role: TypeAlias = Literal["frequency", "severity"]
+
+
+@dataclass(frozen=True)
+class Training:
+    """Rows on which to learn the rate `total / weight`.
+
+    For frequency these are claims over years; for severity, amounts over claims.
+    """
+
+    rows: Rows
+    total: Floats
+    weight: Floats
+    positions: Integers
+    """Each row's place in the user's table, for messages."""
+    relativity: Floats | None = None
+    """A known factor of each row's rate. The scorer gives the rate without it."""
+    role: Role = "frequency"
+
+    @property
+    def rate(self) -> Floats:
+        return self.total / self.weight
+
+    def take(self, index: np.ndarray) -> "Training":
+        return replace(
+            self,
+            rows=self.rows.take(index),
+            total=self.total[index],
+            weight=self.weight[index],
+            positions=self.positions[index],
+            relativity=None if self.relativity is None else self.relativity[index],
+        )
+
+    def refuse(self, column: str, fault: str, bad: np.ndarray, remedy: str) -> None:
+        refuse([problem.within(self.positions) for problem in find(column, fault, bad)], remedy)
+
+    def check(self, formula: Formula) -> None:
+        """Refuse rows on which a term is undefined, which R would drop in silence."""
+        for variable in formula.variables:
+            values = evaluate(variable, self.rows)
+            bad = values.codes < 0 if isinstance(values, Factor) else ~np.isfinite(values)
+            remedy = "Change the term, as in log(x + 1), or leave these rows out."
+            self.refuse(variable, "is not a finite number", bad, remedy)
+
+
+@dataclass(frozen=True)
+class Fit:
+    scorer: AnyScorer
+    summary: Summary
+    versions: dict[str, str] = field(default_factory=dict)
+    """Of the libraries that did the fitting."""

@@ -1,0 +1,121 @@
+"""The tariff file: a zip of `tariff.json` and the large arrays that it names, as .npy files."""
+
+import io
+import json
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+from pydantic import ValidationError
+
+from fairprice_r.data.features import Number
+from fairprice_r.data.rows import Factor, Rows, Values
+from fairprice_r.data.writing import atomic
+from fairprice_r.errors import InputError
+from fairprice_r.tariff.contents import Contents
+from fairprice_r.version import __version__
+
+FORMAT = "fairprice-tariff"
+FORMAT_VERSION = 1
+MOST_BYTES = 2**31
+_MAIN = "tariff.json"
+
+
+def write(contents: Contents, path: str | Path) -> None:
+    members: dict[str, bytes] = {}
+
+    def write_array(array: np.ndarray) -> str:
+        name, buffer = f"arrays/{len(members)}.npy", io.BytesIO()
+        np.save(buffer, array, allow_pickle=False)
+        members[name] = buffer.getvalue()
+        return name
+
+    body = json.loads(contents.model_dump_json(context={"write_array": write_array}))
+    header = {"format": FORMAT, "format_version": FORMAT_VERSION}
+    members = {_MAIN: json.dumps(header | body, indent=1, ensure_ascii=False).encode()} | members
+    _check_size(sum(map(len, members.values())), "Fit a smaller model.")
+    with atomic(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
+        for name, data in members.items():
+            # ZipInfo's fixed date makes the same fit give the same bytes.
+            archive.writestr(zipfile.ZipInfo(name), data, zipfile.ZIP_DEFLATED, compresslevel=3)
+
+
+def _check_size(size: int, remedy: str) -> None:
+    if size > MOST_BYTES:
+        raise InputError(f"A tariff may unpack to {MOST_BYTES:,} bytes at most, not {size:,}. {remedy}")
+
+
+def read(path: str | Path) -> Contents:
+    try:
+        file = Path(path).open("rb")  # noqa: SIM115
+    except OSError as error:
+        raise InputError(f"Cannot read the tariff {path}: {error.strerror}. Check the path.") from None
+    header: dict[str, Any] = {}
+    try:
+        with file, zipfile.ZipFile(file) as archive:
+            size = sum(member.file_size for member in archive.infolist())
+            _check_size(size, "This file was not written by fairprice.")
+            header = json.loads(archive.read(_MAIN))
+            if header.pop("format") != FORMAT:
+                raise ValueError("it names another format")
+            if (found := header.pop("format_version")) > FORMAT_VERSION:
+                raise _newer(path, f"has format version {found}")
+            contents = Contents.model_validate(
+                header, context={"read_array": lambda name: _array(archive.read(name))}
+            )
+        _try_out(contents)
+    except InputError:
+        raise
+    except ValidationError as error:
+        fault = error.errors()[0]
+        where = ".".join(map(str, fault["loc"]))
+        if fault["type"] in ("extra_forbidden", "union_tag_invalid") and _is_later(header):
+            raise _newer(path, f"holds something new ({where})") from None
+        raise _damaged(path, f"{where}: {fault['msg']}") from None
+    except Exception as error:
+        # Damage can surface in zip, zlib, json or numpy, each with errors of its own.
+        raise _damaged(path, f"{type(error).__name__}: {error}") from None
+    return contents
+
+
+def _array(data: bytes) -> np.ndarray:
+    return np.load(io.BytesIO(data), allow_pickle=False)
+
+
+def _is_later(header: dict[str, Any]) -> bool:
+    try:
+        return header["provenance"]["versions"]["fairprice-r"] != __version__
+    except (KeyError, TypeError):
+        return False
+
+
+def _newer(path: str | Path, what: str) -> InputError:
+    return InputError(
+        f"{path} {what}, but fairprice-r {__version__} reads up to format version "
+        f"{FORMAT_VERSION}. Upgrade fairprice-r to open it."
+    )
+
+
+def _damaged(path: str | Path, cause: str) -> InputError:
+    return InputError(
+        f"{path} is damaged or is not a tariff ({cause[:200]}). Copy it again from its source, or "
+        "make it anew with fairprice fit."
+    )
+
+
+def _try_out(contents: Contents) -> None:
+    """Price a made-up policy, so that parts that do not fit together fail now and not in a batch."""
+    columns: dict[str, Values] = {
+        feature.name: np.array([feature.high])
+        if isinstance(feature, Number)
+        else Factor(np.zeros(1, dtype=np.intp), feature.levels)
+        for feature in contents.features
+    }
+    with np.errstate(all="ignore"):
+        for premium in contents.premiums:
+            premium.price(Rows(columns, 1), contents.pricing_models).item()
+    parts = [part for parts in contents.summaries.values() for part in parts.values()]
+    for table in [*contents.tables.values(), *(t for part in parts for t in part.tables.values())]:
+        pl.DataFrame(table, strict=False)

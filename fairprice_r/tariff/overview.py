@@ -1,0 +1,73 @@
+"""What each premium collects and from whom, kept in the tariff as aggregates."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fairprice_r.data.rows import Factor
+from fairprice_r.errors import counted, listing, warn
+from fairprice_r.fairness.premium import Premium, Setting
+from fairprice_r.models.training import Training
+from fairprice_r.record import Floats, Table, table
+from fairprice_r.scoring.deviance import unit_deviance
+
+
+def _deviance(sample: Training, prices: Floats, power: float) -> float:
+    priced = prices > 0
+    losses = unit_deviance(sample.rate[priced], prices[priced], power)
+    return float(np.average(losses, weights=sample.weight[priced]))
+
+
+def tables(
+    premiums: Sequence[Premium],
+    setting: Setting,
+    train: Training,
+    test: Training | None,
+    power: float,
+) -> dict[str, Table]:
+    models, years = setting.models, train.weight
+    each = [premium.price(train.rows, models) for premium in premiums]
+    overview = {
+        "premium": [premium.name for premium in premiums],
+        "mean": [prices @ years / years.sum() for prices in each],
+        "bias": [prices @ years / train.total.sum() - 1 for prices in each],
+        "deviance": [_deviance(train, prices, power) for prices in each],
+    }
+    if test is not None:
+        overview["test_deviance"] = [
+            _deviance(test, premium.price(test.rows, models), power) for premium in premiums
+        ]
+    group = models.groups.of(train.rows)
+    exposure = np.bincount(group, years)
+    groups = {
+        "group": models.groups.labels,
+        "rows": np.bincount(group),
+        "years": exposure,
+        "observed": np.bincount(group, train.total) / exposure,
+    }
+    for premium, prices in zip(premiums, each, strict=True):
+        groups[premium.name] = np.bincount(group, prices * years) / exposure
+    return {"premiums": table(overview), "groups": table(groups)}
+
+
+def warn_of_free_insurance(train: Training, rates: Floats) -> None:
+    """A level or a range with no claims gets a rate near zero."""
+    nearly_free = rates < 1e-3 * train.total.sum() / train.weight.sum()
+    if not nearly_free.any():
+        return
+    claimless = [
+        f'{name} "{level}"'
+        for name, values in train.rows.columns.items()
+        if isinstance(values, Factor)
+        for level, claims, cheap in zip(
+            values.levels, values.counts(train.total), values.counts(nearly_free), strict=True
+        )
+        if cheap and not claims
+    ]
+    cause = f" These levels have no claims: {listing(claimless)}." if claimless else ""
+    warn(
+        f"The model gives nearly free insurance, under a thousandth of the mean rate, to "
+        f"{counted(int(nearly_free.sum()))} (the first is row "
+        f"{train.positions[nearly_free][0] + 1:,}).{cause} Merge levels or cap ranges that have no "
+        "claims."
+    )

@@ -1,0 +1,102 @@
+"""Prices for a batch of raw policies, with what is wrong or unusual among them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fairprice_r.data import features
+from fairprice_r.data.features import Number
+from fairprice_r.data.frames import Frame
+from fairprice_r.data.problems import Problem, find
+from fairprice_r.data.rows import Rows
+from fairprice_r.errors import InputError, counted, listing, suggestion, warn
+from fairprice_r.fairness.premium import Premium
+from fairprice_r.record import Floats
+from fairprice_r.tariff.contents import Contents
+
+# Few enough rows for a scorer's temporary arrays to stay in the processor's cache.
+_BLOCK = 32_768
+
+
+@dataclass(frozen=True)
+class Batch:
+    prices: dict[str, Floats]
+    """NaN in the rows that `good` rules out."""
+    good: np.ndarray
+    problems: list[Problem]
+    extrapolated: int
+    beyond: dict[str, int]
+    """How many priced rows lie beyond each training range."""
+
+    def warn_of_extrapolation(self) -> None:
+        if self.extrapolated:
+            ranges = "; ".join(f"{name} in {counted(n)}" for name, n in self.beyond.items())
+            warn(
+                f"Priced {counted(self.extrapolated)} beyond the training range: {ranges}. "
+                "Check these prices, or set a floor or cap in the spec."
+            )
+
+
+class Pricer:
+    """Some of a tariff's premiums, with the features that they need."""
+
+    def __init__(self, contents: Contents, names: Sequence[str]) -> None:
+        held: dict[str, Premium] = {premium.name: premium for premium in contents.premiums}
+        for name in names:
+            if name not in held:
+                raise InputError(
+                    f"This tariff has no premium {name!r}.{suggestion(name, held)} "
+                    f"It has: {listing(held)}."
+                )
+        self.models = contents.pricing_models
+        self.premiums = [held[name] for name in dict.fromkeys(names)]
+        needed = frozenset().union(*(premium.columns(self.models) for premium in self.premiums))
+        self.features = [feature for feature in contents.features if feature.name in needed]
+
+    def prepare(self, frame: Frame) -> tuple[Rows, list[Problem]]:
+        return features.prepare(self.features, frame, "this tariff")
+
+    def price(self, frame: Frame) -> Batch:
+        rows, problems = self.prepare(frame)
+        good = np.ones(rows.size, dtype=bool)
+        for problem in problems:
+            good[problem.positions] = False
+        readable = rows.take(good) if problems else rows
+        prices = {}
+        for premium in self.premiums:
+            prices[premium.name] = np.full(rows.size, np.nan)
+            prices[premium.name][good if problems else slice(None)] = self._score(premium, readable)
+        for premium in self.premiums:
+            valid = (prices[premium.name] > 0) & (prices[premium.name] < np.inf)
+            if (failed := np.flatnonzero(good & ~valid)).size:
+                problems += [p.within(failed) for p in self._why(premium, rows.take(failed))]
+                good[failed] = False
+        if problems:
+            for values in prices.values():
+                values[~good] = np.nan
+        return Batch(prices, good, problems, *self._extrapolation(rows, good))
+
+    def _score(self, premium: Premium, rows: Rows) -> Floats:
+        with np.errstate(all="ignore"):
+            if 0 < rows.size <= _BLOCK:
+                return premium.price(rows, self.models)
+            blocks = (rows.take(slice(i, i + _BLOCK)) for i in range(0, rows.size, _BLOCK))
+            return np.concatenate([[], *(premium.price(block, self.models) for block in blocks)])
+
+    def _why(self, premium: Premium, rows: Rows) -> list[Problem]:
+        found = list({p.describe(): p for p in premium.problems(rows, self.models)}.values())
+        unexplained = np.ones(rows.size, dtype=bool)
+        for problem in found:
+            unexplained[problem.positions] = False
+        hint = "Look for a value far beyond the training range."
+        return found + find(premium.name, "would be zero, negative or infinite", unexplained, None, hint)
+
+    def _extrapolation(self, rows: Rows, good: np.ndarray) -> tuple[int, dict[str, int]]:
+        anywhere, beyond = np.zeros(rows.size, dtype=bool), {}
+        for feature in self.features:
+            if isinstance(feature, Number) and (outside := feature.outside(rows) & good).any():
+                span = f"{feature.source} (fitted on {feature.describe()})"
+                beyond[span] = int(outside.sum())
+                anywhere |= outside
+        return int(anywhere.sum()), beyond

@@ -1,0 +1,110 @@
+"""The spec: everything that decides a fit, apart from the data. Flags are shorthand for it."""
+
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Self, TypeAlias
+
+from pydantic import AfterValidator, BeforeValidator, Field, ValidationError, model_validator
+
+from fairprice_r.data.columns import Column, Label
+from fairprice_r.data.portfolio import ExposureUnit
+from fairprice_r.errors import InputError, listing, suggestion
+from fairprice_r.fairness import PREMIUMS
+from fairprice_r.fairness.premium import Options
+from fairprice_r.formula.formula import parse_formula
+from fairprice_r.formula.variables import Variable
+from fairprice_r.record import Record, explain
+
+
+def _with_response(text: str) -> str:
+    if parse_formula(text).response is None:
+        raise ValueError(f"the left side must name the claims column, as in Claims {text.strip()}")
+    return text
+
+
+def _known_premium(name: str) -> str:
+    if name not in PREMIUMS:
+        raise ValueError(
+            f"there is no premium {name!r}.{suggestion(name, PREMIUMS)} "
+            f"Choose from: {listing(PREMIUMS)}."
+        )
+    return name
+
+
+_one_or_more = BeforeValidator(lambda value: (value,) if isinstance(value, str) else value)
+FormulaText: TypeAlias = Annotated[str, AfterValidator(_with_response)]
+Names: TypeAlias = Annotated[tuple[str, ...], _one_or_more]
+_Factor: TypeAlias = Annotated[float, Field(gt=0, allow_inf_nan=False)]
+
+
+class Split(Record):
+    """Rows to hold out of the fit: a random share, or those that meet a condition."""
+
+    test: float | None = Field(None, gt=0, lt=1)
+    seed: int = Field(0, ge=0)
+    stratify: bool = False
+    group: str | None = None
+    where: Variable | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if (self.test is None) == (self.where is None):
+            raise ValueError('give either a share, as in test = 0.2, or where = "Year == 2024".')
+        if self.stratify + (self.group is not None) + (self.where is not None) > 1:
+            raise ValueError("stratify, group and where exclude each other. Keep one.")
+        return self
+
+
+class Spec(Options):
+    formula: FormulaText
+    exposure: str
+    exposure_unit: ExposureUnit = "years"
+    protected: Names = Field(min_length=1)
+    model: str = "gam"
+    params: dict[str, Any] = {}
+    eliminate: float | None = Field(None, gt=0, lt=1)
+    premiums: Annotated[tuple[Annotated[str, AfterValidator(_known_premium)], ...], _one_or_more] = ()
+    columns: dict[str, Column] = {}
+    relativities: dict[str, dict[Label, _Factor] | Variable] = {}
+    filter: Variable | None = None
+    split: Split | None = None
+
+    @property
+    def wanted_premiums(self) -> list[str]:
+        """The three that every tariff has, and those asked for."""
+        wanted = {"best_estimate", "unaware", "discrimination_free", *self.premiums}
+        return [name for name in PREMIUMS if name in wanted]
+
+    def source(self, feature: str) -> str:
+        """The raw column that a feature is prepared from."""
+        return self.columns.get(feature, Column()).source or feature
+
+
+def make_spec(settings: Mapping[str, Any], subject: str = "the spec") -> Spec:
+    try:
+        return Spec.model_validate(settings)
+    except ValidationError as error:
+        raise explain(error, subject, Spec) from None
+
+
+def read_settings(path: str | Path) -> dict[str, Any]:
+    """Read a TOML spec, also as Windows editors save it."""
+    try:
+        raw = Path(path).read_bytes()
+    except OSError as error:
+        raise InputError(f"Cannot read the spec {path}: {error.strerror}. Check the path.") from None
+    try:
+        text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+    except UnicodeDecodeError as error:
+        line = raw[: error.start].count(b"\n") + 1
+        raise InputError(
+            f"A spec must be Unicode text, but line {line} of {path} is not. Save it as UTF-8."
+        ) from None
+    try:
+        return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(
+            f"The spec {path} is not valid TOML: {error}. Text goes in straight quotes, as in "
+            'exposure = "Exposure".'
+        ) from None

@@ -1,0 +1,135 @@
+"""The tariff as users hold it."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, Literal, Self
+
+import numpy as np
+import polars as pl
+
+from fairprice_r.data import problems
+from fairprice_r.data.frames import Frame, like
+from fairprice_r.errors import InputError, counted, listing, warn
+from fairprice_r.scoring.summary import Summary
+from fairprice_r.tariff import archive
+from fairprice_r.tariff.contents import Contents
+from fairprice_r.tariff.pricing import Pricer
+
+Names = str | Sequence[str] | None
+
+
+class Tariff:
+    """Fitted models and the premiums built on them. It prices with no R and no training data.
+
+    Get one from `fit`, `fit_spec` or `Tariff.load`.
+    """
+
+    def __init__(self, contents: Contents) -> None:
+        self._contents = contents
+        self._pricers: dict[tuple[str, ...], Pricer] = {}
+
+    @classmethod
+    def load(cls, path: str | Path) -> Self:
+        """Open a tariff file. Nothing in it is run as code."""
+        return cls(archive.read(path))
+
+    def save(self, path: str | Path) -> None:
+        """Write the tariff as one file, whole or not at all."""
+        archive.write(self._contents, path)
+
+    @property
+    def premiums(self) -> list[str]:
+        """The names of all its premiums."""
+        return [premium.name for premium in self._contents.premiums]
+
+    @property
+    def spec(self) -> dict[str, Any]:
+        """The settings that it was fitted with, as `fit_spec` takes them."""
+        return self._contents.spec.model_dump(exclude_defaults=True)
+
+    @property
+    def provenance(self) -> dict[str, Any]:
+        """Library versions, and the size and fingerprint of the training data."""
+        return self._contents.provenance.model_dump()
+
+    def price(
+        self,
+        data: Frame,
+        premiums: Names = None,
+        *,
+        bad_rows: Literal["raise", "null"] = "raise",
+    ) -> Any:
+        """Each policy's annual rate: one column per premium, in the kind of frame that came in.
+
+        Args:
+            data: Raw policies. Only the columns that the premiums read must be there.
+            premiums: By default, those that do not read a protected column.
+            bad_rows: With "null", rows that cannot be priced get no value and `rejects` says why.
+        """
+        if bad_rows not in ("raise", "null"):
+            raise InputError(f'bad_rows must be "raise" or "null", not {bad_rows!r}.')
+        batch = self._pricer(premiums).price(data)
+        if batch.problems and bad_rows == "raise":
+            remedy = 'Correct these rows, or price the rest with bad_rows="null".'
+            problems.refuse(batch.problems, remedy)
+        if batch.problems:
+            warn(f"Left {counted(int((~batch.good).sum()))} unpriced. Tariff.rejects says why.")
+        batch.warn_of_extrapolation()
+        return like(data, pl.DataFrame(batch.prices, nan_to_null=bool(batch.problems)))
+
+    def rejects(self, data: Frame, premiums: Names = None) -> pl.DataFrame:
+        """The rows that cannot be priced, counted from 1, each with its reasons."""
+        return problems.reasons(self._pricer(premiums).price(data).problems)
+
+    def standard_errors(self, data: Frame, model: str = "best_estimate") -> Any:
+        """A model's `rate` and its `std_error`, as R's `predict(type="response", se.fit=TRUE)`."""
+        self._summaries(model)
+        pricer, scorer = self._pricer(model), self._contents.models[model]
+        rows, found = pricer.prepare(data)
+        problems.refuse(found or scorer.problems(rows), "Correct these rows.")
+        blocks = (rows.take(slice(i, i + 10_000)) for i in range(0, max(rows.size, 1), 10_000))
+        variances = [scorer.log_variance(block) for block in blocks]
+        if variances[0] is None:
+            raise InputError("Only GAMs and GLMs have standard errors. Bootstrap other models.")
+        rate = scorer.rate(rows)
+        error = rate * np.sqrt(np.concatenate(variances))  # type: ignore[arg-type]
+        return like(data, pl.DataFrame({"rate": rate, "std_error": error}))
+
+    def overview(self) -> pl.DataFrame:
+        """Each premium's mean, bias and deviance on the training rows, weighted by exposure.
+
+        The bias is what the premium collects over the observed claims, less 1.
+        """
+        return pl.DataFrame(self._contents.tables["premiums"], strict=False)
+
+    def groups(self) -> pl.DataFrame:
+        """Each protected group's size, observed rate and mean under each premium, in training."""
+        return pl.DataFrame(self._contents.tables["groups"], strict=False)
+
+    def features(self) -> pl.DataFrame:
+        """Each feature, the raw column that it is prepared from, and the values seen in training."""
+        lines = [(f.name, f.source, f.kind, f.describe()) for f in self._contents.features]
+        return pl.DataFrame(lines, schema=["feature", "column", "kind", "values"], orient="row")
+
+    def summary(self, model: str = "best_estimate", part: str = "frequency") -> Summary:
+        """What the fit of one model reported: for a GAM, R's summary."""
+        parts = self._summaries(model)
+        if part not in parts:
+            raise InputError(f"This tariff's models have no part {part!r}, only: {listing(parts)}.")
+        return parts[part]
+
+    def _summaries(self, model: str) -> dict[str, Summary]:
+        if model not in (summaries := self._contents.summaries):
+            raise InputError(f"This tariff has no model {model!r}. It has: {listing(summaries)}.")
+        return summaries[model]
+
+    def _pricer(self, premiums: Names) -> Pricer:
+        names = (premiums,) if isinstance(premiums, str) else tuple(premiums or ())
+        if names not in self._pricers:
+            fair = [p.name for p in self._contents.premiums if not p.reads_protected]
+            self._pricers[names] = Pricer(self._contents, names or fair)
+        return self._pricers[names]
+
+    def __repr__(self) -> str:
+        spec = self._contents.spec
+        return f"<Tariff: {spec.model} {spec.formula.strip()}; premiums {listing(self.premiums)}>"

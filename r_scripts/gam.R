@@ -1,0 +1,180 @@
+# Fits a GAM with mgcv, and exports as plain numbers all that pricing needs.
+#
+# `data` holds the response (.y), the prior weights (.weights), the offset (.offset) and the
+# variables that `right_side` names. `variables` gives, for each of these names, the user's own.
+
+gam_family <- function(family, shape) {
+  switch(family,
+    quasipoisson = stats::quasipoisson(),
+    poisson = stats::poisson(),
+    gamma = stats::Gamma(link = "log"),
+    negative_binomial = if (is.null(shape)) mgcv::nb() else mgcv::negbin(shape),
+    tweedie = if (is.null(shape)) mgcv::tw() else mgcv::Tweedie(shape, link = "log")
+  )
+}
+
+fit_gam <- function(data, right_side, variables, family, shape, method, sp, select, gamma, knots,
+                    max_iterations) {
+  variables <- unlist(variables)
+  # The offset goes in the formula: as an argument, mgcv would leave it out of the null deviance.
+  offset <- if (any(data$.offset != 0)) "+ offset(.offset)"
+  formula <- stats::as.formula(paste(".y ~", right_side, offset), env = asNamespace("mgcv"))
+  if (length(knots)) {
+    knots <- stats::setNames(lapply(knots, unlist), names(variables)[match(names(knots), variables)])
+  }
+  run <- function(...) {
+    mgcv::gam(formula,
+      family = gam_family(family, shape), data = data, weights = .weights, method = method,
+      select = select, gamma = gamma, knots = if (length(knots)) knots, na.action = stats::na.fail,
+      control = mgcv::gam.control(maxit = max_iterations), ...
+    )
+  }
+  fit <- if (length(sp)) run(sp = fixed_smoothing(run(fit = FALSE), sp, variables)) else run()
+  summary <- mgcv::summary.gam(fit)
+  list(
+    coefficients = unname(fit$coefficients),
+    covariance = unname(fit$Vp),
+    log_rates = as.numeric(fit$linear.predictors - data$.offset),
+    smooths = lapply(fit$smooth, export_smooth, variables),
+    statistics = gam_statistics(fit, summary, family, shape),
+    tables = gam_tables(fit, summary, variables)
+  )
+}
+
+# Names -------------------------------------------------------------------------------------------
+
+term_label <- function(smooth, variables) {
+  inside <- paste(variables[smooth$term], collapse = ",")
+  by <- if (smooth$by != "NA") paste0(":", variables[[smooth$by]])
+  paste0(sub("\\(.*", "", smooth$label), "(", inside, ")", by)
+}
+
+smooth_label <- function(smooth, variables) paste0(term_label(smooth, variables), smooth$by.level)
+
+penalty_labels <- function(smooths, variables) {
+  as.character(unlist(lapply(smooths, function(smooth) {
+    count <- length(smooth$S)
+    if (count) paste0(smooth_label(smooth, variables), if (count > 1) seq_len(count))
+  })))
+}
+
+# mgcv estimates the smoothing parameters that are given as negative.
+fixed_smoothing <- function(setup, sp, variables) {
+  labels <- penalty_labels(setup$smooth, variables)
+  unknown <- setdiff(names(sp), labels)
+  if (length(unknown)) {
+    stop("sp names ", unknown[1], ", but the penalties are: ", toString(labels), call. = FALSE)
+  }
+  if (length(setup$sp) != length(labels)) {
+    stop("give sp either in the formula's smooths or as a parameter, not both", call. = FALSE)
+  }
+  vapply(labels, function(label) if (label %in% names(sp)) sp[[label]] else -1, 0, USE.NAMES = FALSE)
+}
+
+# Smooths -----------------------------------------------------------------------------------------
+
+export_smooth <- function(smooth, variables) {
+  tensor <- inherits(smooth, "tensor.smooth")
+  margins <- if (tensor) smooth$margin else list(smooth)
+  transform <- NULL
+  if (tensor) {
+    maps <- lapply(seq_along(margins), function(i) {
+      size <- basis_size(margins[[i]])
+      map <- if (smooth$mc[i]) constraints(margins[[i]], size) else diag(size)
+      if (i <= length(smooth$XP) && !is.null(smooth$XP[[i]])) map %*% smooth$XP[[i]] else map
+    })
+    transform <- Reduce(kronecker, maps)
+    transform <- transform %*% constraints(smooth, ncol(transform))
+  } else if (!inherits(smooth, "random.effect")) {
+    transform <- constraints(smooth, basis_size(smooth))
+  }
+  list(
+    label = smooth_label(smooth, variables),
+    margins = lapply(margins, export_basis, variables),
+    by = if (smooth$by != "NA") variables[[smooth$by]],
+    level = smooth$by.level,
+    transform = transform
+  )
+}
+
+basis_size <- function(smooth) smooth$bs.dim - inherits(smooth, "cyclic.smooth")
+
+# The matrix by which mgcv takes a basis to its identifiable form. It is found by having mgcv
+# apply the smooth's constraints to an identity matrix, which is the basis of a random effect.
+constraints <- function(smooth, size) {
+  smooth[c("term", "dim", "by", "form")] <- list("f", 1, "NA", ~ f - 1)
+  class(smooth) <- "random.effect"
+  map <- mgcv::PredictMat(smooth, data.frame(f = factor(seq_len(size))))
+  matrix(map, nrow = size)
+}
+
+export_basis <- function(smooth, variables) {
+  basis <- switch(class(smooth)[1],
+    cr.smooth = ,
+    cs.smooth = list(kind = "natural", knots = as.numeric(smooth$xp)),
+    cyclic.smooth = list(kind = "cyclic", knots = as.numeric(smooth$xp)),
+    pspline.smooth = list(kind = "b_splines", knots = as.numeric(smooth$knots), order = smooth$m[1]),
+    random.effect = list(kind = "random"),
+    tprs.smooth = ,
+    ts.smooth = list(
+      kind = "thin_plate", knots = smooth$Xu, shift = as.numeric(smooth$shift), mixing = smooth$UZ,
+      order = if (2 * smooth$p.order[1] > smooth$dim) smooth$p.order[1] else (smooth$dim + 3) %/% 2
+    ),
+    stop("a smooth of class ", class(smooth)[1], " cannot be saved", call. = FALSE)
+  )
+  c(basis, list(variables = unname(variables[smooth$term])))
+}
+
+# The summary -------------------------------------------------------------------------------------
+
+gam_statistics <- function(fit, summary, family, shape) {
+  search <- fit$outer.info$conv
+  if (is.null(shape) && !is.null(fit$family$getTheta)) shape <- fit$family$getTheta(TRUE)
+  statistics <- list(
+    family = family,
+    rows = length(fit$y),
+    coefficients = length(fit$coefficients),
+    rank = as.integer(fit$rank),
+    edf = sum(fit$edf),
+    deviance = fit$deviance,
+    null_deviance = fit$null.deviance,
+    deviance_explained = summary$dev.expl,
+    adjusted_r_squared = summary$r.sq,
+    scale = fit$scale,
+    criterion = fit$method,
+    score = unname(fit$gcv.ubre),
+    aic = as.numeric(fit$aic),
+    converged = isTRUE(fit$converged) && !identical(search, "iteration limit reached"),
+    search = search,
+    theta = if (family == "negative_binomial") shape,
+    power = if (family == "tweedie") shape
+  )
+  Filter(Negate(is.null), statistics)
+}
+
+as_table <- function(keys, numbers, columns) {
+  numbers <- matrix(as.numeric(numbers), ncol = length(columns), dimnames = list(NULL, columns))
+  data.frame(keys, numbers, row.names = NULL)
+}
+
+gam_tables <- function(fit, summary, variables) {
+  sp <- if (is.null(fit$full.sp)) fit$sp else fit$full.sp
+  list(
+    coefficients = as_table(
+      list(name = as.character(rownames(summary$p.table))), summary$p.table,
+      c("estimate", "std_error", "statistic", "p_value")
+    ),
+    terms = as_table(
+      list(term = as.character(rownames(summary$pTerms.table))), summary$pTerms.table,
+      c("df", "statistic", "p_value")
+    ),
+    smooths = as_table(
+      list(
+        name = vapply(fit$smooth, smooth_label, "", variables),
+        term = vapply(fit$smooth, term_label, "", variables)
+      ),
+      summary$s.table, c("edf", "reference_df", "statistic", "p_value")
+    ),
+    smoothing = as_table(list(name = penalty_labels(fit$smooth, variables)), sp, "sp")
+  )
+}
