@@ -1,0 +1,46 @@
+"""The command line. It parses and prints; each command imports what it needs when it runs."""
+
+from typing import Any
+
+import click
+
+from fairprice_r.cli import datasets, demo, doctor, fit, price, reproduce, show
+from fairprice_r.errors import FairpriceError
+from fairprice_r.version import __version__
+
+
+class _Refusal(click.ClickException):
+    exit_code = 2
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(self.commands)
+
+    def invoke(self, ctx: click.Context) -> Any:
+        from fairprice_r.cli.console import reporting
+
+        try:
+            with reporting():
+                return super().invoke(ctx)
+        except FairpriceError as error:
+            raise _Refusal(str(error)) from None
+        except MemoryError:
+            raise _Refusal("The job ran out of memory. Use fewer rows or a smaller model.") from None
+        except KeyboardInterrupt:
+            click.echo("Interrupted.", err=True)
+            ctx.exit(130)
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="fairprice-r")
+def main() -> None:
+    """Fair insurance pricing with R's own models. Start with: fairprice demo
+
+    DATA is a file, or cas:NAME for a table of CASdatasets. The exit status is 0 for success, 1
+    when a check that was asked for fails, and 2 for bad input.
+    """
+
+
+for _module in (demo, doctor, datasets, fit, show, price, reproduce):
+    main.add_command(_module.command)

@@ -1,0 +1,13 @@
+"""`python -m benchmarks [NAME...]` runs them, and exits 1 if a target is missed."""
+
+import importlib
+import sys
+
+BENCHMARKS = ("bridge", "gam")
+
+missed = 0
+for name in sys.argv[1:] or BENCHMARKS:
+    for comparison in importlib.import_module(f"benchmarks.{name}").run():
+        print(comparison.line(), flush=True)
+        missed += not comparison.met
+sys.exit(1 if missed else 0)

@@ -1,0 +1,41 @@
+"""Times us and a peer in the same run, so that only the ratio matters."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Comparison:
+    job: str
+    peer: str
+    ours: float
+    theirs: float
+    at_least_faster: float | None = None
+    at_most_slower: float | None = None
+
+    @property
+    def met(self) -> bool:
+        if self.at_least_faster:
+            return self.theirs / self.ours >= self.at_least_faster
+        return not self.at_most_slower or self.ours / self.theirs <= self.at_most_slower
+
+    def line(self) -> str:
+        if self.at_most_slower:
+            ratio = f"{self.ours / self.theirs:.2f} times the time (target: {self.at_most_slower:g})"
+        else:
+            target = f" (target: {self.at_least_faster:g})" if self.at_least_faster else ""
+            ratio = f"{self.theirs / self.ours:.1f} times faster{target}"
+        return (
+            f"{'ok    ' if self.met else 'MISSED'} {self.job}: {ratio}\n"
+            f"       ours {self.ours:.4g} s; {self.peer} {self.theirs:.4g} s"
+        )
+
+
+def best_time(work: Callable[[], object], repeats: int = 3) -> float:
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return min(times)

@@ -1,0 +1,29 @@
+import click
+
+from fairprice_r.cli import options
+
+
+@click.command("doctor")
+@options.as_json
+def command(as_json: bool) -> None:
+    """Check R, rpy2, BLAS and the R packages. Exits 1 if GAMs cannot be fitted in R."""
+    from dataclasses import asdict
+
+    import polars as pl
+
+    from fairprice_r.cli import console
+    from fairprice_r.r.doctor import diagnose
+
+    findings = diagnose()
+    healthy = all(finding.status != "problem" for finding in findings)
+    table = pl.DataFrame([asdict(finding) for finding in findings])
+    if as_json:
+        console.print_json({"ok": healthy, "findings": table})
+    else:
+        console.print_table("The R side, against renv.lock", table.drop("remedy"))
+        remedies = table.filter(pl.col("remedy") != "").group_by("remedy", maintain_order=True)
+        for remedy, components in remedies.agg("component").rows():
+            console.say(f"\n{', '.join(components)}: {remedy}")
+        verdict = "Ready to fit." if healthy else "R cannot fit yet. Pricing a tariff needs no R."
+        console.say(f"\n{verdict}")
+    click.get_current_context().exit(0 if healthy else 1)

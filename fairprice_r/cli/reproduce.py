@@ -1,0 +1,28 @@
+from pathlib import Path
+
+import click
+
+from fairprice_r.cli import options
+from fairprice_r.studies import STUDIES
+
+
+@click.command("reproduce")
+@click.argument("study", type=click.Choice(STUDIES))
+@click.option("--out", required=True, type=options.FILE, metavar="DIR", help="Where to write it.")
+@click.option("--quick", is_flag=True, help="Cut the slow parts, and say which.")
+@options.as_json
+def command(study: str, out: Path, quick: bool, as_json: bool) -> None:
+    """Redo a published study, with its figures beside ours."""
+    from fairprice_r.cli import console
+    from fairprice_r.studies import reproduce
+
+    result = reproduce(study, out, quick=quick)
+    if as_json:
+        console.print_json(result.as_dict())
+        return
+    console.say(f"{result.title}\n{result.introduction}")
+    for section in result.sections:
+        console.print_table(section.title, section.table)
+        if section.note:
+            console.say(section.note)
+    console.say(f"\nSaved in {out}")

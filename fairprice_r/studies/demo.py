@@ -1,0 +1,41 @@
+"""The demo: a synthetic portfolio whose truth is known. data/demo/generate.py made it."""
+
+from pathlib import Path
+
+import polars as pl
+
+import fairprice_r as fp
+from fairprice_r.resources import resource
+from fairprice_r.studies.study import check_folder, make_folder, write_text
+
+STORY = (
+    "In this synthetic motor portfolio men claim 1.5 times as often as women. The Vehicle class\n"
+    "has no effect of its own, but most Sports cars are driven by men: it is a proxy for Gender."
+)
+MORAL = (
+    "The true relativity is 1 for every Vehicle. With Gender merely dropped (unaware), Sports cars\n"
+    "pay for their drivers' gender. The discrimination-free price keeps that out, up to sampling\n"
+    "noise, and needs no Gender column to quote."
+)
+
+
+def run(out: Path) -> tuple[fp.Tariff, pl.DataFrame]:
+    """Fit, save and price. Return the tariff, and its relativities for the proxy."""
+    check_folder(out)
+    portfolio = fp.read_table(resource("data", "demo", "portfolio.parquet"))
+    quotes = fp.read_table(resource("data", "demo", "quotes.parquet"))
+    spec = resource("data", "demo", "spec.toml")
+    fitted = fp.fit_spec(portfolio, spec)
+
+    make_folder(out)
+    fp.write_table(portfolio, out / "portfolio.csv")
+    fp.write_table(quotes, out / "quotes.csv")
+    write_text(out / "spec.toml", spec.read_text(encoding="utf-8"))
+    fitted.save(out / "motor.tariff")
+    tariff = fp.Tariff.load(out / "motor.tariff")
+    fp.write_table(quotes.hstack(tariff.price(quotes)), out / "prices.csv")
+
+    vehicles = ["City", "Family", "Sports"]
+    means = pl.concat(tariff.price(quotes.with_columns(Vehicle=pl.lit(v))).mean() for v in vehicles)
+    relativities = means.select(pl.all() / pl.all().first())
+    return tariff, relativities.insert_column(0, pl.Series("Vehicle", vehicles))
