@@ -1,35 +1,35 @@
-# R's end of the bridge. Python calls `serve` and nothing else. The file is evaluated together
+# R's end of the bridge. Python calls `serve`, with interrupts suspended. The file is evaluated
 # with bridge_values.R and bridge_state.R, in an environment that sees only base R.
 
 scripts <- new.env(parent = emptyenv())
 
+# Gives the setting that it replaces.
+suspend_interrupts <- function(suspended) .Internal(interruptsSuspended(suspended))
+
 # Carry out one request. Nothing is thrown across the border: the reply is
 # list(status, value or error message, warnings), with status "ok", "error" or "interrupt".
 serve <- function(script, name, arguments, released) {
-  # An interrupt may stop the work, but never the putting back of the user's state.
-  suspendInterrupts({
-    release(released)
-    restore_encoding <- use_utf8()
-    on.exit(restore_encoding())
-    if (!is.null(script)) {
-      restore_state <- use_canonical_state()
-      on.exit(restore_state(), add = TRUE, after = FALSE)
-    }
-    warned <- character()
-    reply <- tryCatch(
-      withCallingHandlers(
-        list("ok", to_python(allowInterrupts(evaluate(script, name, arguments)))),
-        warning = function(w) {
-          warned <<- union(warned, conditionMessage(w))
-          tryInvokeRestart("muffleWarning")
-        },
-        packageStartupMessage = function(m) tryInvokeRestart("muffleMessage")
-      ),
-      error = function(e) list("error", to_python(as.character(conditionMessage(e)))),
-      interrupt = function(i) list("interrupt", NULL)
-    )
-    c(reply, list(to_python(warned)))
-  })
+  release(released)
+  restore_encoding <- use_utf8()
+  on.exit(restore_encoding())
+  if (!is.null(script)) {
+    restore_state <- use_canonical_state()
+    on.exit(restore_state(), add = TRUE, after = FALSE)
+  }
+  warned <- character()
+  reply <- tryCatch(
+    withCallingHandlers(
+      list("ok", to_python(allowInterrupts(evaluate(script, name, arguments)))),
+      warning = function(w) {
+        warned <<- union(warned, conditionMessage(w))
+        tryInvokeRestart("muffleWarning")
+      },
+      packageStartupMessage = function(m) tryInvokeRestart("muffleMessage")
+    ),
+    error = function(e) list("error", to_python(as.character(conditionMessage(e)))),
+    interrupt = function(i) list("interrupt", NULL)
+  )
+  c(reply, list(to_python(warned)))
 }
 
 evaluate <- function(script, name, arguments) {

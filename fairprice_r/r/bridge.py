@@ -50,6 +50,7 @@ def _ask(path: str | None, function: str, args: Sequence[Any], kwargs: Mapping[s
         to_r.arguments(args, kwargs),
     )
     if status == "interrupt":
+        # Sys.sleep takes the signal for itself, so Python has not seen it.
         raise KeyboardInterrupt
     value, warned = from_r.decode(node), from_r.decode(notes)
     if status == "error":

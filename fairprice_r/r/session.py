@@ -4,19 +4,18 @@ rpy2's objects call into R when they are collected, from whichever thread that h
 outlives the lock: only numpy arrays and lists come in and go out.
 """
 
+import functools
 import os
-import signal
 import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from types import FrameType
 from typing import Any
 
 import numpy as np
 
 from fairprice_r.errors import RError
-from fairprice_r.r import stack, startup
+from fairprice_r.r import interrupts, stack, startup
 from fairprice_r.r.objects import Node, released
 from fairprice_r.resources import resource
 
@@ -24,12 +23,11 @@ _SOURCES = ("bridge.R", "bridge_values.R", "bridge_state.R")
 _LOAD = """function(files) {
   home <- new.env(parent = baseenv())
   for (file in files) eval(parse(file, keep.source = FALSE, encoding = "UTF-8"), home)
-  home$serve
+  home
 }"""
 
 _starting = threading.Lock()
 _forked = False
-_serve: Any = None
 
 
 def _after_fork() -> None:
@@ -50,7 +48,7 @@ def start() -> None:
             'with multiprocessing.get_context("spawn"), or use threads.'
         )
     # R cannot be started twice, so Ctrl-C waits until it is up.
-    with _starting, _interrupts_held(lambda: None):
+    with _starting, interrupts.Held():
         startup.start()
 
 
@@ -61,38 +59,36 @@ def exchange(script: Node, function: Node, arguments: Node) -> list[Any]:
     """
     from rpy2.rinterface_lib import openrlib
 
-    rlib = openrlib.rlib
-
-    def interrupt_r(pending: int = 1) -> None:
-        if os.name == "nt":
-            rlib.UserBreak = pending
-        else:
-            rlib.R_interrupts_pending = pending
-
     # rpy2's own lock, so that the user's rpy2 code can take turns with ours.
-    with openrlib.rlock, _stack_checked(rlib), _console(silent=script is not None):
-        try:
-            with _interrupts_held(interrupt_r):
-                reply = _request(script, function, arguments)
-        finally:
-            interrupt_r(0)
+    with (
+        openrlib.rlock,
+        interrupts.Held() as ctrl_c,
+        _stack_checked(openrlib.rlib),
+        _console(silent=script is not None),
+        _interrupts_suspended(),
+        ctrl_c.calling(lambda: _set_interrupt(1)),
+    ):
+        reply = _request(script, function, arguments)
     if isinstance(reply, str):
         raise RError(f"R stopped: {reply}")
     return reply
 
 
-def _request(script: Node, function: Node, arguments: Node) -> list[Any] | str:
-    global _serve
+@functools.cache
+def _bridge() -> Any:
     from rpy2 import rinterface
+
+    load = rinterface.baseenv["eval"](rinterface.parse(_LOAD), rinterface.baseenv)
+    return load(rinterface.StrSexpVector([str(resource("r_scripts", name)) for name in _SOURCES]))
+
+
+def _request(script: Node, function: Node, arguments: Node) -> list[Any] | str:
+    from rpy2.rinterface_lib.embedded import RRuntimeError
 
     keys = np.array([released.popleft() for _ in range(len(released))], np.int32)
     try:
-        if _serve is None:
-            files = [str(resource("r_scripts", name)) for name in _SOURCES]
-            load = rinterface.baseenv["eval"](rinterface.parse(_LOAD), rinterface.baseenv)
-            _serve = load(rinterface.StrSexpVector(files))
-        return _take(_serve(*map(_give, (script, function, arguments, keys))))
-    except rinterface.embedded.RRuntimeError as error:
+        return _take(_bridge()["serve"](*map(_give, (script, function, arguments, keys))))
+    except RRuntimeError as error:
         # Not raised from here, since its traceback would carry rpy2's objects past the lock.
         return str(error).strip()
 
@@ -139,34 +135,26 @@ def _take(part: Any) -> Any:
     return array
 
 
+def _set_interrupt(pending: int) -> None:
+    from rpy2.rinterface_lib import openrlib
+
+    setattr(openrlib.rlib, "UserBreak" if os.name == "nt" else "R_interrupts_pending", pending)
+
+
 @contextmanager
-def _interrupts_held(notify: Callable[[], None]) -> Iterator[None]:
-    """On Ctrl-C, run the user's handler; if it raises, notify R and raise once R is back.
+def _interrupts_suspended() -> Iterator[None]:
+    """Let R act on an interrupt only where `serve` allows it.
 
-    Python runs a handler when R polls for events through rpy2's callback. An exception raised
-    there would be printed and lost.
+    Otherwise one that came while we allocate a vector would make R jump to a prompt that does not
+    exist, and crash. Nor may it cut short the putting back of the user's state.
     """
-    previous = signal.getsignal(signal.SIGINT)
-    if not callable(previous) or threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    raised: list[BaseException] = []
-
-    def handler(number: int, frame: FrameType | None) -> None:
-        try:
-            previous(number, frame)
-        except BaseException as error:
-            # The traceback would keep alive the frames that hold rpy2's objects.
-            raised.append(error.with_traceback(None))
-            notify()
-
-    signal.signal(signal.SIGINT, handler)
+    suspend = _bridge()["suspend_interrupts"]
+    before = bool(suspend(True)[0])
     try:
         yield
     finally:
-        signal.signal(signal.SIGINT, previous)
-        if raised:
-            raise raised[0]
+        _set_interrupt(0)
+        suspend(before)
 
 
 @contextmanager

@@ -198,3 +198,27 @@ def test_ctrl_c_stops_r_and_leaves_it_usable(python, tmp_path, work):
         print(signal.getsignal(signal.SIGINT) is signal.default_int_handler)
     """)
     assert printed == "[7] [3]\nTrue\n"
+
+
+def test_ctrl_c_at_any_moment_never_crashes_r_or_loses_state(python):
+    printed = python("""
+        import os, random, signal, threading
+        import polars as pl
+        from fairprice_r import r
+        from fairprice_r.r import bridge
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        data = {str(i): pl.Series([0.5] * 50_000) for i in range(40)}
+        r.call("assign", "mine", 7, envir=r.call("globalenv"))
+        bridge.run("bridge_packages.R", "list", data=data)
+        random.seed(0)
+        for _ in range(40):
+            try:
+                pause = random.uniform(0.002, 0.08)
+                threading.Timer(pause, os.kill, (os.getpid(), signal.SIGINT)).start()
+                while True:
+                    bridge.run("bridge_packages.R", "list", data=data)
+            except KeyboardInterrupt:
+                pass
+        print(r.call("get", "mine"))
+    """)
+    assert printed == "[7]\n"
