@@ -22,7 +22,9 @@ class Comparison:
 
     def line(self) -> str:
         if self.at_most_slower:
-            ratio = f"{self.ours / self.theirs:.2f} times the time (target: {self.at_most_slower:g})"
+            ratio = (
+                f"{self.ours / self.theirs:.2f} times the time (target: {self.at_most_slower:g})"
+            )
         else:
             target = f" (target: {self.at_least_faster:g})" if self.at_least_faster else ""
             ratio = f"{self.theirs / self.ours:.1f} times faster{target}"

@@ -1,4 +1,4 @@
-"""What every test shares. In CI a test that lacks R or data fails; elsewhere it says why it skips."""
+"""What every test shares. A test that lacks R or data fails in CI, and elsewhere skips."""
 
 import importlib.util
 import os

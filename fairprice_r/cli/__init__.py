@@ -26,7 +26,9 @@ class _Commands(click.Group):
         except FairpriceError as error:
             raise _Refusal(str(error)) from None
         except MemoryError:
-            raise _Refusal("The job ran out of memory. Use fewer rows or a smaller model.") from None
+            raise _Refusal(
+                "The job ran out of memory. Use fewer rows or a smaller model."
+            ) from None
         except KeyboardInterrupt:
             click.echo("Interrupted.", err=True)
             ctx.exit(130)

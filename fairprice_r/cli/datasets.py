@@ -19,7 +19,9 @@ def command(name: str | None, out: Path | None, as_json: bool) -> None:
 
     if name is None:
         if out:
-            raise click.UsageError("--out needs a NAME, as in: datasets pg15training --out pg15.csv")
+            raise click.UsageError(
+                "--out needs a NAME, as in: datasets pg15training --out pg15.csv"
+            )
         title, result = "CASdatasets, by Christophe Dutang and Arthur Charpentier", list_datasets()
     else:
         if out:

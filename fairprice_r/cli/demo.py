@@ -6,7 +6,9 @@ from fairprice_r.cli import options
 
 
 @click.command("demo")
-@click.option("--out", type=options.FILE, default="fairprice-demo", show_default=True, metavar="DIR")
+@click.option(
+    "--out", type=options.FILE, default="fairprice-demo", show_default=True, metavar="DIR"
+)
 @options.as_json
 def command(out: Path, as_json: bool) -> None:
     """Fit, save and price a synthetic motor portfolio."""
@@ -19,8 +21,12 @@ def command(out: Path, as_json: bool) -> None:
         return
     console.say(demo.STORY + "\n")
     tariffs.print_results(tariff)
-    console.print_table("The price of each Vehicle over that of a City car, all else equal", by_vehicle)
-    console.say(f"\n{demo.MORAL}\n\nThe data, spec, tariff and prices are in {out}. To do it by hand:")
+    console.print_table(
+        "The price of each Vehicle over that of a City car, all else equal", by_vehicle
+    )
+    console.say(
+        f"\n{demo.MORAL}\n\nThe data, spec, tariff and prices are in {out}. To do it by hand:"
+    )
     console.say(f"  cd {out}")
     console.say("  fairprice fit portfolio.csv --spec spec.toml --out motor.tariff")
     console.say("  fairprice price motor.tariff quotes.csv --out prices.csv")

@@ -59,7 +59,11 @@ _FITTING: dict[str, tuple[str, str, dict[str, Any]]] = {
     "formula": ("--formula", "As in R, with the claim count on the left.", {"metavar": "F"}),
     "exposure": ("--exposure", "The column with the time on risk.", {"metavar": "COL"}),
     "exposure_unit": ("--exposure-unit", "Default: years.", _choice("years", "months", "days")),
-    "protected": ("--protected", "A protected column. Repeat for more.", _MANY | {"metavar": "COL"}),
+    "protected": (
+        "--protected",
+        "A protected column. Repeat for more.",
+        _MANY | {"metavar": "COL"},
+    ),
     "model": ("--model", f"One of: {listing(LEARNERS, 20)}. Default: gam.", {"metavar": "NAME"}),
     "params": (
         "--param",

@@ -17,7 +17,9 @@ from fairprice_r.cli import options
     metavar="NAME",
     help="A premium to write. Default: those that do not read a protected column.",
 )
-@click.option("--keep", multiple=True, metavar="COL", help="A column to pass through. Default: all.")
+@click.option(
+    "--keep", multiple=True, metavar="COL", help="A column to pass through. Default: all."
+)
 @click.option("--rejects", type=options.FILE, help="Price the good rows and list the others here.")
 @options.reading
 @options.as_json

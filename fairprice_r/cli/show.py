@@ -20,7 +20,8 @@ def command(path: Path, as_json: bool) -> None:
     if as_json:
         models = {
             model: {
-                part: summary.model_dump() | {"tables": {n: summary.table(n) for n in summary.tables}}
+                part: summary.model_dump()
+                | {"tables": {n: summary.table(n) for n in summary.tables}}
                 for part, summary in parts.items()
             }
             for model, parts in summaries.items()

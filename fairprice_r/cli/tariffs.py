@@ -33,7 +33,9 @@ def print_results(tariff: Tariff) -> None:
         labels = [f"{label} " if label == "premium" else label for label in groups["group"]]
         groups = rates.transpose(include_header=True, header_name="premium", column_names=labels)
     print_table("Mean annual rate by group, weighted by exposure", groups)
-    print_table("Bias (premium over observed claims) and mean deviance", tariff.overview(), ["bias"])
+    print_table(
+        "Bias (premium over observed claims) and mean deviance", tariff.overview(), ["bias"]
+    )
     say()
     for name in tariff.premiums:
         direct = " It reads the protected attribute: direct discrimination."

@@ -8,11 +8,14 @@ import numpy as np
 import polars as pl
 
 from fairprice_r.data.frames import Frame, column_names, label, to_polars
+from fairprice_r.data.numerals import MISSING_WORDS
 from fairprice_r.data.problems import Problem, find
 from fairprice_r.errors import InputError, listing, suggestion
 from fairprice_r.record import Floats, Integers
 
-MISSING_WORDS = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "<na>", ".", "?", "-"})
+_NO_NUMBER = ["", *(word.casefold() for word in MISSING_WORDS)]
+# Among categories these two are ordinary levels, as in "Alarm: None".
+NO_LEVEL = frozenset(_NO_NUMBER) - {"none", "missing"}
 MISSING, UNKNOWN = -1, -2
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d{1,3})?")
 
@@ -70,7 +73,7 @@ def parse_numbers(series: pl.Series) -> tuple[Floats, np.ndarray]:
         return np.full(len(series), np.nan), series.is_not_null().to_numpy()
     text = series.cast(pl.String).str.strip_chars()
     values = text.cast(pl.Float64, strict=False).to_numpy()
-    blank = text.str.to_lowercase().is_in(list(MISSING_WORDS)).fill_null(True).to_numpy()
+    blank = text.str.to_lowercase().is_in(_NO_NUMBER).fill_null(True).to_numpy()
     return values, ~np.isfinite(values) & ~blank
 
 
@@ -105,7 +108,7 @@ class Levels:
             return self._exact[text]
         key = loose(text)
         # "na" is a gap even where a level is called "NA".
-        return MISSING if key in MISSING_WORDS else self._loose.get(key, UNKNOWN)
+        return MISSING if key in NO_LEVEL else self._loose.get(key, UNKNOWN)
 
     def _codes(self, values: Sequence[object]) -> Integers:
         return np.array([self._code(value) for value in values], dtype=np.intp)

@@ -117,7 +117,7 @@ def prepare(
 def learn(
     frame: Frame, kinds: Mapping[str, Kind | None], steps: Mapping[str, Column]
 ) -> list[Feature]:
-    """Learn each named feature. Its kind is that of its steps, else of its use, else of its data."""
+    """Learn each feature. Its kind is that of its steps, else of its use, else of its data."""
     own = {name: steps.get(name, Column()) for name in kinds}
     raw = cells.pick(frame, [own[name].source or name for name in kinds], "the model")
     return [_learn(name, raw[own[name].source or name], own[name], kinds[name]) for name in kinds]
@@ -166,7 +166,9 @@ def _levels(name: str, series: pl.Series, steps: Column) -> tuple[str, ...]:
     merge = {cells.loose(old): new for old, new in steps.merge.items()}
     levels = list(dict.fromkeys(merge.get(cells.loose(text), text) for text in seen))
     if steps.levels:
-        found = set(cells.Levels({t: i for i, t in enumerate(steps.levels)}).read(pl.Series(levels)))
+        found = set(
+            cells.Levels({t: i for i, t in enumerate(steps.levels)}).read(pl.Series(levels))
+        )
         if cells.UNKNOWN in found:
             raise InputError(
                 f"columns.{name}.levels must list every level in the data: {listing(levels, 25)}. "
@@ -176,7 +178,9 @@ def _levels(name: str, series: pl.Series, steps: Column) -> tuple[str, ...]:
     elif not isinstance(series.dtype, pl.Enum):
         levels = _without_doubts(name, levels)
     if not levels:
-        raise InputError(f"{series.name} has no usable value in any row. Fill it in or leave it out.")
+        raise InputError(
+            f"{series.name} has no usable value in any row. Fill it in or leave it out."
+        )
     if steps.reference is not None:
         if steps.reference not in levels:
             raise InputError(
@@ -207,10 +211,10 @@ def _without_doubts(name: str, levels: list[str]) -> list[str]:
     for level in levels:
         twins[cells.loose(level)].append(level)
     for key, spellings in twins.items():
-        if len(spellings) > 1 and key not in cells.MISSING_WORDS:
+        if len(spellings) > 1 and key not in cells.NO_LEVEL:
             raise InputError(
                 f"{name} has levels that differ only in spelling: {listing(map(repr, spellings))}. "
                 f"Spell them alike; or in a spec, join them with columns.{name}.merge or keep "
                 f"them apart by listing all levels in columns.{name}.levels."
             )
-    return [level for level in levels if cells.loose(level) not in cells.MISSING_WORDS]
+    return [level for level in levels if cells.loose(level) not in cells.NO_LEVEL]

@@ -59,7 +59,7 @@ def series_to_polars(series: "pd.Series", name: str) -> pl.Series:
         codes = pl.Series(series.cat.codes.to_numpy()).cast(pl.Int64)
         return levels.gather(codes.replace(-1, None))
     try:
-        return pl.from_pandas(series).alias(name)
+        return pl.Series(name, series)
     except (TypeError, ValueError, OverflowError):
         # An object column of mixed types, as spreadsheets leave them.
         texts = [None if gap else label(v) for v, gap in zip(series, series.isna(), strict=True)]

@@ -71,6 +71,13 @@ def atomic(path: str | Path) -> Iterator[Path]:
 
 def write_table(frame: pl.DataFrame, path: str | Path) -> None:
     """Write a table in the format that the extension names, whole or not at all."""
+    with staged(frame, path):
+        pass
+
+
+@contextmanager
+def staged(frame: pl.DataFrame, path: str | Path) -> Iterator[None]:
+    """Write a table now, but put it in its place only if the block ends without error."""
     check_output(path, table=True)
     suffix = extension(Path(path))
     kind = WRITABLE[suffix]
@@ -99,6 +106,7 @@ def write_table(frame: pl.DataFrame, path: str | Path) -> None:
                 )
         except pl.exceptions.PolarsError as error:  # How polars reports a full disk, at times.
             raise _unwritable(path, error) from error
+        yield
 
 
 def _require_flat(frame: pl.DataFrame, path: str | Path) -> None:

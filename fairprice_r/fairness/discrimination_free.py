@@ -53,7 +53,9 @@ def tilt(shares: Floats, totals: Floats, target: float) -> Floats:
     if low < target < high:
         for bound in 10.0 ** np.arange(1, 15):
             if tilted(-bound) @ totals <= target <= tilted(bound) @ totals:
-                return tilted(brentq(lambda b: tilted(b) @ totals - target, -bound, bound, xtol=1e-14))
+                return tilted(
+                    brentq(lambda b: tilted(b) @ totals - target, -bound, bound, xtol=1e-14)
+                )
     raise InputError(
         f"No mix of the groups balances the portfolio: mixes collect from {low:,.6g} to "
         f"{high:,.6g}, and the total is {target:,.6g}. Use --balance proportional."

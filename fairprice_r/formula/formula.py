@@ -142,7 +142,9 @@ class _Expansion:
     def combine(self, left: _Sum, operator: str, node: Node, adding: bool) -> _Sum:
         if operator == "^":
             if not (isinstance(node, Constant) and node.value in range(2, 10)):
-                raise InputError("After ^ a formula needs a whole number from 2 to 9. For a power, write I(x^2).")
+                raise InputError(
+                    "After ^ must come a whole number from 2 to 9. For a power, write I(x^2)."
+                )
             total = left
             for _ in range(int(node.value) - 1):
                 total = _cross(left, total)
@@ -189,7 +191,9 @@ def _term(operands: list[Part | Smooth]) -> Term:
 def parse_formula(text: object) -> Formula:
     """Parse and check a formula. Any call that is no modelling term is refused."""
     if not isinstance(text, str):
-        raise InputError(f'A formula must be text, such as "Claims ~ Gender + s(Age)", not {text!r}.')
+        raise InputError(
+            f'A formula must be text, such as "Claims ~ Gender + s(Age)", not {text!r}.'
+        )
     return _parse(text)
 
 

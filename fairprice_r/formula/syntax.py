@@ -120,7 +120,8 @@ class _Parser:
         return Constant(constants[token]) if token in constants else Name(token)
 
     def call(self, function: str, depth: int) -> Call:
-        arguments, options = [], []
+        arguments: list[Node] = []
+        options: list[tuple[str, Node]] = []
         self.expect("(")
         while self.symbol() != ")":
             if arguments or options:

@@ -195,6 +195,10 @@ def _check_options(smooth: Smooth, text: str) -> None:
             raise InputError(f"In {text}, {name} must have one value, or one for each margin.")
     for names, basis, _ in margins:
         if basis not in BASES:
-            raise InputError(f'In {text}, the basis "{basis}" is not supported. Use: {listing(BASES)}.')
+            raise InputError(
+                f'In {text}, the basis "{basis}" is not supported. Use: {listing(BASES)}.'
+            )
         if len(names) > 1 and basis not in ("tp", "ts", "re"):
-            raise InputError(f'In {text}, the basis "{basis}" takes one variable. Use te() for more.')
+            raise InputError(
+                f'In {text}, the basis "{basis}" takes one variable. Use te() for more.'
+            )

@@ -88,7 +88,9 @@ def _check(node: Node) -> None:
         refuse_call(node)
     if node.options or len(node.arguments) not in _ARITY[node.function]:
         counts = " or ".join(map(str, _ARITY[node.function][:2]))
-        raise InputError(f"{deparse(node)}: {node.function} takes {counts} unnamed argument(s) here.")
+        raise InputError(
+            f"{deparse(node)}: {node.function} takes {counts} unnamed argument(s) here."
+        )
     if node.function == "%in%" and constants(node.arguments[1]) is None:
         raise InputError(f'{deparse(node)}: list the values after %in%, as in c("A", "B").')
     for argument in node.arguments[: 1 if node.function == "%in%" else None]:
@@ -188,18 +190,19 @@ def _factor(value: Any) -> Factor:
     return Factor(spelt.codes_in(levels), levels)
 
 
-def _among(value: Any, choices: list[Any], node: Node) -> _Logical:
+def _among(value: Any, choices: list[Any], node: Node, gap: float) -> _Logical:
+    """`gap` is the answer for a missing value: R's `%in%` says FALSE, and `==` says NA."""
     if isinstance(value, Factor):
         wanted = [label(choice) for choice in choices]
         if absent := [level for level in wanted if level not in value.levels]:
             raise InputError(
                 f'{deparse(node)} has no level "{absent[0]}". Its levels: {listing(value.levels)}.'
             )
-        return _Logical(np.array([*(v in wanted for v in value.levels), np.nan])[value.codes])
+        return _Logical(np.array([*(v in wanted for v in value.levels), gap], float)[value.codes])
     if any(isinstance(choice, str) for choice in choices):
         raise InputError(f"{deparse(node)} is a number. Compare it with numbers, without quotes.")
     value = _numbers(value, node)
-    return _Logical(np.where(np.isnan(value), np.nan, np.isin(value, choices)))
+    return _Logical(np.where(np.isnan(value), gap, np.isin(value, choices)))
 
 
 def _evaluate(node: Node, rows: Rows) -> Any:
@@ -220,12 +223,12 @@ def _evaluate(node: Node, rows: Rows) -> Any:
         gaps = first.codes < 0 if isinstance(first, Factor) else np.isnan(_numbers(first, node))
         return _Logical(gaps.astype(float))
     if function == "%in%":
-        return _among(first, constants(arguments[1]) or [], arguments[0])
+        return _among(first, constants(arguments[1]) or [], arguments[0], gap=0.0)
     values = [first, *(_evaluate(argument, rows) for argument in arguments[1:])]
     if function in ("==", "!="):
         for side in (0, 1):
             if isinstance(values[side], Factor) and (fixed := constants(arguments[1 - side])):
-                same = _among(values[side], fixed, arguments[side]).values
+                same = _among(values[side], fixed, arguments[side], gap=np.nan).values
                 return _Logical(same if function == "==" else 1 - same)
     return _apply(function, [_numbers(v, a) for v, a in zip(values, arguments, strict=True)])
 

@@ -79,7 +79,9 @@ class Design:
 
     def plain_basis(self, variable: str, full: bool = True) -> Basis:
         if levels := self.levels(variable):
-            return Dummies(variable=variable, levels=levels, kept=tuple(range(not full, len(levels))))
+            return Dummies(
+                variable=variable, levels=levels, kept=tuple(range(not full, len(levels)))
+            )
         return Powers(variable=variable)
 
     def _basis(self, part: Part, full: bool) -> Basis:

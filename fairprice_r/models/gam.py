@@ -53,7 +53,9 @@ class GAM(Learner):
         estimated = family in ("negative_binomial", "tweedie") and shape is None
         if estimated and self.method == "GCV":
             name = "power" if family == "tweedie" else "theta"
-            raise InputError(f"mgcv estimates {name} by REML only. Give {name}, or use method=REML.")
+            raise InputError(
+                f"mgcv estimates {name} by REML only. Give {name}, or use method=REML."
+            )
         smoothed = {variable for smooth in formula.smooths for variable in smooth.arguments}
         if astray := sorted(set(self.knots or ()) - smoothed):
             raise InputError(f"knots names {astray[0]}, which is in no smooth. Correct the name.")

@@ -25,8 +25,8 @@ def _row_product(bases: Iterable[Basis], rows: Rows) -> Floats:
     """Every product of one column from each basis, the first basis changing fastest."""
     product = np.ones((rows.size, 1))
     for basis in bases:
-        product = basis.matrix(rows)[:, :, None] * product[:, None, :]
-        product = product.reshape(rows.size, product.shape[1] * product.shape[2])
+        pairs = basis.matrix(rows)[:, :, None] * product[:, None, :]
+        product = pairs.reshape(rows.size, basis.size * product.shape[1])
     return product
 
 
@@ -78,7 +78,9 @@ class Term(Record):
 
         def surface(rows: Rows) -> Floats:
             cell, weights = cells(rows), _row_product(others, rows)
-            return sum((w * c(rows, cell) for w, c in zip(weights.T, curves, strict=True)), np.zeros(1))
+            return sum(
+                (w * c(rows, cell) for w, c in zip(weights.T, curves, strict=True)), np.zeros(1)
+            )
 
         return surface
 

@@ -83,7 +83,7 @@ class Powers(_OfOne):
 
     def matrix(self, rows: Rows) -> Floats:
         x = numbers(self.variable, rows)[:, None]
-        return x if self.degree == 1 else np.cumprod(np.repeat(x, self.degree, axis=1), axis=1)
+        return x if self.degree == 1 else np.multiply.accumulate(x.repeat(self.degree, 1), axis=1)
 
 
 class Orthogonal(_OfOne):

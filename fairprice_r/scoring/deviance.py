@@ -17,4 +17,6 @@ def unit_deviance(actual: Floats, expected: Floats, power: float) -> Floats:
         return 2 * (y * np.log(np.where(y > 0, y, mu) / mu) - y + mu)
     if p == 2:
         return 2 * (np.log(mu / y) + y / mu - 1)
-    return 2 * (y ** (2 - p) / ((1 - p) * (2 - p)) - y * mu ** (1 - p) / (1 - p) + mu ** (2 - p) / (2 - p))
+    return 2 * (
+        y ** (2 - p) / ((1 - p) * (2 - p)) - y * mu ** (1 - p) / (1 - p) + mu ** (2 - p) / (2 - p)
+    )

@@ -13,7 +13,7 @@ STORY = (
     "has no effect of its own, but most Sports cars are driven by men: it is a proxy for Gender."
 )
 MORAL = (
-    "The true relativity is 1 for every Vehicle. With Gender merely dropped (unaware), Sports cars\n"
+    "The true relativity is 1 for every Vehicle. With Gender just dropped (unaware), Sports cars\n"
     "pay for their drivers' gender. The discrimination-free price keeps that out, up to sampling\n"
     "noise, and needs no Gender column to quote."
 )

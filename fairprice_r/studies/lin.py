@@ -47,7 +47,9 @@ def split() -> Split:
 def losses(tariff: fp.Tariff, data: pl.DataFrame) -> dict[str, dict[str, Any]]:
     """Each premium's mean Poisson deviance per row, and its RMSE of counts."""
     counts = tariff.price(data, tariff.premiums) * (data["Exppdays"] / 365)
-    return fp.metrics.accuracy(data["Numtppd"], counts).rows_by_key("premium", named=True, unique=True)
+    return fp.metrics.accuracy(data["Numtppd"], counts).rows_by_key(
+        "premium", named=True, unique=True
+    )
 
 
 def r_squared(prices: pl.DataFrame, reference: str, other: str) -> float:
@@ -73,17 +75,28 @@ def _premiums(tariff: fp.Tariff, data: Split) -> Section:
     best, unaware, free = "best_estimate", "unaware", "discrimination_free"
     figures = [
         Figure(f"Test deviance, {best}", "0.499355", test[best]["deviance"], (0.4854, 0.5091)),
-        Figure(f"Test deviance, {unaware}", "0.505254", test[unaware]["deviance"], (0.4915, 0.5157)),
+        Figure(
+            f"Test deviance, {unaware}", "0.505254", test[unaware]["deviance"], (0.4915, 0.5157)
+        ),
         Figure(f"Test deviance, {free}", "0.504469", test[free]["deviance"], (0.4913, 0.5159)),
         Figure(f"Test RMSE, {best}", "0.403054", test[best]["rmse"], (0.392, 0.409)),
         Figure(f"Test RMSE, {unaware}", "0.40594", test[unaware]["rmse"], tolerance=0.02),
         Figure(f"Test RMSE, {free}", "0.40578", test[free]["rmse"], tolerance=0.02),
         Figure(f"Training deviance, {best}", "0.494418", train[best]["deviance"], tolerance=0.02),
-        Figure(f"Training deviance, {unaware}", "0.501764", train[unaware]["deviance"], tolerance=0.02),
+        Figure(
+            f"Training deviance, {unaware}", "0.501764", train[unaware]["deviance"], tolerance=0.02
+        ),
         Figure(f"Training deviance, {free}", "0.494418", train[free]["deviance"]),
-        Figure(f"R², {best} and {unaware}", "0.89463", r_squared(prices, best, unaware), (0.896, 0.914)),
+        Figure(
+            f"R², {best} and {unaware}", "0.89463", r_squared(prices, best, unaware), (0.896, 0.914)
+        ),
         Figure(f"R², {best} and {free}", "0.91076", r_squared(prices, best, free), (0.893, 0.915)),
-        Figure(f"R², {free} and {unaware}", "0.98463", r_squared(prices, free, unaware), (0.9982, 0.9991)),
+        Figure(
+            f"R², {free} and {unaware}",
+            "0.98463",
+            r_squared(prices, free, unaware),
+            (0.9982, 0.9991),
+        ),
     ]
     note = (
         "The ranges were measured once, over 30 random splits with mgcv::bam; they are not "
@@ -149,12 +162,19 @@ def _selection(final: fp.Tariff, data: Split, quick: bool) -> list[Section]:
             f"\nCut by --quick: this selection saw {_QUICK_ROWS:,} of the training rows, so fewer "
             "terms are significant, and Table 4.4 is left out."
         )
-    sections = [Section("selection", "Backward elimination at 5% (Tables 4.1 and 4.2)", table, note)]
+    sections = [
+        Section("selection", "Backward elimination at 5% (Tables 4.1 and 4.2)", table, note)
+    ]
     if quick:
         return sections
     models = {
         "saturated": (fp.fit_spec(train, saturated), "0.76724", "0.50525", "0.40248"),
-        "all significant": (fp.fit_spec(train, SPEC | {"formula": _COMMON}), "0.49442", "0.49941", "0.40302"),
+        "all significant": (
+            fp.fit_spec(train, SPEC | {"formula": _COMMON}),
+            "0.49442",
+            "0.49941",
+            "0.40302",
+        ),
         "final": (final, "0.49441", "0.49935", "0.403054"),
     }
     figures = []

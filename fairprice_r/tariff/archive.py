@@ -44,14 +44,18 @@ def write(contents: Contents, path: str | Path) -> None:
 
 def _check_size(size: int, remedy: str) -> None:
     if size > MOST_BYTES:
-        raise InputError(f"A tariff may unpack to {MOST_BYTES:,} bytes at most, not {size:,}. {remedy}")
+        raise InputError(
+            f"A tariff may unpack to {MOST_BYTES:,} bytes at most, not {size:,}. {remedy}"
+        )
 
 
 def read(path: str | Path) -> Contents:
     try:
         file = Path(path).open("rb")  # noqa: SIM115
     except OSError as error:
-        raise InputError(f"Cannot read the tariff {path}: {error.strerror}. Check the path.") from None
+        raise InputError(
+            f"Cannot read the tariff {path}: {error.strerror}. Check the path."
+        ) from None
     header: dict[str, Any] = {}
     try:
         with file, zipfile.ZipFile(file) as archive:
@@ -106,7 +110,7 @@ def _damaged(path: str | Path, cause: str) -> InputError:
 
 
 def _try_out(contents: Contents) -> None:
-    """Price a made-up policy, so that parts that do not fit together fail now and not in a batch."""
+    """Price a made-up policy, so that parts that do not fit together fail now, not in a batch."""
     columns: dict[str, Values] = {
         feature.name: np.array([feature.high])
         if isinstance(feature, Number)
@@ -116,6 +120,11 @@ def _try_out(contents: Contents) -> None:
     with np.errstate(all="ignore"):
         for premium in contents.premiums:
             premium.price(Rows(columns, 1), contents.pricing_models).item()
+    if (
+        not contents.tables.keys() >= {"premiums", "groups"}
+        or "best_estimate" not in contents.summaries
+    ):
+        raise ValueError("a table is missing")
     parts = [part for parts in contents.summaries.values() for part in parts.values()]
     for table in [*contents.tables.values(), *(t for part in parts for t in part.tables.values())]:
         pl.DataFrame(table, strict=False)

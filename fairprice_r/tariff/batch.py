@@ -1,7 +1,7 @@
 """Pricing a whole table into a file."""
 
 from collections.abc import Sequence
-from contextlib import ExitStack
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +9,7 @@ import polars as pl
 
 from fairprice_r import progress
 from fairprice_r.data import cells, problems
-from fairprice_r.data.writing import atomic, write_table
+from fairprice_r.data.writing import staged, write_table
 from fairprice_r.errors import InputError, counted, listing, warn
 from fairprice_r.tariff.tariff import Tariff
 
@@ -34,12 +34,11 @@ def price_to_file(
     with progress.step(f"Pricing {counted(len(data))}"):
         batch = pricer.price(data)
     if rejects is None:
-        problems.refuse(batch.problems, "Correct these rows, or price the rest with --rejects FILE.")
+        problems.refuse(
+            batch.problems, "Correct these rows, or price the rest with --rejects FILE."
+        )
     priced = pl.DataFrame(kept.to_dict() | batch.prices).filter(batch.good)
-    # The list of rejects takes its place only once the prices have taken theirs.
-    with ExitStack() as files:
-        if rejects is not None:
-            write_table(_rejected(data, batch.problems), files.enter_context(atomic(rejects)))
+    with staged(_rejected(data, batch.problems), rejects) if rejects else nullcontext():
         write_table(priced, out)
     if rejected := len(data) - len(priced):
         warn(f"Rejected {counted(rejected)} of {len(data):,}. {rejects} gives the reasons.")

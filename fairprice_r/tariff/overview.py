@@ -1,6 +1,7 @@
 """What each premium collects and from whom, kept in the tariff as aggregates."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -27,7 +28,7 @@ def tables(
 ) -> dict[str, Table]:
     models, years = setting.models, train.weight
     each = [premium.price(train.rows, models) for premium in premiums]
-    overview = {
+    overview: dict[str, Any] = {
         "premium": [premium.name for premium in premiums],
         "mean": [prices @ years / years.sum() for prices in each],
         "bias": [prices @ years / train.total.sum() - 1 for prices in each],
@@ -39,7 +40,7 @@ def tables(
         ]
     group = models.groups.of(train.rows)
     exposure = np.bincount(group, years)
-    groups = {
+    groups: dict[str, Any] = {
         "group": models.groups.labels,
         "rows": np.bincount(group),
         "years": exposure,

@@ -90,7 +90,9 @@ class Pricer:
         for problem in found:
             unexplained[problem.positions] = False
         hint = "Look for a value far beyond the training range."
-        return found + find(premium.name, "would be zero, negative or infinite", unexplained, None, hint)
+        return found + find(
+            premium.name, "would be zero, negative or infinite", unexplained, None, hint
+        )
 
     def _extrapolation(self, rows: Rows, good: np.ndarray) -> tuple[int, dict[str, int]]:
         anywhere, beyond = np.zeros(rows.size, dtype=bool), {}

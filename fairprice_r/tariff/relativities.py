@@ -15,11 +15,10 @@ from fairprice_r.tariff.spec import Spec
 
 
 def uses(spec: Spec) -> list[tuple[str, Kind | None]]:
-    return [
-        use
-        for name, rule in spec.relativities.items()
-        for use in (variables.uses(rule, "number") if isinstance(rule, str) else [(name, "category")])
-    ]
+    found: list[tuple[str, Kind | None]] = []
+    for name, rule in spec.relativities.items():
+        found += variables.uses(rule, "number") if isinstance(rule, str) else [(name, "category")]
+    return found
 
 
 def imposed(spec: Spec, rows: Rows) -> Additive | None:
@@ -35,7 +34,9 @@ def imposed(spec: Spec, rows: Rows) -> Additive | None:
                 f"relativities.{name} is a table, but {name} is used as a number. Prepare a "
                 "category from it under another name, with columns.NAME.source."
             )
-        lines = cells.Levels({level: i for i, level in enumerate(rule)}).read(pl.Series(values.levels))
+        lines = cells.Levels({level: i for i, level in enumerate(rule)}).read(
+            pl.Series(values.levels)
+        )
         if absent := [level for level, i in zip(values.levels, lines, strict=True) if i < 0]:
             raise InputError(f"relativities.{name} must cover every level. Add: {listing(absent)}.")
         kept = tuple(range(len(lines)))

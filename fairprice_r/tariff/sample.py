@@ -12,7 +12,7 @@ from fairprice_r.data.frames import Frame
 from fairprice_r.data.portfolio import likelier_unit, read_claims, read_years
 from fairprice_r.data.problems import Problem, refuse
 from fairprice_r.data.rows import Factor
-from fairprice_r.errors import InputError, counted, listing, suggestion, warn
+from fairprice_r.errors import InputError, listing, suggestion, warn
 from fairprice_r.formula import variables
 from fairprice_r.formula.formula import kinds, parse_formula
 from fairprice_r.models.training import Training
@@ -67,7 +67,7 @@ def draw(data: Frame, spec: Spec) -> Sample:
     if other := likelier_unit(years, spec.exposure_unit):
         warn(
             f"{spec.exposure} is read in {spec.exposure_unit}, but its largest value is "
-            f"{frame[spec.exposure].max()}. If it is in {other}, give --exposure-unit {other}."
+            f"{frame[spec.exposure].max()!s}. If it is in {other}, give --exposure-unit {other}."
         )
     if test.any():
         learnt = features.learn(frame.filter(~test), needs, spec.columns)
@@ -113,7 +113,9 @@ def _needs(spec: Spec, response: str) -> dict[str, Kind | None]:
     for name in needs:
         if spec.source(name) in (response, spec.exposure):
             role = "claims" if spec.source(name) == response else "exposure"
-            raise InputError(f"{spec.source(name)} is the {role}, so it cannot be a feature too. Take it out.")
+            raise InputError(
+                f"{spec.source(name)} is the {role}, so it cannot be a feature too. Take it out."
+            )
         if name not in spec.protected and spec.source(name) in protected_sources:
             raise InputError(
                 f"{name} and a protected column are both made from {spec.source(name)}, so fair "
@@ -122,5 +124,5 @@ def _needs(spec: Spec, response: str) -> dict[str, Kind | None]:
     if imposed := [name for name, _ in fixed if name in spec.protected]:
         raise InputError(f"A relativity cannot rest on the protected {imposed[0]}. Remove it.")
     if unused := [name for name in spec.columns if name not in needs]:
-        warn(f"The spec prepares {counted(len(unused), 'column')} that nothing uses: {listing(unused)}.")
+        warn(f"The spec prepares columns that nothing uses: {listing(unused)}.")
     return needs | dict.fromkeys(spec.protected, "category")

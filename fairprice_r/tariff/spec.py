@@ -64,7 +64,9 @@ class Spec(Options):
     model: str = "gam"
     params: dict[str, Any] = {}
     eliminate: float | None = Field(None, gt=0, lt=1)
-    premiums: Annotated[tuple[Annotated[str, AfterValidator(_known_premium)], ...], _one_or_more] = ()
+    premiums: Annotated[
+        tuple[Annotated[str, AfterValidator(_known_premium)], ...], _one_or_more
+    ] = ()
     columns: dict[str, Column] = {}
     relativities: dict[str, dict[Label, _Factor] | Variable] = {}
     filter: Variable | None = None
@@ -93,7 +95,9 @@ def read_settings(path: str | Path) -> dict[str, Any]:
     try:
         raw = Path(path).read_bytes()
     except OSError as error:
-        raise InputError(f"Cannot read the spec {path}: {error.strerror}. Check the path.") from None
+        raise InputError(
+            f"Cannot read the spec {path}: {error.strerror}. Check the path."
+        ) from None
     try:
         text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
     except UnicodeDecodeError as error:

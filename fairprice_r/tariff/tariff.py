@@ -107,7 +107,7 @@ class Tariff:
         return pl.DataFrame(self._contents.tables["groups"], strict=False)
 
     def features(self) -> pl.DataFrame:
-        """Each feature, the raw column that it is prepared from, and the values seen in training."""
+        """Each feature, the raw column that it comes from, and the values seen in training."""
         lines = [(f.name, f.source, f.kind, f.describe()) for f in self._contents.features]
         return pl.DataFrame(lines, schema=["feature", "column", "kind", "values"], orient="row")
 
@@ -129,6 +129,9 @@ class Tariff:
             fair = [p.name for p in self._contents.premiums if not p.reads_protected]
             self._pricers[names] = Pricer(self._contents, names or fair)
         return self._pricers[names]
+
+    def __reduce__(self) -> tuple[type[Self], tuple[Contents]]:
+        return type(self), (self._contents,)
 
     def __repr__(self) -> str:
         spec = self._contents.spec

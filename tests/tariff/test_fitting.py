@@ -1,0 +1,134 @@
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+
+import fairprice_r as fp
+from tests.support import policies, rscript, worst_gap
+
+DATA = policies()
+SPEC = {"formula": "Claims ~ Gender + Type + Age", "exposure": "Years", "protected": "Gender"}
+
+
+def spoilt(column, value, row=211):
+    return DATA.with_columns(DATA[column].clone().scatter(row, value))
+
+
+@pytest.mark.parametrize(
+    ("data", "settings", "message"),
+    [
+        (DATA.drop("Age", "Claims", "Years"), {}, "needs: Age, Claims, Years"),
+        (DATA.rename({"Age": "Ages"}), {}, "Did you mean Ages"),
+        (spoilt("Age", None), {}, r"Age is missing \(row 212\)"),
+        (spoilt("Gender", None), {}, r"Gender is missing \(row 212\)"),
+        (spoilt("Years", 0), {}, r"must be above 0: 0 \(row 212\)"),
+        (spoilt("Years", -1), {"filter": "Age > 0"}, r"must be above 0: -1 \(row 212\)"),
+        (spoilt("Years", float("nan")), {}, "Years is missing"),
+        (spoilt("Claims", -1), {}, "must not be negative: -1"),
+        (spoilt("Age", None), {"filter": "Age > 20"}, "meets a missing or unreadable value"),
+        (DATA.filter(Gender="Male"), {}, 'two groups or more, but Gender is "Male"'),
+        (DATA.with_columns(Claims=0), {}, "Claims is 0 on every row"),
+        (DATA.clear(), {}, "no rows"),
+        (DATA.lazy(), {}, "collect"),
+        (DATA, {"filter": "Age > 200"}, "no rows to fit on after the filter"),
+        (DATA, {"filter": "Age + 1"}, "must be a condition"),
+        (DATA, {"filter": "system('x')"}, "not a modelling term"),
+        (DATA, {"formula": "Claims ~ Age"}, "must include the protected column Gender"),
+        (DATA, {"formula": "~ Gender"}, "left side must name the claims"),
+        (DATA, {"formula": "Claims ~ Gender + log(Years)"}, "Years is the exposure"),
+        (
+            DATA,
+            {"formula": "Claims ~ Gender + G", "columns": {"G": {"source": "Gender"}}},
+            "List G as",
+        ),
+        (DATA, {"relativities": {"Gender": {"Male": 1, "Female": 2}}}, "cannot rest on"),
+        (DATA, {"relativities": {"Region": {"R1": 1}}}, "must cover every level. Add: R2"),
+        (DATA, {"balanse": "tilt"}, "balanse is not a setting. Did you mean balance"),
+        (DATA, {"columns": {"Age": {"band": [1]}}}, "Did you mean bands"),
+        (DATA, {"columns": {"Age": {"bands": [3, 2, 1]}}}, "must rise strictly"),
+        (DATA, {"columns": {"Age": {"bands": [20, 40, 90]}}}, r"outside its bands \(20 to 90\): 1"),
+        (DATA, {"mix": "even"}, "mix should be 'exposure', 'rows' or 'equal', not 'even'"),
+        (DATA, {"model": "gamm"}, "Did you mean gam"),
+        (DATA, {"params": {"famly": "poisson"}}, "Did you mean family"),
+        (DATA, {"premiums": ["fair"]}, "no premium 'fair'"),
+        (DATA, {"split": {"where": "Age > 0"}}, "rows on both sides"),
+    ],
+)
+def test_bad_input(data, settings, message):
+    with pytest.raises(fp.InputError, match=message):
+        fp.fit_spec(data, SPEC | settings)
+
+
+@pytest.mark.r
+def test_preparation_filter_split_and_relativities_as_in_r():
+    doors = {2: 1.2, 3: 1.1, 5: 1.0, 10: 0.7}
+    tariff = fp.fit_spec(
+        DATA,
+        SPEC
+        | {
+            "formula": "Claims ~ Gender + Band + Power + Type",
+            "columns": {
+                "Band": {"source": "Age", "bands": [0, 25, 40, float("inf")], "closed": "left"},
+                "Power": {"floor": 50, "cap": 150, "log": True},
+                "Type": {"merge": {"B": "BC", "C": "BC"}},
+            },
+            "relativities": {"Doors": doors, "Season": "1 + Month / 50"},
+            "filter": "Region != 'R3'",
+            "split": {"where": "Garage"},
+        },
+    )
+    theirs = rscript(
+        """d <- transform(d, Band=cut(Age, c(0, 25, 40, Inf), right=FALSE),
+             known=c(1.2, 1.1, 1, 0.7)[match(Doors, c(2, 3, 5, 10))] * (1 + Month / 50))
+        fit <- glm(Claims ~ Gender + Band + log(pmin(pmax(Power, 50), 150)) + I(Type == "A") +
+          offset(log(Years * known)), poisson, d, subset=Region != "R3" & !Garage, epsilon=1e-12)
+        n <- predict(fit, d, type="response"); test <- d$Region != "R3" & d$Garage
+        loss <- sum(poisson()$dev.resids(d$Claims, n, 1)[test]) / sum(d$Years[test])
+        result <- list(rate=unname(n / d$Years), loss=loss)""",
+        d=DATA,
+    )
+    assert worst_gap(tariff.price(DATA, "best_estimate").to_series(), theirs["rate"]) < 1e-8
+    assert tariff.overview()["test_deviance"][0] == pytest.approx(theirs["loss"][0], rel=1e-8)
+    assert fp.fit_spec(DATA, tariff.spec).price(DATA).equals(tariff.price(DATA))
+
+
+@pytest.mark.r
+def test_units_and_frames_do_not_matter():
+    years = fp.fit_spec(DATA, SPEC)
+    frame = (
+        DATA.with_columns(pl.col("Years") * 365).to_pandas().set_index(np.arange(1500)[::-1] * 2)
+    )
+    frame["Type"] = frame["Type"].astype(pd.CategoricalDtype(["C", "unused", "B", "A"]))
+    portfolio = fp.Portfolio(frame, exposure="Years", exposure_unit="days", protected="Gender")
+    prices = fp.fit(portfolio, fp.GAM(SPEC["formula"])).price(frame)
+    assert prices.index.equals(frame.index)
+    assert worst_gap(prices, years.price(DATA)) < 1e-9
+
+
+@pytest.mark.r
+def test_days_read_as_years_draw_a_warning():
+    days = DATA.with_columns((pl.col("Years") * 365).ceil())
+    with pytest.warns(fp.FairpriceWarning, match="--exposure-unit days"):
+        fp.fit_spec(days, SPEC)
+
+
+@pytest.mark.r
+def test_fingerprint_follows_the_data_not_its_types():
+    def fingerprint(data):
+        return fp.fit_spec(data, SPEC).provenance["data_fingerprint"]
+
+    retyped = DATA.cast({"Type": pl.Enum(["C", "B", "A"]), "Age": pl.Float64}).drop("Power")
+    assert fingerprint(DATA) == fingerprint(retyped) != fingerprint(spoilt("Age", 99))
+
+
+def test_random_splits():
+    from fairprice_r.tariff.selection import held_out
+    from fairprice_r.tariff.spec import Split
+
+    claims = DATA["Claims"].to_numpy()
+    assert held_out(Split(test=0.2), DATA, claims).sum() == 300
+    stratified = held_out(Split(test=0.2, stratify=True, seed=4), DATA, claims)
+    assert np.all(np.abs(np.bincount(claims, stratified) - 0.2 * np.bincount(claims)) <= 1)
+    grouped = held_out(Split(test=0.25, group="Month"), DATA, claims)
+    assert DATA.filter(grouped)["Month"].n_unique() == 3
+    assert DATA.filter(~grouped)["Month"].n_unique() == 9
