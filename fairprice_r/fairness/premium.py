@@ -8,6 +8,7 @@ from typing import ClassVar, Literal, Self
 import numpy as np
 from pydantic import Field
 
+from fairprice_r.data.features import Feature
 from fairprice_r.data.problems import Problem
 from fairprice_r.data.rows import Rows
 from fairprice_r.errors import InputError
@@ -42,6 +43,7 @@ class Models:
 class Setting:
     """The training portfolio, and the models fitted on it so far."""
 
+    features: Mapping[str, Feature]
     rows: Rows
     years: Floats
     total: float

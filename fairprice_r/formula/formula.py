@@ -143,7 +143,7 @@ class _Expansion:
         if operator == "^":
             if not (isinstance(node, Constant) and node.value in range(2, 10)):
                 raise InputError(
-                    "After ^ must come a whole number from 2 to 9. For a power, write I(x^2)."
+                    "^ takes a whole number from 2 to 9. For a power, write I(x^2)."
                 )
             total = left
             for _ in range(int(node.value) - 1):

@@ -102,7 +102,8 @@ class _Fitting:
         groups = Groups.learn(train.rows, self.spec.protected)
         total = float(train.total.sum())
         models = Models(self.models, groups)
-        setting = Setting(train.rows, train.weight, total, self.spec, models, self.fit)
+        features = {feature.name: feature for feature in self.sample.features}
+        setting = Setting(features, train.rows, train.weight, total, self.spec, models, self.fit)
         premiums: Any = [
             PREMIUMS[name].learn(setting).balanced(setting) for name in self.spec.wanted_premiums
         ]
