@@ -8,8 +8,8 @@ import numpy as np
 import polars as pl
 
 import fairprice_r as fp
+from fairprice_r.r import bridge
 from fairprice_r.resources import resource
-from fairprice_r.studies.r_random import r_seed
 from fairprice_r.studies.study import Figure, Section, Study, beside
 
 SPEC = tomllib.loads(resource("data", "specs", "lin.toml").read_text(encoding="utf-8"))
@@ -31,16 +31,10 @@ class Split:
     test: pl.DataFrame
 
 
-def training_rows(size: int = 100_021) -> np.ndarray:
-    """The project's split, as a mask. The thesis gives no seed; this one was fixed beforehand."""
-    with r_seed(2023):
-        chosen = fp.r.call("sample", size, 80_016)
-    return np.isin(np.arange(1, size + 1), chosen)
-
-
 def split() -> Split:
     data = fp.load_dataset("pg15training")
-    train = training_rows(len(data))
+    chosen = bridge.run("lin_split.R", "training_rows", size=len(data))
+    train = np.isin(np.arange(1, len(data) + 1), chosen)
     return Split(data.filter(train), data.filter(~train))
 
 
