@@ -10,7 +10,7 @@ _thread = threading.local()
 def bounds() -> tuple[int, int] | None:
     """Give the stack's highest address and its size, or None where the system does not say."""
     if not hasattr(_thread, "bounds"):
-        _thread.bounds = _ask_pthread() if sys.platform == "linux" else None
+        _thread.bounds = (_ask_pthread() or _main_stack()) if sys.platform == "linux" else None
     return _thread.bounds
 
 
@@ -23,3 +23,16 @@ def _ask_pthread() -> tuple[int, int] | None:
     failed = libc.pthread_attr_getstack(attributes, ctypes.byref(lowest), ctypes.byref(size))
     libc.pthread_attr_destroy(attributes)
     return None if failed else (lowest.value + size.value, size.value)
+
+
+def _main_stack() -> tuple[int, int] | None:
+    """For the main thread glibc reads /proc, which a sandbox may not have."""
+    import resource
+
+    size = resource.getrlimit(resource.RLIMIT_STACK)[0]
+    if threading.current_thread() is not threading.main_thread() or size <= 0:
+        return None
+    try:
+        return ctypes.c_size_t.in_dll(ctypes.CDLL(None), "__libc_stack_end").value, size
+    except ValueError:
+        return None
