@@ -10,6 +10,7 @@ from .errors import InputError as InputError
 from .errors import RError as RError
 from .errors import RWarning as RWarning
 from .models.gam import GAM as GAM
+from .models.glm import GLM as GLM
 from .sources import load_dataset as load_dataset
 from .tariff.fitting import fit as fit
 from .tariff.fitting import fit_spec as fit_spec

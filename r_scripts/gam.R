@@ -2,29 +2,18 @@
 #
 # `data` holds the response (.y), the prior weights (.weights), the offset (.offset) and the
 # variables that `right_side` names. `variables` gives, for each of these names, the user's own.
-
-gam_family <- function(family, shape) {
-  switch(family,
-    quasipoisson = stats::quasipoisson(),
-    poisson = stats::poisson(),
-    gamma = stats::Gamma(link = "log"),
-    negative_binomial = if (is.null(shape)) mgcv::nb() else mgcv::negbin(shape),
-    tweedie = if (is.null(shape)) mgcv::tw() else mgcv::Tweedie(shape, link = "log")
-  )
-}
+source("common.R", local = TRUE)
 
 fit_gam <- function(data, right_side, variables, family, shape, method, sp, select, gamma, knots,
                     max_iterations) {
   variables <- unlist(variables)
-  # The offset goes in the formula: as an argument, mgcv would leave it out of the null deviance.
-  offset <- if (any(data$.offset != 0)) "+ offset(.offset)"
-  formula <- stats::as.formula(paste(".y ~", right_side, offset), env = asNamespace("mgcv"))
+  formula <- model_formula(right_side, data)
   if (length(knots)) {
     knots <- stats::setNames(lapply(knots, unlist), names(variables)[match(names(knots), variables)])
   }
   run <- function(...) {
     mgcv::gam(formula,
-      family = gam_family(family, shape), data = data, weights = .weights, method = method,
+      family = log_family(family, shape), data = data, weights = .weights, method = method,
       select = select, gamma = gamma, knots = if (length(knots)) knots, na.action = stats::na.fail,
       control = mgcv::gam.control(maxit = max_iterations), ...
     )

@@ -3,6 +3,7 @@
 import functools
 import tomllib
 from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -70,6 +71,38 @@ _FITTING: dict[str, tuple[str, str, dict[str, Any]]] = {
         "A parameter of the model, such as family=poisson. Repeat for more.",
         _MANY | {"metavar": "KEY=VALUE", "callback": _pairs},
     ),
+    "severity_formula": (
+        "--severity-formula",
+        "Model the cost per claim too, with the amount on the left. Premiums become money.",
+        {"metavar": "F"},
+    ),
+    "severity_model": ("--severity-model", "Default: as --model.", {"metavar": "NAME"}),
+    "severity_params": (
+        "--severity-param",
+        "A parameter of the severity model. Repeat for more.",
+        _MANY | {"metavar": "KEY=VALUE", "callback": _pairs},
+    ),
+    "policy_id": ("--policy-id", "The column that joins --claims to DATA.", {"metavar": "COL"}),
+    "claim_cap": (
+        "--claim-cap",
+        "Cap each claim, and spread the excess over all policies.",
+        {"type": float, "metavar": "AMOUNT"},
+    ),
+    "repair": (
+        "--repair",
+        "Repair this feature, for the premium 'repaired'. Repeat for more.",
+        _MANY | {"metavar": "COL"},
+    ),
+    "repair_lambda": (
+        "--lambda",
+        "How far to repair, from 0 to 1. Default: 1.",
+        {"type": float, "metavar": "L"},
+    ),
+    "total": (
+        "--total",
+        "Scale every premium to collect this much from the training rows.",
+        {"type": float, "metavar": "AMOUNT"},
+    ),
     "eliminate": (
         "--eliminate",
         "Drop terms one by one until every p-value is at most P.",
@@ -89,11 +122,49 @@ _FITTING: dict[str, tuple[str, str, dict[str, Any]]] = {
 }
 
 
+@dataclass(frozen=True)
+class Job:
+    """A fit as the command line states it."""
+
+    data: str
+    claims: str | None
+    spec: Path | None
+    settings: dict[str, Any]
+    reader: dict[str, Any]
+
+    @property
+    def inputs(self) -> list[Path]:
+        return [Path(name) for name in (self.data, self.claims, self.spec) if name]
+
+    def check(self) -> None:
+        """Refuse bad settings before any data is read."""
+        from fairprice_r.tariff.pipeline import load_spec
+
+        if absent := [
+            f"--{n}" for n in ("formula", "exposure", "protected") if n not in self.settings
+        ]:
+            remedy = f"Add them to {self.spec}, above every [section]" if self.spec else "Give them"
+            raise InputError(f"A fit needs these settings: {listing(absent)}. {remedy}.")
+        load_spec(self.settings, str(self.spec or "the options"))
+
+    def tables(self) -> tuple[Any, Any]:
+        """The policies, and the claims or None."""
+        from fairprice_r.sources import read_source
+
+        policies = read_source(self.data, **self.reader)
+        # Text options describe both files, but a second table is seldom on the same sheet.
+        text = self.claims and Path(self.claims).suffix == Path(self.data).suffix
+        options = self.reader | {"sheet": None} if text else {}
+        return policies, read_source(self.claims, **options) if self.claims else None
+
+
 def fitting(command: Command) -> Command:
-    """Add --spec and its shorthand flags. The command gets `settings` and `spec`, the file."""
+    """Add DATA, --spec, its shorthand flags and the reader's options. The command gets a Job."""
 
     @functools.wraps(command)
-    def gathered(spec: Path | None, **given: Any) -> None:
+    def gathered(
+        data: str, claims: str | None, spec: Path | None, reader: dict[str, Any], **given: Any
+    ) -> None:
         from fairprice_r.tariff.spec import read_settings
 
         settings = read_settings(spec) if spec else {}
@@ -102,11 +173,13 @@ def fitting(command: Command) -> Command:
                 old = settings.get(name)
                 tables = isinstance(old, dict) and isinstance(value, dict)
                 settings[name] = old | value if tables else value
-        if absent := [f"--{n}" for n in ("formula", "exposure", "protected") if n not in settings]:
-            where = f"Add them to {spec}, above every [section]" if spec else "Give them, or --spec"
-            raise InputError(f"A fit needs these settings: {listing(absent)}. {where}.")
-        command(settings=settings, spec=spec, **given)
+        command(job=Job(data, claims, spec, settings, reader), **given)
 
+    wrapped = reading(gathered)
     for name, (flag, text, extra) in reversed(_FITTING.items()):
-        gathered = click.option(flag, name, help=text, **extra)(gathered)
-    return click.option("--spec", type=FILE, help="A TOML spec. Flags override it.")(gathered)
+        wrapped = click.option(flag, name, help=text, **extra)(wrapped)
+        if name == "policy_id":
+            about = "A second table with one row per claim, for the amounts."
+            wrapped = click.option("--claims", metavar="DATA", help=about)(wrapped)
+    wrapped = click.option("--spec", type=FILE, help="A TOML spec. Flags override it.")(wrapped)
+    return click.argument("data")(wrapped)

@@ -13,7 +13,8 @@ _MOST_ACROSS = 5
 
 
 def results(tariff: Tariff) -> dict[str, Any]:
-    return {"premiums": tariff.overview(), "groups": tariff.groups(), **tariff.provenance}
+    tables = {"premiums": tariff.overview(), "groups": tariff.groups()}
+    return tables | {"mismatches": tariff.mismatches()} | tariff.provenance
 
 
 def print_results(tariff: Tariff) -> None:
@@ -27,6 +28,8 @@ def print_results(tariff: Tariff) -> None:
         if "elimination" in summary.tables:
             print_table(f"Terms dropped from the {part} model", summary.table("elimination"))
             say(f"Left: {summary.formula}")
+    if not (mismatches := tariff.mismatches()).is_empty():
+        print_table("Claims and amounts that do not pair up", mismatches)
     groups = tariff.groups()
     if len(groups) <= _MOST_ACROSS:
         rates = groups.select(pl.exclude("group", "rows", "years"))

@@ -27,6 +27,8 @@ class Portfolio:
         exposure_unit: "years", "months" or "days". A year has 365 days.
         protected: The column or columns that a price may not depend on.
         columns: How to prepare columns, as in a spec: `{"Bonus": {"bands": [-50, 0, 150]}}`.
+        claims: A second frame with one row per claim, if the amounts are there.
+        policy_id: The column, in both frames, that joins each claim to its policy.
     """
 
     def __init__(
@@ -37,6 +39,8 @@ class Portfolio:
         protected: str | Sequence[str],
         exposure_unit: ExposureUnit = "years",
         columns: Mapping[str, Mapping[str, Any]] | None = None,
+        claims: "Frame | None" = None,
+        policy_id: str | None = None,
     ) -> None:
         if exposure_unit not in PER_YEAR:
             raise InputError(f"exposure_unit must be years, months or days, not {exposure_unit!r}.")
@@ -45,6 +49,8 @@ class Portfolio:
         except ValidationError as error:
             raise explain(error, "columns", Column) from None
         self.data = data
+        self.claims = claims
+        self.policy_id = policy_id
         self.exposure = exposure
         self.exposure_unit = exposure_unit
         self.protected = (protected,) if isinstance(protected, str) else tuple(protected)

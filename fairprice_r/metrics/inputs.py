@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from fairprice_r.data import features
 from fairprice_r.data.cells import read_numbers
 from fairprice_r.data.frames import is_pandas, series_to_polars, to_polars
 from fairprice_r.data.problems import find, refuse
+from fairprice_r.data.rows import Factor
 from fairprice_r.errors import InputError
 from fairprice_r.record import Floats
 
@@ -53,6 +55,14 @@ def weights_or_ones(weights: Any, size: int) -> Floats:
     column = numbers("weights", weights, size)
     require("weights", "must be above 0", column > 0)
     return column
+
+
+def groups(values: Any, size: int) -> Factor:
+    """Each row's group, with the levels in the column's own order, else sorted."""
+    frame = series("groups", values, size).to_frame()
+    rows, problems = features.prepare(features.learn(frame, {"groups": "category"}, {}), frame, "")
+    refuse(problems, _REMEDY)
+    return rows.factor("groups")
 
 
 def require(name: str, rule: str, holds: np.ndarray) -> None:

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
 # Every learner: its name in flags and specs, and its module and class, imported on first use.
 LEARNERS = {
     "gam": ("gam", "GAM"),
+    "glm": ("glm", "GLM"),
 }
 
 

@@ -42,6 +42,15 @@ class Design:
             columns = map(_column_names, term.parts, built.bases)
             self.names += [":".join(names[::-1]) for names in product(*list(columns)[::-1])]
 
+    def warn_of_aliases(self, aliased: np.ndarray) -> None:
+        """Name the parametric coefficients that the fit could not tell from the others."""
+        if names := [name for name, lost in zip(self.names, aliased, strict=True) if lost]:
+            warn(
+                f"The other terms already account for these coefficients, so they are set to 0: "
+                f"{listing(names)}. If one is a protected column or its perfect proxy, the "
+                "discrimination-free price is not determined by the data. Drop a term."
+            )
+
     def _value(self, variable: str) -> Values:
         values = evaluate(variable, self.rows)
         if not isinstance(values, Factor):

@@ -6,10 +6,14 @@ from typing import Annotated, Literal, TypeAlias
 import numpy as np
 from pydantic import BeforeValidator, Field
 
-from fairprice_r.errors import InputError
+from fairprice_r.errors import FitError, InputError
+from fairprice_r.formula.formula import Formula
 from fairprice_r.models.training import Role, Training
 from fairprice_r.record import Floats
 
+# The count families, whose variance has no free factor.
+KNOWN_SCALE = ("poisson", "negative_binomial")
+SHAPES = {"negative_binomial": "theta", "tweedie": "power"}
 _R_SPELLINGS = {"nb": "negative_binomial", "negbin": "negative_binomial", "tw": "tweedie"}
 
 
@@ -41,6 +45,19 @@ def only_with(wanted: str, family: str, **parameters: object) -> None:
             raise InputError(f"{name} belongs to family={wanted}, not {family}. Remove one.")
 
 
+def shape(family: str, theta: float | None, power: float | None) -> float | None:
+    only_with("negative_binomial", family, theta=theta)
+    only_with("tweedie", family, power=power)
+    return theta or power
+
+
+def not_converged(formula: Formula, max_iterations: int) -> FitError:
+    return FitError(
+        f"The fit did not converge in {max_iterations} iterations: {formula.text}\n"
+        "Merge levels that have no claims, drop terms, or raise max_iterations."
+    )
+
+
 @dataclass(frozen=True)
 class Response:
     """The left side of a log-link fit."""
@@ -54,7 +71,7 @@ def response(family: str, training: Training, name: str | None) -> Response:
     """Counts with a log-exposure offset for the count families; else a rate with weights."""
     name = name or "y"
     known = np.ones(training.rows.size) if training.relativity is None else training.relativity
-    if family in ("poisson", "negative_binomial"):
+    if family in KNOWN_SCALE:
         counts = np.round(training.total)
         fault = f"must be a whole number for the {family} family"
         fractional = np.abs(counts - training.total) > 1e-9

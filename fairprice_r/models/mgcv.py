@@ -4,9 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from fairprice_r.errors import FitError
 from fairprice_r.models.design import Design
-from fairprice_r.models.families import Response
+from fairprice_r.models.families import Response, not_converged
 from fairprice_r.models.r_job import fit_in_r, verify
 from fairprice_r.models.training import Fit
 from fairprice_r.r import bridge
@@ -22,17 +21,14 @@ def fit(design: Design, response: Response, **options: Any) -> Fit:
     result = fit_in_r("gam.R", "fit_gam", design, response, **options)
     statistics = {name: cell(value[0]) for name, value in result["statistics"].items()}
     if not statistics["converged"]:
-        raise FitError(
-            f"The fit did not converge in {options['max_iterations']} iterations: "
-            f"{design.formula.text}\nMerge levels that have no claims, drop terms, or raise "
-            "max_iterations."
-        )
+        raise not_converged(design.formula, options["max_iterations"])
     scorer = Additive(
         terms=(*design.terms, *(_term(smooth, design) for smooth in result["smooths"])),
         coefficients=result["coefficients"],
         covariance=result["covariance"],
     )
     verify(scorer, design.rows, result["log_rates"])
+    design.warn_of_aliases(np.diag(result["covariance"])[: len(design.names)] == 0)
     tables = {name: table(frame.to_dict()) for name, frame in result["tables"].items()}
     tables["coefficients"]["name"] = list(design.names)
     tables["terms"]["term"] = [term.label for term in design.formula.products]

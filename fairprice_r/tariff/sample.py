@@ -1,32 +1,40 @@
 """From a raw table and a spec to checked, prepared training and test rows."""
 
 import hashlib
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
 
 from fairprice_r.data import cells, features
+from fairprice_r.data.amounts import Amounts, Mismatch, join, mismatches
 from fairprice_r.data.features import Feature, Kind
 from fairprice_r.data.frames import Frame
-from fairprice_r.data.portfolio import likelier_unit, read_claims, read_years
+from fairprice_r.data.portfolio import likelier_unit, read_years
 from fairprice_r.data.problems import Problem, refuse
 from fairprice_r.data.rows import Factor
 from fairprice_r.errors import InputError, listing, suggestion, warn
 from fairprice_r.formula import variables
-from fairprice_r.formula.formula import kinds, parse_formula
+from fairprice_r.formula.formula import kinds
 from fairprice_r.models.training import Training
 from fairprice_r.scoring.additive import Additive
-from fairprice_r.tariff import relativities, selection
+from fairprice_r.tariff import outcomes, relativities, selection
+from fairprice_r.tariff.outcomes import Target
 from fairprice_r.tariff.spec import Spec
 
 
 @dataclass(frozen=True)
 class Sample:
     features: list[Feature]
-    imposed: Additive | None
     train: Training
+    """All training rows. Their `total` is what the premiums predict: claims, or money."""
     test: Training | None
+    targets: list[Target]
+    """One for each of the spec's formulas."""
+    fixed: dict[str, Additive]
+    """The parts of every model that are not fitted."""
+    mismatches: list[Mismatch]
     rows_read: int
 
     def fingerprint(self) -> str:
@@ -39,50 +47,85 @@ class Sample:
                 digest.update(values.codes_in(levels).astype("<i8").tobytes())
             else:
                 digest.update(repr(name).encode() + values.astype("<f8").tobytes())
-        digest.update(np.array([self.train.total, self.train.weight], dtype="<f8").tobytes())
+        for sample in (self.train, *(target.training for target in self.targets)):
+            digest.update(np.array([sample.total, sample.weight], dtype="<f8").tobytes())
         return digest.hexdigest()
 
 
-def draw(data: Frame, spec: Spec) -> Sample:
-    response = str(parse_formula(spec.formula).response)
-    needs = _needs(spec, response)
-    wanted = [*map(spec.source, needs), response, spec.exposure, *_selectors(spec)]
-    frame = pl.DataFrame(cells.pick(data, wanted, "the fit"))
+def draw(data: Frame, spec: Spec, claims: "Frame | None" = None) -> Sample:
+    needs = _needs(spec)
+    frame = pl.DataFrame(cells.pick(data, raw_columns(spec, needs, claims is not None), "the fit"))
+    if frame.is_empty():
+        raise InputError("There are no rows to fit on. Check the file.")
+    joined, found = _join(frame, spec, claims)
     positions = np.arange(len(frame))
     if spec.filter is not None:
         positions = np.flatnonzero(selection.meets(spec.filter, frame, "filter"))
-        frame = frame[positions]
-    if frame.is_empty():
-        raise InputError(f"There are no rows to fit on{' after the filter' * bool(len(data))}.")
+        if not positions.size:
+            raise InputError("There are no rows to fit on after the filter. Loosen it.")
+        frame, joined = frame[positions], joined and joined.take(positions)
 
     years, problems = read_years(frame[spec.exposure], spec.exposure_unit)
-    claims, more = read_claims(frame[response])
-    test = np.zeros(len(frame), dtype=bool)
-    if spec.split is not None:
-        test = selection.held_out(spec.split, frame, claims)
+    counts, amounts, more = outcomes.read(frame, spec, joined)
     # Bad cells are judged on all rows; levels and ranges are then learnt from training rows alone.
     learnt = features.learn(frame, needs, spec.columns)
-    rows, found = features.prepare(learnt, frame, "the fit")
-    _refuse(problems + more + found, positions)
+    rows, unreadable = features.prepare(learnt, frame, "the fit")
+    _refuse(problems + more + unreadable, positions)
     if other := likelier_unit(years, spec.exposure_unit):
         warn(
             f"{spec.exposure} is read in {spec.exposure_unit}, but its largest value is "
             f"{frame[spec.exposure].max()!s}. If it is in {other}, give --exposure-unit {other}."
         )
-    if test.any():
+    if amounts and spec.severity_formula:
+        found += mismatches(counts, amounts, positions)
+    outcomes.report(found, spec)
+
+    test = np.zeros(len(frame), dtype=bool)
+    if spec.split is not None:
+        test = selection.held_out(spec.split, frame, counts)
         learnt = features.learn(frame.filter(~test), needs, spec.columns)
-        rows, found = features.prepare(learnt, frame, "the fit")
+        rows, unreadable = features.prepare(learnt, frame, "the fit")
     priceable = np.ones(len(frame), dtype=bool)
-    for problem in found:
+    for problem in unreadable:
         priceable[problem.positions] = False
         warn(f"{problem.within(positions).describe()} Test figures leave these rows out.")
-
-    everything = Training(rows, claims, years, positions)
+    everything = Training(rows, amounts.full if amounts else counts, years, positions)
     train, held = everything.take(~test), everything.take(test & priceable)
+
+    main, fixed = replace(train, total=counts[~test]), {}
     if imposed := relativities.imposed(spec, rows):
         _refuse(imposed.problems(train.rows), train.positions)
-        train = replace(train, relativity=imposed.rate(train.rows))
-    return Sample(learnt, imposed, train, held if held.rows.size else None, len(data))
+        main, fixed["relativities"] = replace(main, relativity=imposed.rate(train.rows)), imposed
+    targets = [Target(main, slice(None))]
+    if amounts and spec.severity_formula:
+        targets.append(outcomes.severity(spec, main, amounts.take(~test)))
+    if amounts and spec.claim_cap:
+        fixed["large_claims"] = outcomes.excess_loading(amounts.take(~test))
+    return Sample(learnt, train, held if held.rows.size else None, targets, fixed, found, len(data))
+
+
+def _join(
+    frame: pl.DataFrame, spec: Spec, claims: "Frame | None"
+) -> tuple[Amounts | None, list[Mismatch]]:
+    if claims is None and spec.policy_id is None:
+        return None, []
+    if claims is None or spec.policy_id is None:
+        raise InputError(
+            "A table of claims (--claims) and the column that joins it to the policies "
+            "(--policy-id) go together. Give both."
+        )
+    column = str(spec.formulas[-1].response)
+    return join(frame[spec.policy_id], claims, spec.policy_id, column, spec.claim_cap)
+
+
+def raw_columns(spec: Spec, feature_names: Iterable[str], has_claims: bool) -> list[str]:
+    """The columns of the policies that a fit reads."""
+    responses = [formula.response for formula in spec.formulas][: -1 if has_claims else None]
+    conditions = [spec.filter, spec.split and spec.split.where]
+    tested = [c for condition in conditions if condition for c in variables.columns_of(condition)]
+    keys = [spec.split and spec.split.group, spec.policy_id]
+    names = [*map(spec.source, feature_names), *responses, spec.exposure, *tested, *keys]
+    return list(dict.fromkeys(name for name in names if name))
 
 
 def _refuse(problems: list[Problem], positions: np.ndarray) -> None:
@@ -92,27 +135,21 @@ def _refuse(problems: list[Problem], positions: np.ndarray) -> None:
     refuse([problem.within(positions) for problem in problems], remedy)
 
 
-def _selectors(spec: Spec) -> list[str]:
-    conditions = [spec.filter, spec.split and spec.split.where]
-    columns = [c for condition in conditions if condition for c in variables.columns_of(condition)]
-    return columns + ([spec.split.group] if spec.split and spec.split.group else [])
-
-
-def _needs(spec: Spec, response: str) -> dict[str, Kind | None]:
+def _needs(spec: Spec) -> dict[str, Kind | None]:
     """The features of a spec, once it is clear that none leaks what it must not."""
-    formula = parse_formula(spec.formula)
+    used = kinds(spec.formulas)
+    roles = {formula.response: "claims" for formula in spec.formulas} | {spec.exposure: "exposure"}
     fixed = relativities.uses(spec)
-    needs = dict(fixed) | {c: k or dict(fixed).get(c) for c, k in kinds([formula]).items()}
-    if absent := [name for name in spec.protected if name not in formula.columns]:
+    needs = dict(fixed) | {c: k or dict(fixed).get(c) for c, k in used.items()}
+    if absent := [name for name in spec.protected if name not in used]:
         raise InputError(
             f"The formula must include the protected column {absent[0]}: its effect has to be "
             "measured before it can be kept out of the other features' prices. Add it to the "
-            f"right side.{suggestion(absent[0], formula.columns)}"
+            f"right side.{suggestion(absent[0], used)}"
         )
     protected_sources = {spec.source(name) for name in spec.protected}
     for name in needs:
-        if spec.source(name) in (response, spec.exposure):
-            role = "claims" if spec.source(name) == response else "exposure"
+        if role := roles.get(spec.source(name)):
             raise InputError(
                 f"{spec.source(name)} is the {role}, so it cannot be a feature too. Take it out."
             )
@@ -120,6 +157,13 @@ def _needs(spec: Spec, response: str) -> dict[str, Kind | None]:
             raise InputError(
                 f"{name} and a protected column are both made from {spec.source(name)}, so fair "
                 f"prices would read it. List {name} as protected too, or take it out."
+            )
+    for name in getattr(spec, "repair", ()):
+        if name not in used or name in spec.protected:
+            others = [column for column in used if column not in spec.protected]
+            raise InputError(
+                f"A column to repair must be an ordinary feature of the formula, unlike {name}. "
+                f"Choose from: {listing(others, 25)}."
             )
     if imposed := [name for name, _ in fixed if name in spec.protected]:
         raise InputError(f"A relativity cannot rest on the protected {imposed[0]}. Remove it.")

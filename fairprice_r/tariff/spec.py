@@ -3,7 +3,7 @@
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any, Self, TypeAlias
+from typing import Annotated, Any, Literal, Self, TypeAlias
 
 from pydantic import AfterValidator, BeforeValidator, Field, ValidationError, model_validator
 
@@ -12,7 +12,7 @@ from fairprice_r.data.portfolio import ExposureUnit
 from fairprice_r.errors import InputError, listing, suggestion
 from fairprice_r.fairness import PREMIUMS
 from fairprice_r.fairness.premium import Options
-from fairprice_r.formula.formula import parse_formula
+from fairprice_r.formula.formula import Formula, parse_formula
 from fairprice_r.formula.variables import Variable
 from fairprice_r.record import Record, explain
 
@@ -35,7 +35,7 @@ def _known_premium(name: str) -> str:
 _one_or_more = BeforeValidator(lambda value: (value,) if isinstance(value, str) else value)
 FormulaText: TypeAlias = Annotated[str, AfterValidator(_with_response)]
 Names: TypeAlias = Annotated[tuple[str, ...], _one_or_more]
-_Factor: TypeAlias = Annotated[float, Field(gt=0, allow_inf_nan=False)]
+_Positive: TypeAlias = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 
 
 class Split(Record):
@@ -63,19 +63,45 @@ class Spec(Options):
     protected: Names = Field(min_length=1)
     model: str = "gam"
     params: dict[str, Any] = {}
+    severity_formula: FormulaText | None = None
+    severity_model: str | None = None
+    severity_params: dict[str, Any] = {}
+    severity_weights: Literal["claims", "equal"] = "claims"
+    policy_id: str | None = None
+    claim_cap: _Positive | None = None
+    amount_mismatch: Literal["skip", "refuse"] = "skip"
+    total: _Positive | None = None
     eliminate: float | None = Field(None, gt=0, lt=1)
     premiums: Annotated[
         tuple[Annotated[str, AfterValidator(_known_premium)], ...], _one_or_more
     ] = ()
     columns: dict[str, Column] = {}
-    relativities: dict[str, dict[Label, _Factor] | Variable] = {}
+    relativities: dict[str, dict[Label, _Positive] | Variable] = {}
     filter: Variable | None = None
     split: Split | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        severity = self.severity_model or self.severity_params or self.severity_weights != "claims"
+        if severity and self.severity_formula is None:
+            raise ValueError("the severity settings need a severity_formula. Add it.")
+        if self.claim_cap and self.policy_id is None:
+            raise ValueError(
+                "claim_cap applies to single claims, so it needs a table of them. Give --claims "
+                "and --policy-id."
+            )
+        return self
+
+    @property
+    def formulas(self) -> list[Formula]:
+        """The main formula, then that of the severity if there is one."""
+        return [parse_formula(text) for text in (self.formula, self.severity_formula) if text]
 
     @property
     def wanted_premiums(self) -> list[str]:
         """The three that every tariff has, and those asked for."""
         wanted = {"best_estimate", "unaware", "discrimination_free", *self.premiums}
+        wanted |= {"repaired"} if getattr(self, "repair", ()) else set()
         return [name for name in PREMIUMS if name in wanted]
 
     def source(self, feature: str) -> str:

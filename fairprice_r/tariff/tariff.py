@@ -9,7 +9,9 @@ import polars as pl
 
 from fairprice_r.data import problems
 from fairprice_r.data.frames import Frame, like
+from fairprice_r.data.rows import Rows
 from fairprice_r.errors import InputError, counted, listing, warn
+from fairprice_r.scoring.model import Model
 from fairprice_r.scoring.summary import Summary
 from fairprice_r.tariff import archive
 from fairprice_r.tariff.contents import Contents
@@ -81,12 +83,14 @@ class Tariff:
         """The rows that cannot be priced, counted from 1, each with its reasons."""
         return problems.reasons(self._pricer(premiums).price(data).problems)
 
+    def parts(self, data: Frame, model: str = "best_estimate") -> Any:
+        """The factors of a model's rate, such as `frequency` and `severity`, for each policy."""
+        scorer, rows = self._model_and_rows(model, data)
+        return like(data, pl.DataFrame({n: part.rate(rows) for n, part in scorer.parts.items()}))
+
     def standard_errors(self, data: Frame, model: str = "best_estimate") -> Any:
         """A model's `rate` and its `std_error`, as R's `predict(type="response", se.fit=TRUE)`."""
-        self._summaries(model)
-        pricer, scorer = self._pricer(model), self._contents.models[model]
-        rows, found = pricer.prepare(data)
-        problems.refuse(found or scorer.problems(rows), "Correct these rows.")
+        scorer, rows = self._model_and_rows(model, data)
         blocks = (rows.take(slice(i, i + 10_000)) for i in range(0, max(rows.size, 1), 10_000))
         variances = [scorer.log_variance(block) for block in blocks]
         if variances[0] is None:
@@ -106,17 +110,29 @@ class Tariff:
         """Each protected group's size, observed rate and mean under each premium, in training."""
         return pl.DataFrame(self._contents.tables["groups"], strict=False)
 
+    def mismatches(self) -> pl.DataFrame:
+        """The claims and amounts that did not pair up in the fit."""
+        return pl.DataFrame(self._contents.tables.get("mismatches", {}), strict=False)
+
     def features(self) -> pl.DataFrame:
         """Each feature, the raw column that it comes from, and the values seen in training."""
         lines = [(f.name, f.source, f.kind, f.describe()) for f in self._contents.features]
         return pl.DataFrame(lines, schema=["feature", "column", "kind", "values"], orient="row")
 
-    def summary(self, model: str = "best_estimate", part: str = "frequency") -> Summary:
-        """What the fit of one model reported: for a GAM, R's summary."""
+    def summary(self, model: str = "best_estimate", part: str | None = None) -> Summary:
+        """What the fit of one model reported: for a GAM, R's summary. `part` may be "severity"."""
         parts = self._summaries(model)
+        part = part or next(iter(parts))
         if part not in parts:
             raise InputError(f"This tariff's models have no part {part!r}, only: {listing(parts)}.")
         return parts[part]
+
+    def _model_and_rows(self, model: str, data: Frame) -> tuple[Model, Rows]:
+        self._summaries(model)
+        scorer, pricer = self._contents.models[model], self._pricer(model)
+        rows, found = pricer.prepare(data)
+        problems.refuse(found or scorer.problems(rows), "Correct these rows.")
+        return scorer, rows
 
     def _summaries(self, model: str) -> dict[str, Summary]:
         if model not in (summaries := self._contents.summaries):

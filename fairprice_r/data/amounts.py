@@ -1,0 +1,116 @@
+"""Claim amounts by policy, from a column or from a second table with a row per claim."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from fairprice_r.data import cells
+from fairprice_r.data.frames import Frame, label
+from fairprice_r.data.problems import find, refuse
+from fairprice_r.errors import InputError, counted, listing
+from fairprice_r.record import Floats
+
+
+@dataclass(frozen=True)
+class Amounts:
+    full: Floats
+    capped: Floats
+    count: Floats
+    """How many claims each amount is the sum of."""
+
+    def take(self, index: np.ndarray) -> "Amounts":
+        return Amounts(self.full[index], self.capped[index], self.count[index])
+
+
+@dataclass(frozen=True)
+class Mismatch:
+    """Claims and amounts that do not pair up, and what the fit does about them."""
+
+    kind: str
+    claims: float
+    amount: float
+    where: str
+    treatment: str
+
+    def describe(self) -> str:
+        worth = f", worth {self.amount:,.2f}" if self.amount else ""
+        return f"{self.kind.capitalize()}: {self.claims:,g}{worth} ({self.where})."
+
+
+def join(
+    policies: pl.Series, claims: Frame, key: str, column: str, cap: float | None
+) -> tuple[Amounts, list[Mismatch]]:
+    """Add up each policy's claims. `policies` is the portfolio's `key` column."""
+    raw = cells.pick(claims, [key, column], "the table of claims")
+    values, unreadable = cells.parse_numbers(raw[column])
+    refuse(
+        find(column, "must be a finite number", unreadable, raw[column])
+        + find(column, "must not be negative", values < 0, raw[column]),
+        "Correct these rows of the table of claims, or net recoveries off their claims.",
+    )
+    ours, theirs = _comparable(policies, raw[key])
+    refuse(
+        find(key, "is missing", ours.is_null().to_numpy())
+        or find(key, "repeats", ours.is_duplicated().to_numpy(), policies),
+        "Each policy row needs a key of its own, or its claims would be counted twice. Make one, "
+        "such as policy and year together, in both tables.",
+    )
+    owner = theirs.replace_strict(
+        ours, np.arange(len(ours)), default=-1, return_dtype=pl.Int64
+    ).to_numpy()
+    if not (owner >= 0).any():
+        raise InputError(
+            f"No claim's {key} is in the portfolio. Claims have {listing(theirs.head(3))}; "
+            f"policies have {listing(ours.head(3))}. Check --policy-id."
+        )
+    values, orphans = np.nan_to_num(values), owner < 0
+    kept = ~orphans & (values > 0)
+    sums = (values, np.minimum(values, cap or np.inf), np.ones(len(values)))
+    amounts = Amounts(*(np.bincount(owner[kept], s[kept], len(ours)).astype(float) for s in sums))
+    if not orphans.any():
+        return amounts, []
+    where = f"the first is row {np.argmax(orphans) + 1:,} of the table of claims"
+    lost = values[orphans].sum()
+    return amounts, [
+        Mismatch("claims with no policy", int(orphans.sum()), lost, where, "They are left out.")
+    ]
+
+
+def _comparable(*keys: pl.Series) -> list[pl.Series]:
+    """Spell both tables' keys alike: 100000, 100000.0 and 1e+05 are one policy."""
+    if all(map(cells.is_text, keys)):
+        return [key.cast(pl.String).str.strip_chars() for key in keys]
+    if all(key.dtype.is_numeric() for key in keys):
+        common = pl.Int128 if all(key.dtype.is_integer() for key in keys) else pl.Float64
+        return [key.cast(common) for key in keys]
+    numbers = [cells.parse_numbers(key)[0] for key in keys]
+    if all((np.abs(values) < 2**53).all() for values in numbers):
+        return [pl.Series(values) for values in numbers]
+    return [
+        pl.Series([None if v is None else cells.loose(label(v)) for v in key], dtype=pl.String)
+        for key in keys
+    ]
+
+
+def mismatches(claims: Floats, amounts: Amounts, positions: np.ndarray) -> list[Mismatch]:
+    def where(rows: np.ndarray) -> str:
+        return f"in {counted(int(rows.sum()))}, the first is row {positions[rows][0] + 1:,}"
+
+    found = []
+    if (unpaid := claims > amounts.count).any():
+        treatment = (
+            "They count in the frequency but not in the severity, so the premium charges the "
+            "average cost for them. If they cost nothing, take them out of the claim count."
+        )
+        count = (claims - amounts.count)[unpaid].sum()
+        found.append(Mismatch("claims with no amount", count, 0, where(unpaid), treatment))
+    if (stray := (claims == 0) & (amounts.full > 0)).any():
+        treatment = "They are left out of the severity, but are part of the observed total."
+        count, worth = np.maximum(amounts.count, 1)[stray].sum(), amounts.full[stray].sum()
+        found.append(Mismatch("amounts with no claim", count, worth, where(stray), treatment))
+    if (extra := (claims > 0) & (amounts.count > claims)).any():
+        treatment = "They count in the severity but not in the frequency."
+        count = (amounts.count - claims)[extra].sum()
+        found.append(Mismatch("amounts beyond the claim count", count, 0, where(extra), treatment))
+    return found
