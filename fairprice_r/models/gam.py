@@ -7,10 +7,11 @@ from pydantic import Field
 
 from fairprice_r.errors import InputError
 from fairprice_r.formula.formula import Formula, parse_formula
-from fairprice_r.models import families, mgcv
+from fairprice_r.models import families
 from fairprice_r.models.design import Design
 from fairprice_r.models.families import Count, Family, Positive, TweediePower
 from fairprice_r.models.learner import Learner
+from fairprice_r.models.native import fitting as native
 from fairprice_r.models.training import Fit, Role, Training
 
 _Finite = Annotated[float, Field(allow_inf_nan=False)]
@@ -18,10 +19,12 @@ _Finite = Annotated[float, Field(allow_inf_nan=False)]
 
 @dataclass(repr=False, eq=False)
 class GAM(Learner):
-    """A GAM with a log link, fitted by `mgcv::gam`.
+    """A GAM with a log link, fitted by `mgcv::gam` or natively.
 
     Args:
         formula: As in R, with the claim count on the left.
+        engine: "r" is mgcv. "python" needs no R, and has only `bs="cr"` smooths, GCV, and the
+            quasi-Poisson, Poisson and Gamma families.
         family: "quasipoisson" (the default), "poisson", "negative_binomial", "gamma" or "tweedie".
         method: "GCV" or "REML". By default GCV, but REML where theta or power is estimated.
         theta: The negative binomial's shape; estimated unless given.
@@ -35,6 +38,7 @@ class GAM(Learner):
 
     name = "gam"
     _: KW_ONLY
+    engine: Literal["r", "python"] = "r"
     family: Family | None = None
     method: Literal["GCV", "REML"] | None = None
     theta: Positive | None = None
@@ -49,6 +53,8 @@ class GAM(Learner):
         family = families.family_for(training.role, self.family)
         families.only_with("negative_binomial", family, theta=self.theta)
         families.only_with("tweedie", family, power=self.power)
+        if self.engine == "python":
+            native.check(formula, family=family, method=self.method, select=self.select)
         shape = self.theta or self.power
         estimated = family in ("negative_binomial", "tweedie") and shape is None
         if estimated and self.method == "GCV":
@@ -59,9 +65,24 @@ class GAM(Learner):
         smoothed = {variable for smooth in formula.smooths for variable in smooth.arguments}
         if astray := sorted(set(self.knots or ()) - smoothed):
             raise InputError(f"knots names {astray[0]}, which is in no smooth. Correct the name.")
+        design = Design(formula, training.rows)
+        response = families.response(family, training, formula.response)
+        if self.engine == "python":
+            return native.fit(
+                design,
+                response,
+                family=family,
+                sp=self.sp,
+                gamma=self.gamma,
+                knots=self.knots,
+                max_iterations=self.max_iterations,
+            )
+        # Imported here, so that the Python engine loads nothing of the bridge.
+        from fairprice_r.models import mgcv
+
         return mgcv.fit(
-            Design(formula, training.rows),
-            families.response(family, training, formula.response),
+            design,
+            response,
             family=family,
             shape=shape,
             method="REML" if estimated or self.method == "REML" else "GCV.Cp",

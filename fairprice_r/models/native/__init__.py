@@ -1,0 +1,1 @@
+"""A GAM in numpy and scipy, after Wood, Generalized Additive Models (2017), chapters 5 and 6."""
