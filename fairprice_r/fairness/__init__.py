@@ -7,9 +7,10 @@ from pydantic import Field
 from fairprice_r.fairness.discrimination_free import DiscriminationFree
 from fairprice_r.fairness.fitted import BestEstimate, Unaware
 from fairprice_r.fairness.premium import Premium
+from fairprice_r.fairness.repaired import Repaired
 
 # Every premium, in the order in which they are shown.
-_Any: TypeAlias = BestEstimate | Unaware | DiscriminationFree
+_Any: TypeAlias = BestEstimate | Unaware | DiscriminationFree | Repaired
 
 AnyPremium: TypeAlias = Annotated[_Any, Field(discriminator="name")]
 PREMIUMS: dict[str, type[Premium]] = {

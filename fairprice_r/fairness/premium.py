@@ -3,10 +3,10 @@
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import ClassVar, Literal, Self
+from typing import Annotated, ClassVar, Literal, Self
 
 import numpy as np
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
 from fairprice_r.data.features import Feature
 from fairprice_r.data.problems import Problem
@@ -22,6 +22,11 @@ class Options(Record):
 
     mix: Literal["exposure", "rows", "equal"] = "exposure"
     balance: Literal["none", "proportional", "uniform", "tilt"] = "none"
+    repair: Annotated[
+        tuple[str, ...],
+        BeforeValidator(lambda value: (value,) if isinstance(value, str) else value),
+    ] = ()
+    repair_lambda: float = Field(1.0, ge=0, le=1, allow_inf_nan=False)
 
 
 @dataclass(frozen=True)
@@ -84,6 +89,10 @@ class Premium(Record):
 
     def price(self, rows: Rows, models: Models) -> Floats:
         return self.unbalanced(rows, models) * self.scale + self.shift
+
+    def model_rows(self, rows: Rows, models: Models) -> Rows:
+        """The rows as its model must be given them."""
+        return rows
 
     def columns(self, models: Models) -> frozenset[str]:
         """The features that pricing reads."""

@@ -1,0 +1,73 @@
+from pathlib import Path
+from typing import Any
+
+import click
+
+from fairprice_r.cli import options
+
+
+@click.command("repair")
+@click.argument("data")
+@click.option(
+    "--protected",
+    required=True,
+    multiple=True,
+    metavar="COL",
+    help="A protected column. Repeat for more.",
+)
+@click.option(
+    "--feature",
+    "features",
+    required=True,
+    multiple=True,
+    metavar="COL",
+    help="A column to repair. Repeat for more.",
+)
+@click.option(
+    "--lambda",
+    "strength",
+    type=float,
+    default=1.0,
+    metavar="L",
+    help="The strength of the repair, from 0 to 1. Default: 1.",
+)
+@click.option(
+    "--engine",
+    type=click.Choice(["auto", "fairmodels", "python"]),
+    default="auto",
+    help="Default: auto, which is R's fairmodels where it is installed. The values are the same.",
+)
+@click.option("--out", required=True, type=options.FILE, help="The repaired table to write.")
+@options.reading
+@options.as_json
+def command(
+    data: str,
+    protected: tuple[str, ...],
+    features: tuple[str, ...],
+    strength: float,
+    engine: Any,
+    out: Path,
+    reader: dict[str, Any],
+    as_json: bool,
+) -> None:
+    """Give features the same distribution in every protected group.
+
+    Writes DATA with those columns replaced. Nothing is kept for later policies: for that, use
+    fit --repair.
+    """
+    from fairprice_r.cli import console
+    from fairprice_r.data.writing import check_output, write_table
+    from fairprice_r.errors import counted, listing
+    from fairprice_r.fairness.repairing import repair
+    from fairprice_r.sources import read_source
+
+    check_output(out, inputs=[Path(data)], table=True)
+    table = read_source(data, **reader)
+    result = repair(table, protected=protected, features=features, strength=strength, engine=engine)
+    write_table(result.data, out)
+    if as_json:
+        job = {"rows": len(table), "protected": protected, "features": features, "lambda": strength}
+        console.print_json({"out": out, **job, "engine": result.engine, "version": result.version})
+        return
+    console.say(f"Repaired {listing(features)} in {counted(len(table))} into {out}")
+    console.say(f"  lambda: {strength:g}\n  remover: {result.remover}")

@@ -1,0 +1,169 @@
+"""Repairing a whole table, with fairmodels' remover or with ours."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from numbers import Real
+from typing import Any, Literal
+
+import numpy as np
+import polars as pl
+
+from fairprice_r import progress
+from fairprice_r.data import cells
+from fairprice_r.data import features as preparation
+from fairprice_r.data.columns import Column
+from fairprice_r.data.features import Kind
+from fairprice_r.data.frames import Frame, column_names, label
+from fairprice_r.data.problems import refuse
+from fairprice_r.data.rows import Factor, Rows, Values
+from fairprice_r.errors import InputError, RError, counted, listing, warn
+from fairprice_r.fairness.groups import Groups
+from fairprice_r.fairness.remover import Remover, by_group, grid_size, warn_of_collapse
+from fairprice_r.fairness.scale import Scale
+from fairprice_r.r import bridge
+from fairprice_r.record import Floats, Integers
+from fairprice_r.version import __version__
+
+_ENGINES = ("auto", "fairmodels", "python")
+_ORDER = "Number them from low to high, or in pandas make the column an ordered Categorical."
+
+
+@dataclass(frozen=True, eq=False)
+class RepairResult:
+    """A repaired table, and which remover made it."""
+
+    data: Any = field(repr=False)
+    """The kind of frame that came in."""
+    engine: Literal["fairmodels", "python"]
+    version: str
+    """Of fairmodels, or of fairprice-r."""
+
+    @property
+    def remover(self) -> str:
+        """The engine and its version, in words."""
+        if self.engine == "fairmodels":
+            return f"fairmodels {self.version}, in R"
+        return f"fairprice-r {self.version}, in Python"
+
+
+def repair(
+    data: Frame,
+    *,
+    protected: str | Sequence[str],
+    features: str | Sequence[str],
+    strength: float = 1.0,
+    engine: Literal["auto", "fairmodels", "python"] = "auto",
+) -> RepairResult:
+    """Give features the same distribution in every protected group, keeping ranks within each.
+
+    This learns from the rows that it repairs, and keeps nothing. To repair later policies alike,
+    fit a tariff with the setting `repair`.
+
+    Args:
+        data: A polars or pandas frame. It is left unchanged.
+        protected: One column or several. The groups are the combinations that occur.
+        features: Numbers, or categories with an order. Other columns are passed through.
+        strength: fairmodels' lambda: from 0, each group's own quantiles, to 1, the shared ones.
+        engine: "auto" is R's fairmodels where it is installed, else "python". Both give the same
+            values, and the result says which ran.
+
+    >>> table = pl.DataFrame({"Sex": list("FFFFMMMM"), "Power": [50, 60, 60, 70, 70, 90, 90, 110]})
+    >>> repair(table, protected="Sex", features="Power", engine="python").data["Power"].to_list()
+    [60.0, 75.0, 75.0, 90.0, 60.0, 75.0, 75.0, 90.0]
+    """
+    if engine not in _ENGINES:
+        raise InputError(f"engine must be one of {listing(_ENGINES)}, not {engine!r}.")
+    if not (isinstance(strength, Real) and 0 <= strength <= 1):
+        raise InputError(f"The strength (lambda) must be a number from 0 to 1, not {strength!r}.")
+    protected, features = _named(data, protected, "protected"), _named(data, features, "feature")
+    if both := [name for name in features if name in protected]:
+        raise InputError(f"{both[0]} is protected, so it cannot be repaired too. Name it once.")
+    rows, scales = _read(data, protected, features)
+    groups = Groups.learn(rows, protected)
+    group, labels = groups.of(rows), groups.labels
+    for scale in scales:
+        # Before R sees them: fairmodels' own error names neither the feature nor the group.
+        grid_size(scale.feature, by_group(scale.numbers(rows), group, len(labels)), labels)
+
+    version = _fairmodels_version(engine)
+    repaired: dict[str, Values] = {}
+    with progress.step(f"Repairing {listing(features)} in {counted(rows.size)}"):
+        for scale in scales:
+            if version:
+                numbers = _in_r(scale.numbers(rows), group, float(strength))
+                repaired[scale.feature] = scale.values(numbers, rows)
+            else:
+                remover = Remover.learn(scale, rows, group, labels, float(strength))
+                repaired |= remover.apply(rows, group)
+    for scale in scales:
+        before, after = scale.numbers(rows), scale.numbers(rows.replace(repaired))
+        warn_of_collapse(scale.feature, before, after, group, labels)
+    table = _with_columns(data, rows, repaired)
+    return RepairResult(table, "fairmodels" if version else "python", version or __version__)
+
+
+def _named(data: Frame, names: str | Sequence[str], role: str) -> list[str]:
+    """The columns as the data spells them."""
+    names = [names] if isinstance(names, str) else [str(name) for name in names]
+    if not names:
+        raise InputError(f"A repair needs a {role} column, but none is named. Name one.")
+    return list(dict.fromkeys(s.name for s in cells.pick(data, names, "the repair").values()))
+
+
+def _read(data: Frame, protected: list[str], features: list[str]) -> tuple[Rows, list[Scale]]:
+    if not len(data):
+        raise InputError("There are no rows to repair. Check the data.")
+    kinds: dict[str, Kind | None] = dict.fromkeys(features)
+    kinds |= dict.fromkeys(protected, "category")
+    learnt = preparation.learn(data, kinds, _declared_orders(data, features))
+    rows, problems = preparation.prepare(learnt, data, "the repair")
+    refuse(problems, "Correct these rows, or leave them out.")
+    return rows, [Scale.of(feature, _ORDER) for feature in learnt[: len(features)]]
+
+
+def _declared_orders(data: Frame, features: list[str]) -> dict[str, Column]:
+    # A polars Enum declares none: every factor read from R is one, whether ordered or not.
+    if isinstance(data, pl.DataFrame):
+        return {}
+    return {
+        name: Column(levels=tuple(map(label, dtype.categories)))
+        for name, dtype in zip(column_names(data), data.dtypes, strict=True)
+        if name in features and getattr(dtype, "ordered", False)
+    }
+
+
+def _fairmodels_version(engine: str) -> str | None:
+    """The version of fairmodels if it is to run."""
+    if engine == "python" or (engine == "auto" and not bridge.package_version("fairmodels")):
+        return None
+    try:
+        return bridge.versions("fairmodels")["fairmodels"]
+    except RError as error:
+        if engine == "fairmodels":
+            raise RError(f"{error}\nOr use --engine python, which gives the same values.") from None
+        warn(f"fairmodels is installed but cannot be used, so our own remover ran. {error}")
+        return None
+
+
+def _in_r(values: Floats, group: Integers, strength: float) -> Floats:
+    arguments = {"data": pl.DataFrame({"x": values}), "group": group, "lambda": strength}
+    repaired = bridge.run("repair.R", "remove_disparate_impact", features="x", **arguments)
+    return repaired["x"].to_numpy()
+
+
+def _with_columns(data: Frame, rows: Rows, repaired: Mapping[str, Values]) -> Any:
+    result = data.clone() if isinstance(data, pl.DataFrame) else data.copy()
+    for name, values in repaired.items():
+        position = column_names(data).index(name)
+        column: Any = values
+        if isinstance(values, Factor):
+            # Each level is copied from a row that has it, so the column keeps its type.
+            example = np.zeros(len(values.levels), dtype=np.intp)
+            example[rows.factor(name).codes] = np.arange(rows.size)
+            own = data[name] if isinstance(data, pl.DataFrame) else data.iloc[:, position].array
+            column = own[example[values.codes]]
+        if isinstance(result, pl.DataFrame):
+            result.replace_column(position, pl.Series(name, column))
+        else:
+            result.isetitem(position, column)
+    return result

@@ -1,0 +1,88 @@
+"""A feature as numbers that a repair can move: its own, or the ranks of its ordered levels."""
+
+import re
+from itertools import groupby
+from typing import Self
+
+import numpy as np
+
+from fairprice_r.data.cells import loose
+from fairprice_r.data.features import Category, Feature
+from fairprice_r.data.rows import Factor, Rows, Values
+from fairprice_r.errors import InputError, listing
+from fairprice_r.record import Floats, Record
+
+_BAND = re.compile(r"[\[(]([^,]+),[^,]+[\])]")
+
+
+class Scale(Record):
+    feature: str
+    levels: tuple[str, ...] | None = None
+    """A category's levels from low to high. The lowest has rank 1."""
+
+    @classmethod
+    def of(cls, feature: Feature, remedy: str) -> Self:
+        """`remedy` says how the caller's user can declare an order."""
+        if not isinstance(feature, Category):
+            return cls(feature=feature.name)
+        if levels := _by_band(feature) or _as_declared(feature) or _by_number(feature):
+            return cls(feature=feature.name, levels=levels)
+        raise InputError(
+            f"A repair needs a number or a category with an order, but the levels of "
+            f"{feature.name} have none: {listing(feature.levels)}. {remedy} If they have no "
+            "order, replace the category by a numeric score and repair that."
+        )
+
+    def numbers(self, rows: Rows) -> Floats:
+        if self.levels is None:
+            return rows.numbers(self.feature)
+        codes = rows.factor(self.feature).codes_in(self.levels)
+        return np.where(codes < 0, np.nan, codes + 1.0)
+
+    def snap(self, numbers: Floats, among: Floats) -> Floats:
+        """Move a category's ranks to the nearest of the levels to which `among` rounds."""
+        if self.levels is None:
+            return numbers
+        ranks = np.unique(_rounded(among))
+        return ranks[((ranks[1:] + ranks[:-1]) / 2).searchsorted(numbers, side="left")]
+
+    def values(self, numbers: Floats, like: Rows) -> Values:
+        """Back from numbers. A category keeps its order of levels, and so its reference level."""
+        if self.levels is None:
+            return numbers
+        ranked = Factor(np.nan_to_num(_rounded(numbers)).astype(np.intp) - 1, self.levels)
+        levels = like.factor(self.feature).levels
+        return Factor(ranked.codes_in(levels), levels)
+
+
+def _rounded(ranks: Floats) -> Floats:
+    """Halves go down, as in bands that are closed on the right."""
+    return np.ceil(ranks - 0.5)
+
+
+def _by_band(feature: Category) -> tuple[str, ...]:
+    merge = {loose(old): new for old, new in feature.steps.merge.items()}
+    names = (merge.get(loose(band), band) for band in feature.steps.band_labels())
+    runs = [name for name, _ in groupby(name for name in names if name in feature.levels)]
+    # Bands merged across a gap, such as the youngest with the oldest, have lost their order.
+    return tuple(runs) if len(runs) == len(set(runs)) == len(feature.levels) else ()
+
+
+def _as_declared(feature: Category) -> tuple[str, ...]:
+    return tuple(level for level in feature.steps.levels or () if level in feature.levels)
+
+
+def _by_number(feature: Category) -> tuple[str, ...]:
+    """Levels that are numbers, or bands as R's `cut` labels them."""
+    if feature.steps.bands:
+        return ()
+    starts = {}
+    for level in feature.levels:
+        band = _BAND.fullmatch(level)
+        try:
+            starts[level] = float(band[1] if band else level)
+        except ValueError:
+            return ()
+    if np.isnan(list(starts.values())).any():
+        return ()
+    return tuple(sorted(starts, key=starts.__getitem__))
