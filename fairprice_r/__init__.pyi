@@ -1,4 +1,5 @@
 from . import metrics as metrics
+from . import parity as parity
 from . import r as r
 from .data.portfolio import Portfolio as Portfolio
 from .data.reading import read_table as read_table
@@ -9,6 +10,7 @@ from .errors import FitError as FitError
 from .errors import InputError as InputError
 from .errors import RError as RError
 from .errors import RWarning as RWarning
+from .fairness.repairing import repair as repair
 from .models.gam import GAM as GAM
 from .models.glm import GLM as GLM
 from .sources import load_dataset as load_dataset

@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from fairprice_r.cli import datasets, demo, doctor, fit, price, reproduce, show
+from fairprice_r.cli import datasets, demo, doctor, fit, parity, price, repair, reproduce, show
 from fairprice_r.errors import FairpriceError
 from fairprice_r.version import __version__
 
@@ -44,5 +44,5 @@ def main() -> None:
     """
 
 
-for _module in (demo, doctor, datasets, fit, show, price, reproduce):
+for _module in (demo, doctor, datasets, fit, show, price, repair, parity, reproduce):
     main.add_command(_module.command)

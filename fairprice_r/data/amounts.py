@@ -49,7 +49,7 @@ def join(
         + find(column, "must not be negative", values < 0, raw[column]),
         "Correct these rows of the table of claims, or net recoveries off their claims.",
     )
-    ours, theirs = _comparable(policies, raw[key])
+    ours, theirs = comparable(policies, raw[key])
     refuse(
         find(key, "is missing", ours.is_null().to_numpy())
         or find(key, "repeats", ours.is_duplicated().to_numpy(), policies),
@@ -77,7 +77,7 @@ def join(
     ]
 
 
-def _comparable(*keys: pl.Series) -> list[pl.Series]:
+def comparable(*keys: pl.Series) -> list[pl.Series]:
     """Spell both tables' keys alike: 100000, 100000.0 and 1e+05 are one policy."""
     if all(map(cells.is_text, keys)):
         return [key.cast(pl.String).str.strip_chars() for key in keys]

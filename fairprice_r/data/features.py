@@ -62,14 +62,14 @@ class Category(_Feature):
         return listing(self.levels)
 
     @cached_property
-    def _lookup(self) -> cells.Levels:
+    def lookup(self) -> cells.Levels:
         codes = {level: code for code, level in enumerate(self.levels)}
         merged = {old: codes[new] for old, new in self.steps.merge.items() if new in codes}
         return cells.Levels(codes | merged)
 
     @cached_property
     def _band_codes(self) -> np.ndarray:
-        return np.append(self._lookup.read(pl.Series(self.steps.band_labels())), cells.MISSING)
+        return np.append(self.lookup.read(pl.Series(self.steps.band_labels())), cells.MISSING)
 
     def read(self, series: pl.Series) -> tuple[Values, list[Problem]]:
         if self.steps.reads_numbers:
@@ -82,9 +82,9 @@ class Category(_Feature):
                 astray = (bands < 0) & ~np.isnan(values)
                 problems += find(self.source, f"lies outside its bands ({span})", astray, series)
             else:
-                codes = self._lookup.read(pl.Series(values))
+                codes = self.lookup.read(pl.Series(values))
         else:
-            codes = self._lookup.read(series)
+            codes = self.lookup.read(series)
             problems = find(self.source, "is missing", codes == cells.MISSING)
         if (unknown := codes == cells.UNKNOWN).any():
             problems += [unseen_level(self.source, unknown, series, self.levels)]

@@ -12,7 +12,7 @@ STUDIES = ("lin",)
 
 
 def reproduce(name: str, out: Path, **options: Any) -> "Study":
-    from fairprice_r.studies.study import check_folder
+    from fairprice_r.data.folders import check_folder
 
     check_folder(out)
     study = importlib.import_module(f"{__name__}.{name}").run(**options)

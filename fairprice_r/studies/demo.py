@@ -1,12 +1,15 @@
 """The demo: a synthetic portfolio whose truth is known. data/demo/generate.py made it."""
 
+import tomllib
 from pathlib import Path
 
 import polars as pl
 
 import fairprice_r as fp
+from fairprice_r.data.folders import check_folder, make_folder, write_text
+from fairprice_r.errors import warn
+from fairprice_r.r import bridge
 from fairprice_r.resources import resource
-from fairprice_r.studies.study import check_folder, make_folder, write_text
 
 STORY = (
     "In this synthetic motor portfolio men claim 1.5 times as often as women. The Vehicle class\n"
@@ -21,16 +24,23 @@ MORAL = (
 
 def run(out: Path) -> tuple[fp.Tariff, pl.DataFrame]:
     """Fit, save and price. Return the tariff, and its relativities for the proxy."""
-    check_folder(out)
+    check_folder(out, mark="ABOUT-THIS-DEMO.txt")
     portfolio = fp.read_table(resource("data", "demo", "portfolio.parquet"))
     quotes = fp.read_table(resource("data", "demo", "quotes.parquet"))
-    spec = resource("data", "demo", "spec.toml")
-    fitted = fp.fit_spec(portfolio, spec)
+    spec = resource("data", "demo", "spec.toml").read_text(encoding="utf-8")
+    if not bridge.package_version("mgcv"):
+        warn(
+            "R, mgcv or rpy2 is missing, so the demo uses the native GAM (engine=python) instead "
+            "of mgcv. `fairprice doctor` says what to install."
+        )
+        spec += '\n[params]\nengine = "python"\n'
+    fitted = fp.fit_spec(portfolio, tomllib.loads(spec))
 
     make_folder(out)
+    write_text(out / "ABOUT-THIS-DEMO.txt", f"{STORY}\n\n{MORAL}\n")
     fp.write_table(portfolio, out / "portfolio.csv")
     fp.write_table(quotes, out / "quotes.csv")
-    write_text(out / "spec.toml", spec.read_text(encoding="utf-8"))
+    write_text(out / "spec.toml", spec)
     fitted.save(out / "motor.tariff")
     tariff = fp.Tariff.load(out / "motor.tariff")
     fp.write_table(quotes.hstack(tariff.price(quotes)), out / "prices.csv")

@@ -1,7 +1,6 @@
 """A study's result: tables of published figures beside ours, and how they are saved."""
 
 import json
-import os
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -10,7 +9,7 @@ from typing import Any
 import polars as pl
 
 import fairprice_r as fp
-from fairprice_r.data.writing import atomic
+from fairprice_r.data.folders import make_folder, write_text
 
 
 @dataclass(frozen=True)
@@ -90,22 +89,3 @@ class Study:
 
 def _cell(value: object) -> str:
     return f"{value:.7g}" if isinstance(value, float) else "" if value is None else str(value)
-
-
-def write_text(path: Path, text: str) -> None:
-    with atomic(path) as temporary:
-        temporary.write_text(text, encoding="utf-8")
-
-
-def check_folder(folder: Path) -> None:
-    """Refuse, before long work, a folder that could not be made or written to."""
-    existing = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
-    if not (existing.is_dir() and os.access(existing, os.W_OK)):
-        raise fp.InputError(f"--out must be a folder that can be written to, unlike {existing}.")
-
-
-def make_folder(folder: Path) -> None:
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise fp.InputError(f"Cannot make the folder {folder}: {error.strerror}.") from None

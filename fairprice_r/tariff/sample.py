@@ -158,7 +158,7 @@ def _needs(spec: Spec) -> dict[str, Kind | None]:
                 f"{name} and a protected column are both made from {spec.source(name)}, so fair "
                 f"prices would read it. List {name} as protected too, or take it out."
             )
-    for name in getattr(spec, "repair", ()):
+    for name in spec.repair:
         if name not in used or name in spec.protected:
             others = [column for column in used if column not in spec.protected]
             raise InputError(

@@ -101,7 +101,7 @@ class Spec(Options):
     def wanted_premiums(self) -> list[str]:
         """The three that every tariff has, and those asked for."""
         wanted = {"best_estimate", "unaware", "discrimination_free", *self.premiums}
-        wanted |= {"repaired"} if getattr(self, "repair", ()) else set()
+        wanted |= {"repaired"} if self.repair else set()
         return [name for name in PREMIUMS if name in wanted]
 
     def source(self, feature: str) -> str:

@@ -131,8 +131,9 @@ class Tariff:
         self._summaries(model)
         scorer, pricer = self._contents.models[model], self._pricer(model)
         rows, found = pricer.prepare(data)
-        problems.refuse(found or scorer.problems(rows), "Correct these rows.")
-        return scorer, rows
+        premium = pricer.premiums[0]
+        problems.refuse(found or premium.problems(rows, pricer.models), "Correct these rows.")
+        return scorer, premium.model_rows(rows, pricer.models)
 
     def _summaries(self, model: str) -> dict[str, Summary]:
         if model not in (summaries := self._contents.summaries):

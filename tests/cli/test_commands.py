@@ -86,6 +86,7 @@ def test_real_portfolio(run):
         (["price", TARIFF, "in.csv", "--out", "p.csv", "--keep", "Id"], "Id"),
         (["show", "absent"], "Cannot read the tariff"),
         (["demo", "--out", "in.csv"], "must be a folder"),
+        (["demo", "--out", "."], "new or empty folder"),
     ],
 )
 def test_bad_input_exits_2_and_leaves_nothing(run, words, message):
@@ -105,6 +106,13 @@ def test_fit_without_r_says_what_to_install(tmp_path):
     assert "Traceback" not in done.stderr
     assert not (tmp_path / "t").exists()
     assert fairprice_without_r("doctor").returncode == 1
+
+
+def test_only_the_demo_falls_back_on_the_native_engine(tmp_path):
+    done = fairprice_without_r("demo", "--out", tmp_path)
+    assert done.returncode == 0, done.stderr
+    assert "native GAM" in done.stderr
+    assert fp.Tariff.load(tmp_path / "motor.tariff").summary().engine == "python"
 
 
 def test_price_writes_the_input_then_the_fair_premiums(run):

@@ -1,0 +1,46 @@
+"""A job as both sides receive it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import polars as pl
+
+from fairprice_r.data import cells, features
+from fairprice_r.data.frames import Frame
+from fairprice_r.data.rows import Rows
+from fairprice_r.models.r_job import aliases
+from fairprice_r.tariff.contents import Contents
+from fairprice_r.tariff.sample import Sample, draw, raw_columns
+from fairprice_r.tariff.spec import Spec
+
+
+@dataclass(frozen=True)
+class Case:
+    spec: Spec
+    raw: pl.DataFrame
+    claims: "Frame | None"
+    sample: Sample
+
+    @classmethod
+    def of(cls, data: Frame, spec: Spec, claims: "Frame | None") -> Self:
+        sample = draw(data, spec, claims)
+        wanted = raw_columns(spec, [f.name for f in sample.features], claims is not None)
+        return cls(spec, pl.DataFrame(cells.pick(data, wanted, "the fit")), claims, sample)
+
+    @cached_property
+    def names(self) -> dict[str, str]:
+        """Each feature's name in R."""
+        return aliases(feature.name for feature in self.sample.features)
+
+    @cached_property
+    def training_frame(self) -> pl.DataFrame:
+        return self.raw[self.sample.train.positions]
+
+    def rows(self, contents: Contents) -> Rows:
+        """The training rows, as a tariff's own saved preparation reads them."""
+        return features.prepare(contents.features, self.training_frame, "this tariff")[0]
+
+    def repaired(self, contents: Contents) -> Rows:
+        premium = next(premium for premium in contents.premiums if premium.name == "repaired")
+        return premium.model_rows(self.rows(contents), contents.pricing_models)

@@ -1,0 +1,94 @@
+"""For each learner that R has too, the call by which an R user would fit it."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from fairprice_r.errors import InputError, listing
+from fairprice_r.formula.formula import parse_formula
+from fairprice_r.models import families
+from fairprice_r.parity.r_code import Code, expression, literal
+from fairprice_r.scoring.summary import Summary
+from fairprice_r.tariff.contents import Contents
+from fairprice_r.tariff.pipeline import learners
+from fairprice_r.tariff.spec import Spec
+
+Arguments = dict[str, Any]
+
+
+def _family(name: str, learner: Any) -> Code:
+    shape = learner.theta or learner.power
+    calls = {
+        "gamma": 'Gamma("log")',
+        "negative_binomial": f"negbin({shape})" if shape else "nb()",
+        "tweedie": f'Tweedie({shape}, "log")' if shape else "tw()",
+    }
+    return Code(calls.get(name, f"{name}()"))
+
+
+def _glm(learner: Any, summary: Summary, names: Mapping[str, str], pinned: bool) -> Arguments:
+    own = learner.tolerance if learner.engine == "r" else None
+    return {"epsilon": 1e-15 if pinned else own or 1e-8, "maxit": learner.max_iterations}
+
+
+def _gam(learner: Any, summary: Summary, names: Mapping[str, str], pinned: bool) -> Arguments:
+    smoothing = summary.table("smoothing").rows()
+    given = dict(smoothing) if pinned else learner.sp or {}
+    control = f"gam.control(maxit = {learner.max_iterations}{', epsilon = 1e-13' * pinned})"
+    knots = {f"`{expression(v, names)}`": at for v, at in (learner.knots or {}).items()}
+    return {
+        "method": learner.method.replace("GCV", "GCV.Cp") if learner.method else "GCV.Cp",
+        "sp": [given.get(name, -1) for name, _ in smoothing] if given else None,
+        "select": learner.select,
+        "gamma": learner.gamma,
+        "knots": knots or None,
+        "control": Code(control),
+    }
+
+
+_CALLS: dict[str, Callable[..., Arguments]] = {"gam": _gam, "glm": _glm}
+
+
+def require_counterpart(spec: Spec) -> None:
+    for learner in learners(spec).values():
+        if learner.name not in _CALLS:
+            raise InputError(
+                f"R has no counterpart to compare the model {learner.name} with. Parity covers: "
+                f"{listing(_CALLS)}. To check prices from elsewhere, use --price-column."
+            )
+
+
+def models(contents: Contents, names: Mapping[str, str], pinned: bool) -> dict[str, Any]:
+    """The fits of a tariff.
+
+    When `pinned`, R is held to the tariff's own smoothing parameters and run to full convergence,
+    so that a native engine is compared with it at one and the same optimum.
+    """
+    by_part = learners(contents.spec)
+    return {
+        model: {
+            part: _part(by_part[part], part, summary, contents.spec, names, pinned)
+            for part, summary in parts.items()
+        }
+        for model, parts in contents.summaries.items()
+        if model in ("best_estimate", "unaware", "repaired")
+    }
+
+
+def _part(
+    learner: Any, part: str, summary: Summary, spec: Spec, names: Mapping[str, str], pinned: bool
+) -> dict[str, Any]:
+    formula = parse_formula(summary.formula)
+    learner = learner.with_formula(formula)
+    family = families.family_for("severity" if part == "severity" else "frequency", learner.family)
+    terms = formula.right_side(lambda variable: expression(variable, names))
+    arguments = {"family": _family(family, learner), "data": Code("d"), "weights": Code(".w")}
+    arguments |= _CALLS[learner.name](learner, summary, names, pinned)
+    options = ", ".join(
+        f"{name} = {literal(value)}" for name, value in arguments.items() if value is not None
+    )
+    return {
+        "severity": part == "severity",
+        "equal_weights": spec.severity_weights == "equal",
+        "counts": family in families.KNOWN_SCALE,
+        "call": Code(f"quote({learner.name}(.y ~ {terms} + offset(.offset), {options}))"),
+    }
