@@ -1,6 +1,7 @@
 """A raw column read as numbers or as known levels, however its file spelt them."""
 
 import re
+import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from decimal import Decimal
 
@@ -32,18 +33,26 @@ def pick(frame: Frame, wanted: Iterable[str], needed_by: str) -> dict[str, pl.Se
             absent.append(name)
     if absent:
         spare = [name for name in names if name not in found.values()]
+        hint = " For a logical, write TRUE or FALSE in full." * bool({"T", "F"} & {*absent})
         raise InputError(
             f"The data lacks {'columns' if len(absent) > 1 else 'a column'} that {needed_by} "
             f"needs: {listing(absent, 100)}.{''.join(suggestion(n, spare) for n in absent)}\n"
-            f"Its columns: {listing(names, 40)}.\nAdd what is missing, or correct the names."
+            f"Its columns: {listing(names, 40)}.\nAdd what is missing, or correct the names.{hint}"
+        )
+    # Under a second spelling, a protected column would slip past every check on its name.
+    if len(set(found.values())) < len(found):
+        twice = [name for name in found if list(found.values()).count(found[name]) > 1]
+        raise InputError(
+            f"A column must be spelt the same way throughout, but {listing(twice)} all lead to "
+            f"the data's {found[twice[0]]}. Use that spelling."
         )
     if not isinstance(frame, pl.DataFrame):
-        frame = to_polars(frame, list(dict.fromkeys(found.values())))
+        frame = to_polars(frame, list(found.values()))
     return {name: frame.get_column(actual) for name, actual in found.items()}
 
 
 def _fold(text: str) -> str:
-    return " ".join(text.split()).casefold()
+    return " ".join(unicodedata.normalize("NFKC", text).split()).casefold()
 
 
 def loose(level: str) -> str:

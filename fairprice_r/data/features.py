@@ -64,7 +64,8 @@ class Category(_Feature):
     @cached_property
     def lookup(self) -> cells.Levels:
         codes = {level: code for code, level in enumerate(self.levels)}
-        merged = {old: codes[new] for old, new in self.steps.merge.items() if new in codes}
+        targets = cells.Levels(codes).read(pl.Series(self.steps.merge.values(), dtype=pl.String))
+        merged = {old: int(code) for old, code in zip(self.steps.merge, targets, strict=True)}
         return cells.Levels(codes | merged)
 
     @cached_property
@@ -123,6 +124,18 @@ def learn(
     return [_learn(name, raw[own[name].source or name], own[name], kinds[name]) for name in kinds]
 
 
+def narrow(learnt: Iterable[Feature], frame: pl.DataFrame) -> list[Feature]:
+    """The same features, with only the levels and ranges that these rows have."""
+    learnt = list(learnt)
+    rows, _ = prepare(learnt, frame, "the model")
+    return [
+        feature.but(levels=rows.factor(feature.name).observed().levels)
+        if isinstance(feature, Category)
+        else _learn(feature.name, frame[feature.source], feature.steps, "number")
+        for feature in learnt
+    ]
+
+
 def _learn(name: str, series: pl.Series, steps: Column, kind: Kind | None) -> Feature:
     if not (cells.is_text(series) or series.dtype.is_numeric() or series.dtype in _SIMPLE):
         raise InputError(
@@ -144,16 +157,25 @@ def _learn(name: str, series: pl.Series, steps: Column, kind: Kind | None) -> Fe
 
 
 _SIMPLE = (pl.Boolean, pl.Null)
+_WITH_UNIT = r"^\s*(?:[-+]?[$€£]\s*[-+]?[\d.,\s]+|[-+]?[\d.,\s]+[%$€£])\s*$"
 
 
 def _refuse_stray_words(series: pl.Series) -> None:
     """One word would otherwise turn a column of numbers into a category with a level for each."""
-    values, words = cells.parse_numbers(series)
-    if np.isfinite(values).sum() >= 4 * words.sum():
-        refuse(
-            find(series.name, "holds numbers, but also text", words, series),
-            f"Correct these rows, or write factor({series.name}) if it is a category.",
-        )
+    remedy = f"Correct these rows, or write factor({series.name}) if it is a category."
+    if holds_numbers(series):
+        words = cells.parse_numbers(series)[1]
+        refuse(find(series.name, "holds numbers, but also text", words, series), remedy)
+    distinct = series.drop_nulls().unique()
+    if len(distinct) > 5 and distinct.str.contains(_WITH_UNIT).all():
+        fault = "holds numbers with a unit, which would each become a level"
+        refuse(find(series.name, fault, series.is_not_null().to_numpy(), series), remedy)
+
+
+def holds_numbers(text: pl.Series) -> bool:
+    """Whether four in five of a text column's rows, or of its distinct values, are numbers."""
+    parsed = (cells.parse_numbers(column) for column in (text, text.unique()))
+    return any(np.isfinite(values).sum() >= max(4 * words.sum(), 1) for values, words in parsed)
 
 
 def _levels(name: str, series: pl.Series, steps: Column) -> tuple[str, ...]:
@@ -182,12 +204,13 @@ def _levels(name: str, series: pl.Series, steps: Column) -> tuple[str, ...]:
             f"{series.name} has no usable value in any row. Fill it in or leave it out."
         )
     if steps.reference is not None:
-        if steps.reference not in levels:
+        lookup = cells.Levels({level: i for i, level in enumerate(levels)})
+        if (first := lookup.read(pl.Series([steps.reference]))[0]) < 0:
             raise InputError(
                 f'The reference level of {name}, "{steps.reference}", is not in the data. '
                 f"Choose one of: {listing(levels, 25)}."
             )
-        levels.sort(key=lambda level: level != steps.reference)
+        levels.insert(0, levels.pop(first))
     return tuple(levels)
 
 

@@ -79,8 +79,10 @@ def read_claims(series: pl.Series) -> tuple[Floats, list[Problem]]:
 
 def likelier_unit(years: Floats, unit: str) -> str | None:
     """The unit that the exposure seems to be in, if that is not the one stated."""
-    longest = round(float(np.max(years)) * PER_YEAR[unit], 6)
-    for other, full_year in (("days", (365, 366)), ("months", (12,)), ("years", (1,))):
-        if longest in full_year and other != unit:
-            return other
-    return None
+    given = years * PER_YEAR[unit]
+    longest, whole = given.max(), bool((np.abs(given - given.round()) < 1e-6).all())
+    if unit != "days" and 360 <= longest <= 400 and (whole or longest <= 367):
+        return "days"
+    if unit != "months" and 12 <= longest <= 13 and (whole or longest == 12):
+        return "months"
+    return "years" if unit != "years" and longest <= 3 and (longest == 1 or not whole) else None

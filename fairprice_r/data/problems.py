@@ -1,6 +1,7 @@
 """Rows that break a rule, told as one error or as a table of reasons."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -59,9 +60,26 @@ def find(
     return [Problem(column, fault, positions, None if source is None else source[positions], hint)]
 
 
+class _BadRows(InputError):
+    problems: Sequence[Problem] = ()
+    remedy = ""
+
+
 def refuse(problems: Sequence[Problem], remedy: str) -> None:
     if problems:
-        raise InputError("\n".join([*(problem.describe() for problem in problems), remedy]))
+        error = _BadRows("\n".join([*(problem.describe() for problem in problems), remedy]))
+        error.problems, error.remedy = problems, remedy
+        raise error
+
+
+@contextmanager
+def numbered(positions: Integers) -> Iterator[None]:
+    """For work on some rows of a table: have refusals name the rows by their place in the whole."""
+    try:
+        yield
+    except _BadRows as error:
+        lines = [problem.within(positions).describe() for problem in error.problems]
+        raise InputError("\n".join([*lines, error.remedy])) from None
 
 
 def reasons(problems: Sequence[Problem]) -> pl.DataFrame:

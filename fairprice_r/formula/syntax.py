@@ -72,7 +72,8 @@ class _Parser:
         near = self.text[max(0, start - 30) : start + 30].strip()
         raise InputError(
             f"Cannot read {near!r}: at character {start + 1} {found} where {expected} should be. "
-            "Write it as in R, with a name such as `Vehicle age` in backticks."
+            "Put a name such as `Vehicle age` in backticks. The operators are: "
+            f"{' '.join(_INFIX)} !"
         )
 
     def symbol(self, ahead: int = 0) -> str | None:

@@ -140,6 +140,9 @@ def read(node: Node) -> Part | Smooth:
             "A formula must name its features: '.' would also take in policy numbers and claim "
             "amounts. List the columns."
         )
+    if isinstance(node, Call) and not node.function[0].isalpha():
+        # A bare comparison would swallow its neighbours when the formula is written out again.
+        text = f"I({text})"
     return Part(text, variables.checked(text))
 
 

@@ -9,7 +9,7 @@ from fairprice_r.data.rows import Factor, Rows, Values
 from fairprice_r.errors import InputError, listing, warn
 from fairprice_r.formula.formula import Formula
 from fairprice_r.formula.terms import Part, Product, Smooth
-from fairprice_r.formula.variables import evaluate, numbers
+from fairprice_r.formula.values import evaluate, numbers
 from fairprice_r.scoring.additive import Term
 from fairprice_r.scoring.bases import Basis, Dummies, Orthogonal, Powers
 

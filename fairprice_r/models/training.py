@@ -5,10 +5,11 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from fairprice_r.data.problems import find, refuse
+from fairprice_r.data.problems import find, numbered, refuse
 from fairprice_r.data.rows import Factor, Rows
+from fairprice_r.errors import InputError
 from fairprice_r.formula.formula import Formula
-from fairprice_r.formula.variables import evaluate
+from fairprice_r.formula.values import absent_levels, evaluate
 from fairprice_r.record import Floats, Integers
 from fairprice_r.scoring.model import AnyScorer
 from fairprice_r.scoring.summary import Summary
@@ -47,11 +48,14 @@ class Training:
         )
 
     def refuse(self, column: str, fault: str, bad: np.ndarray, remedy: str) -> None:
-        refuse([problem.within(self.positions) for problem in find(column, fault, bad)], remedy)
+        with numbered(self.positions):
+            refuse(find(column, fault, bad), remedy)
 
     def check(self, formula: Formula) -> None:
         """Refuse rows on which a term is undefined, which R would drop in silence."""
         for variable in formula.variables:
+            for absent in absent_levels(variable, self.rows):
+                raise InputError(f"In {variable}, {absent}")
             values = evaluate(variable, self.rows)
             bad = values.codes < 0 if isinstance(values, Factor) else ~np.isfinite(values)
             remedy = "Change the term, as in log(x + 1), or leave these rows out."

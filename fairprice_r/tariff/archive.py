@@ -15,6 +15,7 @@ from fairprice_r.data.rows import Factor, Rows, Values
 from fairprice_r.data.writing import atomic
 from fairprice_r.errors import InputError
 from fairprice_r.tariff.contents import Contents
+from fairprice_r.tariff.pricing import Pricer
 from fairprice_r.version import __version__
 
 FORMAT = "fairprice-tariff"
@@ -120,6 +121,7 @@ def _try_out(contents: Contents) -> None:
     with np.errstate(all="ignore"):
         for premium in contents.premiums:
             premium.price(Rows(columns, 1), contents.pricing_models).item()
+            float(Pricer(contents, [premium.name]).usual[premium.name])
     if (
         not contents.tables.keys() >= {"premiums", "groups"}
         or "best_estimate" not in contents.summaries

@@ -42,7 +42,7 @@ def price_to_file(
         write_table(priced, out)
     if rejected := len(data) - len(priced):
         warn(f"Rejected {counted(rejected)} of {len(data):,}. {rejects} gives the reasons.")
-    batch.warn_of_extrapolation()
+    batch.warn()
     return {
         "rows": len(data),
         "priced": len(priced),

@@ -11,7 +11,7 @@ from fairprice_r.data.problems import Problem
 from fairprice_r.data.rows import Factor, Rows
 from fairprice_r.errors import InputError, listing, warn
 from fairprice_r.formula.formula import parse_formula
-from fairprice_r.formula.variables import evaluate
+from fairprice_r.formula.values import evaluate
 from fairprice_r.models.training import Training
 from fairprice_r.record import Floats
 from fairprice_r.scoring.additive import Additive, Term

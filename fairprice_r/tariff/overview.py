@@ -12,6 +12,8 @@ from fairprice_r.models.training import Training
 from fairprice_r.record import Floats, Table, table
 from fairprice_r.scoring.deviance import unit_deviance
 
+NEARLY_FREE = 1e-3
+
 
 def _deviance(sample: Training, prices: Floats, power: float) -> float:
     priced = prices > 0
@@ -53,7 +55,7 @@ def tables(
 
 def warn_of_free_insurance(train: Training, rates: Floats) -> None:
     """A level or a range with no claims gets a rate near zero."""
-    nearly_free = rates < 1e-3 * train.total.sum() / train.weight.sum()
+    nearly_free = rates < NEARLY_FREE * train.total.sum() / train.weight.sum()
     if not nearly_free.any():
         return
     claimless = [

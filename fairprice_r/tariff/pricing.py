@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from fairprice_r.errors import InputError, counted, listing, suggestion, warn
 from fairprice_r.fairness.premium import Premium
 from fairprice_r.record import Floats
 from fairprice_r.tariff.contents import Contents
+from fairprice_r.tariff.overview import NEARLY_FREE
 
 # Few enough rows for a scorer's temporary arrays to stay in the processor's cache.
 _BLOCK = 32_768
@@ -28,8 +30,11 @@ class Batch:
     extrapolated: int
     beyond: dict[str, int]
     """How many priced rows lie beyond each training range."""
+    nearly_free: list[Problem]
 
-    def warn_of_extrapolation(self) -> None:
+    def warn(self) -> None:
+        for problem in self.nearly_free:
+            warn(f"{problem.describe()} Look for a level with no claims, or a mistyped number.")
         if self.extrapolated:
             ranges = "; ".join(f"{name} in {counted(n)}" for name, n in self.beyond.items())
             warn(
@@ -49,6 +54,8 @@ class Pricer:
                     f"This tariff has no premium {name!r}.{suggestion(name, held)} "
                     f"It has: {listing(held)}."
                 )
+        overview = contents.tables["premiums"]
+        self.usual: dict[Any, Any] = dict(zip(overview["premium"], overview["mean"], strict=True))
         self.models = contents.pricing_models
         self.premiums = [held[name] for name in dict.fromkeys(names)]
         needed = frozenset().union(*(premium.columns(self.models) for premium in self.premiums))
@@ -75,7 +82,9 @@ class Pricer:
         if problems:
             for values in prices.values():
                 values[~good] = np.nan
-        return Batch(prices, good, problems, *self._extrapolation(rows, good))
+        fault = "is nearly free insurance, under a thousandth of its usual level"
+        cheap = [p for n in prices for p in find(n, fault, prices[n] < NEARLY_FREE * self.usual[n])]
+        return Batch(prices, good, problems, *self._extrapolation(rows, good), cheap[:1])
 
     def _score(self, premium: Premium, rows: Rows) -> Floats:
         with np.errstate(all="ignore"):

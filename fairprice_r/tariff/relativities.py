@@ -9,6 +9,7 @@ from fairprice_r.data.rows import Factor, Rows
 from fairprice_r.errors import InputError, listing
 from fairprice_r.formula import variables
 from fairprice_r.formula.syntax import Name, deparse
+from fairprice_r.formula.values import absent_levels
 from fairprice_r.scoring.additive import Additive, Term
 from fairprice_r.scoring.bases import Dummies, Powers
 from fairprice_r.tariff.spec import Spec
@@ -25,6 +26,8 @@ def imposed(spec: Spec, rows: Rows) -> Additive | None:
     terms, logs = [], []
     for name, rule in spec.relativities.items():
         if isinstance(rule, str):
+            for absent_level in absent_levels(rule, rows):
+                raise InputError(f"In relativities.{name}, {absent_level}")
             terms.append(Term(label=name, bases=(Powers(variable=f"log({rule})"),)))
             logs.append(np.ones(1))
             continue

@@ -12,7 +12,7 @@ from fairprice_r.data.amounts import Amounts, Mismatch, join, mismatches
 from fairprice_r.data.features import Feature, Kind
 from fairprice_r.data.frames import Frame
 from fairprice_r.data.portfolio import likelier_unit, read_years
-from fairprice_r.data.problems import Problem, refuse
+from fairprice_r.data.problems import Problem, numbered, refuse
 from fairprice_r.data.rows import Factor
 from fairprice_r.errors import InputError, listing, suggestion, warn
 from fairprice_r.formula import variables
@@ -68,9 +68,10 @@ def draw(data: Frame, spec: Spec, claims: "Frame | None" = None) -> Sample:
     years, problems = read_years(frame[spec.exposure], spec.exposure_unit)
     counts, amounts, more = outcomes.read(frame, spec, joined)
     # Bad cells are judged on all rows; levels and ranges are then learnt from training rows alone.
-    learnt = features.learn(frame, needs, spec.columns)
-    rows, unreadable = features.prepare(learnt, frame, "the fit")
-    _refuse(problems + more + unreadable, positions)
+    with numbered(positions):
+        learnt = features.learn(frame, needs, spec.columns)
+        rows, unreadable = features.prepare(learnt, frame, "the fit")
+        _refuse(problems + more + unreadable)
     if other := likelier_unit(years, spec.exposure_unit):
         warn(
             f"{spec.exposure} is read in {spec.exposure_unit}, but its largest value is "
@@ -82,8 +83,9 @@ def draw(data: Frame, spec: Spec, claims: "Frame | None" = None) -> Sample:
 
     test = np.zeros(len(frame), dtype=bool)
     if spec.split is not None:
-        test = selection.held_out(spec.split, frame, counts)
-        learnt = features.learn(frame.filter(~test), needs, spec.columns)
+        with numbered(positions):
+            test = selection.held_out(spec.split, frame, counts)
+        learnt = features.narrow(learnt, frame.filter(~test))
         rows, unreadable = features.prepare(learnt, frame, "the fit")
     priceable = np.ones(len(frame), dtype=bool)
     for problem in unreadable:
@@ -94,7 +96,8 @@ def draw(data: Frame, spec: Spec, claims: "Frame | None" = None) -> Sample:
 
     main, fixed = replace(train, total=counts[~test]), {}
     if imposed := relativities.imposed(spec, rows):
-        _refuse(imposed.problems(train.rows), train.positions)
+        with numbered(train.positions):
+            _refuse(imposed.problems(train.rows))
         main, fixed["relativities"] = replace(main, relativity=imposed.rate(train.rows)), imposed
     targets = [Target(main, slice(None))]
     if amounts and spec.severity_formula:
@@ -128,11 +131,11 @@ def raw_columns(spec: Spec, feature_names: Iterable[str], has_claims: bool) -> l
     return list(dict.fromkeys(name for name in names if name))
 
 
-def _refuse(problems: list[Problem], positions: np.ndarray) -> None:
+def _refuse(problems: list[Problem]) -> None:
     remedy = "Correct these rows, or leave them out with a filter in the spec."
     if any(problem.fault == "is missing" for problem in problems):
         remedy += '\nA word such as "NA" counts as missing unless columns.NAME.levels lists it.'
-    refuse([problem.within(positions) for problem in problems], remedy)
+    refuse(problems, remedy)
 
 
 def _needs(spec: Spec) -> dict[str, Kind | None]:

@@ -3,21 +3,39 @@
 import numpy as np
 import polars as pl
 
-from fairprice_r.data import cells, features
-from fairprice_r.data.frames import Frame
+from fairprice_r.data import cells
+from fairprice_r.data.features import Kind, holds_numbers
+from fairprice_r.data.frames import Frame, label
 from fairprice_r.data.problems import find, refuse
-from fairprice_r.errors import InputError
+from fairprice_r.data.rows import Factor, Rows, Values
+from fairprice_r.errors import InputError, warn
 from fairprice_r.formula import variables
+from fairprice_r.formula.values import absent_levels, holds
 from fairprice_r.record import Floats
 from fairprice_r.tariff.spec import Split
 
 
+def _as_it_is(series: pl.Series, kind: Kind | None) -> Values:
+    """A column with all its faults, since a filter is how a user gets rid of them."""
+    numeric = series.dtype.is_numeric() or (series.dtype == pl.String and holds_numbers(series))
+    if kind == "number" or (numeric and kind is None):
+        return cells.parse_numbers(series)[0]
+    if series.dtype.is_nested():
+        raise InputError(f"{series.name} holds {series.dtype} values, which no condition can test.")
+    texts = sorted({label(value) for value in series.drop_nulls().unique()})
+    codes = cells.Levels({text: i for i, text in enumerate(texts)}).read(series)
+    gaps = [i for i, text in enumerate(texts) if not text.strip()]
+    return Factor(np.where(np.isin(codes, gaps), -1, codes), tuple(texts))
+
+
 def meets(condition: str, frame: Frame, setting: str) -> np.ndarray:
     """Which rows meet a condition on the raw columns."""
-    cells.pick(frame, variables.columns_of(condition), setting)
-    learnt = features.learn(frame, dict(variables.uses(condition)), {})
-    rows, _ = features.prepare(learnt, frame, setting)
-    truth = variables.condition(condition, rows)
+    kinds = dict(variables.uses(condition))
+    raw = cells.pick(frame, kinds, f"the {setting}")
+    rows = Rows({name: _as_it_is(raw[name], kind) for name, kind in kinds.items()}, len(frame))
+    for absent in absent_levels(condition, rows):
+        warn(f"In the {setting}, {absent}")
+    truth = holds(condition, rows)
     refuse(
         find(f"The {setting} {condition}", "meets a missing or unreadable value", np.isnan(truth)),
         "Correct these rows, or decide them with a condition such as !is.na(Age) & Age >= 18.",

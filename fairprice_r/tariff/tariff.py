@@ -76,7 +76,7 @@ class Tariff:
             problems.refuse(batch.problems, remedy)
         if batch.problems:
             warn(f"Left {counted(int((~batch.good).sum()))} unpriced. Tariff.rejects says why.")
-        batch.warn_of_extrapolation()
+        batch.warn()
         return like(data, pl.DataFrame(batch.prices, nan_to_null=bool(batch.problems)))
 
     def rejects(self, data: Frame, premiums: Names = None) -> pl.DataFrame:

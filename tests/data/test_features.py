@@ -90,6 +90,8 @@ def test_a_level_really_called_na_must_be_declared():
     [
         (["M", "m", "F"], {}, "differ only in spelling: 'M', 'm'"),
         ([*"123456789", "about 4"], {}, r'numbers, but also text: "about 4" \(row 10\)'),
+        (["\u00e9", "e\u0301", "a"], {}, "differ only in spelling"),
+        ([*"12345", *["unknown"] * 5], {}, "numbers, but also text"),
         (["a"], {"reference": "b"}, "reference level of x"),
         (["a", "b"], {"levels": ["a"]}, "must list every level"),
         (["a", "b"], {"merge": {"q": "a"}}, "levels that the data lacks: q"),

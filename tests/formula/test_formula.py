@@ -10,6 +10,7 @@ from fairprice_r import InputError
 from fairprice_r.data import features
 from fairprice_r.formula import variables
 from fairprice_r.formula.formula import parse_formula
+from fairprice_r.formula.values import numbers
 from fairprice_r.models.design import Design
 from tests.support import policies, rscript
 
@@ -173,6 +174,6 @@ def test_expressions_follow_r_with_gaps_and_precedence():
     texts = ", ".join(f"t{i}=deparse(quote({e}))" for i, e in enumerate(expressions))
     theirs = rscript(f"result <- with(data, list({listed}, {texts}))", data=data)
     for i, expression in enumerate(expressions):
-        ours = variables.numbers(expression, rows_of(data))
+        ours = numbers(expression, rows_of(data))
         np.testing.assert_allclose(ours, theirs[f"e{i}"].to_numpy(), rtol=1e-14, err_msg=expression)
         assert variables.checked(expression) == theirs[f"t{i}"][0]

@@ -28,6 +28,7 @@ TERMS = [
     "Gender + log(Power) + I(Age^2) + I((Power - 80)/10) + sqrt(Age) + pmin(Age, 40)",
     "Gender + I(Age < 25) + I(Type == 'B' & Power > 90)",
     "Gender + ifelse(Region %in% c('R1', 'R2'), Age, 0)",
+    "Gender + as.numeric(Type) + ifelse(Age < 25, 'young', 'old') + round(Power / 20)",
     "Gender * poly(Age, 3) + poly(log(Power), degree=2, raw=TRUE)",
     "Gender + poly(Age, 2):poly(Power, 2)",
     "Gender * factor(Doors) + as.factor(Age > 50)",
@@ -100,7 +101,7 @@ def from_r():
 
 @pytest.mark.xdist_group("gam terms")
 @pytest.mark.filterwarnings("ignore:Priced .* beyond the training range")
-@pytest.mark.filterwarnings("ignore:.*nearly free insurance")
+@pytest.mark.filterwarnings("ignore:.*nearly free insurance", "ignore:The other terms already")
 @pytest.mark.parametrize("case", range(len(CASES)), ids=[f"{f} {p or ''}" for f, p, _ in CASES])
 def test_saved_tariff_gives_mgcvs_prices(case, from_r, tmp_path):
     formula, params, _ = CASES[case]
@@ -242,6 +243,7 @@ def test_level_with_no_claims_is_free_insurance():
         fit("Claims ~ Gender + Region", data)
 
 
+@pytest.mark.filterwarnings("ignore:The other terms already")
 def test_combination_that_no_row_has_is_named():
     data = TRAIN.filter((pl.col("Gender") != "Female") | (pl.col("Type") != "B"))
     with pytest.warns(fp.FairpriceWarning, match="combinations of Gender:Type: Female:B"):

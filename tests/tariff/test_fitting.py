@@ -14,6 +14,9 @@ def spoilt(column, value, row=211):
     return DATA.with_columns(DATA[column].clone().scatter(row, value))
 
 
+WORDY = DATA.with_columns(DATA["Age"].cast(pl.String).scatter(211, "old"))
+
+
 @pytest.mark.parametrize(
     ("data", "settings", "message"),
     [
@@ -43,6 +46,16 @@ def spoilt(column, value, row=211):
         ),
         (DATA, {"relativities": {"Gender": {"Male": 1, "Female": 2}}}, "cannot rest on"),
         (DATA, {"relativities": {"Region": {"R1": 1}}}, "must cover every level. Add: R2"),
+        (DATA, {"formula": "Claims ~ Gender + s(Age, by=gender)"}, "spelt the same way"),
+        (DATA, {"formula": "Claims ~ Gender + years"}, "spelt the same way"),
+        (DATA, {"relativities": {"b": "ifelse(gender == 'Male', 2, 1)"}}, "spelt the same way"),
+        (WORDY, {"filter": "Month > 1"}, r'also text: "old" \(row 212\)'),
+        (
+            spoilt("Doors", None),
+            {"filter": "Month > 1", "split": {"where": "Doors > 3"}},
+            "row 212",
+        ),
+        (DATA.with_columns(Age=pl.format("{}%", "Age")), {}, "numbers with a unit"),
         (DATA, {"balanse": "tilt"}, "balanse is not a setting. Did you mean balance"),
         (DATA, {"columns": {"Age": {"band": [1]}}}, "Did you mean bands"),
         (DATA, {"columns": {"Age": {"bands": [3, 2, 1]}}}, "must rise strictly"),
@@ -132,3 +145,50 @@ def test_random_splits():
     grouped = held_out(Split(test=0.25, group="Month"), DATA, claims)
     assert DATA.filter(grouped)["Month"].n_unique() == 3
     assert DATA.filter(~grouped)["Month"].n_unique() == 9
+
+
+NATIVE = SPEC | {"model": "glm", "params": {"engine": "python"}}
+
+
+@pytest.mark.parametrize(
+    ("data", "condition", "kept"),
+    [
+        (WORDY, "!is.na(Age)", 1499),
+        (spoilt("Type", "a"), "Type != 'a'", 1499),
+        (DATA, "Month %in% 1:3", (DATA["Month"] <= 3).sum()),
+        (
+            DATA.with_columns(Start=pl.date(2024, "Month", 1)),
+            "Start >= '2024-07-01'",
+            (DATA["Month"] >= 7).sum(),
+        ),
+    ],
+)
+def test_a_filter_can_get_rid_of_faults(data, condition, kept):
+    assert fp.fit_spec(data, NATIVE | {"filter": condition}).provenance["training_rows"] == kept
+
+
+def test_a_filter_on_an_absent_level_only_warns():
+    with pytest.warns(fp.FairpriceWarning, match='Gender has no level "Unknown"'):
+        fp.fit_spec(DATA, NATIVE | {"filter": "Gender != 'Unknown'"})
+
+
+def test_a_merged_level_may_lie_in_the_test_rows_alone():
+    data = spoilt("Type", "Z").with_row_index()
+    columns = {"Type": {"merge": {"Z": "B"}, "levels": ["b", "A", "C"], "reference": "c"}}
+    tariff = fp.fit_spec(data, NATIVE | {"columns": columns, "split": {"where": "index < 300"}})
+    assert tariff.provenance["test_rows"] == 300
+    assert tariff.features().filter(feature="Type")["values"].item() == "C, b, A"
+
+
+def test_a_bare_comparison_is_a_term_of_its_own():
+    bare, wrapped = (
+        fp.fit_spec(DATA, NATIVE | {"formula": f"Claims ~ Gender + {term} + Power"})
+        for term in ("(Age < 25)", "I(Age < 25)")
+    )
+    assert bare.price(DATA).equals(wrapped.price(DATA))
+
+
+@pytest.mark.filterwarnings("ignore:Priced 1 row beyond")
+def test_a_birth_year_for_an_age_draws_a_warning():
+    with pytest.warns(fp.FairpriceWarning, match=r"nearly free insurance.*\(row 212\)"):
+        fp.fit_spec(DATA, NATIVE).price(spoilt("Age", 1985))
