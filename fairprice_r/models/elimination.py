@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from fairprice_r import progress
 from fairprice_r.errors import InputError
-from fairprice_r.formula.formula import Formula, parse_formula
+from fairprice_r.formula.formula import Formula
 from fairprice_r.models.learner import Learner
 from fairprice_r.models.training import Fit, Training
 from fairprice_r.record import table
@@ -22,7 +22,7 @@ def eliminate(
     """
     dropped: dict[str, float] = {}
     while True:
-        formula = parse_formula(learner.formula)
+        formula = learner.parsed()
         with progress.step(f"Testing {len(formula.terms)} terms"):
             fit = learner.fit_rows(training)
         p = _p_values(formula, fit.summary)

@@ -39,6 +39,12 @@ class Learner(RegressorMixin, BaseEstimator, ABC):
     def loss_power(self, role: Role) -> float:
         """The power of the Tweedie deviance by which this learner's rates are judged."""
 
+    def check(self, role: Role) -> None:
+        """Refuse what is wrong whatever the data, so that no long fit runs before the refusal."""
+
+    def parsed(self) -> Formula:
+        return parse_formula(self.formula)
+
     def with_formula(self, formula: Formula) -> Self:
         """The same learner with fewer terms. Override it to drop settings that name lost terms."""
         return replace(self, formula=formula.text)
@@ -65,14 +71,15 @@ class Learner(RegressorMixin, BaseEstimator, ABC):
         return {k: v for k, v in given.items() if k != "formula" and v is not None}
 
     def fit_rows(self, training: Training) -> Fit:
-        formula = parse_formula(self.formula)
+        formula, learner = self.parsed(), self.build(self.formula, self.params())
+        learner.check(training.role)
         training.check(formula)
         if not training.total.any():
             raise InputError(
                 f"{formula.response or 'The response'} is 0 on every row, so there is nothing to "
                 "fit. Check that the formula's left side names the claims."
             )
-        return self.build(self.formula, self.params()).learn(formula, training)
+        return learner.learn(formula, training)
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit as scikit-learn does: `y` is the rate, and `sample_weight` the exposure in years.

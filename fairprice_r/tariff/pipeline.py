@@ -12,7 +12,6 @@ from fairprice_r.errors import InputError
 from fairprice_r.fairness import PREMIUMS
 from fairprice_r.fairness.groups import Groups
 from fairprice_r.fairness.premium import Models, Premium, Setting
-from fairprice_r.formula.formula import parse_formula
 from fairprice_r.models import learner_class
 from fairprice_r.models.elimination import eliminate
 from fairprice_r.models.learner import Learner
@@ -33,6 +32,7 @@ _SHARED = ("engine", "seed")
 def learners(spec: Spec) -> dict[str, Learner]:
     """The learner of each fitted part, by the part's name."""
     main = learner_class(spec.model).build(spec.formula, spec.params)
+    main.check("frequency")
     money = main.loss_power("frequency") > 1
     if spec.severity_formula is None:
         if spec.policy_id and not money:
@@ -49,6 +49,7 @@ def learners(spec: Spec) -> dict[str, Learner]:
     kind = learner_class(spec.severity_model or spec.model)
     shared = {k: v for k, v in spec.params.items() if k in _SHARED and k in kind().params()}
     severity = kind.build(spec.severity_formula, shared | spec.severity_params)
+    severity.check("severity")
     return {"frequency": main, "severity": severity}
 
 
@@ -80,7 +81,7 @@ class Pipeline:
         learner = self.learners[part]
         if model == "best_estimate":
             return learner
-        return learner.with_formula(parse_formula(learner.formula).without(self.spec.protected))
+        return learner.with_formula(learner.parsed().without(self.spec.protected))
 
     def fit_part(self, model: str, part: str, training: Training) -> Fit:
         learner = self.learner(model, part)

@@ -1,0 +1,113 @@
+"""The base of the learners for which a formula just lists the features."""
+
+import importlib
+from abc import abstractmethod
+from dataclasses import KW_ONLY, dataclass
+from types import ModuleType
+from typing import Annotated, ClassVar
+
+import numpy as np
+from pydantic import Field
+
+from fairprice_r.data.rows import Factor
+from fairprice_r.errors import InputError, listing
+from fairprice_r.formula.formula import Formula
+from fairprice_r.formula.terms import Product
+from fairprice_r.formula.values import evaluate
+from fairprice_r.models import families
+from fairprice_r.models.families import Family, TweediePower
+from fairprice_r.models.learner import Learner
+from fairprice_r.models.training import Fit, Role, Training
+from fairprice_r.record import Floats
+from fairprice_r.scoring.additive import Additive, Term
+from fairprice_r.scoring.inputs import Input, matrix
+from fairprice_r.scoring.summary import Summary
+
+Share = Annotated[float, Field(gt=0, le=1)]
+
+
+@dataclass(frozen=True)
+class Task:
+    """Minimise the sum of `weight` times the Tweedie deviance of `rate`, of this `power`."""
+
+    formula: Formula
+    inputs: tuple[Input, ...]
+    values: Floats
+    """A column for each input; a category holds its level's position."""
+    rate: Floats
+    weight: Floats
+    family: str
+    """ "poisson", "gamma" or "tweedie"."""
+    power: float
+
+    @property
+    def mean(self) -> float:
+        return float(np.average(self.rate, weights=self.weight))
+
+
+@dataclass(repr=False, eq=False)
+class FeatureLearner(Learner):
+    losses: ClassVar[tuple[str, ...]] = ("poisson", "gamma", "tweedie")
+    """Those that the library has."""
+
+    _: KW_ONLY
+    family: Family | None = None
+    power: TweediePower | None = None
+    seed: Annotated[int, Field(ge=0, lt=2**31)] = 0
+
+    @abstractmethod
+    def solve(self, task: Task) -> Fit:
+        """Fit. There is at least one input."""
+
+    def loss_power(self, role: Role) -> float:
+        return families.loss_power(families.family_for(role, self.family), self.power)
+
+    def check(self, role: Role) -> None:
+        family = self._family(role)
+        families.only_with("tweedie", family, power=self.power)
+        if family not in self.losses:
+            raise InputError(
+                f"The model {self.name} has no {family} loss, only: {listing(self.losses)}. Choose "
+                f"another {'--severity-model' if role == 'severity' else 'family or model'}."
+            )
+        for term in self.parsed().terms if self.formula else ():
+            if not isinstance(term, Product) or len(term.parts) > 1 or term.parts[0].degree:
+                raise InputError(
+                    f"The model {self.name} finds curves and interactions by itself, so its formula "
+                    f"just lists the features, unlike {term.text}. Write: "
+                    f"{' + '.join(self.parsed().variables)}"
+                )
+
+    def _family(self, role: Role) -> str:
+        return families.family_for(role, self.family).removeprefix("quasi")
+
+    def learn(self, formula: Formula, training: Training) -> Fit:
+        family, power = self._family(training.role), self.loss_power(training.role)
+        rate = families.response("gamma" if power == 2 else "tweedie", training, formula.response).y
+        # Under a Tweedie loss, a known factor can move from the mean into the rate and the weight.
+        known = 1.0 if training.relativity is None else training.relativity
+        inputs = tuple(_input(variable, training) for variable in formula.variables)
+        values = matrix(inputs, training.rows)
+        weight = training.weight * known ** (2 - power)
+        task = Task(formula, inputs, values, rate / known, weight, family, power)
+        if inputs:
+            return self.solve(task)
+        flat = Additive(terms=(Term(label="(Intercept)"),), coefficients=np.log([task.mean]))
+        return Fit(flat, Summary(engine="mean", formula=formula.text))
+
+    def library(self, module: str, extra: str) -> ModuleType:
+        """Import an optional library, or say how to install it."""
+        try:
+            return importlib.import_module(module)
+        except ImportError:
+            raise InputError(
+                f"The model {self.name} needs the extra {extra}, which is not installed. In the "
+                f'checkout, run: pip install ".[{extra}]"'
+            ) from None
+
+
+def _input(variable: str, training: Training) -> Input:
+    values = evaluate(variable, training.rows)
+    return Input(
+        variable=variable, levels=values.observed().levels if isinstance(values, Factor) else None
+    )
