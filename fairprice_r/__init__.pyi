@@ -11,8 +11,17 @@ from .errors import InputError as InputError
 from .errors import RError as RError
 from .errors import RWarning as RWarning
 from .fairness.repairing import repair as repair
+from .models.abt import ABT as ABT
+from .models.cart import Bagging as Bagging
+from .models.cart import Forest as Forest
+from .models.cart import Tree as Tree
+from .models.ebm import EBM as EBM
 from .models.gam import GAM as GAM
+from .models.gbm import GBM as GBM
 from .models.glm import GLM as GLM
+from .models.lightgbm import LightGBM as LightGBM
+from .models.network import Network as Network
+from .models.xgboost import XGBoost as XGBoost
 from .sources import load_dataset as load_dataset
 from .tariff.fitting import fit as fit
 from .tariff.fitting import fit_spec as fit_spec

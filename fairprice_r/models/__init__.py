@@ -12,6 +12,15 @@ if TYPE_CHECKING:
 LEARNERS = {
     "gam": ("gam", "GAM"),
     "glm": ("glm", "GLM"),
+    "lightgbm": ("lightgbm", "LightGBM"),
+    "gbm": ("gbm", "GBM"),
+    "xgboost": ("xgboost", "XGBoost"),
+    "tree": ("cart", "Tree"),
+    "bagging": ("cart", "Bagging"),
+    "forest": ("cart", "Forest"),
+    "abt": ("abt", "ABT"),
+    "ebm": ("ebm", "EBM"),
+    "network": ("network", "Network"),
 }
 
 

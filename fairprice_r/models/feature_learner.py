@@ -73,7 +73,7 @@ class FeatureLearner(Learner):
         for term in self.parsed().terms if self.formula else ():
             if not isinstance(term, Product) or len(term.parts) > 1 or term.parts[0].degree:
                 raise InputError(
-                    f"The model {self.name} finds curves and interactions by itself, so its formula "
+                    f"The model {self.name} finds curves and interactions itself, so its formula "
                     f"just lists the features, unlike {term.text}. Write: "
                     f"{' + '.join(self.parsed().variables)}"
                 )
