@@ -10,13 +10,14 @@ from fairprice_r.studies import STUDIES
 @click.argument("study", type=click.Choice(STUDIES))
 @click.option("--out", required=True, type=options.FILE, metavar="DIR", help="Where to write it.")
 @click.option("--quick", is_flag=True, help="Cut the slow parts, and say which.")
+@click.option("--proxy", is_flag=True, help="For huang: also fit with an artificial gender proxy.")
 @options.as_json
-def command(study: str, out: Path, quick: bool, as_json: bool) -> None:
+def command(study: str, out: Path, as_json: bool, **flags: bool) -> None:
     """Redo a published study, with its figures beside ours."""
     from fairprice_r.cli import console
     from fairprice_r.studies import reproduce
 
-    result = reproduce(study, out, quick=quick)
+    result = reproduce(study, out, **{name: True for name, given in flags.items() if given})
     if as_json:
         console.print_json(result.as_dict())
         return

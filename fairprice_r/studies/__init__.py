@@ -1,20 +1,30 @@
 """The published studies and the demo, written on the public interface."""
 
 import importlib
+import inspect
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+
+from fairprice_r.errors import InputError, listing
 
 if TYPE_CHECKING:
     from fairprice_r.studies.study import Study
 
-# Each is a module here with a function `run(quick=...)`.
-STUDIES = ("lin",)
+# Each is a module here with a function `run(quick=...)`, whose arguments are its options.
+STUDIES = ("lin", "huang")
 
 
 def reproduce(name: str, out: Path, **options: Any) -> "Study":
     from fairprice_r.data.folders import check_folder
 
+    run = importlib.import_module(f"{__name__}.{name}").run
+    known = inspect.signature(run).parameters
+    if lacking := [option for option in options if option not in known]:
+        raise InputError(
+            f"The {name} study has no option --{lacking[0]}, only "
+            f"{listing(f'--{option}' for option in known)}. Leave it out."
+        )
     check_folder(out)
-    study = importlib.import_module(f"{__name__}.{name}").run(**options)
+    study = run(**options)
     study.save(out)
     return study
