@@ -11,6 +11,7 @@ from .errors import InputError as InputError
 from .errors import RError as RError
 from .errors import RWarning as RWarning
 from .fairness.repairing import repair as repair
+from .metrics.comparison import compare as compare
 from .models.abt import ABT as ABT
 from .models.cart import Bagging as Bagging
 from .models.cart import Forest as Forest

@@ -4,7 +4,18 @@ from typing import Any
 
 import click
 
-from fairprice_r.cli import datasets, demo, doctor, fit, parity, price, repair, reproduce, show
+from fairprice_r.cli import (
+    compare,
+    datasets,
+    demo,
+    doctor,
+    fit,
+    parity,
+    price,
+    repair,
+    reproduce,
+    show,
+)
 from fairprice_r.errors import FairpriceError
 from fairprice_r.version import __version__
 
@@ -44,5 +55,5 @@ def main() -> None:
     """
 
 
-for _module in (demo, doctor, datasets, fit, show, price, repair, parity, reproduce):
+for _module in (demo, doctor, datasets, fit, show, price, repair, parity, compare, reproduce):
     main.add_command(_module.command)

@@ -25,6 +25,9 @@ def print_results(tariff: Tariff) -> None:
         f"{facts['years']:,.0f} years of exposure, {format_cell(facts['claims'])} in claims."
     )
     for part, summary in tariff._contents.summaries["best_estimate"].items():
+        if summary.tuned:
+            chosen = ", ".join(f"{name}={value}" for name, value in summary.tuned.items())
+            say(f"Cross-validation chose, for the best_estimate {part}: {chosen}")
         if "elimination" in summary.tables:
             print_table(f"Terms dropped from the {part} model", summary.table("elimination"))
             say(f"Left: {summary.formula}")

@@ -12,9 +12,7 @@ from fairprice_r.record import table
 from fairprice_r.scoring.summary import Summary
 
 
-def eliminate(
-    learner: Learner, training: Training, level: float, keep: Collection[str]
-) -> tuple[Learner, Fit]:
+def eliminate(learner: Learner, training: Training, level: float, keep: Collection[str]) -> Fit:
     """Drop the least significant term and refit, until every term left has p <= `level`.
 
     A term inside a larger one waits until that has gone. The last term that reads a column in
@@ -39,7 +37,7 @@ def eliminate(
         learner = learner.with_formula(formula.drop(worst))
     steps = table({"dropped": dropped, "p_value": dropped.values()})
     summary = fit.summary.but(tables=fit.summary.tables | {"elimination": steps})
-    return learner, replace(fit, summary=summary)
+    return replace(fit, summary=summary)
 
 
 def _p_values(formula: Formula, summary: Summary) -> dict[str, float]:

@@ -65,13 +65,16 @@ class Learner(RegressorMixin, BaseEstimator, ABC):
             raise explain(error, f"the parameters of {cls.name}") from None
         return cls(**dict(checked))
 
+    def with_params(self, params: Mapping[str, Any]) -> Self:
+        return self.build(self.formula, self.params() | dict(params))
+
     def params(self) -> dict[str, Any]:
-        """The parameters other than the formula, leaving out those that are None."""
-        given = self.get_params(deep=False)
-        return {k: v for k, v in given.items() if k != "formula" and v is not None}
+        """The parameters other than the formula, leaving out those left at None."""
+        given = {f.name: (getattr(self, f.name), f.default) for f in fields(self)[1:]}
+        return {name: v for name, (v, default) in given.items() if not (v is default is None)}
 
     def fit_rows(self, training: Training) -> Fit:
-        formula, learner = self.parsed(), self.build(self.formula, self.params())
+        formula, learner = self.parsed(), self.with_params({})
         learner.check(training.role)
         training.check(formula)
         if not training.total.any():

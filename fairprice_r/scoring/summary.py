@@ -1,5 +1,7 @@
 """What a fit reported about itself, kept with its scorer."""
 
+from typing import Any
+
 import polars as pl
 
 from fairprice_r.errors import InputError, listing
@@ -11,6 +13,8 @@ class Summary(Record):
 
     engine: str
     formula: str
+    tuned: dict[str, Any] = {}
+    """The parameters that a search chose."""
     statistics: dict[str, Cell] = {}
     tables: dict[str, Table] = {}
 

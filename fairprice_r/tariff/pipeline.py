@@ -2,6 +2,7 @@
 
 import platform
 from collections.abc import Mapping
+from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -12,10 +13,12 @@ from fairprice_r.errors import InputError
 from fairprice_r.fairness import PREMIUMS
 from fairprice_r.fairness.groups import Groups
 from fairprice_r.fairness.premium import Models, Premium, Setting
+from fairprice_r.formula.formula import parse_formula
 from fairprice_r.models import learner_class
 from fairprice_r.models.elimination import eliminate
 from fairprice_r.models.learner import Learner
 from fairprice_r.models.training import Fit, Training
+from fairprice_r.models.tuning import search
 from fairprice_r.record import table
 from fairprice_r.scoring.model import Model
 from fairprice_r.scoring.summary import Summary
@@ -56,7 +59,11 @@ def learners(spec: Spec) -> dict[str, Learner]:
 def load_spec(spec: str | Path | Mapping[str, Any], subject: str = "the spec") -> Spec:
     """Check a spec, and fill in the learners' defaults so that the tariff records them."""
     checked = make_spec(spec if isinstance(spec, Mapping) else read_settings(spec), subject)
-    params = [learner.params() for learner in learners(checked).values()]
+    params = []
+    for part, learner in learners(checked).items():
+        params.append(learner.params())
+        for point in tuning.points() if (tuning := checked.tuning_of(part)) else ():
+            learner.with_params(point).check("severity" if part == "severity" else "frequency")
     return checked.but(**dict(zip(("params", "severity_params"), params, strict=False)))
 
 
@@ -72,24 +79,36 @@ def loss_power(spec: Spec) -> float:
 class Pipeline:
     def __init__(self, spec: Spec, sample: Sample) -> None:
         self.spec, self.sample, self.learners = spec, sample, learners(spec)
+        self.formulas = {part: learner.parsed() for part, learner in self.learners.items()}
         self.models: dict[str, Model] = {}
         self.summaries: dict[str, dict[str, Summary]] = {}
         self.versions = {"fairprice-r": __version__, "Python": platform.python_version()}
         self.versions |= {name: version(name) for name in ("numpy", "scipy", "polars")}
 
-    def learner(self, model: str, part: str) -> Learner:
-        learner = self.learners[part]
-        if model == "best_estimate":
-            return learner
-        return learner.with_formula(learner.parsed().without(self.spec.protected))
+    def learner(self, model: str, part: str, params: Mapping[str, Any]) -> Learner:
+        learner = self.learners[part].with_params(params)
+        formula = self.formulas[part]
+        if model != "best_estimate":
+            formula = formula.without(self.spec.protected)
+        return learner if formula == learner.parsed() else learner.with_formula(formula)
 
     def fit_part(self, model: str, part: str, training: Training) -> Fit:
-        learner = self.learner(model, part)
-        if model != "best_estimate" or not self.spec.eliminate:
-            return learner.fit_rows(training)
-        level, keep = self.spec.eliminate, self.spec.protected
-        self.learners[part], fit = eliminate(learner, training, level, keep)
-        return fit
+        chosen, tables = {}, {}
+        if tuning := self.spec.tuning_of(part):
+            points, power = tuning.points(), self.learners[part].loss_power(training.role)
+            units = self.sample.units[tuning.group][training.positions] if tuning.group else None
+            candidates = [self.learner(model, part, point) for point in points]
+            best, tables["tuning"] = search(tuning, candidates, training, power, units)
+            chosen = points[best]
+        learner = self.learner(model, part, chosen)
+        if model == "best_estimate" and self.spec.eliminate:
+            fit = eliminate(learner, training, self.spec.eliminate, self.spec.protected)
+            self.formulas[part] = parse_formula(fit.summary.formula)
+        else:
+            fit = learner.fit_rows(training)
+        return replace(
+            fit, summary=fit.summary.but(tuned=chosen, tables=fit.summary.tables | tables)
+        )
 
     def fit(self, model: str, rows: Rows) -> None:
         if model in self.models:

@@ -18,6 +18,7 @@ from fairprice_r.errors import InputError, listing, suggestion, warn
 from fairprice_r.formula import variables
 from fairprice_r.formula.formula import kinds
 from fairprice_r.models.training import Training
+from fairprice_r.record import Integers
 from fairprice_r.scoring.additive import Additive
 from fairprice_r.tariff import outcomes, relativities, selection
 from fairprice_r.tariff.outcomes import Target
@@ -36,6 +37,8 @@ class Sample:
     """The parts of every model that are not fitted."""
     mismatches: list[Mismatch]
     rows_read: int
+    units: dict[str, Integers]
+    """For each column that groups rows, each row's group, by its place in the user's table."""
 
     def fingerprint(self) -> str:
         """SHA-256 of the training rows as the model saw them, whatever file they came from."""
@@ -104,7 +107,12 @@ def draw(data: Frame, spec: Spec, claims: "Frame | None" = None) -> Sample:
         targets.append(outcomes.severity(spec, main, amounts.take(~test)))
     if amounts and spec.claim_cap:
         fixed["large_claims"] = outcomes.excess_loading(amounts.take(~test))
-    return Sample(learnt, train, held if held.rows.size else None, targets, fixed, found, len(data))
+    units = {column: np.zeros(len(data), dtype=np.intp) for column in spec.group_columns}
+    for column, unit in units.items():
+        with numbered(positions):
+            unit[positions] = selection.unit_of(frame, column)
+    held_out = held if held.rows.size else None
+    return Sample(learnt, train, held_out, targets, fixed, found, len(data), units)
 
 
 def _join(
@@ -126,7 +134,7 @@ def raw_columns(spec: Spec, feature_names: Iterable[str], has_claims: bool) -> l
     responses = [formula.response for formula in spec.formulas][: -1 if has_claims else None]
     conditions = [spec.filter, spec.split and spec.split.where]
     tested = [c for condition in conditions if condition for c in variables.columns_of(condition)]
-    keys = [spec.split and spec.split.group, spec.policy_id]
+    keys = [*spec.group_columns, spec.policy_id]
     names = [*map(spec.source, feature_names), *responses, spec.exposure, *tested, *keys]
     return list(dict.fromkeys(name for name in names if name))
 

@@ -14,6 +14,7 @@ from fairprice_r.fairness import PREMIUMS
 from fairprice_r.fairness.premium import Options
 from fairprice_r.formula.formula import Formula, parse_formula
 from fairprice_r.formula.variables import Variable
+from fairprice_r.models.search_space import Tuning
 from fairprice_r.record import Record, explain
 
 
@@ -63,9 +64,11 @@ class Spec(Options):
     protected: Names = Field(min_length=1)
     model: str = "gam"
     params: dict[str, Any] = {}
+    tuning: Tuning | None = None
     severity_formula: FormulaText | None = None
     severity_model: str | None = None
     severity_params: dict[str, Any] = {}
+    severity_tuning: Tuning | None = None
     severity_weights: Literal["claims", "equal"] = "claims"
     policy_id: str | None = None
     claim_cap: _Positive | None = None
@@ -82,8 +85,8 @@ class Spec(Options):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        severity = self.severity_model or self.severity_params or self.severity_weights != "claims"
-        if severity and self.severity_formula is None:
+        severity = self.severity_model or self.severity_params or self.severity_tuning
+        if (severity or self.severity_weights != "claims") and self.severity_formula is None:
             raise ValueError("the severity settings need a severity_formula. Add it.")
         if self.claim_cap and self.policy_id is None:
             raise ValueError(
@@ -103,6 +106,16 @@ class Spec(Options):
         wanted = {"best_estimate", "unaware", "discrimination_free", *self.premiums}
         wanted |= {"repaired"} if self.repair else set()
         return [name for name in PREMIUMS if name in wanted]
+
+    def tuning_of(self, part: str) -> Tuning | None:
+        """A part's search. Its folds keep together what the split does, unless it says otherwise."""
+        tuning = self.severity_tuning if part == "severity" else self.tuning
+        return tuning and tuning.but(group=tuning.group or (self.split and self.split.group))
+
+    @property
+    def group_columns(self) -> list[str]:
+        holders = (self.split, self.tuning, self.severity_tuning)
+        return list(dict.fromkeys(holder.group for holder in holders if holder and holder.group))
 
     def source(self, feature: str) -> str:
         """The raw column that a feature is prepared from."""

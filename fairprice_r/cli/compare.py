@@ -1,0 +1,53 @@
+from pathlib import Path
+from typing import Any
+
+import click
+
+from fairprice_r.cli import options
+
+
+@click.command("compare")
+@click.argument("data")
+@click.argument("more", nargs=-1, type=options.FILE, metavar="")
+@click.option(
+    "--spec", "specs", multiple=True, required=True, type=options.FILE, help="One or more."
+)
+@click.option("--claims", metavar="DATA", help="A second table with one row per claim.")
+@click.option(
+    "--test", type=float, help="The share to hold out. Default: the specs' split, or 0.2."
+)
+@click.option("--seed", type=int, help="The seed of that split. Default: 0.")
+@click.option("--out", type=options.FILE, help="Save the table to this file too.")
+@options.reading
+@options.as_json
+def command(
+    data: str,
+    more: tuple[Path, ...],
+    specs: tuple[Path, ...],
+    claims: str | None,
+    test: float | None,
+    seed: int | None,
+    out: Path | None,
+    reader: dict[str, Any],
+    as_json: bool,
+) -> None:
+    """Fit several specs on one split, and compare them on the held-out rows."""
+    from fairprice_r.cli import console
+    from fairprice_r.data.writing import check_output, write_table
+    from fairprice_r.metrics.comparison import compare
+
+    job = options.Job(data, claims, None, {}, reader)
+    if out:
+        check_output(out, inputs=job.inputs, table=True)
+    split = {"test": 0.2 if test is None else test, "seed": seed or 0, "stratify": True}
+    policies, amounts = job.tables()
+    given = split if (test, seed) != (None, None) else None
+    table = compare(policies, specs + more, split=given, claims=amounts)
+    if out:
+        write_table(table, out)
+    if as_json:
+        console.print_json(table)
+        return
+    shown = table.drop("groups").with_columns(table["seconds"].round(1))
+    console.print_table("On the held-out rows, weighted by exposure", shown)
+    console.say(f"\nratio: mean price, {table['groups'][0]}. balance: premium over claims.")
