@@ -1,0 +1,207 @@
+"""A regression tree, bagged trees and the random forest, on scikit-learn's Poisson trees."""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import Annotated, Literal
+
+import numpy as np
+import sklearn
+from pydantic import Field
+from sklearn.tree import DecisionTreeRegressor
+
+from fairprice_r import progress
+from fairprice_r.errors import InputError
+from fairprice_r.models import noise
+from fairprice_r.models.families import Count
+from fairprice_r.models.feature_learner import FeatureLearner, Share, Task
+from fairprice_r.models.training import Fit
+from fairprice_r.record import Floats, table
+from fairprice_r.scoring.summary import Summary
+from fairprice_r.scoring.trees import Trees
+
+NotNegative = Annotated[float, Field(ge=0, allow_inf_nan=False)]
+
+
+@dataclass(repr=False, eq=False)
+class _Cart(FeatureLearner):
+    losses = ("poisson",)
+    _: KW_ONLY
+    max_depth: Count | None = None
+    min_samples_leaf: Count | None = None
+    min_impurity_decrease: NotNegative = 0.0
+    ccp_alpha: NotNegative | None = None
+
+    def solve(self, task: Task) -> Fit:
+        grown = train(self, task)
+        trees = [one.tree for one in grown]
+        statistics = {
+            "trees": len(trees),
+            "leaves": sum(int(tree.get_n_leaves()) for tree in trees),
+            "min_samples_leaf": trees[0].min_samples_leaf,
+            "ccp_alpha": trees[0].ccp_alpha,
+        }
+        gain = sum(tree.tree_.compute_feature_importances(normalize=False) for tree in trees)
+        names = [one.variable for one in task.inputs]
+        importance = table({"feature": names, "share": gain / (np.sum(gain) or 1)})
+        summary = Summary(
+            engine="scikit-learn",
+            formula=task.formula.text,
+            statistics=statistics,
+            tables={"importance": importance},
+        )
+        return Fit(_export(grown, task), summary, {"scikit-learn": sklearn.__version__})
+
+
+@dataclass(repr=False, eq=False)
+class Tree(_Cart):
+    """One tree, split by Poisson deviance and pruned by cost-complexity.
+
+    Args:
+        formula: The claim count on the left, and the features on the right.
+        max_depth: The most splits between the root and a leaf.
+        min_samples_leaf: The fewest rows in a leaf, which must also hold half the exposure of as
+            many average rows. By default, enough for a standard error of 20%.
+        min_impurity_decrease: The least that a split must gain, in scikit-learn's unit: half the
+            deviance per year of the portfolio's exposure.
+        ccp_alpha: What pruning charges for a leaf, in the same unit. By default, BIC's charge.
+    """
+
+    name = "tree"
+
+
+@dataclass(repr=False, eq=False)
+class Bagging(_Cart):
+    """The mean of trees grown on bootstrap samples. Takes `Tree`'s parameters too.
+
+    Args:
+        n_estimators: The number of trees. They are pruned only if `ccp_alpha` is given.
+        subsample: The size of each sample, as a share of the rows.
+    """
+
+    name = "bagging"
+    _: KW_ONLY
+    n_estimators: Count = 100
+    subsample: Share = 1.0
+
+
+@dataclass(repr=False, eq=False)
+class Forest(Bagging):
+    """Bagging in which each split chooses among a few features, drawn at random.
+
+    Args:
+        max_features: How many: a whole number, a share such as 0.5 or 1.0, "sqrt" or "log2".
+    """
+
+    name = "forest"
+    _: KW_ONLY
+    max_features: Count | Share | Literal["sqrt", "log2"] = 0.5
+
+
+@dataclass(frozen=True)
+class Grown:
+    tree: DecisionTreeRegressor
+    ranks: dict[int, np.ndarray]
+    """For each input that is a category, the number that stands for each level."""
+
+
+def encode(values: Floats, ranks: dict[int, np.ndarray]) -> np.ndarray:
+    """The matrix as one of scikit-learn's trees reads it."""
+    encoded = np.array(values, dtype=np.float32, order="F")
+    for column, rank in ranks.items():
+        encoded[:, column] = rank[values[:, column].astype(int)]
+    return encoded
+
+
+def train(learner: _Cart, task: Task) -> list[Grown]:
+    for one, largest in zip(task.inputs, np.abs(task.values).max(axis=0), strict=True):
+        if largest > 1e30:
+            raise InputError(
+                f"scikit-learn's trees work in 32 bits, so {one.variable} must stay within 1e30 "
+                f"of 0, but it reaches {largest:g}. Rescale it, or take its log."
+            )
+    size, dispersion = len(task.rate), noise.dispersion(task)
+    leaf = learner.min_samples_leaf or noise.credible_rows(task)
+    bagged = learner if isinstance(learner, Bagging) else None
+    bic = dispersion * np.log(size) / (2 * task.weight.sum())
+    default_alpha = 0.0 if bagged else float(bic)
+    features = learner.max_features if isinstance(learner, Forest) else None
+    random, grown = np.random.default_rng(learner.seed), []
+    for _ in progress.track(range(bagged.n_estimators if bagged else 1), "Growing trees"):
+        weight = _bootstrap(task, bagged.subsample, random) if bagged else task.weight
+        ranks = {
+            column: _rank(task, column, len(one.levels), weight, dispersion)
+            for column, one in enumerate(task.inputs)
+            if one.levels is not None
+        }
+        tree = DecisionTreeRegressor(
+            criterion="poisson",
+            max_depth=learner.max_depth,
+            min_samples_leaf=leaf,
+            # Many rows of a few days each say no more than a few rows do.
+            min_weight_fraction_leaf=min(leaf / size, 1) / 2,
+            min_impurity_decrease=learner.min_impurity_decrease,
+            ccp_alpha=default_alpha if learner.ccp_alpha is None else learner.ccp_alpha,
+            # The unaware model has fewer features than the number may have been chosen for.
+            max_features=min(features, len(task.inputs)) if isinstance(features, int) else features,
+            random_state=int(random.integers(2**31)),
+        )
+        # scikit-learn forbids a leaf whose claims sum to under 2e-15, but it finds that sum by
+        # subtraction, and the rounding error of a real total is larger: a leaf with no claims
+        # gets through, priced at 0. With a total of 1e-4 the error is well under the limit.
+        scaled = weight * (1e-4 / np.sum(weight * task.rate))
+        grown.append(Grown(tree.fit(encode(task.values, ranks), task.rate, scaled), ranks))
+    return grown
+
+
+def _bootstrap(task: Task, share: float, random: np.random.Generator) -> Floats:
+    """The weights of a sample of policies, each with its own exposure, that has a claim.
+
+    scikit-learn's forests draw rows by weight and then count each draw as 1, so that a claim on
+    a day's cover, when drawn, counts as 365 claims.
+    """
+    size = len(task.rate)
+    while True:
+        drawn = random.integers(size, size=max(1, round(share * size)))
+        if task.rate[drawn].any():
+            return task.weight * np.bincount(drawn, minlength=size)
+
+
+def _rank(task: Task, column: int, levels: int, weight: Floats, dispersion: float) -> np.ndarray:
+    """Order the levels by rate, so that a threshold groups like with like.
+
+    Ten claims' worth of the mean keeps thin levels, and those not drawn, away from the ends.
+    """
+    codes, prior = task.values[:, column].astype(int), 10 * dispersion
+    claims = np.bincount(codes, weight * task.rate, levels) + prior
+    years = np.bincount(codes, weight, levels) + prior / task.mean
+    return np.argsort(np.argsort(claims / years, kind="stable"))
+
+
+def _export(grown: list[Grown], task: Task) -> Trees:
+    roots, parts, members = [], [], [np.zeros(0, dtype=bool)]
+    nodes = flags = 0
+    for one in grown:
+        tree = one.tree.tree_
+        inner = tree.children_left >= 0
+        value = np.where(inner, tree.threshold, tree.value[:, 0, 0] / len(grown))
+        for column, rank in one.ranks.items():
+            splits = np.flatnonzero(inner & (tree.feature == column))
+            members.append((rank <= tree.threshold[splits, None]).ravel())
+            value[splits] = flags + len(rank) * np.arange(len(splits))
+            flags += len(members[-1])
+        links = (tree.feature, tree.children_left + nodes, tree.children_right + nodes)
+        parts.append([*(np.where(inner, link, -1) for link in links), value])
+        roots.append(nodes)
+        nodes += tree.node_count
+    columns, left, right, values = map(np.concatenate, zip(*parts, strict=True))
+    return Trees(
+        inputs=task.inputs,
+        link="identity",
+        base=0.0,
+        single_precision=True,
+        roots=np.array(roots),
+        input=columns,
+        left=left,
+        right=right,
+        value=values,
+        members=np.concatenate(members),
+    )
