@@ -1,12 +1,14 @@
 """The scorer of every tree ensemble, whichever library grew it."""
 
+from functools import cached_property
 from typing import Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
-from fairprice_r.record import FloatArray, Floats, IntArray
+from fairprice_r.record import FloatArray, Floats, IntArray, Integers
 from fairprice_r.scoring.inputs import InputScorer
+from fairprice_r.scoring.tree_kernels import Kernel, Nodes
 
 
 class Trees(InputScorer):
@@ -38,24 +40,22 @@ class Trees(InputScorer):
         nodes = np.sort(np.concatenate([self.roots, children]))
         if (children <= np.tile(inner, 2)).any() or not np.array_equal(nodes, np.arange(size)):
             raise ValueError("the nodes do not form trees")
+        if (self.input >= len(self.inputs)).any():
+            raise ValueError("a tree splits on an input that is not there")
+        counts = self._levels()[self.input[inner]]
+        starts, counts = self.value[inner][counts > 0], counts[counts > 0]
+        if ((starts < 0) | (starts % 1 != 0) | (starts + counts > len(self.members))).any():
+            raise ValueError("a split on a category lacks its levels")
         return self
 
+    def _levels(self) -> Integers:
+        return np.array([len(one.levels or ()) for one in self.inputs], dtype=np.intp)
+
+    @cached_property
+    def _kernel(self) -> Kernel:
+        arrays = (self.roots, self.input, self.left, self.right, self.value, self.members)
+        return Kernel(Nodes(*arrays, self._levels()))
+
     def score(self, values: Floats) -> Floats:
-        if self.single_precision:
-            values = values.astype(np.float32).astype(float)
-        is_category = np.array([one.levels is not None for one in self.inputs])
-        total = np.full(len(values), self.base)
-        for root in self.roots:
-            pending = [(root, np.arange(len(values)))]
-            while pending:
-                node, rows = pending.pop()
-                if (column := self.input[node]) < 0:
-                    total[rows] += self.value[node]
-                elif rows.size:
-                    x = values[rows, column]
-                    if is_category[column]:
-                        left = self.members[(x + self.value[node]).astype(int)] == 1
-                    else:
-                        left = x <= self.value[node]
-                    pending += [(self.left[node], rows[left]), (self.right[node], rows[~left])]
+        total = self.base + self._kernel.sum(values, self.single_precision)
         return np.exp(total) if self.link == "log" else total
