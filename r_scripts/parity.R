@@ -91,6 +91,8 @@ fit_part <- function(d, part) {
 
 rate_of <- function(fit, d) {
   d$.offset <- 0
+  # predict.gbm warns that it leaves the offset out, which is what gives an annual rate.
+  if (inherits(fit, "gbm")) return(exp(suppressWarnings(predict(fit, d, fit$n.trees))))
   # predict.lm warns of every rank-deficient fit; the product has already said which columns.
   as.numeric(suppressWarnings(predict(fit, d, type = "response")))
 }
@@ -193,7 +195,7 @@ run_variant <- function(models, variant, rows, job, group) {
   fits <- Map(function(parts, model) {
     Map(function(part, name) {
       fit <- fit_part(rows[[model]], part)
-      save_fit(fit, rows[[model]], paste(variant, model, name, sep = "-"))
+      if (!inherits(fit, "gbm")) save_fit(fit, rows[[model]], paste(variant, model, name, sep = "-"))
       fit
     }, parts, names(parts))
   }, models, names(models))
@@ -219,7 +221,9 @@ main <- function() {
   rows <- list(best_estimate = d, unaware = d)
   if (length(job$repair)) rows$repaired <- repaired_rows(d, job, group)
   for (variant in names(job$variants)) run_variant(job$variants[[variant]], variant, rows, job, group)
-  cat(R.version.string, "with mgcv", packageDescription("mgcv")$Version, "\n")
+  used <- intersect(c("mgcv", "gbm"), loadedNamespaces())
+  versions <- vapply(used, function(name) packageDescription(name)$Version, "")
+  cat(R.version.string, "with", paste(used, versions, collapse = " and "), "\n")
 }
 
 if (sys.nframe() == 0L) main()

@@ -23,11 +23,22 @@ NonNegative: TypeAlias = Annotated[float, Field(ge=0, le=1e30)]
 
 @dataclass(repr=False, eq=False)
 class Booster(FeatureLearner):
+    """A booster that finds its number of trees on held-out rows, then grows them on all rows."""
+
+    passed_on: ClassVar[Mapping[str, Any]]
+    """The type of each of the library's parameters that `options` may hold."""
+
     _: KW_ONLY
+    n_estimators: Count = 2000
+    early_stopping: bool = True
+    validation_fraction: Annotated[float, Field(gt=0, le=0.5)] = 0.2
+    n_iter_no_change: Count = 50
+    options: dict[str, bool | int | float | str] | None = None
     monotone: dict[str, Literal[-1, 1]] | None = None
 
     def check(self, role: Role) -> None:
         super().check(role)
+        library_options(self)
         if not self.formula:
             return
         known = self.parsed().variables
@@ -46,25 +57,6 @@ class Booster(FeatureLearner):
         return replace(self, formula=formula.text, monotone=kept or None)
 
 
-@dataclass(repr=False, eq=False)
-class StoppingBooster(Booster):
-    """A booster that finds its number of trees on held-out rows, then grows them on all rows."""
-
-    passed_on: ClassVar[Mapping[str, Any]]
-    """The type of each of the library's parameters that `options` may hold."""
-
-    _: KW_ONLY
-    n_estimators: Count = 2000
-    early_stopping: bool = True
-    validation_fraction: Annotated[float, Field(gt=0, le=0.5)] = 0.2
-    n_iter_no_change: Count = 50
-    options: dict[str, bool | int | float | str] | None = None
-
-    def check(self, role: Role) -> None:
-        super().check(role)
-        library_options(self)
-
-
 def _variable(name: str, known: list[str]) -> str:
     """A name as the formula spells it. A column needs no backticks here."""
     if (column := deparse(Name(name))) in known:
@@ -75,8 +67,9 @@ def _variable(name: str, known: list[str]) -> str:
         return name
 
 
-def directions(learner: Booster, inputs: Mapping[str, bool]) -> list[int]:
-    """Each input's constraint, given whether each is a category."""
+def directions(learner: Booster, task: Task) -> list[int]:
+    """Each input's monotone constraint."""
+    inputs = {one.variable: one.levels for one in task.inputs}
     wanted = {_variable(k, list(inputs)): v for k, v in (learner.monotone or {}).items()}
     for name in wanted:
         if inputs[name]:
@@ -87,11 +80,7 @@ def directions(learner: Booster, inputs: Mapping[str, bool]) -> list[int]:
     return [wanted.get(name, 0) for name in inputs]
 
 
-def categories(task: Task) -> dict[str, bool]:
-    return {one.variable: one.levels is not None for one in task.inputs}
-
-
-def library_options(learner: StoppingBooster) -> dict[str, Any]:
+def library_options(learner: Booster) -> dict[str, Any]:
     """Only listed names pass, so no alias can reach a file, the network or another kind of tree."""
     allowed, found = learner.passed_on, {}
     for name, value in (learner.options or {}).items():
@@ -118,7 +107,7 @@ def weights(task: Task) -> Floats:
     return task.weight * (np.count_nonzero(task.rate) / curvature)
 
 
-def held_out(learner: StoppingBooster, task: Task) -> np.ndarray:
+def held_out(learner: Booster, task: Task) -> np.ndarray:
     """A seeded share of the rows with claims, and the same share of those without."""
     random, held = np.random.default_rng(learner.seed), np.zeros(len(task.rate), dtype=bool)
     for rows in (np.flatnonzero(task.rate > 0), np.flatnonzero(task.rate == 0)):
@@ -127,9 +116,13 @@ def held_out(learner: StoppingBooster, task: Task) -> np.ndarray:
     return held
 
 
-def sample(task: Task) -> Floats:
+def sampled(task: Task) -> Integers:
     """The rows on which an export is checked."""
-    return task.values[:: len(task.values) // 500 + 1]
+    return np.arange(0, len(task.values), len(task.values) // 500 + 1)
+
+
+def sample(task: Task) -> Floats:
+    return task.values[sampled(task)]
 
 
 def verify(trees: Trees, task: Task, log_rates: Floats, tolerance: float) -> None:
@@ -140,8 +133,7 @@ def verify(trees: Trees, task: Task, log_rates: Floats, tolerance: float) -> Non
     if not gap < tolerance:
         raise FitError(
             f"The saved form of this model would miss the library's own rates by {gap:.1e}, so it "
-            "is refused. Rescale features with very large values, or install the library's "
-            "version that the documentation names."
+            "is refused. Rescale features with very large values, or choose another model."
         )
 
 

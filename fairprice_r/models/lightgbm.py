@@ -11,7 +11,7 @@ from pydantic import Field
 from fairprice_r import progress
 from fairprice_r.errors import FitError
 from fairprice_r.models import boosting
-from fairprice_r.models.boosting import NonNegative, StoppingBooster
+from fairprice_r.models.boosting import Booster, NonNegative
 from fairprice_r.models.families import Count, Positive
 from fairprice_r.models.feature_learner import Share, Task
 from fairprice_r.models.training import Fit
@@ -23,7 +23,7 @@ _ZERO = float(np.float32(1e-35))
 
 
 @dataclass(repr=False, eq=False)
-class LightGBM(StoppingBooster):
+class LightGBM(Booster):
     """Gradient-boosted trees with a log link, by LightGBM.
 
     Args:
@@ -103,7 +103,7 @@ def parameters(learner: LightGBM, task: Task) -> dict[str, Any]:
     if task.family == "tweedie":
         found["tweedie_variance_power"] = task.power
     if learner.monotone:
-        found["monotone_constraints"] = boosting.directions(learner, boosting.categories(task))
+        found["monotone_constraints"] = boosting.directions(learner, task)
     return found | boosting.library_options(learner)
 
 

@@ -57,6 +57,8 @@ def check_spec(
     contents = Pipeline(case.spec, case.sample).run()
     if _is_native(contents):
         return _run(case, {"python": contents}, [], out)
+    if case.spec.model == "gbm":  # It has no native engine.
+        return _run(case, {"r": contents}, [], out)
     try:
         return _run(case, {"r": contents, "python": _fit_natively(case, contents)}, [], out)
     except _NoNativeFit as reason:
@@ -155,7 +157,9 @@ def _stages(case: Case, sides: list[Comparison]) -> list[Stage]:
     stages += [] if first.native else [first.bridge()]
     stages += [first.repair()] if case.spec.repair else []
     for side in sides:
-        stages += [side.design(), side.coefficients(), side.premiums(), side.metrics()]
+        if case.spec.model != "gbm" or case.spec.severity_formula:
+            stages += [side.design(), side.coefficients()]
+        stages += [side.premiums(), side.metrics()]
         if side.native and (search := side.search()).compared:
             stages.append(search)
     return stages

@@ -7,6 +7,7 @@ from fairprice_r.errors import InputError, listing
 from fairprice_r.formula.formula import parse_formula
 from fairprice_r.models import families
 from fairprice_r.parity.r_code import Code, expression, literal
+from fairprice_r.scoring.inputs import InputScorer
 from fairprice_r.scoring.summary import Summary
 from fairprice_r.tariff.contents import Contents
 from fairprice_r.tariff.pipeline import learners
@@ -46,14 +47,15 @@ def _gam(learner: Any, summary: Summary, names: Mapping[str, str], pinned: bool)
 
 
 _CALLS: dict[str, Callable[..., Arguments]] = {"gam": _gam, "glm": _glm}
+_COVERED = (*_CALLS, "gbm")
 
 
 def require_counterpart(spec: Spec) -> None:
     for learner in learners(spec).values():
-        if learner.name not in _CALLS:
+        if learner.name not in _COVERED:
             raise InputError(
                 f"R has no counterpart to compare the model {learner.name} with. Parity covers: "
-                f"{listing(_CALLS)}. To check prices from elsewhere, use --price-column."
+                f"{listing(_COVERED)}. To check prices from elsewhere, use --price-column."
             )
 
 
@@ -64,28 +66,60 @@ def models(contents: Contents, names: Mapping[str, str], pinned: bool) -> dict[s
     so that a native engine is compared with it at one and the same optimum.
     """
     by_part = learners(contents.spec)
+
+    def recipe(model: str, part: str) -> dict[str, Any]:
+        summary = contents.summaries[model][part]
+        learner = by_part[part].with_params(summary.tuned)
+        learner = learner.with_formula(parse_formula(summary.formula))
+        if learner.name == "gbm":
+            return _gbm(learner, contents.models[model].parts[part], names)
+        return _part(learner, part, summary, contents.spec, names, pinned)
+
     return {
-        model: {
-            part: _part(by_part[part], part, summary, contents.spec, names, pinned)
-            for part, summary in parts.items()
-        }
+        model: {part: recipe(model, part) for part in parts}
         for model, parts in contents.summaries.items()
         if model in ("best_estimate", "unaware", "repaired")
     }
+
+
+def _gbm(learner: Any, scorer: Any, names: Mapping[str, str]) -> dict[str, Any]:
+    recipe = {"severity": False, "counts": True}
+    if not isinstance(scorer, InputScorer):  # With no feature left, there is only the mean.
+        mean = "glm(.y ~ offset(.offset), poisson(), d, epsilon = 1e-12)"
+        return recipe | {"call": Code(f"quote({mean})")}
+    # gbm takes no logicals, and counts levels that no row has.
+    terms = " + ".join(
+        ("factor({})" if one.levels else "{}").format(expression(one.variable, names))
+        for one in scorer.inputs
+    )
+    arguments = {
+        "distribution": "poisson",
+        "data": Code("d"),
+        "n.trees": learner.n_estimators,
+        "interaction.depth": learner.interaction_depth,
+        "n.minobsinnode": learner.min_samples_leaf,
+        "shrinkage": learner.learning_rate,
+        "bag.fraction": learner.subsample,
+    }
+    call = f"gbm::gbm(.y ~ {terms} + offset(.offset), {_written(arguments)})"
+    return recipe | {"call": Code(f"quote({{set.seed({learner.seed}); {call}}})")}
+
+
+def _written(arguments: Arguments) -> str:
+    return ", ".join(
+        f"{name} = {literal(value)}" for name, value in arguments.items() if value is not None
+    )
 
 
 def _part(
     learner: Any, part: str, summary: Summary, spec: Spec, names: Mapping[str, str], pinned: bool
 ) -> dict[str, Any]:
     formula = parse_formula(summary.formula)
-    learner = learner.with_formula(formula)
     family = families.family_for("severity" if part == "severity" else "frequency", learner.family)
     terms = formula.right_side(lambda variable: expression(variable, names))
     arguments = {"family": _family(family, learner), "data": Code("d"), "weights": Code(".w")}
     arguments |= _CALLS[learner.name](learner, summary, names, pinned)
-    options = ", ".join(
-        f"{name} = {literal(value)}" for name, value in arguments.items() if value is not None
-    )
+    options = _written(arguments)
     return {
         "severity": part == "severity",
         "equal_weights": spec.severity_weights == "equal",

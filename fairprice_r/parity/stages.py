@@ -130,7 +130,8 @@ class Comparison:
             for part, summary in parts.items():
                 scorer = self.contents.models[model].parts[part]
                 fitted_in_r = (self.results / f"r-{model}-{part}-design.csv").exists()
-                if not (fitted_in_r and isinstance(scorer, Additive)):
+                has_terms = "coefficients" in summary.tables
+                if not (fitted_in_r and isinstance(scorer, Additive) and has_terms):
                     continue
                 names = summary.table("coefficients")["name"].to_list()
                 plain = len(names)
