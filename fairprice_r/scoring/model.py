@@ -10,11 +10,13 @@ from fairprice_r.data.problems import Problem
 from fairprice_r.data.rows import Rows
 from fairprice_r.record import Floats
 from fairprice_r.scoring.additive import Additive
+from fairprice_r.scoring.network import Layers
 from fairprice_r.scoring.scorer import Scorer, Variants
+from fairprice_r.scoring.tables import Tables
 from fairprice_r.scoring.trees import Trees
 
 # Every kind of scorer that a tariff may hold.
-AnyScorer: TypeAlias = Annotated[Additive | Trees, Field(discriminator="kind")]
+AnyScorer: TypeAlias = Annotated[Additive | Trees | Tables | Layers, Field(discriminator="kind")]
 
 
 class Model(Scorer):
