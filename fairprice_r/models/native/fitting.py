@@ -9,7 +9,7 @@ from threadpoolctl import ThreadpoolController
 from fairprice_r.errors import FitError, InputError, listing
 from fairprice_r.formula.formula import Formula
 from fairprice_r.models.design import Design
-from fairprice_r.models.families import Response
+from fairprice_r.models.families import Response, not_converged
 from fairprice_r.models.native import smooths
 from fairprice_r.models.native.criterion import Criterion
 from fairprice_r.models.native.irls import NotConverged, Solution
@@ -57,10 +57,7 @@ def fit(
         try:
             solution = search(problem, criterion, max_iterations)
         except NotConverged:
-            raise FitError(
-                f"The fit did not converge in {max_iterations} iterations: {design.formula.text}\n"
-                "Merge levels that have no claims, drop terms, or raise max_iterations."
-            ) from None
+            raise not_converged(design.formula, max_iterations) from None
         if len(problem.free) and criterion.value(solution.deviance, solution.edf) == np.inf:
             raise InputError(
                 f"GCV needs more rows than gamma times the degrees of freedom, but there are "

@@ -72,7 +72,7 @@ def solve(problem: Problem, log_sp: Floats, beta: Floats, max_iterations: int) -
             # The floor keeps y / mu defined where a rate has vanished.
             mu = np.exp(np.maximum(eta, -300))
             deviance = likelihood.deviance(eta, mu)
-            return mu, deviance, deviance + penalty @ beta**2
+            return mu, deviance, deviance + float(penalty @ beta**2)
 
     eta = likelihood.offset + matrix.times(beta)
     mu, deviance, loss = measure(beta, eta)
@@ -85,7 +85,7 @@ def solve(problem: Problem, log_sp: Floats, beta: Floats, max_iterations: int) -
         inverse = invert(gram, penalty)
         pull = matrix.totals(likelihood.pull(mu)) - penalty * beta
         step = inverse @ pull
-        move, gain = matrix.times(step), step @ pull
+        move, gain = matrix.times(step), float(step @ pull)
         # Near a finite solution gains fall quadratically. Gains that are tiny and fall slowly
         # come from rates on their way to zero, which never settle.
         if np.abs(move).max() < _SETTLED or earlier_gain / 10 < gain < _NO_GAIN * size:

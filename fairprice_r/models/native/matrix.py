@@ -28,7 +28,7 @@ class Block:
     table: Floats
 
     def totals(self, values: Floats) -> Floats:
-        return np.bincount(self.cells, values, len(self.table))
+        return np.asarray(np.bincount(self.cells, values, len(self.table)), dtype=float)
 
 
 class Matrix:

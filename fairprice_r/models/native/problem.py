@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import block_diag, solve_triangular
+from scipy.linalg import block_diag, qr, solve_triangular
 
 from fairprice_r.errors import InputError
 from fairprice_r.models.design import Design
@@ -96,9 +96,9 @@ def _identify(
         if all(np.linalg.norm(root * matrix.times(null)) < _ALIASED for null in nulls.T):
             return kept, columns[:, kept]
 
-    triangle = np.linalg.qr(root[:, None] * matrix.times(columns), mode="r")
+    triangle = qr(root[:, None] * matrix.times(columns), mode="raw")[1]
     kept = _independent_by_projection(triangle)
-    triangle = np.linalg.qr(triangle[:, kept], mode="r")
+    triangle = qr(triangle[:, kept], mode="raw")[1]
     return kept, solve_triangular(triangle, columns[:, kept].T, trans="T").T
 
 

@@ -1,11 +1,12 @@
 """The search for smoothing parameters.
 
 The score has several optima, often near-equal, and each exact value costs a fit. So the optima are
-first located on a quadratic model of the deviance, which reads no rows, from many starts. Those that
-could be the best are then followed on the exact score.
+first located on a quadratic model of the deviance, which reads no rows, from many starts. Those
+that could be the best are then followed on the exact score.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
@@ -20,7 +21,8 @@ T = TypeVar("T")
 
 _MOST_STEPS = 200
 _LONGEST_STEP = 4.0
-_TOLERANCE = 1e-11
+# A descent ends when the next step promises less than this share of the score.
+_TOLERANCE = 1e-10
 # How much worse than the best an optimum may look and still be tried, in degrees of freedom.
 _MARGIN = 0.5
 _MOST_TRIED = 6
@@ -70,38 +72,41 @@ def search(problem: Problem, criterion: Criterion, max_iterations: int) -> Solut
         return best.fit
     if best.value == np.inf:
         best = exact(span.at(2.0), best)
-    best = _descend(exact, best, span, _TOLERANCE)
-    tried = [_profile(problem, best.log_sp)]
+    first = _Quadratic(best.fit, criterion)
+    with suppress(NotConverged):
+        ahead = exact(_descend(first, first(best.log_sp), span).log_sp, best)
+        best = min(best, ahead, key=lambda point: point.value)
+    best = _descend(exact, best, span)
+    tried = [best.log_sp]
     while True:
         centre = best
         for log_sp in _promising(_Quadratic(centre.fit, criterion), span, tried):
-            tried.append(_profile(problem, log_sp))
-            try:
-                found = _descend(exact, exact(log_sp, centre), span, _TOLERANCE)
-            except NotConverged:
-                continue
-            tried.append(_profile(problem, found.log_sp))
-            best = min(best, found, key=lambda point: point.value)
+            tried.append(log_sp)
+            with suppress(NotConverged):
+                found = _descend(exact, exact(log_sp, centre), span)
+                tried.append(found.log_sp)
+                best = min(best, found, key=lambda point: point.value)
         if not best.value < centre.value * (1 - 1e-8):
             return best.fit
 
 
 def _descend(
-    evaluate: Callable[[Floats, Point[T]], Point[T]], point: Point[T], span: Range, tolerance: float
+    evaluate: Callable[[Floats, Point[T]], Point[T]], point: Point[T], span: Range
 ) -> Point[T]:
     """Newton's method, kept downhill and within the range."""
-    if not 0 < point.value < np.inf:
-        return point
     for _ in range(_MOST_STEPS):
+        # Far from its centre, the quadratic model's deviance can fall below zero.
+        if not 0 < point.value < np.inf:
+            return point
         gradient, hessian = point.slopes()
         pushed = point.log_sp - np.sign(gradient)
         moving = span.clip(pushed) != point.log_sp
         curvatures, axes = np.linalg.eigh(hessian[np.ix_(moving, moving)])
         downhill = -gradient[moving] @ axes
-        least = np.abs(downhill) / _LONGEST_STEP + tolerance * point.value / 100
+        least = np.abs(downhill) / _LONGEST_STEP + _TOLERANCE * point.value / 100
         step = np.zeros_like(gradient)
         step[moving] = axes @ (downhill / np.maximum(np.abs(curvatures), least))
-        while -gradient @ step > tolerance * point.value:
+        while -gradient @ step > _TOLERANCE * point.value:
             try:
                 trial = evaluate(span.clip(point.log_sp + step), point)
                 if trial.value < point.value:
@@ -137,8 +142,8 @@ class _Quadratic:
         p = invert(self.gram, penalty)
         beta = p @ self.target
         shift = beta - self.beta
-        deviance = self.fit.deviance + shift @ (self.gram @ shift - 2 * self.pull)
-        edf = self.edf - p.diagonal() @ penalty
+        deviance = self.fit.deviance + float(shift @ (self.gram @ shift - 2 * self.pull))
+        edf = float(self.edf - p.diagonal() @ penalty)
 
         def slopes() -> Slopes:
             of_deviance = Path(p, beta, parts).deviance(self.gram, -2 * penalty * beta)
@@ -147,11 +152,10 @@ class _Quadratic:
 
         return Point(log_sp, self.criterion.value(deviance, edf), slopes, None)
 
-
-def _profile(problem: Problem, log_sp: Floats) -> Floats:
-    """Roughly each smooth's edf. Unlike `log_sp`, it is the same all along a flat stretch."""
-    parts = np.exp(log_sp)[:, None] * problem.free
-    return (parts / (1 + parts)).sum(axis=1)
+    def shrinkage(self, log_sp: Floats) -> Floats:
+        """The edf that each penalty takes. Unlike `log_sp`, it is constant on a flat stretch."""
+        parts = np.exp(log_sp)[:, None] * self.free
+        return parts @ invert(self.gram, parts.sum(axis=0)).diagonal()
 
 
 def _promising(model: _Quadratic, span: Range, tried: list[Floats]) -> list[Floats]:
@@ -167,14 +171,12 @@ def _promising(model: _Quadratic, span: Range, tried: list[Floats]) -> list[Floa
     ]
     optima = []
     for start in starts:
-        try:
-            optima.append(_descend(model, model(start), span, 1e-4 / model.criterion.rows))
-        except NotConverged:
-            continue
+        with suppress(NotConverged):
+            optima.append(_descend(model, model(start), span))
     limit = model.criterion.value(model.fit.deviance, model.fit.edf + _MARGIN)
-    seen, chosen = list(tried), []
+    seen, chosen = [model.shrinkage(log_sp) for log_sp in tried], []
     for optimum in sorted(optima, key=lambda point: point.value):
-        profile = _profile(model.fit.problem, optimum.log_sp)
+        profile = model.shrinkage(optimum.log_sp)
         if optimum.value < limit and all(np.abs(profile - other).max() > 0.1 for other in seen):
             seen.append(profile)
             chosen.append(optimum.log_sp)

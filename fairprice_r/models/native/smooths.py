@@ -8,7 +8,7 @@ import numpy as np
 from fairprice_r.data.rows import Rows
 from fairprice_r.errors import InputError, listing
 from fairprice_r.formula.terms import Smooth
-from fairprice_r.formula.variables import numbers
+from fairprice_r.formula.values import numbers
 from fairprice_r.models.design import Design
 from fairprice_r.record import Floats
 from fairprice_r.scoring import splines
