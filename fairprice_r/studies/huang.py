@@ -6,7 +6,7 @@ from pathlib import Path
 import polars as pl
 
 import fairprice_r as fp
-from fairprice_r.studies import huang_glm
+from fairprice_r.studies import huang_glm, huang_xgboost
 from fairprice_r.studies.huang_data import Prepared, prepare
 from fairprice_r.studies.study import Figure, Section, Study, beside
 
@@ -16,6 +16,18 @@ _PUBLISHED = {
         "Male": ("130.47", "114.03", "118.00", "115.25", "113.95"),
         "Female": ("95.66", "124.05", "117.16", "121.92", "124.18"),
     },
+    "XGBoost": {
+        "Male": ("131.01", "114.40", "118.19", "116.62", "114.21"),
+        "Female": ("94.58", "123.41", "116.82", "119.54", "123.73"),
+    },
+}
+# XGBoost draws rows and columns at random, and the paper's draws cannot be repeated.
+_TOLERANCE = {"XGBoost": 0.005}
+_NOTES = {
+    "XGBoost": "The paper's settings and numbers of trees. MC averages M0's premium over the "
+    "genders, and all five are rescaled to the total of the GLM MU. Unlike the paper's, these "
+    "models start from the mean, draw other random numbers, and sample a category as one column "
+    "rather than as its dummies."
 }
 
 
@@ -38,6 +50,10 @@ def run(quick: bool = False, proxy: bool = False) -> HuangStudy:
         data.repaired.select(pl.all().name.suffix("_repaired")),
         glm.select(pl.all().name.prefix("glm_")),
     ]
+    if boosted := huang_xgboost.installed():
+        trees = huang_xgboost.premiums(data, float(glm["MU"].sum()), quick=quick)
+        sections += [_means("XGBoost", data, trees), _measures("XGBoost", data, trees)]
+        each.append(trees.select(pl.all().name.prefix("xgboost_")))
     if proxy:
         with_proxy = huang_glm.premiums(data, proxy=True)
         sections.append(_proxy("GLM", data, glm, with_proxy))
@@ -47,11 +63,17 @@ def run(quick: bool = False, proxy: bool = False) -> HuangStudy:
     introduction = (
         "Annual pure premiums on pg15training less its first 21 rows. M0 uses gender and MU "
         "leaves it out. MDP repairs every feature and MCDP only the insurance score; both read "
-        "gender to do so, which makes them direct discrimination, like M0. MC averages M0's "
-        f"frequency and its severity over the genders. Remover: {data.remover}."
+        "gender to do so, which makes them direct discrimination, like M0. The GLM MC averages "
+        f"M0's frequency and its severity over the genders. Remover: {data.remover}."
     )
     if quick:
         introduction += " Cut by --quick: the second fit of the GLMs, with statsmodels."
+        introduction += f" And {huang_xgboost.CUT}." if boosted else ""
+    if not boosted:
+        introduction += (
+            " The XGBoost models are left out, as xgboost is not installed. In the checkout, run: "
+            'pip install ".[xgboost]"'
+        )
     policies = pl.DataFrame([column for frame in each for column in frame])
     return HuangStudy("Huang (2026): fair models", introduction, sections, policies=policies)
 
@@ -65,11 +87,12 @@ def _ratios(data: Prepared, premiums: pl.DataFrame) -> pl.DataFrame:
 def _means(method: str, data: Prepared, premiums: pl.DataFrame) -> Section:
     ours = _ratios(data, premiums.select(_MODELS))
     figures = [
-        Figure(f"{model}, {gender.lower()}", published, mean)
+        Figure(f"{model}, {gender.lower()}", published, mean, tolerance=_TOLERANCE.get(method))
         for gender, line in _PUBLISHED[method].items()
         for model, published, mean in zip(_MODELS, line, ours[gender], strict=True)
     ]
-    return Section(f"{method.lower()}_means", f"{method}: mean premium by gender", beside(figures))
+    title = f"{method}: mean premium by gender"
+    return Section(f"{method.lower()}_means", title, beside(figures), _NOTES.get(method, ""))
 
 
 def _trade_off(data: Prepared, premiums: pl.DataFrame) -> pl.DataFrame:

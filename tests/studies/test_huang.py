@@ -1,4 +1,5 @@
 import json
+import sys
 from dataclasses import replace
 from pathlib import Path
 
@@ -63,7 +64,16 @@ class TestOnTheRealData:
         remover = "fairmodels" if bridge.package_version("fairmodels") else "fairprice-r"
         assert f"Remover: {remover} " in study[0]["introduction"]
         assert "Cut by --quick" in study[0]["introduction"]
-        assert list(study[0]["sections"]) == ["glm_means", "glm_measures"]
+        assert "a twentieth of its trees" in study[0]["introduction"]
+        keys = ["glm_means", "glm_measures", "xgboost_means", "xgboost_measures"]
+        assert list(study[0]["sections"]) == keys
+
+    def test_the_boosted_premiums_share_one_total_and_the_papers_order(self, study):
+        totals = study[1].select(pl.col("^xgboost_.*$").sum()).row(0)
+        assert totals == pytest.approx([study[1]["glm_MU"].sum()] * 5)
+        ratio = dict(table(study[0], "xgboost_measures")["premium", "male_over_female"].rows())
+        assert ratio["M0"] > ratio["MDP"] > ratio["MCDP"] > max(ratio["MU"], ratio["MC"])
+        assert table(study[0], "xgboost_means")["published"][0] == 131.01
 
     def test_the_proxy_is_as_good_as_ten_coins_can_be(self, study):
         """With k coins pointing to a woman, Bayes multiplies the odds by 1.5^(2k - 10)."""
@@ -77,7 +87,9 @@ class TestOnTheRealData:
         data = huang_data.prepare("python")
         part = replace(data, policies=data.policies[::10], repaired=data.repaired[::10])
         monkeypatch.setattr(huang, "prepare", lambda: part)
+        monkeypatch.setitem(sys.modules, "xgboost", None)
         result = huang.run(proxy=True)
+        assert "left out, as xgboost is not installed" in result.introduction
         # The whole gap is R's stopping rule: R is as far from its own fit run to the end.
         ended = huang_glm.premiums(part, tolerance=1e-14)
         own = [worst_gap(ended[name], result.policies[f"glm_{name}"]) for name in IN_R]

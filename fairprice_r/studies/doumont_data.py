@@ -1,0 +1,65 @@
+"""The data, the split and the learners that every chapter of Doumont's study shares."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+from sklearn.model_selection import train_test_split
+
+import fairprice_r as fp
+
+CLAIMS, EXPOSURE, PROTECTED = "nclaims", "expo", "sex"
+FEATURES = ["coverage", "fuel", "use", "fleet", "sex", "ageph", "agec", "power"]
+FORMULA = f"{CLAIMS} ~ {' + '.join(FEATURES)}"
+# The thesis's year, fixed before any result was seen.
+SEED = 2024
+
+
+@dataclass(frozen=True)
+class Split:
+    train: pl.DataFrame
+    test: pl.DataFrame
+
+
+def split() -> Split:
+    """80% to train on and 20% to test on, with the claim counts in proportion."""
+    data = fp.load_dataset("beMTPL97").select(CLAIMS, EXPOSURE, *FEATURES)
+    parts = train_test_split(
+        np.arange(len(data)), test_size=0.2, stratify=data[CLAIMS].to_numpy(), random_state=SEED
+    )
+    return Split(*(data[np.sort(rows)] for rows in parts))
+
+
+def ebm(quick: bool = False) -> fp.EBM:
+    return fp.EBM(
+        FORMULA,
+        interactions=10,
+        max_rounds=5000,
+        early_stopping_rounds=50,
+        num_leaves=3,
+        outer_bags=2 if quick else 8,
+        inner_bags=0 if quick else 25,
+    )
+
+
+def gam() -> fp.GAM:
+    smooths = (f"s({x}, bs='cr', k={k})" for x, k in (("ageph", 15), ("agec", 25), ("power", 15)))
+    terms = [*FEATURES[:5], *smooths]
+    return fp.GAM(f"{CLAIMS} ~ {' + '.join(terms)}", engine="python")
+
+
+def forest(quick: bool = False) -> fp.Forest:
+    trees = 30 if quick else 500
+    return fp.Forest(FORMULA, n_estimators=trees, min_samples_leaf=500, max_features=0.5)
+
+
+def lightgbm() -> fp.LightGBM:
+    return fp.LightGBM(
+        FORMULA,
+        n_estimators=500,
+        early_stopping=False,
+        max_depth=2,
+        learning_rate=0.1,
+        min_samples_leaf=20,
+        subsample=0.5,
+    )
