@@ -13,6 +13,7 @@ from fairprice_r.errors import InputError, listing
 from fairprice_r.models import LEARNERS
 
 Command = Callable[..., None]
+REPAIR_METHODS = ("disparate_impact", "weighted", "conditional", "correlation")
 FILE = click.Path(path_type=Path)
 
 as_json = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
@@ -98,6 +99,17 @@ _FITTING: dict[str, tuple[str, str, dict[str, Any]]] = {
         "How far to repair, from 0 to 1. Default: 1.",
         {"type": float, "metavar": "L"},
     ),
+    "repair_method": ("--repair-method", "Default: disparate_impact.", _choice(*REPAIR_METHODS)),
+    "corrective_strength": (
+        "--corrective-strength",
+        "How far corrective and hyperaware go, from 0 to 1. Default: 1.",
+        {"type": float, "metavar": "S"},
+    ),
+    "missing_protected": (
+        "--missing-protected",
+        "What to do with rows whose protected attribute is not known. Default: refuse.",
+        _choice("refuse", "impute"),
+    ),
     "total": (
         "--total",
         "Scale every premium to collect this much from the training rows.",
@@ -138,7 +150,7 @@ class Job:
 
     def check(self) -> None:
         """Refuse bad settings before any data is read."""
-        from fairprice_r.tariff.pipeline import load_spec
+        from fairprice_r.tariff.learners import load_spec
 
         if absent := [
             f"--{n}" for n in ("formula", "exposure", "protected") if n not in self.settings

@@ -32,6 +32,12 @@ from fairprice_r.cli import options
     help="The strength of the repair, from 0 to 1. Default: 1.",
 )
 @click.option(
+    "--method",
+    type=click.Choice(options.REPAIR_METHODS),
+    default="disparate_impact",
+    help="Default: disparate_impact.",
+)
+@click.option(
     "--engine",
     type=click.Choice(["auto", "fairmodels", "python"]),
     default="auto",
@@ -45,6 +51,7 @@ def command(
     protected: tuple[str, ...],
     features: tuple[str, ...],
     strength: float,
+    method: Any,
     engine: Any,
     out: Path,
     reader: dict[str, Any],
@@ -63,11 +70,26 @@ def command(
 
     check_output(out, inputs=[Path(data)], table=True)
     table = read_source(data, **reader)
-    result = repair(table, protected=protected, features=features, strength=strength, engine=engine)
+    result = repair(
+        table,
+        protected=protected,
+        features=features,
+        strength=strength,
+        method=method,
+        engine=engine,
+    )
     write_table(result.data, out)
     if as_json:
         job = {"rows": len(table), "protected": protected, "features": features, "lambda": strength}
-        console.print_json({"out": out, **job, "engine": result.engine, "version": result.version})
+        console.print_json(
+            {
+                "out": out,
+                **job,
+                "method": method,
+                "engine": result.engine,
+                "version": result.version,
+            }
+        )
         return
     console.say(f"Repaired {listing(features)} in {counted(len(table))} into {out}")
-    console.say(f"  lambda: {strength:g}\n  remover: {result.remover}")
+    console.say(f"  method: {method}\n  lambda: {strength:g}\n  remover: {result.remover}")

@@ -6,6 +6,7 @@ import polars as pl
 
 from fairprice_r.cli.console import format_cell, print_table, say
 from fairprice_r.fairness import PREMIUMS
+from fairprice_r.tariff.imputation import ASSUMPTION
 from fairprice_r.tariff.tariff import Tariff
 
 # Beyond this many groups the table is too wide with a column for each.
@@ -24,6 +25,8 @@ def print_results(tariff: Tariff) -> None:
         f"Fitted on {facts['training_rows']:,} of {facts['rows_read']:,} rows{held_out}: "
         f"{facts['years']:,.0f} years of exposure, {format_cell(facts['claims'])} in claims."
     )
+    if facts["imputed_rows"]:
+        say(f"The group of {facts['imputed_rows']:,} rows was imputed. {ASSUMPTION}")
     for part, summary in tariff._contents.summaries["best_estimate"].items():
         if summary.tuned:
             chosen = ", ".join(f"{name}={value}" for name, value in summary.tuned.items())

@@ -22,6 +22,7 @@ class Column(Record):
     bands: tuple[float, ...] | None = Field(None, min_length=3)
     closed: Literal["right", "left"] = "right"
     categorical: bool = False
+    missing: tuple[Label, ...] = ()
     merge: dict[Label, Label] = {}
     levels: tuple[Label, ...] | None = None
     reference: Label | None = None
@@ -40,7 +41,7 @@ class Column(Record):
 
     @property
     def is_category(self) -> bool:
-        named = self.merge or self.levels or self.reference is not None
+        named = self.missing or self.merge or self.levels or self.reference is not None
         return bool(self.categorical or self.bands or named)
 
     @property

@@ -66,7 +66,7 @@ class Category(_Feature):
         codes = {level: code for code, level in enumerate(self.levels)}
         targets = cells.Levels(codes).read(pl.Series(self.steps.merge.values(), dtype=pl.String))
         merged = {old: int(code) for old, code in zip(self.steps.merge, targets, strict=True)}
-        return cells.Levels(codes | merged)
+        return cells.Levels(codes | merged | dict.fromkeys(self.steps.missing, cells.MISSING))
 
     @cached_property
     def _band_codes(self) -> np.ndarray:
@@ -179,7 +179,8 @@ def holds_numbers(text: pl.Series) -> bool:
 
 
 def _levels(name: str, series: pl.Series, steps: Column) -> tuple[str, ...]:
-    seen = _spellings(series, steps)
+    gaps = {cells.loose(text) for text in steps.missing}
+    seen = [text for text in _spellings(series, steps) if cells.loose(text) not in gaps]
     if absent := {cells.loose(old) for old in steps.merge} - {cells.loose(s) for s in seen}:
         raise InputError(
             f"columns.{name}.merge names levels that the data lacks: {listing(sorted(absent))}. "

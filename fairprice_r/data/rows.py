@@ -37,6 +37,16 @@ class Factor:
         return Factor(self.codes_in(levels), levels)
 
 
+def crossed(factors: Sequence[Factor]) -> Factor:
+    """The combinations that occur, in the order of the first factor, then the second, ..."""
+    first, *others = factors
+    for other in others:
+        cells, codes = np.unique(first.codes * len(other.levels) + other.codes, return_inverse=True)
+        pairs = (divmod(cell, len(other.levels)) for cell in cells)
+        first = Factor(codes, tuple(f"{first.levels[i]}, {other.levels[j]}" for i, j in pairs))
+    return first
+
+
 Values: TypeAlias = Floats | Factor
 
 

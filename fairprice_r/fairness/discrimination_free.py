@@ -6,16 +6,8 @@ import numpy as np
 
 from fairprice_r.data.rows import Rows
 from fairprice_r.errors import InputError
-from fairprice_r.fairness.premium import Models, Premium, Setting
+from fairprice_r.fairness.premium import Models, Premium, Setting, mixed
 from fairprice_r.record import FloatArray, Floats
-
-
-def mixed(rates: Floats, shares: Floats) -> Floats:
-    """Sum the lines of `rates`, each times its share, in one order whatever the batch."""
-    total = np.zeros(rates.shape[1])
-    for line, share in zip(rates, shares, strict=True):
-        total += line * share
-    return total
 
 
 class DiscriminationFree(Premium):

@@ -13,7 +13,9 @@ from fairprice_r.data.problems import Problem
 from fairprice_r.data.rows import Rows
 from fairprice_r.errors import InputError
 from fairprice_r.fairness.groups import Groups
-from fairprice_r.record import Floats, Record
+from fairprice_r.fairness.repairs import Method
+from fairprice_r.record import Floats, Integers, Record
+from fairprice_r.scoring.classifier import Classifier
 from fairprice_r.scoring.model import Model
 
 
@@ -26,6 +28,8 @@ class Options(Record):
         tuple[str, ...],
         BeforeValidator(lambda value: (value,) if isinstance(value, str) else value),
     ] = ()
+    repair_method: Method = "disparate_impact"
+    corrective_strength: float = Field(1.0, ge=0, le=1, allow_inf_nan=False)
     repair_lambda: float = Field(1.0, ge=0, le=1, allow_inf_nan=False)
 
 
@@ -39,9 +43,26 @@ class Models:
     def __getitem__(self, name: str) -> Model:
         return self.by_name[name]
 
-    def by_group(self, rows: Rows) -> Floats:
-        """mu(x, d): the best estimate of every row as a member of each group, a line per group."""
-        return self["best_estimate"].rates(rows, self.groups.variants(rows.size))
+    def by_group(self, rows: Rows, change: Callable[[Floats, int], Floats] | None = None) -> Floats:
+        """mu(x, d): the best estimate of every row as a member of each group, a line per group.
+
+        It is the mean over the group's points, each first changed by `change(rates, group)`.
+        """
+        lines, points = np.zeros((len(self.groups.members), rows.size)), self.groups.points
+        for start in range(0, len(points), 20):
+            some = points[start : start + 20]
+            rates = self["best_estimate"].rates(rows, self.groups.variants(rows.size, some))
+            for point, line in zip(some, rates, strict=True):
+                lines[point.group] += point.weight * (change(line, point.group) if change else line)
+        return lines
+
+
+def mixed(rates: Floats, shares: Floats) -> Floats:
+    """Sum the lines of `rates`, each times its share, in one order whatever the batch."""
+    total = np.zeros(rates.shape[1])
+    for line, share in zip(rates, shares, strict=True):
+        total += line * share
+    return total
 
 
 @dataclass(frozen=True)
@@ -57,11 +78,19 @@ class Setting:
     models: Models
     fit: Callable[[str, Rows], None]
     """Adds a model to `models` unless it is there. Only "best_estimate" sees protected columns."""
+    classifier: Callable[[], Classifier]
+    """Gives P(d | x), learnt on the first call."""
+
+    def group(self) -> Integers:
+        return self.models.groups.of(self.rows)
+
+    def weights(self) -> Floats:
+        """What each row counts for in a distribution."""
+        return np.ones(self.rows.size) if self.options.mix == "rows" else self.years
 
     def shares(self) -> Floats:
         """P*(d)."""
-        weights = self.years if self.options.mix == "exposure" else None
-        sizes = np.bincount(self.models.groups.of(self.rows), weights).astype(float)
+        sizes = np.bincount(self.group(), self.weights()).astype(float)
         sizes = np.ones_like(sizes) if self.options.mix == "equal" else sizes
         return sizes / sizes.sum()
 
@@ -101,8 +130,13 @@ class Premium(Record):
 
     def problems(self, rows: Rows, models: Models) -> list[Problem]:
         """Why these rows got no price."""
-        anyone = {} if self.reads_protected else models.groups.variants(rows.size)[0]
-        return models[self.model].problems(rows.replace(anyone))
+        groups = models.groups
+        if not self.reads_protected:
+            anyone = groups.variants(rows.size, groups.points[:1])[0]
+            return models[self.model].problems(rows.replace(anyone))
+        members = np.flatnonzero(groups.of(rows) >= 0)
+        found = models[self.model].problems(self.model_rows(rows.take(members), models))
+        return groups.strangers(rows) + [problem.within(members) for problem in found]
 
     def balanced(self, setting: Setting) -> Self:
         """The premium adjusted, as the options say, to collect the portfolio's total."""

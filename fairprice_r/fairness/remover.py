@@ -37,12 +37,24 @@ class Remover(Record):
 
     @classmethod
     def learn(
-        cls, scale: Scale, rows: Rows, group: Integers, labels: Sequence[str], strength: float
+        cls,
+        scale: Scale,
+        rows: Rows,
+        group: Integers,
+        labels: Sequence[str],
+        strength: float,
+        among: Integers | None = None,
     ) -> Self:
+        """The target is the groups' median; or their mean, weighted by their rows in `among`."""
         samples = by_group(scale.numbers(rows), group, len(labels))
         points = grid_size(scale.feature, samples, labels)
         own = np.array([_quantiles(sample, points) for sample in samples])
-        grid = (1 - strength) * own + strength * np.median(own, axis=0)
+        target = (
+            np.median(own, axis=0)
+            if among is None
+            else np.bincount(among, minlength=len(own)) @ own / len(among)
+        )
+        grid = (1 - strength) * own + strength * target
         grid = np.array([[float(f"{value:.15g}") for value in line] for line in grid])
         cuts = np.array([_cuts(sample, points) for sample in samples])
         remover = cls(scale=scale, cuts=cuts, grid=grid)
@@ -66,6 +78,40 @@ class Remover(Record):
             members = np.flatnonzero(known & (group == code))
             repaired[members] = grid[cuts.searchsorted(values[members], side="right")]
         return repaired
+
+
+class ConditionalRemover(Record):
+    """Doumont's variant: the groups' weights are their shares on the value's side of the median."""
+
+    kind: Literal["conditional"] = "conditional"
+    median: float
+    lower: Remover
+    upper: Remover
+
+    @classmethod
+    def learn(
+        cls, scale: Scale, rows: Rows, group: Integers, labels: Sequence[str], strength: float
+    ) -> Self:
+        values = scale.numbers(rows)
+        low = values <= (median := float(np.median(values)))
+        sides = (group[side if side.any() else low] for side in (low, ~low))
+        lower, upper = (Remover.learn(scale, rows, group, labels, strength, side) for side in sides)
+        both = cls(median=median, lower=lower, upper=upper)
+        taken = scale.numbers(rows.replace(both.apply(rows, group)))
+        lower, upper = (
+            side.but(grid=scale.snap(side.grid, among=taken)) for side in (lower, upper)
+        )
+        return both.but(lower=lower, upper=upper)
+
+    @property
+    def columns(self) -> frozenset[str]:
+        return self.lower.columns
+
+    def apply(self, rows: Rows, group: Integers) -> dict[str, Values]:
+        scale = self.lower.scale
+        values = scale.numbers(rows)
+        sides = (side._look_up(values, group) for side in (self.lower, self.upper))
+        return {scale.feature: scale.values(np.where(values <= self.median, *sides), rows)}
 
 
 def by_group(values: Floats, group: Integers, count: int) -> list[Floats]:

@@ -1,22 +1,17 @@
 """The unaware model, fitted and priced on features that no longer tell the groups apart."""
 
 from collections.abc import Sequence
-from typing import Annotated, Literal, Self, TypeAlias
+from typing import Literal, Self
 
 import numpy as np
-import polars as pl
-from pydantic import Field
 
-from fairprice_r.data.problems import Problem, find
-from fairprice_r.data.rows import Rows, to_series
-from fairprice_r.errors import InputError, listing
+from fairprice_r.data.rows import Rows
+from fairprice_r.errors import InputError
 from fairprice_r.fairness.premium import Models, Premium, Setting
-from fairprice_r.fairness.remover import Remover, warn_of_collapse
+from fairprice_r.fairness.remover import warn_of_collapse
+from fairprice_r.fairness.repairs import AnyRepair, learn_repair
 from fairprice_r.fairness.scale import Scale
 from fairprice_r.record import Floats, Integers
-
-# Every kind of repair that a tariff may hold. Each has `columns` and `apply`.
-AnyRepair: TypeAlias = Annotated[Remover, Field(discriminator="kind")]
 
 
 class Repaired(Premium):
@@ -33,7 +28,7 @@ class Repaired(Premium):
                 "The repaired premium needs a feature to repair, but none is named. "
                 "Add --repair COL."
             )
-        group = setting.models.groups.of(setting.rows)
+        group = setting.group()
         repairs = [_learn(name, setting, group) for name in dict.fromkeys(setting.options.repair)]
         setting.fit(cls.model, _apply(repairs, setting.rows, group))
         # Backward elimination may have dropped a feature, and pricing must not ask for it.
@@ -51,29 +46,14 @@ class Repaired(Premium):
     def columns(self, models: Models) -> frozenset[str]:
         return super().columns(models).union(*(repair.columns for repair in self.repairs))
 
-    def problems(self, rows: Rows, models: Models) -> list[Problem]:
-        groups = models.groups
-        strangers = groups.of(rows) < 0
-        levels = pl.DataFrame([to_series(name, rows[name]) for name in groups.levels])
-        found = find(
-            " by ".join(groups.levels),
-            "has a combination that no training row had, so it cannot be repaired",
-            strangers,
-            levels.select(pl.concat_str(pl.all(), separator=", ")).to_series(),
-            f"Known groups: {listing((f'({label})' for label in groups.labels), 25)}.",
-        )
-        members = np.flatnonzero(~strangers)
-        others = models[self.model].problems(self.model_rows(rows.take(members), models))
-        return found + [problem.within(members) for problem in others]
 
-
-def _apply(repairs: Sequence[Remover], rows: Rows, group: Integers) -> Rows:
+def _apply(repairs: Sequence[AnyRepair], rows: Rows, group: Integers) -> Rows:
     for repair in repairs:
         rows = rows.replace(repair.apply(rows, group))
     return rows
 
 
-def _learn(name: str, setting: Setting, group: Integers) -> Remover:
+def _learn(name: str, setting: Setting, group: Integers) -> AnyRepair:
     imposed = setting.models["best_estimate"].parts.get("relativities")
     if imposed and name in imposed.columns:
         raise InputError(
@@ -82,7 +62,8 @@ def _learn(name: str, setting: Setting, group: Integers) -> Remover:
         )
     remedy = f"List them from low to high in columns.{name}.levels of a spec."
     scale, labels = Scale.of(setting.features[name], remedy), setting.models.groups.labels
-    remover = Remover.learn(scale, setting.rows, group, labels, setting.options.repair_lambda)
+    method, strength = setting.options.repair_method, setting.options.repair_lambda
+    remover = learn_repair(method, scale, setting.rows, group, labels, strength)
     before, after = (scale.numbers(_apply(r, setting.rows, group)) for r in ([], [remover]))
     if after.min() == after.max():
         raise InputError(

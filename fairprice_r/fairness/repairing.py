@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Real
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import numpy as np
 import polars as pl
@@ -15,10 +15,12 @@ from fairprice_r.data.columns import Column
 from fairprice_r.data.features import Kind
 from fairprice_r.data.frames import Frame, column_names, label
 from fairprice_r.data.problems import refuse
+from fairprice_r.data.protected import kind_of, without_unknowns
 from fairprice_r.data.rows import Factor, Rows, Values
 from fairprice_r.errors import InputError, RError, counted, listing, warn
 from fairprice_r.fairness.groups import Groups
-from fairprice_r.fairness.remover import Remover, by_group, grid_size, warn_of_collapse
+from fairprice_r.fairness.remover import by_group, grid_size, warn_of_collapse
+from fairprice_r.fairness.repairs import Method, learn_repair
 from fairprice_r.fairness.scale import Scale
 from fairprice_r.r import bridge
 from fairprice_r.record import Floats, Integers
@@ -52,6 +54,7 @@ def repair(
     protected: str | Sequence[str],
     features: str | Sequence[str],
     strength: float = 1.0,
+    method: Method = "disparate_impact",
     engine: Literal["auto", "fairmodels", "python"] = "auto",
 ) -> RepairResult:
     """Give features the same distribution in every protected group, keeping ranks within each.
@@ -64,6 +67,8 @@ def repair(
         protected: One column or several. The groups are the combinations that occur.
         features: Numbers, or categories with an order. Other columns are passed through.
         strength: fairmodels' lambda: from 0, each group's own quantiles, to 1, the shared ones.
+        method: "disparate_impact", the only one that fairmodels has; "weighted"; "conditional";
+            or "correlation", which evens out only the means.
         engine: "auto" is R's fairmodels where it is installed, else "python". Both give the same
             values, and the result says which ran.
 
@@ -75,13 +80,19 @@ def repair(
         raise InputError(f"engine must be one of {listing(_ENGINES)}, not {engine!r}.")
     if not (isinstance(strength, Real) and 0 <= strength <= 1):
         raise InputError(f"The strength (lambda) must be a number from 0 to 1, not {strength!r}.")
+    if method not in get_args(Method):
+        raise InputError(f"method must be one of {listing(get_args(Method))}, not {method!r}.")
+    if method != "disparate_impact":
+        if engine == "fairmodels":
+            raise InputError(f"fairmodels has no {method} remover. Use --engine python.")
+        engine = "python"
     protected, features = _named(data, protected, "protected"), _named(data, features, "feature")
     if both := [name for name in features if name in protected]:
         raise InputError(f"{both[0]} is protected, so it cannot be repaired too. Name it once.")
     rows, scales = _read(data, protected, features)
     groups = Groups.learn(rows, protected)
     group, labels = groups.of(rows), groups.labels
-    for scale in scales:
+    for scale in scales if method != "correlation" else ():
         # Before R sees them: fairmodels' own error names neither the feature nor the group.
         grid_size(scale.feature, by_group(scale.numbers(rows), group, len(labels)), labels)
 
@@ -93,7 +104,7 @@ def repair(
                 numbers = _in_r(scale.numbers(rows), group, float(strength))
                 repaired[scale.feature] = scale.values(numbers, rows)
             else:
-                remover = Remover.learn(scale, rows, group, labels, float(strength))
+                remover = learn_repair(method, scale, rows, group, labels, float(strength))
                 repaired |= remover.apply(rows, group)
     for scale in scales:
         before, after = scale.numbers(rows), scale.numbers(rows.replace(repaired))
@@ -114,8 +125,10 @@ def _read(data: Frame, protected: list[str], features: list[str]) -> tuple[Rows,
     if not len(data):
         raise InputError("There are no rows to repair. Check the data.")
     kinds: dict[str, Kind | None] = dict.fromkeys(features)
-    kinds |= dict.fromkeys(protected, "category")
-    learnt = preparation.learn(data, kinds, _declared_orders(data, features))
+    steps = _declared_orders(data, features)
+    for name, series in cells.pick(data, protected, "the repair").items():
+        kinds[name], steps[name] = kind_of(series, None), without_unknowns(Column(), series)
+    learnt = preparation.learn(data, kinds, steps)
     rows, problems = preparation.prepare(learnt, data, "the repair")
     refuse(problems, "Correct these rows, or leave them out.")
     return rows, [Scale.of(feature, _ORDER) for feature in learnt[: len(features)]]

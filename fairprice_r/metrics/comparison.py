@@ -14,7 +14,8 @@ from fairprice_r.data.frames import Frame
 from fairprice_r.errors import InputError
 from fairprice_r.metrics.fit_quality import accuracy
 from fairprice_r.metrics.group_means import disparate_impact
-from fairprice_r.tariff.pipeline import Pipeline, load_spec, loss_power
+from fairprice_r.tariff.learners import load_spec, loss_power
+from fairprice_r.tariff.pipeline import Pipeline
 from fairprice_r.tariff.sample import draw
 from fairprice_r.tariff.spec import Spec
 
@@ -75,7 +76,7 @@ def _measures(test: pl.DataFrame, power: float, ranked: pl.Series) -> pl.DataFra
     present = ranked.filter(ranked.is_in(test["group"].implode()))
     low, high = present.first(), present.last()
     ratios = disparate_impact(
-        prices, test["group"], numerator=high, denominator=low, weights=test["years"]
+        prices, test["group"], numerator=high, denominator=low, resamples=0, weights=test["years"]
     )
     return table.select("premium", "deviance", "gini", "balance").with_columns(
         ratios["ratio"], groups=pl.lit(f"{high!s} / {low!s}")

@@ -92,8 +92,7 @@ class FeatureLearner(Learner):
         task = Task(formula, inputs, values, rate / known, weight, family, power)
         if inputs:
             return self.solve(task)
-        flat = Additive(terms=(Term(label="(Intercept)"),), coefficients=np.log([task.mean]))
-        return Fit(flat, Summary(engine="mean", formula=formula.text))
+        return Fit(constant(task.mean), Summary(engine="mean", formula=formula.text))
 
     def library(self, module: str, extra: str) -> ModuleType:
         """Import an optional library, or say how to install it."""
@@ -104,6 +103,10 @@ class FeatureLearner(Learner):
                 f"The model {self.name} needs the extra {extra}, which is not installed. In the "
                 f'checkout, run: pip install ".[{extra}]"'
             ) from None
+
+
+def constant(rate: float) -> Additive:
+    return Additive(terms=(Term(label="(Intercept)"),), coefficients=np.log([rate]))
 
 
 def _input(variable: str, training: Training) -> Input:

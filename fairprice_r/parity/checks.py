@@ -23,7 +23,8 @@ from fairprice_r.r.rscript import find_rscript, run_rscript
 from fairprice_r.tariff import archive
 from fairprice_r.tariff.contents import Contents
 from fairprice_r.tariff.fitting import spec_of
-from fairprice_r.tariff.pipeline import Pipeline, load_spec
+from fairprice_r.tariff.learners import load_spec
+from fairprice_r.tariff.pipeline import Pipeline
 from fairprice_r.tariff.tariff import Tariff
 
 Folder = str | Path | None

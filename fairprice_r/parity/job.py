@@ -22,7 +22,7 @@ from fairprice_r.parity.r_code import Code, expression, literal
 from fairprice_r.resources import resource
 from fairprice_r.tariff import selection
 from fairprice_r.tariff.contents import Contents
-from fairprice_r.tariff.pipeline import loss_power
+from fairprice_r.tariff.learners import loss_power
 
 _HEADER = "# The job that parity.R runs. Only the training rows are fitted and priced.\n"
 

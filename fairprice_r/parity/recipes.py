@@ -10,7 +10,7 @@ from fairprice_r.parity.r_code import Code, expression, literal
 from fairprice_r.scoring.inputs import InputScorer
 from fairprice_r.scoring.summary import Summary
 from fairprice_r.tariff.contents import Contents
-from fairprice_r.tariff.pipeline import learners
+from fairprice_r.tariff.learners import learners
 from fairprice_r.tariff.spec import Spec
 
 Arguments = dict[str, Any]

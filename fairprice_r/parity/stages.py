@@ -15,7 +15,7 @@ from fairprice_r.r import bridge
 from fairprice_r.record import Floats
 from fairprice_r.scoring.additive import Additive
 from fairprice_r.tariff.contents import Contents
-from fairprice_r.tariff.pipeline import learners, loss_power
+from fairprice_r.tariff.learners import learners, loss_power
 from fairprice_r.tariff.pricing import Pricer
 
 EXACT, CLOSE = 1e-12, 1e-8
@@ -223,7 +223,9 @@ class Comparison:
             return Stage(name, "not checked", "The tariff cannot price every row.")
         power, groups = loss_power(self.contents.spec), self.contents.groups.of(self.rows)
         ours: Any = metrics.accuracy(train.rate, prices, weights=train.weight, power=power)
-        ratios = metrics.disparate_impact(prices, groups, numerator=1, weights=train.weight)
+        ratios = metrics.disparate_impact(
+            prices, groups, numerator=1, resamples=0, weights=train.weight
+        )
         ours = ours.with_columns(ratios["ratio"])
         pairs = []
         for column in self.read(f"{self.variant}-metrics").drop("premium"):

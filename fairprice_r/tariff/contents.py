@@ -20,6 +20,8 @@ class Provenance(Record):
     test_rows: int
     years: float
     claims: float
+    imputed_rows: int = 0
+    """Training rows whose protected attribute was not known."""
 
 
 class Contents(Record):

@@ -8,7 +8,8 @@ from fairprice_r.data.frames import Frame
 from fairprice_r.data.portfolio import Portfolio
 from fairprice_r.errors import InputError
 from fairprice_r.models.learner import Learner
-from fairprice_r.tariff.pipeline import Pipeline, load_spec
+from fairprice_r.tariff.learners import load_spec
+from fairprice_r.tariff.pipeline import Pipeline
 from fairprice_r.tariff.sample import draw
 from fairprice_r.tariff.tariff import Tariff
 

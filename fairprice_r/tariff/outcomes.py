@@ -63,7 +63,7 @@ def severity(spec: Spec, frequency: Training, amounts: Amounts) -> Target:
         raise InputError(
             f"No row has both a claim and a {formula.response} above 0. Check the data."
         )
-    frequency.check(formula)
+    frequency.check(formula.without(spec.protected))
     for variable in formula.variables:
         if isinstance(values := evaluate(variable, frequency.rows), Factor) and (
             absent := sorted(set(values.observed().levels) - set(values[index].observed().levels))

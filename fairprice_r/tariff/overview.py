@@ -7,18 +7,24 @@ import numpy as np
 
 from fairprice_r.data.rows import Factor
 from fairprice_r.errors import counted, listing, warn
+from fairprice_r.fairness.groups import Groups
 from fairprice_r.fairness.premium import Premium, Setting
 from fairprice_r.models.training import Training
 from fairprice_r.record import Floats, Table, table
 from fairprice_r.scoring.deviance import unit_deviance
 
 NEARLY_FREE = 1e-3
+# With fewer claims, a group's rate has a standard error of over a fifth.
+_FEW_CLAIMS = 25
 
 
-def _deviance(sample: Training, prices: Floats, power: float) -> float:
-    priced = prices > 0
-    losses = unit_deviance(sample.rate[priced], prices[priced], power)
-    return float(np.average(losses, weights=sample.weight[priced]))
+def _deviances(sample: Training, each: Sequence[Floats], power: float) -> list[float]:
+    """On the rows that every premium prices."""
+    priced = np.all([prices > 0 for prices in each], axis=0)
+    rate, weight = sample.rate[priced], sample.weight[priced] / sample.weight[priced].sum()
+    return [
+        unit_deviance(rate, p[priced], power) @ weight if priced.any() else np.nan for p in each
+    ]
 
 
 def tables(
@@ -34,12 +40,11 @@ def tables(
         "premium": [premium.name for premium in premiums],
         "mean": [prices @ years / years.sum() for prices in each],
         "bias": [prices @ years / train.total.sum() - 1 for prices in each],
-        "deviance": [_deviance(train, prices, power) for prices in each],
+        "deviance": _deviances(train, each, power),
     }
     if test is not None:
-        overview["test_deviance"] = [
-            _deviance(test, premium.price(test.rows, models), power) for premium in premiums
-        ]
+        tested = [premium.price(test.rows, models) for premium in premiums]
+        overview["test_deviance"] = _deviances(test, tested, power)
     group = models.groups.of(train.rows)
     exposure = np.bincount(group, years)
     groups: dict[str, Any] = {
@@ -51,6 +56,22 @@ def tables(
     for premium, prices in zip(premiums, each, strict=True):
         groups[premium.name] = np.bincount(group, prices * years) / exposure
     return {"premiums": table(overview), "groups": table(groups)}
+
+
+def warn_of_small_groups(groups: Groups, known: Training, counts: bool) -> None:
+    """Where the response is money and not `counts`, each row that has some is one claim."""
+    claims = np.bincount(
+        groups.of(known.rows), known.total if counts else known.total > 0, len(groups.members)
+    )
+    if few := [
+        f"{n} ({count:g})"
+        for n, count in zip(groups.labels, claims, strict=True)
+        if count < _FEW_CLAIMS
+    ]:
+        warn(
+            f"These protected groups have under {_FEW_CLAIMS} claims, too few to judge: "
+            f"{listing(few)}. Their effect is uncertain, and so is its removal. Merge groups."
+        )
 
 
 def warn_of_free_insurance(train: Training, rates: Floats) -> None:

@@ -1,79 +1,36 @@
 """The fitting pipeline: from checked rows, through models and premiums, to a tariff's contents."""
 
+import functools
 import platform
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from importlib.metadata import version
-from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from fairprice_r import progress
 from fairprice_r.data.rows import Rows
-from fairprice_r.errors import InputError
+from fairprice_r.errors import FairpriceWarning
 from fairprice_r.fairness import PREMIUMS
 from fairprice_r.fairness.groups import Groups
 from fairprice_r.fairness.premium import Models, Premium, Setting
 from fairprice_r.formula.formula import parse_formula
-from fairprice_r.models import learner_class
 from fairprice_r.models.elimination import eliminate
 from fairprice_r.models.learner import Learner
 from fairprice_r.models.training import Fit, Training
 from fairprice_r.models.tuning import search
 from fairprice_r.record import table
+from fairprice_r.scoring.classifier import Classifier
 from fairprice_r.scoring.model import Model
 from fairprice_r.scoring.summary import Summary
-from fairprice_r.tariff import overview
+from fairprice_r.tariff import imputation, overview
 from fairprice_r.tariff.contents import Contents, Provenance
+from fairprice_r.tariff.learners import learners, loss_power
 from fairprice_r.tariff.sample import Sample
-from fairprice_r.tariff.spec import Spec, make_spec, read_settings
+from fairprice_r.tariff.spec import Spec
 from fairprice_r.version import __version__
-
-# The parameters that the severity model takes from the main one unless it has its own.
-_SHARED = ("engine", "seed")
-
-
-def learners(spec: Spec) -> dict[str, Learner]:
-    """The learner of each fitted part, by the part's name."""
-    main = learner_class(spec.model).build(spec.formula, spec.params)
-    main.check("frequency")
-    money = main.loss_power("frequency") > 1
-    if spec.severity_formula is None:
-        if spec.policy_id and not money:
-            raise InputError(
-                "Amounts from a table of claims need a model of money. Add --severity-formula, or "
-                "--param family=tweedie."
-            )
-        return {"pure_premium" if money else "frequency": main}
-    if money:
-        raise InputError(
-            "With a severity formula the main model is of claim counts, so its family cannot be "
-            "gamma or tweedie. Use one model or the other."
-        )
-    kind = learner_class(spec.severity_model or spec.model)
-    shared = {k: v for k, v in spec.params.items() if k in _SHARED and k in kind().params()}
-    severity = kind.build(spec.severity_formula, shared | spec.severity_params)
-    severity.check("severity")
-    return {"frequency": main, "severity": severity}
-
-
-def load_spec(spec: str | Path | Mapping[str, Any], subject: str = "the spec") -> Spec:
-    """Check a spec, and fill in the learners' defaults so that the tariff records them."""
-    checked = make_spec(spec if isinstance(spec, Mapping) else read_settings(spec), subject)
-    params = []
-    for part, learner in learners(checked).items():
-        params.append(learner.params())
-        for point in tuning.points() if (tuning := checked.tuning_of(part)) else ():
-            learner.with_params(point).check("severity" if part == "severity" else "frequency")
-    return checked.but(**dict(zip(("params", "severity_params"), params, strict=False)))
-
-
-def loss_power(spec: Spec) -> float:
-    """The power of the deviance by which the premiums are judged."""
-    return (
-        1.5
-        if spec.severity_formula
-        else next(iter(learners(spec).values())).loss_power("frequency")
-    )
 
 
 class Pipeline:
@@ -131,12 +88,47 @@ class Pipeline:
         factor = self.spec.total / (premium.price(setting.rows, setting.models) @ setting.years)
         return premium.but(scale=premium.scale * factor, shift=premium.shift * factor)
 
+    def classify(self, train: Training, groups: Groups) -> Classifier:
+        from fairprice_r.models.classifier import classify
+
+        used = (column for formula in self.formulas.values() for column in formula.columns)
+        columns = [column for column in dict.fromkeys(used) if column not in groups.columns]
+        self.versions["lightgbm"] = version("lightgbm")
+        return classify(train.rows, columns, groups.of(train.rows), train.weight)
+
+    def impute(self, train: Training, known: np.ndarray, groups: Groups) -> Rows:
+        """Fit on the rows that have the attribute, and let that fit place the others."""
+        evidence = np.zeros((len(groups.points), len(known)))
+        for part, target in zip(self.learners, self.sample.targets, strict=True):
+            training, own = target.training, known[target.index]
+            label = f"Fitting the {part} on the {own.sum():,} rows whose group is known"
+            with progress.step(label), warnings.catch_warnings():
+                warnings.simplefilter("ignore", FairpriceWarning)  # This fit prices nothing.
+                scorer = self.learners[part].fit_rows(training.take(own)).scorer
+            power = self.learners[part].loss_power(training.role)
+            unknown = np.arange(len(known))[target.index][~own]
+            evidence[:, unknown] += imputation.log_likelihoods(scorer, power, training, own, groups)
+        classifier = self.classify(train.take(known), groups)
+        return imputation.complete(train, known, groups, classifier, evidence[:, ~known])
+
     def run(self) -> Contents:
-        sample, train = self.sample, self.sample.train
-        groups = Groups.learn(train.rows, self.spec.protected)
+        sample, train, protected = self.sample, self.sample.train, self.spec.protected
+        known = imputation.is_known(train.rows, protected)
+        if not known.all():
+            imputation.announce(known, protected)
+            given = train.take(known)
+            rows = self.impute(train, known, Groups.learn(given.rows, protected, given.weight))
+            train = replace(train, rows=rows)
+        groups = Groups.learn(train.rows, protected, train.weight)
+        overview.warn_of_small_groups(
+            groups, sample.targets[0].training.take(known), "frequency" in self.learners
+        )
         total, models = float(train.total.sum()), Models(self.models, groups)
         features = {feature.name: feature for feature in sample.features}
-        setting = Setting(features, train.rows, train.weight, total, self.spec, models, self.fit)
+        classifier = functools.cache(lambda: self.classify(train, groups))
+        setting = Setting(
+            features, train.rows, train.weight, total, self.spec, models, self.fit, classifier
+        )
         premiums: Any = [self.premium(name, setting) for name in self.spec.wanted_premiums]
         tables = overview.tables(premiums, setting, train, sample.test, loss_power(self.spec))
         if sample.mismatches:
@@ -154,6 +146,7 @@ class Pipeline:
                 test_rows=sample.test.rows.size if sample.test else 0,
                 years=train.weight.sum(),
                 claims=total,
+                imputed_rows=int((~known).sum()),
             ),
             features=tuple(sample.features),
             groups=groups,

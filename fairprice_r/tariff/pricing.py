@@ -9,7 +9,7 @@ import numpy as np
 from fairprice_r.data import features
 from fairprice_r.data.features import Number
 from fairprice_r.data.frames import Frame
-from fairprice_r.data.problems import Problem, find
+from fairprice_r.data.problems import Problem, find, refuse
 from fairprice_r.data.rows import Rows
 from fairprice_r.errors import InputError, counted, listing, suggestion, warn
 from fairprice_r.fairness.premium import Premium
@@ -64,6 +64,13 @@ class Pricer:
     def prepare(self, frame: Frame) -> tuple[Rows, list[Problem]]:
         return features.prepare(self.features, frame, "this tariff")
 
+    def ordinary_rows(self, frame: Frame) -> Rows:
+        """Every row's features but the protected ones, for asking what it would pay in a group."""
+        wanted = [f for f in self.features if f.name not in self.models.groups.columns]
+        rows, problems = features.prepare(wanted, frame, "this tariff")
+        refuse(problems, "Correct these rows, or leave them out.")
+        return rows
+
     def price(self, frame: Frame) -> Batch:
         rows, problems = self.prepare(frame)
         good = np.ones(rows.size, dtype=bool)
@@ -73,11 +80,11 @@ class Pricer:
         prices = {}
         for premium in self.premiums:
             prices[premium.name] = np.full(rows.size, np.nan)
-            prices[premium.name][good if problems else slice(None)] = self._score(premium, readable)
+            prices[premium.name][good if problems else slice(None)] = self.score(premium, readable)
         for premium in self.premiums:
             valid = (prices[premium.name] > 0) & (prices[premium.name] < np.inf)
             if (failed := np.flatnonzero(good & ~valid)).size:
-                problems += [p.within(failed) for p in self._why(premium, rows.take(failed))]
+                problems += [p.within(failed) for p in self.why(premium, rows.take(failed))]
                 good[failed] = False
         if problems:
             for values in prices.values():
@@ -86,14 +93,14 @@ class Pricer:
         cheap = [p for n in prices for p in find(n, fault, prices[n] < NEARLY_FREE * self.usual[n])]
         return Batch(prices, good, problems, *self._extrapolation(rows, good), cheap[:1])
 
-    def _score(self, premium: Premium, rows: Rows) -> Floats:
+    def score(self, premium: Premium, rows: Rows) -> Floats:
         with np.errstate(all="ignore"):
             if 0 < rows.size <= _BLOCK:
                 return premium.price(rows, self.models)
             blocks = (rows.take(slice(i, i + _BLOCK)) for i in range(0, rows.size, _BLOCK))
             return np.concatenate([[], *(premium.price(block, self.models) for block in blocks)])
 
-    def _why(self, premium: Premium, rows: Rows) -> list[Problem]:
+    def why(self, premium: Premium, rows: Rows) -> list[Problem]:
         found = list({p.describe(): p for p in premium.problems(rows, self.models)}.values())
         unexplained = np.ones(rows.size, dtype=bool)
         for problem in found:

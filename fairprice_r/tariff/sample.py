@@ -9,11 +9,13 @@ import polars as pl
 
 from fairprice_r.data import cells, features
 from fairprice_r.data.amounts import Amounts, Mismatch, join, mismatches
+from fairprice_r.data.columns import Column
 from fairprice_r.data.features import Feature, Kind
 from fairprice_r.data.frames import Frame
 from fairprice_r.data.portfolio import likelier_unit, read_years
 from fairprice_r.data.problems import Problem, numbered, refuse
-from fairprice_r.data.rows import Factor
+from fairprice_r.data.protected import kind_of, without_unknowns
+from fairprice_r.data.rows import Factor, Rows
 from fairprice_r.errors import InputError, listing, suggestion, warn
 from fairprice_r.formula import variables
 from fairprice_r.formula.formula import kinds
@@ -71,9 +73,14 @@ def draw(data: Frame, spec: Spec, claims: "Frame | None" = None) -> Sample:
     years, problems = read_years(frame[spec.exposure], spec.exposure_unit)
     counts, amounts, more = outcomes.read(frame, spec, joined)
     # Bad cells are judged on all rows; levels and ranges are then learnt from training rows alone.
+    steps = dict(spec.columns)
+    for name in spec.protected:
+        needs[name] = kind_of(frame[spec.source(name)], needs[name])
+        if needs[name] == "category":
+            steps[name] = without_unknowns(steps.get(name, Column()), frame[spec.source(name)])
     with numbered(positions):
-        learnt = features.learn(frame, needs, spec.columns)
-        rows, unreadable = features.prepare(learnt, frame, "the fit")
+        learnt = features.learn(frame, needs, steps)
+        rows, unreadable = _prepare(learnt, frame, spec)
         _refuse(problems + more + unreadable)
     if other := likelier_unit(years, spec.exposure_unit):
         warn(
@@ -89,7 +96,7 @@ def draw(data: Frame, spec: Spec, claims: "Frame | None" = None) -> Sample:
         with numbered(positions):
             test = selection.held_out(spec.split, frame, counts)
         learnt = features.narrow(learnt, frame.filter(~test))
-        rows, unreadable = features.prepare(learnt, frame, "the fit")
+        rows, unreadable = _prepare(learnt, frame, spec)
     priceable = np.ones(len(frame), dtype=bool)
     for problem in unreadable:
         priceable[problem.positions] = False
@@ -139,6 +146,18 @@ def raw_columns(spec: Spec, feature_names: Iterable[str], has_claims: bool) -> l
     return list(dict.fromkeys(name for name in names if name))
 
 
+def _prepare(learnt: list[Feature], frame: pl.DataFrame, spec: Spec) -> tuple[Rows, list[Problem]]:
+    rows, problems = features.prepare(learnt, frame, "the fit")
+    sources, kept = {spec.source(name) for name in spec.protected}, []
+    for problem in problems:
+        if problem.column not in sources or problem.fault != "is missing":
+            kept.append(problem)
+        elif spec.missing_protected == "refuse":
+            hint = "Not known is no group. To use these rows too, give --missing-protected impute."
+            kept.append(replace(problem, hint=hint))
+    return rows, kept
+
+
 def _refuse(problems: list[Problem]) -> None:
     remedy = "Correct these rows, or leave them out with a filter in the spec."
     if any(problem.fault == "is missing" for problem in problems):
@@ -180,4 +199,4 @@ def _needs(spec: Spec) -> dict[str, Kind | None]:
         raise InputError(f"A relativity cannot rest on the protected {imposed[0]}. Remove it.")
     if unused := [name for name in spec.columns if name not in needs]:
         warn(f"The spec prepares columns that nothing uses: {listing(unused)}.")
-    return needs | dict.fromkeys(spec.protected, "category")
+    return needs

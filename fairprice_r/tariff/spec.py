@@ -62,6 +62,7 @@ class Spec(Options):
     exposure: str
     exposure_unit: ExposureUnit = "years"
     protected: Names = Field(min_length=1)
+    missing_protected: Literal["refuse", "impute"] = "refuse"
     model: str = "gam"
     params: dict[str, Any] = {}
     tuning: Tuning | None = None
@@ -108,7 +109,7 @@ class Spec(Options):
         return [name for name in PREMIUMS if name in wanted]
 
     def tuning_of(self, part: str) -> Tuning | None:
-        """A part's search. Its folds keep together what the split does, unless it says otherwise."""
+        """A part's search. By default its folds keep together what the split does."""
         tuning = self.severity_tuning if part == "severity" else self.tuning
         return tuning and tuning.but(group=tuning.group or (self.split and self.split.group))
 

@@ -83,6 +83,15 @@ class Tariff:
         """The rows that cannot be priced, counted from 1, each with its reasons."""
         return problems.reasons(self._pricer(premiums).price(data).problems)
 
+    def by_group(self, data: Frame) -> Any:
+        """mu(x, d): each policy's best estimate as a member of each group, a column per group."""
+        pricer = self._pricer("discrimination_free")
+        rows, models = pricer.ordinary_rows(data), pricer.models
+        problems.refuse(pricer.premiums[0].problems(rows, models), "Correct these rows.")
+        return like(
+            data, pl.DataFrame(dict(zip(models.groups.labels, models.by_group(rows), strict=True)))
+        )
+
     def parts(self, data: Frame, model: str = "best_estimate") -> Any:
         """The factors of a model's rate, such as `frequency` and `severity`, for each policy."""
         scorer, rows = self._model_and_rows(model, data)

@@ -10,7 +10,7 @@ import fairprice_r as fp
 from fairprice_r.cli import main
 from fairprice_r.models.search_space import Tuning
 from fairprice_r.models.tuning import folds
-from fairprice_r.tariff.pipeline import load_spec
+from fairprice_r.tariff.learners import load_spec
 from fairprice_r.tariff.sample import draw
 from tests.support import policies
 

@@ -1,0 +1,30 @@
+"""How a protected column is read: as groups or as a number, and what in it means "not known"."""
+
+import polars as pl
+
+from fairprice_r.data import cells
+from fairprice_r.data.columns import Column
+from fairprice_r.data.features import Kind
+
+# Up to this many distinct numbers are taken for the codes of groups.
+MOST_CODES = 12
+_UNKNOWN = cells.NO_LEVEL | {
+    *("unknown", "missing", "not known", "not stated", "not given", "not specified"),
+    *("unspecified", "undisclosed", "not disclosed", "declined", "prefer not to say"),
+}
+
+
+def kind_of(series: pl.Series, use: Kind | None) -> Kind:
+    """`use` is what the formula's terms imply."""
+    fine = series.dtype.is_numeric() and series.drop_nulls().n_unique() > MOST_CODES
+    return use or ("number" if fine else "category")
+
+
+def without_unknowns(steps: Column, series: pl.Series) -> Column:
+    """Mark answers such as "Not stated" as missing, unless the user has placed them."""
+    if steps.reads_numbers or not cells.is_text(series):
+        return steps
+    placed = {cells.loose(text) for text in (*(steps.levels or ()), *steps.merge, *steps.missing)}
+    texts = sorted(series.drop_nulls().unique().cast(pl.String))
+    found = [text for text in texts if cells.loose(text) in _UNKNOWN - placed]
+    return steps.but(missing=(*steps.missing, *found))

@@ -1,0 +1,29 @@
+"""The premium that gives every group the same distribution of prices."""
+
+from typing import Literal, Self
+
+import numpy as np
+
+from fairprice_r.data.rows import Rows
+from fairprice_r.fairness.premium import Models, Premium, Setting
+from fairprice_r.fairness.transport import Transport
+from fairprice_r.record import Floats
+
+
+class Corrective(Premium):
+    meaning = "the best estimate moved so that all groups have the same distribution of prices"
+    reads_protected = True
+    name: Literal["corrective"] = "corrective"
+    transport: Transport
+
+    @classmethod
+    def learn(cls, setting: Setting) -> Self:
+        setting.fit(cls.model, setting.rows)
+        return cls(transport=Transport.learn(setting))
+
+    def unbalanced(self, rows: Rows, models: Models) -> Floats:
+        rates, group = models[self.model].rate(rows), models.groups.of(rows)
+        prices = np.full(rows.size, np.nan)
+        for code in np.unique(group[group >= 0]):
+            prices[group == code] = self.transport.move(rates[group == code], code)
+        return prices

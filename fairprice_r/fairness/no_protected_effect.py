@@ -1,0 +1,28 @@
+"""Doumont's premium, in a form that needs no centred terms and no reference level."""
+
+from typing import Literal, Self
+
+import numpy as np
+
+from fairprice_r.data.rows import Rows
+from fairprice_r.fairness.premium import Models, Premium, Setting, mixed
+from fairprice_r.record import FloatArray, Floats
+
+
+class NoProtectedEffect(Premium):
+    meaning = "the best estimate's log averaged over the groups, rescaled to the observed total"
+    name: Literal["no_protected_effect"] = "no_protected_effect"
+    shares: FloatArray
+
+    @classmethod
+    def learn(cls, setting: Setting) -> Self:
+        setting.fit(cls.model, setting.rows)
+        return cls(shares=setting.shares())
+
+    def unbalanced(self, rows: Rows, models: Models) -> Floats:
+        return np.exp(mixed(models.by_group(rows, lambda rates, _: np.log(rates)), self.shares))
+
+    def balanced(self, setting: Setting) -> Self:
+        """The rescaling is part of its definition."""
+        collected = self.unbalanced(setting.rows, setting.models) @ setting.years
+        return self.but(scale=setting.total / collected)

@@ -1,0 +1,39 @@
+"""Learns P(d | x) by boosting, whichever learner fits the claims."""
+
+from collections.abc import Sequence
+
+from fairprice_r import progress
+from fairprice_r.data.rows import Factor, Rows
+from fairprice_r.formula.formula import parse_formula
+from fairprice_r.formula.syntax import Name, deparse
+from fairprice_r.models.feature_learner import Task, constant
+from fairprice_r.models.lightgbm import LightGBM
+from fairprice_r.record import Floats, Integers
+from fairprice_r.scoring.classifier import Classifier
+from fairprice_r.scoring.inputs import Input, matrix
+
+# A group with fewer rows gets its overall share everywhere.
+_FEWEST = 10
+
+
+def classify(rows: Rows, columns: Sequence[str], group: Integers, weights: Floats) -> Classifier:
+    """Each group against the rest, by the logistic loss, with early stopping."""
+    inputs = tuple(
+        Input(
+            variable=deparse(Name(name)),
+            levels=values.observed().levels if isinstance(values := rows[name], Factor) else None,
+        )
+        for name in columns
+    )
+    formula = parse_formula("~ " + (" + ".join(one.variable for one in inputs) or "1"))
+    values, count, odds = matrix(inputs, rows), group.max() + 1, []
+    learner = LightGBM(n_estimators=1000, n_iter_no_change=20, subsample=1.0)
+    for code in progress.track(range(count == 2, count), "Learning the groups from the features"):
+        member = (group == code).astype(float)
+        task = Task(formula, inputs, values, member, weights / weights.mean(), "binary", 1.0)
+        if inputs and _FEWEST <= member.sum() <= len(member) - _FEWEST:
+            with progress.shown_by(progress.silent):
+                odds.append(learner.solve(task).scorer)
+        else:
+            odds.append(constant(task.mean / (1 - task.mean)))
+    return Classifier(odds=tuple(odds))
