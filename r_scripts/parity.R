@@ -68,7 +68,7 @@ repaired_rows <- function(d, job, group) {
   for (name in job$repair) {
     known <- levels(d[[name]])
     x <- values[[name]]
-    d[[name]] <- if (is.null(known)) x else factor(known[floor(x + 0.5)], known)
+    d[[name]] <- if (is.null(known)) x else factor(known[ceiling(x - 0.5)], known)
   }
   d
 }

@@ -142,9 +142,7 @@ class _Expansion:
     def combine(self, left: _Sum, operator: str, node: Node, adding: bool) -> _Sum:
         if operator == "^":
             if not (isinstance(node, Constant) and node.value in range(2, 10)):
-                raise InputError(
-                    "^ takes a whole number from 2 to 9. For a power, write I(x^2)."
-                )
+                raise InputError("^ takes a whole number from 2 to 9. For a power, write I(x^2).")
             total = left
             for _ in range(int(node.value) - 1):
                 total = _cross(left, total)

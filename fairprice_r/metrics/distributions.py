@@ -1,6 +1,6 @@
 """Measures that compare the groups' whole distributions of price."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -31,7 +31,7 @@ def _largest_gap(price: Floats, group: Integers, rows: Integers) -> Callable[[Fl
     return gap
 
 
-def _table(data: Grouped, cells: list[Integers], bootstrap: Bootstrap) -> list[pl.Series]:
+def _table(data: Grouped, cells: Sequence[Integers], bootstrap: Bootstrap) -> list[pl.Series]:
     gaps = [_largest_gap(p, data.group.codes, rows) for p in data.prices.values() for rows in cells]
     return bootstrap.columns("masp", lambda w: np.array([gap(w) for gap in gaps]), data.weights)
 
@@ -45,7 +45,7 @@ def masp(
     level: float = 0.95,
     seed: int = 0,
 ) -> pl.DataFrame:
-    """Maximum absolute statistical parity: the largest gap between two groups' distribution functions.
+    """Maximum absolute statistical parity: the largest gap between groups' distribution functions.
 
     It runs from 0, for equal distributions of price, to 1. Sampling noise alone keeps it above 0,
     so its interval never reaches 0 and is no test of parity.

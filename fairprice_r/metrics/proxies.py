@@ -88,7 +88,8 @@ def proxy_discrimination(
     other way in which a price departs from the model. The interval takes the model as given.
 
     >>> by_group = {"F": [1, 2, 3], "M": [2, 4, 6]}
-    >>> table = proxy_discrimination({"mix": [1.5, 3, 4.5], "proxy": [1, 4, 3]}, by_group, resamples=0)
+    >>> prices = {"mix": [1.5, 3, 4.5], "proxy": [1, 4, 3]}
+    >>> table = proxy_discrimination(prices, by_group, resamples=0)
     >>> table["proxy_discrimination"].round(3).to_list()
     [0.0, 0.571]
     """

@@ -3,7 +3,7 @@
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Annotated, Literal, Self
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
 from fairprice_r.errors import InputError
 from fairprice_r.formula.formula import Formula, parse_formula
@@ -15,6 +15,9 @@ from fairprice_r.models.native import fitting as native
 from fairprice_r.models.training import Fit, Role, Training
 
 _Finite = Annotated[float, Field(allow_inf_nan=False)]
+_Method = Annotated[
+    Literal["GCV", "REML"], BeforeValidator(lambda name: "GCV" if name == "GCV.Cp" else name)
+]
 
 
 @dataclass(repr=False, eq=False)
@@ -40,7 +43,7 @@ class GAM(Learner):
     _: KW_ONLY
     engine: Literal["r", "python"] = "r"
     family: Family | None = None
-    method: Literal["GCV", "REML"] | None = None
+    method: _Method | None = None
     theta: Positive | None = None
     power: TweediePower | None = None
     sp: dict[str, Annotated[_Finite, Field(ge=0)]] | None = None
@@ -51,11 +54,9 @@ class GAM(Learner):
 
     def learn(self, formula: Formula, training: Training) -> Fit:
         family = families.family_for(training.role, self.family)
-        families.only_with("negative_binomial", family, theta=self.theta)
-        families.only_with("tweedie", family, power=self.power)
+        shape = families.shape(family, self.theta, self.power)
         if self.engine == "python":
             native.check(formula, family=family, method=self.method, select=self.select)
-        shape = self.theta or self.power
         estimated = family in ("negative_binomial", "tweedie") and shape is None
         if estimated and self.method == "GCV":
             name = "power" if family == "tweedie" else "theta"

@@ -8,9 +8,11 @@ import polars as pl
 
 from fairprice_r.data import cells, features
 from fairprice_r.data.frames import Frame
-from fairprice_r.data.rows import Rows
+from fairprice_r.data.rows import Factor, Rows
+from fairprice_r.errors import InputError
 from fairprice_r.models.r_job import aliases
 from fairprice_r.tariff.contents import Contents
+from fairprice_r.tariff.imputation import is_known
 from fairprice_r.tariff.sample import Sample, draw, raw_columns
 from fairprice_r.tariff.spec import Spec
 
@@ -25,6 +27,17 @@ class Case:
     @classmethod
     def of(cls, data: Frame, spec: Spec, claims: "Frame | None") -> Self:
         sample = draw(data, spec, claims)
+        rows = sample.train.rows
+        if not is_known(rows, spec.protected).all():
+            raise InputError(
+                "R has no counterpart of the imputation of protected attributes. Check the job on "
+                "the rows that have them, with a filter."
+            )
+        if numbers := [name for name in spec.protected if not isinstance(rows[name], Factor)]:
+            raise InputError(
+                f"Parity compares premiums over groups, but the protected {numbers[0]} is a "
+                f"number. Band it with columns.{numbers[0]}.bands in a spec."
+            )
         wanted = raw_columns(spec, [f.name for f in sample.features], claims is not None)
         return cls(spec, pl.DataFrame(cells.pick(data, wanted, "the fit")), claims, sample)
 

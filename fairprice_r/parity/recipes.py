@@ -51,6 +51,11 @@ _COVERED = (*_CALLS, "gbm")
 
 
 def require_counterpart(spec: Spec) -> None:
+    if spec.repair and spec.repair_method != "disparate_impact":
+        raise InputError(
+            f"R's fairmodels has no {spec.repair_method} remover to compare with. Check the job "
+            "without --repair-method."
+        )
     for learner in learners(spec).values():
         if learner.name not in _COVERED:
             raise InputError(

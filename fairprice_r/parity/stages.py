@@ -117,7 +117,7 @@ class Comparison:
         for name in self.case.spec.repair:
             values, column = ours[name], theirs[self.case.names[name]]
             if isinstance(values, Factor):
-                ranks = np.floor(_numbers(column) + 0.5).astype(int) - 1
+                ranks = np.ceil(_numbers(column) - 0.5).astype(int) - 1
                 column = pl.Series(values.levels).gather(ranks)
             pairs.append(_pairs(name, values, column, self.numbers))
         return compare("repair", pairs, EXACT, "Ours against fairmodels.")

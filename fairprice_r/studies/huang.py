@@ -80,7 +80,7 @@ def run(quick: bool = False, proxy: bool = False) -> HuangStudy:
 
 def _ratios(data: Prepared, premiums: pl.DataFrame) -> pl.DataFrame:
     return fp.metrics.disparate_impact(
-        premiums, data.policies["Gender"], numerator="Male", denominator="Female"
+        premiums, data.policies["Gender"], numerator="Male", denominator="Female", resamples=0
     ).select("premium", Male="numerator_mean", Female="denominator_mean", male_over_female="ratio")
 
 
