@@ -6,13 +6,13 @@ from pathlib import Path
 import fairprice_r as fp
 from benchmarks.harness import Comparison, best_time
 from fairprice_r.r.rscript import run_rscript
-from fairprice_r.studies import lin
+from fairprice_r.studies import lin_data, lin_gam
 
 ROWS = 1_000_000
 
 
 def run() -> list[Comparison]:
-    train = lin.split().train
+    train = lin_data.split().train
     policies = train.sample(ROWS, with_replacement=True, seed=0)
     with tempfile.TemporaryDirectory() as folder:
         train.write_csv(Path(folder, "train.csv"))
@@ -20,7 +20,7 @@ def run() -> list[Comparison]:
     fit_in_r, predict_in_r, one_in_r = map(float, output.split())
 
     tariffs: list[fp.Tariff] = []
-    fit = best_time(lambda: tariffs.append(fp.fit_spec(train, lin.SPEC)), repeats=2)
+    fit = best_time(lambda: tariffs.append(fp.fit_spec(train, lin_gam.SPEC)), repeats=2)
     price = best_time(lambda: tariffs[0].price(policies, "discrimination_free"))
     policy = policies.head(1)
     one = best_time(lambda: tariffs[0].price(policy, "best_estimate"), repeats=200)

@@ -11,7 +11,7 @@ from pathlib import Path
 import fairprice_r as fp
 from benchmarks.harness import Comparison, best_time
 from fairprice_r.r.rscript import run_rscript
-from fairprice_r.studies import lin
+from fairprice_r.studies import lin_data, lin_gam
 from fairprice_r.tariff.sample import draw
 from fairprice_r.tariff.spec import make_spec
 
@@ -26,8 +26,8 @@ cat(min(seconds(fit <- run()), seconds(run())), seconds(run(sp = fit$sp)), fit$g
 
 
 def run() -> list[Comparison]:
-    spec = make_spec(lin.SPEC)
-    training = draw(lin.split().train, spec).train
+    spec = make_spec(lin_gam.SPEC)
+    training = draw(lin_data.split().train, spec).train
     frame = training.rows.to_frame().with_columns(rate=training.rate, w=training.weight)
     # Levels go as their positions, so that R takes the same reference levels.
     factors = [name for name, dtype in frame.schema.items() if not dtype.is_numeric()]

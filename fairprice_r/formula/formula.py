@@ -203,8 +203,8 @@ def _parse(text: str) -> Formula:
     *left, right = tree.arguments
     if left and not isinstance(left[0], Name):
         raise InputError(
-            f"A formula's left side must be the claims column alone, not {syntax.deparse(left[0])}. "
-            "State the exposure with --exposure."
+            f"A formula's left side must be the claims column alone, not "
+            f"{syntax.deparse(left[0])}. State the exposure with --exposure."
         )
     expansion = _Expansion()
     total = sorted(expansion.expand(right), key=len)

@@ -35,7 +35,7 @@ def _merged(cell: Integers, means: Floats, sizes: Floats, count: int) -> Integer
 
 
 def _cell_means(cell: Integers, values: Floats, w: Floats) -> tuple[Floats, Floats]:
-    sizes = np.bincount(cell, w)
+    sizes = np.bincount(cell, w).astype(float)
     return np.bincount(cell, w * values) / np.where(sizes > 0, sizes, 1), sizes
 
 

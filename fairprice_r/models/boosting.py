@@ -149,7 +149,7 @@ def report(task: Task, trees: Trees, gains: Floats, engine: str, versions: dict[
     inner: Integers = np.flatnonzero(trees.input >= 0)
     totals = np.bincount(trees.input[inner], gains[inner], minlength=len(task.inputs))
     order = np.argsort(-totals, kind="stable")
-    importance = {
+    importance: dict[str, Any] = {
         "feature": [task.inputs[i].variable for i in order],
         "share": totals[order] / (totals.sum() or 1.0),
     }

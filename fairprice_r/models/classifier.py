@@ -28,9 +28,8 @@ def classify(rows: Rows, columns: Sequence[str], group: Integers, weights: Float
     formula = parse_formula("~ " + (" + ".join(one.variable for one in inputs) or "1"))
     values, count, odds = matrix(inputs, rows), group.max() + 1, []
     learner = LightGBM(n_estimators=1000, n_iter_no_change=20, subsample=1.0)
-    for code in progress.track(
-        range(int(count == 2), count), "Learning the groups from the features"
-    ):
+    codes = range(int(count == 2), count)
+    for code in progress.track(codes, "Learning the groups from the features"):
         member = (group == code).astype(float)
         task = Task(formula, inputs, values, member, weights / weights.mean(), "binary", 1.0)
         if inputs and _FEWEST <= member.sum() <= len(member) - _FEWEST:

@@ -12,7 +12,7 @@ from fairprice_r.scoring.model import AnyScorer
 
 class Classifier(Record):
     odds: tuple[AnyScorer, ...]
-    """For each group, a scorer whose rate is the odds of being in it. With two, only the second's."""
+    """For each group, the odds of being in it, as a rate. With two, only the second's."""
 
     @property
     def columns(self) -> frozenset[str]:

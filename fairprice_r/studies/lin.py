@@ -1,186 +1,19 @@
 """Qi Lin (2023), Discrimination-free pricing in motor insurance, Stockholm University."""
 
-import tomllib
-from dataclasses import dataclass
-from typing import Any
-
-import numpy as np
-import polars as pl
-
 import fairprice_r as fp
-from fairprice_r.r import bridge
-from fairprice_r.resources import resource
-from fairprice_r.studies.study import Figure, Section, Study, beside
-
-SPEC = tomllib.loads(resource("data", "specs", "lin.toml").read_text(encoding="utf-8"))
-_COMMON = (
-    "Numtppd ~ Gender + Type + Category + Occupation + Adind + Group2 + Group1 + Density + Poldur"
-    " + s(Age, bs='cr') + Bonus + s(Age, bs='cr', by=Gender) + Gender:Category"
-)
-_ELIMINATED = (
-    "s(Value, bs='cr')",
-    "s(Value, bs='cr', by=Gender)",
-    *(f"Gender:{name}" for name in ("Occupation", "Adind", "Group2", "Group1", "Bonus")),
-)
-_QUICK_ROWS = 10_000
-
-
-@dataclass(frozen=True)
-class Split:
-    train: pl.DataFrame
-    test: pl.DataFrame
-
-
-def split() -> Split:
-    data = fp.load_dataset("pg15training")
-    chosen = bridge.run("lin_split.R", "training_rows", size=len(data))
-    train = np.isin(np.arange(1, len(data) + 1), chosen)
-    return Split(data.filter(train), data.filter(~train))
-
-
-def losses(tariff: fp.Tariff, data: pl.DataFrame) -> dict[str, dict[str, Any]]:
-    """Each premium's mean Poisson deviance per row, and its RMSE of counts."""
-    counts = tariff.price(data, tariff.premiums) * (data["Exppdays"] / 365)
-    return fp.metrics.accuracy(data["Numtppd"], counts).rows_by_key(
-        "premium", named=True, unique=True
-    )
-
-
-def r_squared(prices: pl.DataFrame, reference: str, other: str) -> float:
-    return fp.metrics.fidelity(prices[reference], prices[other])["r_squared"].item()
+from fairprice_r.studies import lin_gam, lin_gbm
+from fairprice_r.studies.lin_data import split
+from fairprice_r.studies.study import Study
 
 
 def run(quick: bool = False) -> Study:
     data = split()
-    final = fp.fit_spec(data.train, SPEC)
-    sections = [_premiums(final, data), _smooths(final), _bias(final, data)]
-    sections += _selection(final, data, quick)
+    gam, gbm = fp.fit_spec(data.train, lin_gam.SPEC), lin_gbm.published(data.train)
+    sections = lin_gam.sections(gam, data, quick) + lin_gbm.sections(gbm, gam, data, quick)
     introduction = (
-        "GAMs of claim frequency on pg15training. The thesis gives no seed, so its 80/20 split "
-        "cannot be redrawn; ours is R's set.seed(2023); sample(100021, 80016). Figures can "
-        "therefore agree, but not match. Deviances are means per row."
+        "Claim frequency on pg15training, by GAMs and by boosting. The thesis gives no seed, so "
+        "its 80/20 split cannot be redrawn; ours is R's set.seed(2023); sample(100021, 80016). "
+        "Figures can therefore agree, but not match. Deviances are means per row."
     )
-    return Study("Lin (2023): discrimination-free pricing", introduction, sections, {"gam": final})
-
-
-def _premiums(tariff: fp.Tariff, data: Split) -> Section:
-    test, train = losses(tariff, data.test), losses(tariff, data.train)
-    prices = tariff.price(data.test, tariff.premiums)
-    best, unaware, free = "best_estimate", "unaware", "discrimination_free"
-    figures = [
-        Figure(f"Test deviance, {best}", "0.499355", test[best]["deviance"], (0.4854, 0.5091)),
-        Figure(
-            f"Test deviance, {unaware}", "0.505254", test[unaware]["deviance"], (0.4915, 0.5157)
-        ),
-        Figure(f"Test deviance, {free}", "0.504469", test[free]["deviance"], (0.4913, 0.5159)),
-        Figure(f"Test RMSE, {best}", "0.403054", test[best]["rmse"], (0.392, 0.409)),
-        Figure(f"Test RMSE, {unaware}", "0.40594", test[unaware]["rmse"], tolerance=0.02),
-        Figure(f"Test RMSE, {free}", "0.40578", test[free]["rmse"], tolerance=0.02),
-        Figure(f"Training deviance, {best}", "0.494418", train[best]["deviance"], tolerance=0.02),
-        Figure(
-            f"Training deviance, {unaware}", "0.501764", train[unaware]["deviance"], tolerance=0.02
-        ),
-        Figure(f"Training deviance, {free}", "0.494418", train[free]["deviance"]),
-        Figure(
-            f"R², {best} and {unaware}", "0.89463", r_squared(prices, best, unaware), (0.896, 0.914)
-        ),
-        Figure(f"R², {best} and {free}", "0.91076", r_squared(prices, best, free), (0.893, 0.915)),
-        Figure(
-            f"R², {free} and {unaware}",
-            "0.98463",
-            r_squared(prices, free, unaware),
-            (0.9982, 0.9991),
-        ),
-    ]
-    note = (
-        "The ranges were measured once, over 30 random splits with mgcv::bam; they are not "
-        "recomputed here. Where there is none, 2% is allowed, about the half-width of those "
-        "ranges. The thesis's training deviance for the discrimination-free price repeats the "
-        "best estimate's. Its last R² is far outside the range: no split reproduces it."
-    )
-    return Section("premiums", "The three prices (Tables 4.6 and 4.7)", beside(figures), note)
-
-
-def _smooths(tariff: fp.Tariff) -> Section:
-    summary = tariff.summary()
-    edf = dict(summary.table("smooths").select("name", "edf").rows())
-    sp = dict(summary.table("smoothing").rows())
-    published = {
-        "s(Age)": ("7.033", "10"),
-        "s(Age):GenderFemale": ("2.968", "11"),
-        "s(Age):GenderMale": ("1.035", "772"),
-    }
-    figures = [Figure(f"edf, {n}", p[0], edf[n], tolerance=0.02) for n, p in published.items()]
-    figures += [Figure(f"sp, {n}", p[1], sp[n], tolerance=0.02) for n, p in published.items()]
-    note = "The GCV score is nearly flat in the smoothing parameters, so they move with the split."
-    return Section("smooths", "The final model's smooths (section 4.1.1)", beside(figures), note)
-
-
-def _bias(tariff: fp.Tariff, data: Split) -> Section:
-    """The thesis averages over rows, where the product's `tilt` weights by exposure."""
-    means = tariff.price(data.train, tariff.premiums).mean().row(0, named=True)
-    female, male = (
-        tariff.price(data.train.with_columns(Gender=pl.lit(g)), "best_estimate").mean().item()
-        for g in ("Female", "Male")
-    )
-    share = data.train.select((pl.col("Gender") == "Female").mean()).item()
-    adjusted = (means["best_estimate"] - male) / (female - male)
-    figures = [
-        Figure("Share of women", "0.365", share, tolerance=0.02),
-        Figure("Mean best_estimate", "0.1652", means["best_estimate"], tolerance=0.02),
-        Figure("Mean discrimination_free", "0.1669", means["discrimination_free"], tolerance=0.02),
-        Figure("Share of women that removes the bias", "0.405", adjusted, tolerance=0.02),
-    ]
-    return Section("bias", "The bias and the adjusted mix (section 4.1.3)", beside(figures))
-
-
-def _selection(final: fp.Tariff, data: Split, quick: bool) -> list[Section]:
-    train = data.train.sample(_QUICK_ROWS, seed=0) if quick else data.train
-    saturated = SPEC | {"formula": " + ".join([_COMMON, *_ELIMINATED])}
-    selected = fp.fit_spec(train, saturated | {"eliminate": 0.05}).summary()
-    steps = selected.table("elimination")
-    ours = dict(steps.rows())
-    theirs = [term.replace("'", '"').replace("=", " = ") for term in _ELIMINATED]
-    lines = [
-        (term, term in theirs, term in ours, ours.get(term))
-        for term in dict.fromkeys([*ours, *theirs])
-    ]
-    columns = ["term", "thesis_drops", "we_drop", "p_value"]
-    same = pl.col("thesis_drops") == pl.col("we_drop")
-    table = pl.DataFrame(lines, schema=columns, orient="row").with_columns(
-        verdict=pl.when(same).then(pl.lit("matches")).otherwise(pl.lit("differs"))
-    )
-    note = f"Left: {selected.formula}"
-    if quick:
-        note += (
-            f"\nCut by --quick: this selection saw {_QUICK_ROWS:,} of the training rows, so fewer "
-            "terms are significant, and Table 4.4 is left out."
-        )
-    sections = [
-        Section("selection", "Backward elimination at 5% (Tables 4.1 and 4.2)", table, note)
-    ]
-    if quick:
-        return sections
-    models = {
-        "saturated": (fp.fit_spec(train, saturated), "0.76724", "0.50525", "0.40248"),
-        "all significant": (
-            fp.fit_spec(train, SPEC | {"formula": _COMMON}),
-            "0.49442",
-            "0.49941",
-            "0.40302",
-        ),
-        "final": (final, "0.49441", "0.49935", "0.403054"),
-    }
-    figures = []
-    for name, (tariff, inside, outside, rmse) in models.items():
-        on_train, on_test = (losses(tariff, rows)["best_estimate"] for rows in (train, data.test))
-        figures += [
-            Figure(f"Training deviance, {name}", inside, on_train["deviance"], tolerance=0.02),
-            Figure(f"Test deviance, {name}", outside, on_test["deviance"], tolerance=0.02),
-            Figure(f"Test RMSE, {name}", rmse, on_test["rmse"], tolerance=0.02),
-        ]
-    note = (
-        "The saturated model contains the others, so its training deviance cannot be half as "
-        "large again as theirs: the published figure is not of a converged fit of that model."
-    )
-    return [*sections, Section("models", "The three GAMs (Table 4.4)", beside(figures), note)]
+    tariffs = {"gam": gam, "gbm": gbm.tariff}
+    return Study("Lin (2023): discrimination-free pricing", introduction, sections, tariffs)

@@ -30,7 +30,8 @@ def announce(known: np.ndarray, columns: Sequence[str]) -> None:
         raise InputError(f"No training row has all of {', '.join(columns)}. Some must.")
     warn(
         f"{' or '.join(columns)} is not known in {counted(int((~known).sum()))} "
-        f"({1 - known.mean():.0%}), and is imputed from their other features and claims. {ASSUMPTION}"
+        f"({1 - known.mean():.0%}), and is imputed from their other features and claims. "
+        + ASSUMPTION
     )
 
 

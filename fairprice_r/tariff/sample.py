@@ -1,7 +1,7 @@
 """From a raw table and a spec to checked, prepared training and test rows."""
 
 import hashlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -39,7 +39,7 @@ class Sample:
     """The parts of every model that are not fitted."""
     mismatches: list[Mismatch]
     rows_read: int
-    units: dict[str, Integers]
+    units: Mapping[str, Integers]
     """For each column that groups rows, each row's group, by its place in the user's table."""
 
     def fingerprint(self) -> str:

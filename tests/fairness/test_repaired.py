@@ -126,8 +126,7 @@ def test_a_group_or_a_combination_that_training_lacked_is_rejected():
     later = later.with_columns(Gender=pl.Series(["Male", "Female", "X"]), Garage=False)
     rejects = dict(tariff.rejects(later, "repaired").rows())
     assert rejects == {
-        2: "Gender by Garage has a combination that no training row had, so it cannot be "
-        "repaired: Female, FALSE",
+        2: "Gender by Garage has a combination that no training row had: Female, FALSE",
         3: "Gender has a level that this tariff was not fitted on: X",
     }
     with pytest.raises(fp.InputError, match=r"Known groups: \(Female, TRUE\)"):

@@ -61,7 +61,7 @@ def test_all_rows_beat_complete_rows_when_most_of_the_attribute_is_missing():
 
 def test_imputation_does_not_let_the_proxy_back_in():
     world = WORLDS["two attributes"]
-    random, data = np.random.default_rng(0), world.sample(150_000)
+    random, data = np.random.default_rng(100), world.sample(150_000)
     data = data.with_columns(
         pl.when(pl.Series(random.random(len(data)) > share)).then(name)
         for name, share in (("Sex", 0.5), ("Born", 0.4))
@@ -203,7 +203,7 @@ def test_correlation_remover_is_fairlearns(strength):
 
 def test_weighted_removers_by_hand():
     # The women's values are 1 to 3, and the men's, twice as many, 2.5, 12 and 13.
-    table = pl.DataFrame({"Sex": [*"FFF", *"M" * 6], "x": [1, 2, 3, *[2.5, 12, 13] * 2]})
+    table = pl.DataFrame({"Sex": [*"FFF", *"M" * 6], "x": [1.0, 2, 3, *[2.5, 12, 13] * 2]})
 
     def repaired(method):
         return fp.repair(table, protected="Sex", features="x", method=method).data["x"].to_list()

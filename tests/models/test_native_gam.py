@@ -202,13 +202,13 @@ def test_search_is_no_worse_than_mgcvs_on_random_models():
 @pytest.mark.r
 @pytest.mark.real_data
 def test_lins_final_model():
-    from fairprice_r.studies import lin
+    from fairprice_r.studies import lin_data, lin_gam
 
     # mgcv's own search is too slow to repeat here; the tests of the study check these figures.
     stored = json.loads((Path(__file__).parents[1] / "studies" / "lin_summary.json").read_text())
     sp, score = stored["final"]["sp"], stored["final"]["gcv"]
-    spec = make_spec(lin.SPEC)
-    rows = draw(lin.split().train, spec).train
+    spec = make_spec(lin_gam.SPEC)
+    rows = draw(lin_data.split().train, spec).train
     data = rows.rows.to_frame().with_columns(N=rows.total, Years=rows.weight)
     terms = spec.formulas[0].right_side(str)
     given = f", sp=c({', '.join(repr(sp[name]) for name in sorted(sp))})"

@@ -50,3 +50,12 @@ def test_figures_and_verdicts(study):
     assert table["ours"].tail(3).round(5).to_list() == [0.90357, 0.90239, 0.99880]
     verdicts = [verdict.split(":")[0] for verdict in table["verdict"]]
     assert verdicts == ["agrees"] * 8 + ["differs", "differs", "agrees", "differs"]
+
+
+def test_boosting_beats_the_gam(study):
+    table = study.table("gam_and_gbm")
+    gam, *boosted = table["best_estimate"]
+    assert gam == pytest.approx(IN_R["best_estimate"]["deviance_test"])
+    assert len(boosted) == 2
+    assert max(boosted) < gam
+    assert study.table("gbm_settings")["chosen"].sum() == 1
