@@ -1,5 +1,6 @@
 """The data, the split and the learners that every chapter of Doumont's study shares."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +12,7 @@ import fairprice_r as fp
 CLAIMS, EXPOSURE, PROTECTED = "nclaims", "expo", "sex"
 FEATURES = ["coverage", "fuel", "use", "fleet", "sex", "ageph", "agec", "power"]
 FORMULA = f"{CLAIMS} ~ {' + '.join(FEATURES)}"
+NUMBERS = ["ageph", "agec", "power"]
 # The thesis's year, fixed before any result was seen.
 SEED = 2024
 
@@ -21,24 +23,29 @@ class Split:
     test: pl.DataFrame
 
 
-def split() -> Split:
+def split(seed: int = SEED) -> Split:
     """80% to train on and 20% to test on, with the claim counts in proportion."""
     data = fp.load_dataset("beMTPL97").select(CLAIMS, EXPOSURE, *FEATURES)
     parts = train_test_split(
-        np.arange(len(data)), test_size=0.2, stratify=data[CLAIMS].to_numpy(), random_state=SEED
+        np.arange(len(data)), test_size=0.2, stratify=data[CLAIMS].to_numpy(), random_state=seed
     )
     return Split(*(data[np.sort(rows)] for rows in parts))
 
 
-def ebm(quick: bool = False) -> fp.EBM:
+def deviance(data: pl.DataFrame, rates: np.ndarray) -> float:
+    """The Poisson deviance, summed over the rows."""
+    counts = {"model": rates * data[EXPOSURE].to_numpy()}
+    return fp.metrics.accuracy(data[CLAIMS], counts)["deviance_total"].item()
+
+
+def ebm(quick: bool = False, features: Sequence[str] = FEATURES) -> fp.EBM:
     return fp.EBM(
-        FORMULA,
+        f"{CLAIMS} ~ {' + '.join(features)}",
         interactions=10,
         max_rounds=5000,
         early_stopping_rounds=50,
         num_leaves=3,
-        outer_bags=2 if quick else 8,
-        inner_bags=0 if quick else 25,
+        outer_bags=1 if quick else 8,
     )
 
 
