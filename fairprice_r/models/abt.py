@@ -8,9 +8,10 @@ from pydantic import Field
 
 from fairprice_r import progress
 from fairprice_r.models import noise
+from fairprice_r.models.boosting import diverged
 from fairprice_r.models.deviance_tree import Bins, Grower, loss
 from fairprice_r.models.families import Count
-from fairprice_r.models.feature_learner import FeatureLearner, Share, Task
+from fairprice_r.models.feature_learner import FeatureLearner, Share, Task, importance
 from fairprice_r.models.pruning import Node, prune
 from fairprice_r.models.training import Fit
 from fairprice_r.record import Floats, table
@@ -21,7 +22,7 @@ from fairprice_r.scoring.trees import Trees
 
 @dataclass(repr=False, eq=False)
 class ABT(FeatureLearner):
-    """Boosting whose trees shrink as less is left to learn, and which stops when one has no split.
+    """Boosting in which pruning sets each tree's size, and which stops when one has no split.
 
     Args:
         formula: The claim count (for severity, the amount) on the left, the features on the right.
@@ -47,20 +48,17 @@ class ABT(FeatureLearner):
         gain = np.zeros(len(task.inputs))
         for node in (node for tree in boosted.trees for node in tree.walk() if node.children):
             gain[node.column] += max(node.loss - sum(child.loss for child in node.children), 0)
-        names = [one.variable for one in task.inputs]
         steps = {"tree": range(1, len(splits) + 1), "splits": splits, "deviance": boosted.deviances}
         summary = Summary(
             engine="fairprice-r",
             formula=task.formula.text,
             statistics={
                 "trees": len(splits),
+                "leaves": sum(splits) + len(splits),
                 "stopped_by_itself": splits[-1] == 0,
                 "min_samples_leaf": boosted.grower.min_rows,
             },
-            tables={
-                "trees": table(steps),
-                "importance": table({"feature": names, "share": gain / (gain.sum() or 1)}),
-            },
+            tables={"trees": table(steps), "importance": importance(task, gain)},
         )
         return Fit(_export(boosted, task), summary)
 
@@ -105,6 +103,9 @@ def train(learner: ABT, task: Task) -> Boosted:
                 factor[rows[node]] = node.value
                 deviance += loss(node.total, node.weight, node.value, power)
             fitted *= factor
+            # Near power 2 the weights barely fall with mu, so a claim-free range sinks for ever.
+            if fitted.min() < 1e-35 * mean:
+                raise diverged(task)
             if power != 1:
                 total *= factor ** (1 - power)
             weight *= factor ** (2 - power)

@@ -12,9 +12,9 @@ from fairprice_r.formula.formula import Formula
 from fairprice_r.formula.syntax import Name, deparse
 from fairprice_r.formula.variables import checked
 from fairprice_r.models.families import Count
-from fairprice_r.models.feature_learner import FeatureLearner, Task
+from fairprice_r.models.feature_learner import FeatureLearner, Task, importance
 from fairprice_r.models.training import Fit, Role
-from fairprice_r.record import Cell, Floats, Integers, table
+from fairprice_r.record import Cell, Floats, Integers
 from fairprice_r.scoring.summary import Summary
 from fairprice_r.scoring.trees import Trees
 
@@ -148,11 +148,6 @@ def report(task: Task, trees: Trees, gains: Floats, engine: str, versions: dict[
     """`gains` has the fall in the loss at each node."""
     inner: Integers = np.flatnonzero(trees.input >= 0)
     totals = np.bincount(trees.input[inner], gains[inner], minlength=len(task.inputs))
-    order = np.argsort(-totals, kind="stable")
-    importance: dict[str, Any] = {
-        "feature": [task.inputs[i].variable for i in order],
-        "share": totals[order] / (totals.sum() or 1.0),
-    }
     statistics: dict[str, Cell] = {
         "family": task.family,
         "rows": len(task.rate),
@@ -163,6 +158,6 @@ def report(task: Task, trees: Trees, gains: Floats, engine: str, versions: dict[
         engine=engine,
         formula=task.formula.text,
         statistics=statistics,
-        tables={"importance": table(importance)},
+        tables={"importance": importance(task, totals.astype(float))},
     )
     return Fit(trees, summary, versions)

@@ -12,9 +12,9 @@ from fairprice_r import progress
 from fairprice_r.errors import InputError
 from fairprice_r.models import noise
 from fairprice_r.models.families import Count
-from fairprice_r.models.feature_learner import FeatureLearner, Share, Task
+from fairprice_r.models.feature_learner import FeatureLearner, Share, Task, importance
 from fairprice_r.models.training import Fit
-from fairprice_r.record import Floats, table
+from fairprice_r.record import Floats
 from fairprice_r.scoring.summary import Summary
 from fairprice_r.scoring.trees import Trees
 
@@ -39,14 +39,12 @@ class _Cart(FeatureLearner):
             "min_samples_leaf": trees[0].min_samples_leaf,
             "ccp_alpha": trees[0].ccp_alpha,
         }
-        gain = sum(tree.tree_.compute_feature_importances(normalize=False) for tree in trees)
-        names = [one.variable for one in task.inputs]
-        importance = table({"feature": names, "share": gain / (np.sum(gain) or 1)})
+        gains = [tree.tree_.compute_feature_importances(normalize=False) for tree in trees]
         summary = Summary(
             engine="scikit-learn",
             formula=task.formula.text,
             statistics=statistics,
-            tables={"importance": importance},
+            tables={"importance": importance(task, np.sum(gains, axis=0))},
         )
         return Fit(_export(grown, task), summary, {"scikit-learn": sklearn.__version__})
 

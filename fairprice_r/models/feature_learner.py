@@ -18,7 +18,7 @@ from fairprice_r.models import families
 from fairprice_r.models.families import Family, TweediePower
 from fairprice_r.models.learner import Learner
 from fairprice_r.models.training import Fit, Role, Training
-from fairprice_r.record import Floats
+from fairprice_r.record import Floats, Table, table
 from fairprice_r.scoring.additive import Additive, Term
 from fairprice_r.scoring.inputs import Input, matrix
 from fairprice_r.scoring.summary import Summary
@@ -107,6 +107,13 @@ class FeatureLearner(Learner):
 
 def constant(rate: float) -> Additive:
     return Additive(terms=(Term(label="(Intercept)"),), coefficients=np.log([rate]))
+
+
+def importance(task: Task, gains: Floats) -> Table:
+    """Each input's share of the fall in the loss, the largest first."""
+    order = np.argsort(-gains, kind="stable")
+    names = [task.inputs[i].variable for i in order]
+    return table({"feature": names, "share": gains[order] / (gains.sum() or 1.0)})
 
 
 def _input(variable: str, training: Training) -> Input:
