@@ -1,7 +1,10 @@
 """One suite for all learners: what holds for the GAM holds when it is swapped for another."""
 
 import functools
+import importlib
 import sys
+from contextlib import nullcontext
+from unittest import mock
 
 import numpy as np
 import polars as pl
@@ -12,22 +15,34 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, StandardScaler
 
 import fairprice_r as fp
-from fairprice_r.models import LEARNERS, learner_class
-from tests.support import policies, true_rate, without_r, worst_gap
+from fairprice_r.models import LEARNERS, cart, learner_class, network, xgboost
+from tests.support import policies, rscript, true_rate, without_r, worst_gap
 
 DATA = policies(3000)
 FEATURES = "Gender + Type + Age + log(Power)"
-PARAMS = {"gam": {"engine": "python"}, "glm": {"engine": "python"}}
+ENGINES = {"gam": {"engine": "python"}, "glm": {"engine": "python"}}
+# Less work than the defaults, for the tests that do not judge accuracy.
+PARAMS = ENGINES | {
+    "bagging": {"n_estimators": 10},
+    "forest": {"n_estimators": 10},
+    "ebm": {"outer_bags": 2, "interactions": 2},
+    "network": {"max_iter": 20},
+}
+SMOOTH = "Gender + Type + s(Age, bs='cr') + log(Power)"
+IN_R = {
+    "gam": f"gam(Poisson / Years ~ {SMOOTH}, quasipoisson, d, weights = Years)",
+    "glm": f"glm(Poisson / Years ~ {FEATURES}, quasipoisson, d, weights = Years)",
+    "gbm": f"""gbm::gbm(Poisson ~ {FEATURES} + offset(log(Years)), "poisson", d, n.trees = 200,
+      shrinkage = 0.05, interaction.depth = 3, n.minobsinnode = 50, bag.fraction = 0.8)""",
+}
 
 
-def each(*names):
-    marks = {
-        name: [pytest.mark.xdist_group(name), *[pytest.mark.r] * (name == "gbm")] for name in names
-    }
+def each(needing_r):
+    marks = {n: [pytest.mark.xdist_group(n), *[pytest.mark.r] * (n in needing_r)] for n in LEARNERS}
     return pytest.mark.parametrize("name", [pytest.param(n, marks=m) for n, m in marks.items()])
 
 
-every = each(*LEARNERS)
+every = each(["gbm"])
 
 
 def fit(name, data=DATA, **settings):
@@ -36,18 +51,58 @@ def fit(name, data=DATA, **settings):
 
 
 @functools.cache
+def watched(name):
+    """A tariff, and the learner, task and library's model of each of its fits."""
+    module, seen = importlib.import_module(learner_class(name).__module__), []
+    train = getattr(module, "train", None)
+
+    def spy(learner, task):
+        seen.append((learner, task, train(learner, task)))
+        return seen[-1][-1]
+
+    with mock.patch.object(module, "train", spy) if train else nullcontext():
+        return fit(name, repair=["Power"], balance="proportional"), seen
+
+
 def fitted(name):
-    return fit(name, repair=["Power"], balance="proportional")
+    return watched(name)[0]
 
 
-def learner(name, formula=None):
-    return learner_class(name)(formula, **PARAMS.get(name, {}))
+def librarys_rates(name):
+    """The best estimate on DATA, with no scorer involved. R fits again, in a process of its own."""
+    if name in IN_R:
+        rate = f"predict({IN_R[name]}, d, type = 'response')"
+        return rscript(f"set.seed(0); result <- data.frame(rate = {rate})", d=DATA)["rate"]
+    learner, task, model = watched(name)[1][0]
+    match name:
+        case "lightgbm":
+            return model.predict(task.values)
+        case "xgboost":
+            return model.predict(xgboost.matrix(learner, task, task.values))
+        case "tree" | "bagging" | "forest":
+            return np.mean([g.tree.predict(cart.encode(task.values, g.ranks)) for g in model], 0)
+        case "abt":
+            return model.fitted
+        case "ebm":
+            return task.mean * model.predict(task.values)
+        case "network":
+            rows = network.examples(task, model.scaling, float)
+            rates = model.shape.rates(model.parameters, rows)
+            return rates * task.mean / np.average(rates, weights=task.weight)
+    raise AssertionError(f"Say how the library of {name} predicts.")
 
 
-@every
-def test_a_fresh_process_without_the_library_gives_the_same_prices(name, tmp_path):
-    """Each learner's own tests hold these prices to its library's predictions."""
-    tariff = fitted(name)
+def learner(name, formula=None, params=PARAMS):
+    return learner_class(name)(formula, **params.get(name, {}))
+
+
+@each(IN_R)
+def test_a_fresh_process_without_the_library_gives_the_librarys_rates(name, tmp_path):
+    """The batch lacks the reference level, has an unused one, and orders the rest otherwise."""
+    if name in ENGINES:
+        tariff = fit(name, formula=f"Poisson ~ {SMOOTH if name == 'gam' else FEATURES}", params={})
+    else:
+        tariff = fitted(name)
     tariff.save(tmp_path / "t")
     some = DATA.filter(pl.col("Type") != "A").reverse().cast({"Type": pl.Enum(["C", "Z", "B"])})
     some.write_parquet(tmp_path / "in.parquet")
@@ -60,7 +115,12 @@ def test_a_fresh_process_without_the_library_gives_the_same_prices(name, tmp_pat
     )
     assert done.returncode == 0, done.stderr
     expected = tariff.price(DATA, tariff.premiums).filter(DATA["Type"] != "A").reverse()
-    assert pl.read_parquet(tmp_path / "out.parquet").equals(expected)
+    prices = pl.read_parquet(tmp_path / "out.parquet")
+    assert prices.equals(expected)
+    theirs = np.asarray(librarys_rates(name))[(DATA["Type"] != "A").to_numpy()][::-1]
+    assert len(np.unique(theirs)) > 2
+    # XGBoost predicts in 32 bits.
+    assert worst_gap(prices["best_estimate"], theirs) < (1e-5 if name == "xgboost" else 1e-9)
 
 
 @every
@@ -102,6 +162,10 @@ def test_bad_input(name):
     ]
     with pytest.raises(fp.InputError, match=r"log\(Power\) is not a finite number \(row 3,001"):
         fit(name, pl.concat([DATA, bad.tail(1)], how="vertical_relaxed"))
+    for column, value in (("Years", -1.0), ("Poisson", -1), ("Age", None)):
+        spoilt = DATA.with_columns(DATA[column].clone().scatter(6, value))
+        with pytest.raises(fp.InputError, match=rf"{column} .*row 7\b"):
+            fit(name, spoilt)
     with pytest.raises(fp.InputError, match="0 on every row"):
         fit(name, DATA.with_columns(Poisson=0))
     with pytest.raises(fp.InputError, match="has no parameter 'colour'"):
@@ -120,7 +184,7 @@ def test_a_known_rate_is_recovered_despite_short_exposures(name):
     years[:3000] = 1 / 365
     claims = random.poisson(truth * years)
     assert claims[:3000].any()
-    rates = learner(name, f"~ {FEATURES}").fit(data, claims / years, years).predict(data)
+    rates = learner(name, f"~ {FEATURES}", ENGINES).fit(data, claims / years, years).predict(data)
     flat = claims.sum() / years.sum()
     assert np.mean((rates - truth) ** 2) < 0.35 * np.mean((flat - truth) ** 2)
     assert rates @ years == pytest.approx(claims.sum(), rel=0.02)
@@ -131,12 +195,13 @@ def test_a_known_rate_is_recovered_despite_short_exposures(name):
 
 @every
 def test_an_imposed_relativity_is_not_fitted_away(name):
-    data = DATA.with_columns(Poisson=pl.col("Poisson") * (1 + 2 * pl.col("Garage")))
+    factor = 1 + 2 * DATA["Garage"].cast(int)
+    data = DATA.with_columns(Poisson=DATA["Poisson"] * factor)
     tariff = fit(
         name, data, formula="Poisson ~ Gender", relativities={"Garage": {"TRUE": 3, "FALSE": 1}}
     )
     prices = tariff.price(pl.DataFrame({"Garage": [False, True]}))["unaware"]
-    base = data["Poisson"].sum() / data["Years"].dot(1 + 2 * data["Garage"])
+    base = data["Poisson"].sum() / data["Years"].dot(factor)
     assert prices.to_list() == pytest.approx([base, 3 * base], rel=0.03)
     assert tariff.overview()["bias"].abs().max() < 0.03
 
@@ -171,8 +236,11 @@ def test_scikit_learn_conventions(name):
     assert search.best_params_ == {"formula": "~ Gender + Age"}
     assert not hasattr(model, "summary_")
     numbers = FunctionTransformer(lambda frame: frame[["Age", "Power"]])
-    pipeline = make_pipeline(numbers, StandardScaler(), learner(name)).fit(frame, rate)
-    assert pipeline.predict(frame).shape == (800,)
+    pipeline = make_pipeline(numbers, StandardScaler(), learner(name))
+    pipeline.fit(frame, rate, **{f"{name}__sample_weight": years})
+    scaled = StandardScaler().fit_transform(frame[["Age", "Power"]])
+    alone = learner(name).fit(scaled, rate, years)
+    assert worst_gap(pipeline.predict(frame), alone.predict(scaled)) < 1e-12
 
 
 @pytest.mark.parametrize(("name", "module"), [("xgboost", "xgboost"), ("ebm", "interpret")])
