@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from fairprice_r.studies.study import Study
 
 # Each is a module here with a function `run(quick=...)`, whose arguments are its options.
-STUDIES = ("lin", "huang", "doumont", "fremtpl2")
+STUDIES = ("lin", "huang", "doumont", "fremtpl2", "abt")
 
 
 def reproduce(name: str, out: Path, **options: Any) -> "Study":

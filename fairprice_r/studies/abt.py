@@ -1,0 +1,135 @@
+"""Huyghe, Trufin and Denuit's adaptive boosting trees, beside the tree learners before them."""
+
+import time
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+import numpy as np
+import polars as pl
+from scipy.special import xlogy
+
+import fairprice_r as fp
+from fairprice_r import progress
+from fairprice_r.studies.doumont_data import (
+    CLAIMS,
+    EXPOSURE,
+    FEATURES,
+    FORMULA,
+    SEED,
+    Split,
+    split,
+)
+from fairprice_r.studies.study import Section, Study
+
+_TREES, _QUICK_TREES = 100, 20
+_SPLITS, _RATES = (2, 4, 6), (0.1, 0.3, 1.0)
+
+
+@dataclass(frozen=True)
+class _Fitted:
+    model: Any
+    seconds: float
+
+
+def run(quick: bool = False) -> Study:
+    data = split()
+    introduction = (
+        f"Claim frequency on beMTPL97, by {', '.join(FEATURES)}. The split is 80/20, stratified "
+        f"by claim count, with seed {SEED}: {len(data.train):,} and {len(data.test):,} policies. "
+        "Huyghe's slides publish no figures, so what they expect of ABT is tested instead. No "
+        "learner is tuned. Deviances are Poisson, weighted by exposure and divided by its total."
+    )
+    if quick:
+        introduction += (
+            f" Cut by --quick: bagging and the forest have {_QUICK_TREES} trees, not {_TREES}."
+        )
+    found = sections(data, _QUICK_TREES if quick else _TREES)
+    return Study("Adaptive boosting trees beside other tree learners", introduction, found)
+
+
+def sections(data: Split, trees: int) -> list[Section]:
+    learners = {
+        "tree": fp.Tree(FORMULA),
+        "bagging": fp.Bagging(FORMULA, n_estimators=trees),
+        "forest": fp.Forest(FORMULA, n_estimators=trees),
+        "gradient boosting": fp.LightGBM(FORMULA),
+        "ABT": fp.ABT(FORMULA),
+    }
+    fits = {name: _fit(learner, data.train) for name, learner in learners.items()}
+    return [_side_by_side(data, fits), _steps(data, fits["ABT"].model), _settings(data)]
+
+
+def _fit(model: Any, rows: pl.DataFrame) -> _Fitted:
+    start = time.process_time()
+    with progress.step(f"Fitting the model {model.name}"):
+        model.fit(rows, rows[CLAIMS] / rows[EXPOSURE], rows[EXPOSURE])
+    return _Fitted(model, time.process_time() - start)
+
+
+def _accuracy(rows: pl.DataFrame, rates: dict[str, Any]) -> pl.DataFrame:
+    return fp.metrics.accuracy(rows[CLAIMS] / rows[EXPOSURE], rates, weights=rows[EXPOSURE])
+
+
+def _side_by_side(data: Split, fits: dict[str, _Fitted]) -> Section:
+    train, test = (
+        {name: one.model.predict(rows) for name, one in fits.items()}
+        for rows in (data.train, data.test)
+    )
+    claims, years = data.test[CLAIMS].to_numpy(), data.test[EXPOSURE].to_numpy()
+    gaps, errors = [], []
+    for rates in test.values():
+        each = 2 * (xlogy(claims, test["ABT"] / rates) - years * (test["ABT"] - rates))
+        gaps.append(each.sum() / years.sum())
+        errors.append(np.sqrt(((each - gaps[-1] * years) ** 2).sum()) / years.sum())
+    tested = _accuracy(data.test, test)
+    columns = {
+        "model": list(fits),
+        "trees": [one.model.summary_.statistics["trees"] for one in fits.values()],
+        "leaves": [one.model.summary_.statistics["leaves"] for one in fits.values()],
+        "train_deviance": _accuracy(data.train, train)["deviance"],
+        "test_deviance": tested["deviance"],
+        "above_abt": gaps,
+        "std_error": errors,
+        "test_gini": tested["gini"],
+        "cpu_seconds": [round(one.seconds, 1) for one in fits.values()],
+    }
+    note = (
+        "above_abt is the test deviance less ABT's; its error is over test rows, for these fits. "
+        "Gradient boosting is LightGBM, whose time includes finding its number of trees on "
+        "held-out training rows. ABT holds no rows out."
+    )
+    return Section("models", "The five learners", pl.DataFrame(columns), note)
+
+
+def _steps(data: Split, model: fp.ABT) -> Section:
+    rate = data.train[CLAIMS].sum() / data.train[EXPOSURE].to_numpy().sum()
+    flat = _accuracy(data.train, {"flat": np.full(len(data.train), rate)})["deviance"].item()
+    deviance = pl.col("deviance")
+    table = model.summary_.table("trees").select(
+        "tree", "splits", train_deviance=deviance, gain=deviance.shift(fill_value=flat) - deviance
+    )
+    splits, half = table["splits"].to_numpy(), max(len(table) // 2, 1)
+    ending = "stopped by itself" if splits[-1] == 0 else "reached n_estimators without stopping"
+    note = (
+        f"ABT {ending}, at tree {len(table)}. Of at most {model.max_splits} splits, the first "
+        f"{half} trees average {splits[:half].mean():.1f} and the last {half} average "
+        f"{splits[-half:].mean():.1f}. The slides expect the trees to simplify step by step, but "
+        "nothing forces that: a tree is small only when pruning skips the larger sizes. gain is "
+        "the fall in training deviance that the tree brings."
+    )
+    return Section("trees", "ABT, tree by tree", table, note)
+
+
+def _settings(data: Split) -> Section:
+    lines = []
+    for most, rate in progress.track(list(product(_SPLITS, _RATES)), "Varying ABT's settings"):
+        with progress.shown_by(progress.silent):
+            model = _fit(fp.ABT(FORMULA, max_splits=most, learning_rate=rate), data.train).model
+        splits = model.summary_.table("trees")["splits"]
+        loss = _accuracy(data.test, {"ABT": model.predict(data.test)})["deviance"].item()
+        lines.append((most, rate, len(splits), splits[-1] == 0, splits.mean(), loss))
+    columns = ["max_splits", "learning_rate", "trees", "stopped", "mean_splits", "test_deviance"]
+    note = "This shows how much the settings matter. None was chosen by it."
+    table = pl.DataFrame(lines, schema=columns, orient="row")
+    return Section("settings", "ABT under other settings", table, note)
