@@ -33,18 +33,19 @@ class Chosen:
 
 def fit_all(train: pl.DataFrame) -> dict[str, Chosen]:
     # A split's gain from noise alone shrinks as 1 / exposure, so the grids must too. These are
-    # about 1, 2, 4 and 8 in log-likelihood.
-    gains = [float(f"{gain / train['Exposure'].to_numpy().sum():.1g}") for gain in (1, 2, 4, 8)]
+    # in log-likelihood. Averaging smooths a forest, so its trees may split on less.
+    years = train["Exposure"].to_numpy().sum()
+    gains = [float(f"{gain / years:.1g}") for gain in (1, 4, 8, 16, 32)]
     return {
         "plain GLM": Chosen(_fit(fp.GLM(PLAIN, engine="python", tolerance=1e-8), train)),
         "extended GLM": Chosen(_fit(fp.GLM(EXTENDED, engine="python", tolerance=1e-8), train)),
         "network": _network(train),
         "tree": _cross_validated(
-            fp.Tree(PLAIN, ccp_alpha=0), {"min_impurity_decrease": gains}, train
+            fp.Tree(PLAIN, ccp_alpha=0), {"min_impurity_decrease": gains[1:]}, train
         ),
         "forest": _cross_validated(
             fp.Forest(PLAIN, n_estimators=SEARCH_TREES),
-            {"min_impurity_decrease": gains[::2], "max_features": [3, 6]},
+            {"min_impurity_decrease": gains[:2], "max_features": [3, 6]},
             train,
             n_estimators=FOREST_TREES,
         ),

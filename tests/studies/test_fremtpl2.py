@@ -16,7 +16,8 @@ def data():
 
 @pytest.fixture(scope="module")
 def small(data):
-    return fremtpl2_data.Split(data.train.head(10_000), data.test.head(5000))
+    """Enough rows for a claim in every region: without one, a GLM has no optimum to agree on."""
+    return fremtpl2_data.Split(data.train.head(20_000), data.test.head(5000))
 
 
 @pytest.fixture(scope="module")
