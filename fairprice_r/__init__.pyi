@@ -1,6 +1,9 @@
+from . import charts as charts
+from . import explain as explain
 from . import metrics as metrics
 from . import parity as parity
 from . import r as r
+from .auditing.audit import audit as audit
 from .data.portfolio import Portfolio as Portfolio
 from .data.reading import read_table as read_table
 from .data.writing import write_table as write_table

@@ -5,6 +5,7 @@ from typing import Any
 import click
 
 from fairprice_r.cli import (
+    audit,
     compare,
     datasets,
     demo,
@@ -55,5 +56,6 @@ def main() -> None:
     """
 
 
-for _module in (demo, doctor, datasets, fit, show, price, repair, parity, compare, reproduce):
+_MODULES = (demo, doctor, datasets, fit, show, price, audit, repair, parity, compare, reproduce)
+for _module in _MODULES:
     main.add_command(_module.command)

@@ -11,11 +11,11 @@ from fairprice_r.cli import options
 )
 @options.as_json
 def command(out: Path, as_json: bool) -> None:
-    """Fit, save and price a synthetic motor portfolio."""
+    """Fit, price and audit a synthetic motor portfolio."""
     from fairprice_r.cli import console, tariffs
     from fairprice_r.studies import demo
 
-    tariff, by_vehicle = demo.run(out)
+    tariff, by_vehicle, report = demo.run(out)
     if as_json:
         console.print_json({"out": out, "relativities": by_vehicle, **tariffs.results(tariff)})
         return
@@ -30,3 +30,6 @@ def command(out: Path, as_json: bool) -> None:
     console.say(f"  cd {out}")
     console.say("  fairprice fit portfolio.csv --spec spec.toml --out motor.tariff")
     console.say("  fairprice price motor.tariff quotes.csv --out prices.csv")
+    console.say("  fairprice audit motor.tariff portfolio.csv --out audit.html\n")
+    tariffs.print_audit(report)
+    console.say(f"\nOpen the full report in a browser: {(out / 'audit.html').resolve().as_uri()}")

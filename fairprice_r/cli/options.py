@@ -170,7 +170,7 @@ class Job:
         return policies, read_source(self.claims, **options) if self.claims else None
 
 
-def fitting(command: Command) -> Command:
+def fitting(command: Command, data_required: bool = True) -> Command:
     """Add DATA, --spec, its shorthand flags and the reader's options. The command gets a Job."""
 
     @functools.wraps(command)
@@ -194,4 +194,4 @@ def fitting(command: Command) -> Command:
             about = "A second table with one row per claim, for the amounts."
             wrapped = click.option("--claims", metavar="DATA", help=about)(wrapped)
     wrapped = click.option("--spec", type=FILE, help="A TOML spec. Flags override it.")(wrapped)
-    return click.argument("data")(wrapped)
+    return click.argument("data", metavar="DATA", required=data_required)(wrapped)

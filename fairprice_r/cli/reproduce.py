@@ -19,11 +19,13 @@ def command(study: str, out: Path, as_json: bool, **flags: bool) -> None:
 
     result = reproduce(study, out, **{name: True for name, given in flags.items() if given})
     if as_json:
-        console.print_json(result.as_dict())
+        console.print_json(result.report.to_dict())
         return
     console.say(f"{result.title}\n{result.introduction}")
     for section in result.sections:
+        if section.chart or section.folded:
+            continue
         console.print_table(section.title, section.table)
         if section.note:
             console.say(section.note)
-    console.say(f"\nSaved in {out}")
+    console.say(f"\nThe full report, with its charts: {out / 'report.html'}")

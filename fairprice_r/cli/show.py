@@ -1,21 +1,29 @@
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
 from fairprice_r.cli import options
 
+if TYPE_CHECKING:
+    from fairprice_r.tariff.tariff import Tariff
+
 
 @click.command("show")
 @click.argument("path", metavar="TARIFF", type=options.FILE)
+@click.option("--out", type=options.FILE, help="Write its rating tables to this .xlsx file.")
 @options.as_json
-def command(path: Path, as_json: bool) -> None:
-    """Print a tariff: its models, features and premiums."""
+def command(path: Path, out: Path | None, as_json: bool) -> None:
+    """Print a tariff's models and premiums, or write its rating tables."""
     import polars as pl
 
     from fairprice_r.cli import console, tariffs
     from fairprice_r.tariff.tariff import Tariff
 
     tariff = Tariff.load(path)
+    if out:
+        _write_tables(tariff, out, path, as_json)
+        return
     summaries = tariff._contents.summaries
     if as_json:
         models = {
@@ -45,3 +53,21 @@ def command(path: Path, as_json: bool) -> None:
     facts = tariff.provenance
     console.say("\nMade with " + ", ".join(f"{k} {v}" for k, v in facts["versions"].items()))
     console.say(f"Data fingerprint: {facts['data_fingerprint']}")
+
+
+def _write_tables(tariff: "Tariff", out: Path, path: Path, as_json: bool) -> None:
+    from fairprice_r.cli import console
+    from fairprice_r.data.writing import check_output, check_workbook, write_table
+    from fairprice_r.explain import rating_tables
+
+    check_workbook(out)
+    check_output(out, inputs=[path])
+    sheets = rating_tables(tariff)
+    write_table(sheets, out)
+    if as_json:
+        console.print_json({"out": out, **sheets})
+        return
+    console.print_table("Premiums", sheets["premiums"].drop("note"))
+    for name, note in sheets["premiums"].select("premium", "note").rows():
+        console.say(f"\n{name}: {note}")
+    console.say(f"\nSaved {out}")

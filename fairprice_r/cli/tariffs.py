@@ -1,6 +1,6 @@
-"""How a tariff is printed."""
+"""How a tariff and its audit are printed."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import polars as pl
 
@@ -8,6 +8,9 @@ from fairprice_r.cli.console import format_cell, print_table, say
 from fairprice_r.fairness import PREMIUMS
 from fairprice_r.tariff.imputation import ASSUMPTION
 from fairprice_r.tariff.tariff import Tariff
+
+if TYPE_CHECKING:
+    from fairprice_r.report.page import Report
 
 # Beyond this many groups the table is too wide with a column for each.
 _MOST_ACROSS = 5
@@ -49,3 +52,13 @@ def print_results(tariff: Tariff) -> None:
     for name in tariff.premiums:
         direct = " It reads the protected attribute: direct discrimination."
         say(f"{name}: {PREMIUMS[name].meaning}.{direct * PREMIUMS[name].reads_protected}")
+
+
+def print_audit(report: "Report") -> None:
+    say(f"{report.title}\n{report.lead}")
+    for one in report.parts[0].statements:
+        say(f"\n{one.question} {one.answer}.\n  {one.detail}")
+    (remedies,) = report.parts[0].sections
+    shown = pl.DataFrame(remedies.cells(), schema=remedies.table.columns, orient="row")
+    print_table(remedies.title, shown)
+    say(remedies.note)

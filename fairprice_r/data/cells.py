@@ -21,6 +21,10 @@ MISSING, UNKNOWN = -1, -2
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d{1,3})?")
 
 
+def has(frame: Frame, name: str) -> bool:
+    return _fold(name) in map(_fold, column_names(frame))
+
+
 def pick(frame: Frame, wanted: Iterable[str], needed_by: str) -> dict[str, pl.Series]:
     """Find columns by name, or by the only name that differs just in case or outer spaces."""
     names = column_names(frame)

@@ -4,6 +4,7 @@ import datetime as dt
 import io
 import math
 import tempfile
+from collections.abc import Mapping
 from decimal import Decimal
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ from fairprice_r.progress import step
 MOST_ROWS = 1_048_575  # Below the header.
 MOST_COLUMNS = 16_384
 MOST_CHARACTERS = 32_767
+_WIDEST = 80
 _MOST_DIGITS = 15  # Excel shows zeros after these, and saves them.
 _FIRST_DATE = dt.date(1900, 3, 1)  # Excel's calendar is wrong or absent before this day.
 _FORMATS = {dt.date: "yyyy-mm-dd", dt.datetime: "yyyy-mm-dd hh:mm:ss"}
@@ -28,19 +30,22 @@ class _Exact(float):
         return float.__repr__(self).upper()
 
 
-def write_workbook(frame: pl.DataFrame, path: Path) -> None:
-    from xlsxwriter.exceptions import FileCreateError
+def write_workbook(sheets: Mapping[str, pl.DataFrame], path: Path) -> None:
+    from xlsxwriter.exceptions import DuplicateWorksheetName, FileCreateError, InvalidWorksheetName
 
-    _require_room(frame)
+    for frame in sheets.values():
+        _require_room(frame)
     try:
         # xlsxwriter keeps the rows in files of its own, and leaves them behind after an error.
         with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
-            path.write_bytes(_packed(frame, scratch))
+            path.write_bytes(_packed(sheets, scratch))
     except FileCreateError as error:
         raise error.args[0] from None  # The OSError that it wraps.
+    except (InvalidWorksheetName, DuplicateWorksheetName) as error:
+        raise InputError(f"{error} Rename the sheet.") from None
 
 
-def _packed(frame: pl.DataFrame, scratch: str) -> bytes:
+def _packed(sheets: Mapping[str, pl.DataFrame], scratch: str) -> bytes:
     import xlsxwriter
 
     options = {"constant_memory": True, "use_zip64": True, "tmpdir": scratch}
@@ -48,29 +53,35 @@ def _packed(frame: pl.DataFrame, scratch: str) -> bytes:
     packed = io.BytesIO()
     with (
         xlsxwriter.Workbook(packed, options) as book,
-        step("Writing the workbook", frame.height) as advance,
+        step("Writing the workbook", sum(map(len, sheets.values()))) as advance,
     ):
-        sheet = book.add_worksheet()
         styles = {kind: book.add_format({"num_format": code}) for kind, code in _FORMATS.items()}
-        sheet.freeze_panes(1, 0)
-        for column, (name, dtype) in enumerate(frame.schema.items()):
-            sheet.set_column(column, column, max(20 if dtype == pl.Datetime else 12, len(name) + 2))
-            _write_text(sheet, 0, column, name)
-        for row, values in enumerate(frame.iter_rows(), 1):
-            for column, value in enumerate(values):
-                if value is not None:
-                    _write_cell(sheet, row, column, value, styles)
-            advance(1)
+        prose = book.add_format({"text_wrap": True})
+        for title, frame in sheets.items():
+            sheet = book.add_worksheet(title)
+            sheet.freeze_panes(1, 0)
+            for column, values in enumerate(frame):
+                longest = max(_longest(values), 18 * (values.dtype == pl.Datetime))
+                width = min(max(longest, len(values.name), 10) + 2, _WIDEST)
+                sheet.set_column(column, column, width, prose if longest > _WIDEST else None)
+                _write_text(sheet, 0, column, values.name)
+            for row, cells in enumerate(frame.iter_rows(), 1):
+                for column, value in enumerate(cells):
+                    if value is not None:
+                        _write_cell(sheet, row, column, value, styles)
+                advance(1)
     return packed.getvalue()
 
 
+def _longest(column: pl.Series) -> int:
+    if column.dtype not in (pl.String, pl.Enum, pl.Categorical):
+        return 0
+    length = column.alias("").cast(pl.String).str.len_chars().max()
+    return length if isinstance(length, int) else 0
+
+
 def _require_room(frame: pl.DataFrame) -> None:
-    lengths = [
-        column.alias("").cast(pl.String).str.len_chars().max()
-        for column in frame
-        if column.dtype in (pl.String, pl.Enum, pl.Categorical)
-    ]
-    longest = max((length for length in lengths if isinstance(length, int)), default=0)
+    longest = max(map(_longest, frame), default=0)
     for size, most, what in (
         (frame.height, MOST_ROWS, "rows below its header"),
         (frame.width, MOST_COLUMNS, "columns"),

@@ -27,7 +27,7 @@ class Factor:
         position = {level: i for i, level in enumerate(levels)}
         return np.array([*(position.get(level, -1) for level in self.levels), -1])[self.codes]
 
-    def counts(self, weights: Floats | None = None) -> np.ndarray:
+    def counts(self, weights: np.ndarray | None = None) -> np.ndarray:
         return np.bincount(self.codes, weights, minlength=len(self.levels))
 
     def observed(self) -> "Factor":

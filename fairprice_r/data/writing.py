@@ -3,13 +3,14 @@
 import os
 import secrets
 import shutil
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import polars as pl
 
 from fairprice_r.data.formats import WRITABLE, extension
+from fairprice_r.data.frames import Frame, to_polars
 from fairprice_r.errors import InputError, counted, listing, warn
 
 # What a spreadsheet would run on opening a CSV. A band such as "-25" or "+65" is harmless.
@@ -69,10 +70,27 @@ def atomic(path: str | Path) -> Iterator[Path]:
             draft.unlink()
 
 
-def write_table(frame: pl.DataFrame, path: str | Path) -> None:
-    """Write a table in the format that the extension names, whole or not at all."""
-    with staged(frame, path):
-        pass
+def write_table(frame: "Frame | Mapping[str, Frame]", path: str | Path) -> None:
+    """Write a table in the format that the extension names, whole or not at all.
+
+    A dict of tables becomes the sheets of an .xlsx workbook.
+    """
+    if not isinstance(frame, Mapping):
+        with staged(to_polars(frame), path):
+            return
+    from fairprice_r.data.excel_writer import write_workbook
+
+    check_workbook(path)
+    sheets = {name: to_polars(sheet) for name, sheet in frame.items()}
+    for sheet in sheets.values():
+        _require_flat(sheet, path)
+    with atomic(path) as draft:
+        write_workbook(sheets, draft)
+
+
+def check_workbook(path: str | Path) -> None:
+    if extension(Path(path)) != ".xlsx":
+        raise InputError(f"Several tables need a workbook, unlike {path}. End the name in .xlsx.")
 
 
 @contextmanager
@@ -88,7 +106,7 @@ def staged(frame: pl.DataFrame, path: str | Path) -> Iterator[None]:
             if kind == "excel":
                 from fairprice_r.data.excel_writer import write_workbook
 
-                write_workbook(frame, draft)
+                write_workbook({"Sheet1": frame}, draft)
             elif kind == "parquet":
                 frame.write_parquet(draft)
             elif kind == "arrow":

@@ -74,6 +74,8 @@ def frame(name: str, values: Any, size: int) -> pl.DataFrame:
 
 def categories(name: str, values: Any, size: int) -> Factor:
     """Each row's combination of the levels of one column or several. Fine numbers are banded."""
+    if isinstance(values, Factor):
+        return values.observed()
     table, parts = frame(name, values, size), []
     if not table.width:
         raise InputError(f"{name} has no column. Give one or more.")
@@ -91,11 +93,15 @@ def categories(name: str, values: Any, size: int) -> Factor:
     return crossed(parts)
 
 
+def band_count(count: int, name: str = "bands") -> int:
+    if not (isinstance(count, Integral) and 1 <= count <= 1000):
+        raise InputError(f"{name} must be a whole number from 1 to 1,000, not {count!r}.")
+    return count
+
+
 def bands(values: Floats, weights: Floats, count: int) -> Integers:
     """Bands of about equal weight, counted from 0. Equal values share a band."""
-    if not (isinstance(count, Integral) and 1 <= count <= 1000):
-        raise InputError(f"bands must be a whole number from 1 to 1,000, not {count!r}.")
-    if count == 1:
+    if band_count(count) == 1:
         return np.zeros(len(values), dtype=np.intp)
     return Bands.learn(values, weights, count).codes(values)
 

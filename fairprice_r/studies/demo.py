@@ -9,6 +9,7 @@ import fairprice_r as fp
 from fairprice_r.data.folders import check_folder, make_folder, write_text
 from fairprice_r.errors import warn
 from fairprice_r.r import bridge
+from fairprice_r.report.page import Report
 from fairprice_r.resources import resource
 
 STORY = (
@@ -22,8 +23,8 @@ MORAL = (
 )
 
 
-def run(out: Path) -> tuple[fp.Tariff, pl.DataFrame]:
-    """Fit, save and price. Return the tariff, and its relativities for the proxy."""
+def run(out: Path) -> tuple[fp.Tariff, pl.DataFrame, Report]:
+    """Fit, save, price and audit. Return the tariff, its relativities for the proxy, the audit."""
     check_folder(out, mark="ABOUT-THIS-DEMO.txt")
     portfolio = fp.read_table(resource("data", "demo", "portfolio.parquet"))
     quotes = fp.read_table(resource("data", "demo", "quotes.parquet"))
@@ -45,7 +46,11 @@ def run(out: Path) -> tuple[fp.Tariff, pl.DataFrame]:
     tariff = fp.Tariff.load(out / "motor.tariff")
     fp.write_table(quotes.hstack(tariff.price(quotes)), out / "prices.csv")
 
-    vehicles = ["City", "Family", "Sports"]
-    means = pl.concat(tariff.price(quotes.with_columns(Vehicle=pl.lit(v))).mean() for v in vehicles)
-    relativities = means.select(pl.all() / pl.all().first())
-    return tariff, relativities.insert_column(0, pl.Series("Vehicle", vehicles))
+    report = fp.audit(tariff, portfolio)
+    report.save(out / "audit.html")
+
+    table = fp.explain.relativities(tariff, ["unaware", "discrimination_free"])
+    by_vehicle = table.filter(feature="Vehicle").pivot(
+        "premium", index="level", values="relativity"
+    )
+    return tariff, by_vehicle.rename({"level": "Vehicle"}), report

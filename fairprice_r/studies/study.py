@@ -1,15 +1,17 @@
 """A study's result: tables of published figures beside ours, and how they are saved."""
 
-import json
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import pairwise
 from pathlib import Path
-from typing import Any
 
 import polars as pl
 
 import fairprice_r as fp
-from fairprice_r.data.folders import make_folder, write_text
+from fairprice_r.data.folders import make_folder
+from fairprice_r.report.page import Part, Report
+from fairprice_r.report.page import Section as Section
 
 
 @dataclass(frozen=True)
@@ -46,46 +48,31 @@ def beside(figures: Iterable[Figure]) -> pl.DataFrame:
 
 
 @dataclass(frozen=True)
-class Section:
-    key: str
-    title: str
-    table: pl.DataFrame
-    note: str = ""
-
-
-@dataclass(frozen=True)
 class Study:
     title: str
     introduction: str
     sections: list[Section]
     tariffs: dict[str, fp.Tariff] = field(default_factory=dict)
+    chapters: dict[str, str] = field(default_factory=dict)
+    """The page's headings, by the key of the section that each starts with."""
 
     def table(self, key: str) -> pl.DataFrame:
-        return next(section.table for section in self.sections if section.key == key)
+        return self.report.table(key)
 
-    def as_dict(self) -> dict[str, Any]:
-        sections = {
-            s.key: {"title": s.title, "note": s.note, "rows": s.table.fill_nan(None).to_dicts()}
-            for s in self.sections
-        }
-        return {"title": self.title, "introduction": self.introduction, "sections": sections}
-
-    def markdown(self) -> str:
-        lines = [f"# {self.title}", "", self.introduction]
-        for section in self.sections:
-            rows = [section.table.columns, ["---"] * section.table.width, *section.table.rows()]
-            lines += ["", f"## {section.title}", ""]
-            lines += ["| " + " | ".join(map(_cell, row)) + " |" for row in rows]
-            lines += ["", section.note] if section.note else []
-        return "\n".join(lines) + "\n"
+    @cached_property
+    def report(self) -> Report:
+        parts = [Part("Figures", self.sections)]
+        if self.chapters:
+            starts = [i for i, s in enumerate(self.sections) if not i or s.key in self.chapters]
+            parts = [
+                Part(self.chapters[self.sections[start].key], self.sections[start:end])
+                for start, end in pairwise([*starts, len(self.sections)])
+            ]
+        return Report(self.title, self.introduction, parts)
 
     def save(self, folder: Path) -> None:
         make_folder(folder)
-        write_text(folder / "report.md", self.markdown())
-        write_text(folder / "results.json", json.dumps(self.as_dict(), indent=2))
+        self.report.save(folder / "report.html")
+        self.report.save(folder / "results.json")
         for name, tariff in self.tariffs.items():
             tariff.save(folder / f"{name}.tariff")
-
-
-def _cell(value: object) -> str:
-    return f"{value:.7g}" if isinstance(value, float) else "" if value is None else str(value)

@@ -1,5 +1,6 @@
 """The tariff file: a zip of `tariff.json` and the large arrays that it names, as .npy files."""
 
+import hashlib
 import io
 import json
 import zipfile
@@ -24,7 +25,7 @@ MOST_BYTES = 2**31
 _MAIN = "tariff.json"
 
 
-def write(contents: Contents, path: str | Path) -> None:
+def _members(contents: Contents) -> dict[str, bytes]:
     members: dict[str, bytes] = {}
 
     def write_array(array: np.ndarray) -> str:
@@ -35,7 +36,16 @@ def write(contents: Contents, path: str | Path) -> None:
 
     body = json.loads(contents.model_dump_json(context={"write_array": write_array}))
     header = {"format": FORMAT, "format_version": FORMAT_VERSION}
-    members = {_MAIN: json.dumps(header | body, indent=1, ensure_ascii=False).encode()} | members
+    return {_MAIN: json.dumps(header | body, indent=1, ensure_ascii=False).encode()} | members
+
+
+def fingerprint(contents: Contents) -> str:
+    """SHA-256 of what the file holds, which unlike the file's own does not depend on zlib."""
+    return hashlib.sha256(b"".join(_members(contents).values())).hexdigest()
+
+
+def write(contents: Contents, path: str | Path) -> None:
+    members = _members(contents)
     _check_size(sum(map(len, members.values())), "Fit a smaller model.")
     with atomic(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
         for name, data in members.items():
@@ -123,7 +133,7 @@ def _try_out(contents: Contents) -> None:
             premium.price(Rows(columns, 1), contents.pricing_models).item()
             float(Pricer(contents, [premium.name]).usual[premium.name])
     if (
-        not contents.tables.keys() >= {"premiums", "groups"}
+        not contents.tables.keys() >= {"premiums", "groups", "exposure"}
         or "best_estimate" not in contents.summaries
     ):
         raise ValueError("a table is missing")

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
-from fairprice_r.data.amounts import Amounts, Mismatch
+from fairprice_r.data.amounts import Amounts, Mismatch, join
+from fairprice_r.data.frames import Frame
 from fairprice_r.data.portfolio import read_claims
 from fairprice_r.data.problems import Problem
 from fairprice_r.data.rows import Factor, Rows
@@ -28,6 +29,20 @@ class Target:
     def on(self, rows: Rows) -> Training:
         """The same, with the training rows' features replaced, as by a repair."""
         return replace(self.training, rows=rows.take(self.index))
+
+
+def join_claims(
+    frame: pl.DataFrame, spec: Spec, claims: "Frame | None"
+) -> tuple[Amounts | None, list[Mismatch]]:
+    if claims is None and spec.policy_id is None:
+        return None, []
+    if claims is None or spec.policy_id is None:
+        raise InputError(
+            "A table of claims (--claims) and the column that joins it to the policies "
+            "(--policy-id) go together. Give both."
+        )
+    column = str(spec.formulas[-1].response)
+    return join(frame[spec.policy_id], claims, spec.policy_id, column, spec.claim_cap)
 
 
 def read(

@@ -25,7 +25,7 @@ from fairprice_r.record import table
 from fairprice_r.scoring.classifier import Classifier
 from fairprice_r.scoring.model import Model
 from fairprice_r.scoring.summary import Summary
-from fairprice_r.tariff import imputation, overview
+from fairprice_r.tariff import exposure, imputation, overview
 from fairprice_r.tariff.contents import Contents, Provenance
 from fairprice_r.tariff.learners import learners, loss_power
 from fairprice_r.tariff.sample import Sample
@@ -131,6 +131,7 @@ class Pipeline:
         )
         premiums: Any = [self.premium(name, setting) for name in self.spec.wanted_premiums]
         tables = overview.tables(premiums, setting, train, sample.test, loss_power(self.spec))
+        tables["exposure"] = exposure.by_level(sample.features, train.rows, train.weight)
         if sample.mismatches:
             columns = ("kind", "claims", "amount", "where")
             tables["mismatches"] = table(

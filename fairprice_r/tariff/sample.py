@@ -1,6 +1,5 @@
 """From a raw table and a spec to checked, prepared training and test rows."""
 
-import hashlib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 
@@ -8,14 +7,15 @@ import numpy as np
 import polars as pl
 
 from fairprice_r.data import cells, features
-from fairprice_r.data.amounts import Amounts, Mismatch, join, mismatches
+from fairprice_r.data.amounts import Mismatch, mismatches
 from fairprice_r.data.columns import Column
 from fairprice_r.data.features import Feature, Kind
+from fairprice_r.data.fingerprint import of_arrays
 from fairprice_r.data.frames import Frame
 from fairprice_r.data.portfolio import likelier_unit, read_years
 from fairprice_r.data.problems import Problem, numbered, refuse
 from fairprice_r.data.protected import kind_of, without_unknowns
-from fairprice_r.data.rows import Factor, Rows
+from fairprice_r.data.rows import Rows
 from fairprice_r.errors import InputError, listing, suggestion, warn
 from fairprice_r.formula import variables
 from fairprice_r.formula.formula import kinds
@@ -44,17 +44,8 @@ class Sample:
 
     def fingerprint(self) -> str:
         """SHA-256 of the training rows as the model saw them, whatever file they came from."""
-        digest = hashlib.sha256()
-        for name, values in sorted(self.train.rows.columns.items()):
-            if isinstance(values, Factor):
-                levels = tuple(sorted(values.levels))
-                digest.update(repr((name, levels)).encode())
-                digest.update(values.codes_in(levels).astype("<i8").tobytes())
-            else:
-                digest.update(repr(name).encode() + values.astype("<f8").tobytes())
-        for sample in (self.train, *(target.training for target in self.targets)):
-            digest.update(np.array([sample.total, sample.weight], dtype="<f8").tobytes())
-        return digest.hexdigest()
+        samples = (self.train, *(target.training for target in self.targets))
+        return of_arrays(self.train.rows, (np.array([s.total, s.weight]) for s in samples))
 
 
 def draw(data: Frame, spec: Spec, claims: "Frame | None" = None) -> Sample:
@@ -62,7 +53,7 @@ def draw(data: Frame, spec: Spec, claims: "Frame | None" = None) -> Sample:
     frame = pl.DataFrame(cells.pick(data, raw_columns(spec, needs, claims is not None), "the fit"))
     if frame.is_empty():
         raise InputError("There are no rows to fit on. Check the file.")
-    joined, found = _join(frame, spec, claims)
+    joined, found = outcomes.join_claims(frame, spec, claims)
     positions = np.arange(len(frame))
     if spec.filter is not None:
         positions = np.flatnonzero(selection.meets(spec.filter, frame, "filter"))
@@ -120,20 +111,6 @@ def draw(data: Frame, spec: Spec, claims: "Frame | None" = None) -> Sample:
             unit[positions] = selection.unit_of(frame, column)
     held_out = held if held.rows.size else None
     return Sample(learnt, train, held_out, targets, fixed, found, len(data), units)
-
-
-def _join(
-    frame: pl.DataFrame, spec: Spec, claims: "Frame | None"
-) -> tuple[Amounts | None, list[Mismatch]]:
-    if claims is None and spec.policy_id is None:
-        return None, []
-    if claims is None or spec.policy_id is None:
-        raise InputError(
-            "A table of claims (--claims) and the column that joins it to the policies "
-            "(--policy-id) go together. Give both."
-        )
-    column = str(spec.formulas[-1].response)
-    return join(frame[spec.policy_id], claims, spec.policy_id, column, spec.claim_cap)
 
 
 def raw_columns(spec: Spec, feature_names: Iterable[str], has_claims: bool) -> list[str]:

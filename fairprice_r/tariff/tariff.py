@@ -13,7 +13,7 @@ from fairprice_r.data.rows import Rows
 from fairprice_r.errors import InputError, counted, listing, warn
 from fairprice_r.scoring.model import Model
 from fairprice_r.scoring.summary import Summary
-from fairprice_r.tariff import archive
+from fairprice_r.tariff import archive, display
 from fairprice_r.tariff.contents import Contents
 from fairprice_r.tariff.pricing import Pricer
 
@@ -158,6 +158,15 @@ class Tariff:
 
     def __reduce__(self) -> tuple[type[Self], tuple[Contents]]:
         return type(self), (self._contents,)
+
+    def _repr_html_(self) -> str:
+        parts = self._contents.summaries["best_estimate"]
+        tables = {"Premiums": self.overview(), "Mean annual rate by group": self.groups()}
+        return display.html(
+            f"Tariff, fitted on {counted(self._contents.provenance.training_rows)}",
+            [f"{part}, by {one.engine}: {one.formula}" for part, one in parts.items()],
+            tables | {"Features": self.features()},
+        )
 
     def __repr__(self) -> str:
         spec = self._contents.spec

@@ -134,6 +134,8 @@ def test_at_mgcvs_smoothing_the_fit_is_mgcvs(case, from_r):
 
     summary = fitted.summary()
     assert summary.engine == "python"
+    if statistics["aic"] is None:
+        assert summary.statistics["aic"] is statistics.pop("aic")
     assert {n: summary.statistics[n] for n in statistics} == pytest.approx(statistics, rel=1e-7)
     if statistics["rank"] == statistics["coefficients"]:
         for name in {"coefficients", "smooths" if "s(" in terms else "terms"}:

@@ -84,7 +84,7 @@ def test_chapter_2(study, tmp_path):
         assert importance["feature"][importance[model].arg_max()] == "ageph"
     ages = study.table("scores").filter(term="ageph")["score"]
     assert ages[0] > 0 > ages[len(ages) // 2]
-    assert "Cut by --quick" in (tmp_path / "report.md").read_text(encoding="utf-8")
+    assert "Cut by --quick" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
 def test_ours_and_the_range_come_from_their_own_splits(run, small):

@@ -1,0 +1,142 @@
+"""The figures on which an audit's answers rest, for every price."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import polars as pl
+
+from fairprice_r import metrics
+from fairprice_r.auditing.effects import LEVEL, Effect, Estimator
+from fairprice_r.auditing.evidence import Evidence
+from fairprice_r.fairness import PREMIUMS
+from fairprice_r.metrics import cells
+from fairprice_r.scoring.deviance import unit_deviance
+from fairprice_r.tariff.learners import loss_power
+
+RESAMPLES = 100
+_MOST_FLIPS = 50_000
+
+
+@dataclass(frozen=True)
+class Findings:
+    evidence: Evidence
+    judged: list[str]
+    direct: dict[str, Effect]
+    """Estimated, for the prices from elsewhere."""
+    proxy: dict[str, Effect]
+    """For the prices that do not read the group, or have been freed of it."""
+    tables: dict[str, pl.DataFrame]
+
+    @classmethod
+    def of(cls, evidence: Evidence, judged: list[str]) -> Self:
+        tariff, w, group, prices = evidence.tariff, evidence.years, evidence.group, evidence.prices
+        by_group = evidence.contents.pricing_models.by_group(evidence.rows)
+        estimator, direct, blind = Estimator(evidence, by_group), {}, {}
+        for name, price in prices.items():
+            if name in evidence.foreign:
+                direct[name], blind[name] = estimator.direct(price)
+            elif not PREMIUMS[name].reads_protected:
+                blind[name] = price
+        proxy = {name: estimator.proxy(price) for name, price in blind.items()}
+
+        means = cells.means(group, prices[judged[0]], w)
+        top, *_, bottom = (group.levels[code] for code in np.argsort(-means, kind="stable"))
+        drawn: dict[str, Any] = {"weights": w, "resamples": RESAMPLES}
+        rates = {str(code): line for code, line in enumerate(by_group)}
+        flipped = np.random.default_rng(0).permutation(len(w))[: _MOST_FLIPS // len(by_group)]
+        tables = {
+            "ratio": metrics.disparate_impact(
+                prices, group, numerator=top, denominator=bottom, **drawn
+            ),
+            "masp": metrics.masp(prices, group, **drawn),
+            "demographic_unfairness": metrics.demographic_unfairness(prices, group, **drawn),
+            "proxy_discrimination": metrics.proxy_discrimination(
+                blind, rates, bounded=False, weights=w, resamples=RESAMPLES * (len(rates) < 20)
+            ),
+            "individual_fairness": metrics.individual_fairness(
+                tariff, evidence.frame[flipped], weights=w[flipped], resamples=RESAMPLES
+            ),
+        }
+        features, own = evidence.ordinary(), {n: blind[n] for n in judged if n in blind}
+        if own and features.width:
+            tables["proxy_attribution"] = metrics.proxy_attribution(
+                own, rates, features, bounded=False, weights=w, resamples=0
+            ).drop("low", "high")
+        return cls(evidence, judged, direct, proxy, tables)
+
+    def title(self, name: str) -> str:
+        return name if name in self.evidence.foreign else f"the {name} price"
+
+    def line(self, table: str, premium: str) -> dict[str, Any]:
+        rows = self.tables[table].filter(premium=premium).to_dicts()
+        return rows[0] if rows else {}
+
+    def direct_effect(self, name: str) -> float:
+        if name in self.direct:
+            return float(self.direct[name].size)
+        return self.line("individual_fairness", name)["mean_gap"]
+
+    def uses_group(self, name: str) -> bool:
+        return self.direct[name].found if name in self.direct else self.direct_effect(name) > 1e-12
+
+    def carriers(self, name: str) -> list[tuple[str, float]]:
+        """The features with over a seventh of the proxy discrimination, if a proxy was found."""
+        if not (name in self.proxy and self.proxy[name].found):
+            return []
+        own = self.tables["proxy_attribution"].filter(premium=name)
+        own = own.select("feature", share=pl.col("contribution") / pl.sum("contribution")).head(-1)
+        return own.filter(pl.col("share") > 1 / 7).sort("share", descending=True).head(3).rows()
+
+    def cost(self, before: str, after: str) -> tuple[float, float] | None:
+        """The relative rise in deviance at the observed total, and its margin of error."""
+        evidence = self.evidence
+        if evidence.actual is None:
+            return None
+        rows, power = evidence.tested, loss_power(evidence.contents.spec)
+        prices, w = evidence.at_total_of(evidence.actual, rows), evidence.years[rows]
+        old, new = (unit_deviance(evidence.actual[rows], prices[n], power) for n in (before, after))
+        rise = np.average(new - old, weights=w)
+        return rise * w.sum() / (old @ w), 1.96 * np.linalg.norm(w * (new - old - rise)) / (old @ w)
+
+    def shifts(self, before: str) -> pl.DataFrame:
+        """By group, at the same total."""
+        evidence = self.evidence
+        prices = evidence.at_total_of(evidence.prices[before])
+        return metrics.premium_shifts(
+            prices.pop(before), prices, evidence.group, weights=evidence.years
+        )
+
+    def figures(self) -> pl.DataFrame:
+        """A row for each price, and a column for each figure that a threshold can test."""
+        evidence, lines = self.evidence, []
+        for name, price in evidence.prices.items():
+            proxy, means = self.proxy.get(name), cells.means(evidence.group, price, evidence.years)
+            line = {
+                "premium": name,
+                "direct": self.uses_group(name),
+                "direct_effect": self.direct_effect(name),
+                "proxy": proxy and proxy.found,
+                "proxy_effect": proxy and float(proxy.size),
+                "ratio": float(means.max() / means.min()),
+            }
+            measures = ("masp", "demographic_unfairness", "proxy_discrimination")
+            line |= {measure: self.line(measure, name).get(measure) for measure in measures}
+            line |= {"gini": None, "balance": None}
+            if evidence.actual is not None:
+                rows = evidence.tested
+                found = metrics.accuracy(
+                    evidence.actual[rows], price[rows], weights=evidence.years[rows]
+                )
+                line["gini"] = found["gini"].item()
+                line["balance"] = None if name in evidence.foreign else found["balance"].item()
+            lines.append(line)
+        return pl.DataFrame(lines, schema_overrides=dict.fromkeys(("gini", "balance"), pl.Float64))
+
+    def effects(self) -> pl.DataFrame:
+        lines = [
+            {"premium": name, "effect": kind, **vars(effect), "level": LEVEL}
+            for kind, effects in (("direct", self.direct), ("proxy", self.proxy))
+            for name, effect in effects.items()
+        ]
+        return pl.DataFrame(lines)

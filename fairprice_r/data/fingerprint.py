@@ -1,0 +1,23 @@
+"""SHA-256 fingerprints."""
+
+import hashlib
+from collections.abc import Iterable
+
+import numpy as np
+
+from fairprice_r.data.rows import Factor, Rows
+
+
+def of_arrays(rows: Rows, arrays: Iterable[np.ndarray]) -> str:
+    """Of rows as a model sees them, whatever file they came from, and of numbers beside them."""
+    digest = hashlib.sha256()
+    for name, values in sorted(rows.columns.items()):
+        if isinstance(values, Factor):
+            levels = tuple(sorted(values.levels))
+            digest.update(repr((name, levels)).encode())
+            digest.update(values.codes_in(levels).astype("<i8").tobytes())
+        else:
+            digest.update(repr(name).encode() + values.astype("<f8").tobytes())
+    for array in arrays:
+        digest.update(array.astype("<f8").tobytes())
+    return digest.hexdigest()
