@@ -34,7 +34,12 @@ def run(repeats: int = 3) -> list[Comparison]:
             n_jobs=0,
             verbosity=-1,
         )
-        fits = [best_time(partial(m.fit, frame, rate, years), repeats) for m in (ours, theirs)]
+        # In turns, since a machine's speed can drift by more than the target allows.
+        turns = [
+            [best_time(partial(m.fit, frame, rate, years), 1) for m in (ours, theirs)]
+            for _ in range(repeats)
+        ]
+        fits = [min(times) for times in zip(*turns, strict=True)]
         prices = [best_time(partial(m.predict, policies), repeats) for m in (ours, theirs)]
         trees = f"{TREES} trees of {leaves} leaves"
         found += [
