@@ -16,6 +16,7 @@ lint: setup
 
 # One BLAS thread for each worker: more would only fight over the cores.
 test: lint
+	@bash scripts/setup.sh browser
 	OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 $(PYTEST_ARGS)
 
 bench: setup

@@ -28,9 +28,12 @@ install_from_apt() {
     if ! has "$python" || [ "$("$python" -c 'import sys; print(sys.base_prefix)')" = /usr ]; then
         wanted+=(python3-venv python3-dev)
     fi
+    apt_install "${wanted[@]}"
+}
 
+apt_install() {
     local missing=() package
-    for package in "${wanted[@]}"; do
+    for package in "$@"; do
         [ "$(dpkg-query -W -f '${db:Status-Status}' "$package" 2>/dev/null)" = installed ] ||
             missing+=("$package")
     done
@@ -83,6 +86,11 @@ install_venv() {
     .venv/bin/python -m pip install --quiet --disable-pip-version-check "${wanted[@]}"
 }
 
+# Only the tests need a browser.
+if [ "${1:-}" = browser ]; then
+    if ! has chromium && has apt-get; then apt_install chromium fonts-dejavu-core; fi
+    exit 0
+fi
 if [ -x .venv/bin/fairprice ] && [ "$(cat "$stamp" 2>/dev/null)" = "$(fingerprint)" ]; then
     exit 0
 fi

@@ -17,6 +17,8 @@ def _lacking(item):
         shutil.which("Rscript") and importlib.util.find_spec("rpy2")
     ):
         return "R and rpy2 are not installed: run `make setup`"
+    if item.get_closest_marker("browser") and not shutil.which("chromium"):
+        return "chromium is not on the path"
     folder = os.environ.get("FAIRPRICE_DATA")
     if item.get_closest_marker("real_data") and not (
         folder and (Path(folder) / "pg15training.rda").exists()
