@@ -19,7 +19,6 @@ from fairprice_r.data.frames import Frame
 from fairprice_r.errors import InputError
 from fairprice_r.metrics import cells
 from fairprice_r.report.page import Part, Report, Section
-from fairprice_r.tariff import archive
 from fairprice_r.tariff.imputation import ASSUMPTION
 from fairprice_r.tariff.tariff import Tariff
 from fairprice_r.version import __version__
@@ -124,7 +123,7 @@ def _provenance(evidence: Evidence) -> Part:
     outcomes = [evidence.years, *(evidence.prices[name] for name in evidence.foreign)]
     outcomes += [] if evidence.actual is None else [evidence.actual]
     prints = {
-        "the tariff's contents": archive.fingerprint(tariff._contents),
+        "the tariff file": tariff.fingerprint,
         "the training rows": facts.data_fingerprint,
         "the audited rows": of_arrays(evidence.rows, [np.array(outcomes)]),
     }

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Iterable
+from pathlib import Path
 
 import numpy as np
 
@@ -21,3 +22,12 @@ def of_arrays(rows: Rows, arrays: Iterable[np.ndarray]) -> str:
     for array in arrays:
         digest.update(array.astype("<f8").tobytes())
     return digest.hexdigest()
+
+
+def of_bytes(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()
+
+
+def of_file(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()

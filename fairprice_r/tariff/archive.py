@@ -1,6 +1,5 @@
 """The tariff file: a zip of `tariff.json` and the large arrays that it names, as .npy files."""
 
-import hashlib
 import io
 import json
 import zipfile
@@ -25,7 +24,7 @@ MOST_BYTES = 2**31
 _MAIN = "tariff.json"
 
 
-def _members(contents: Contents) -> dict[str, bytes]:
+def pack(contents: Contents) -> bytes:
     members: dict[str, bytes] = {}
 
     def write_array(array: np.ndarray) -> str:
@@ -36,21 +35,19 @@ def _members(contents: Contents) -> dict[str, bytes]:
 
     body = json.loads(contents.model_dump_json(context={"write_array": write_array}))
     header = {"format": FORMAT, "format_version": FORMAT_VERSION}
-    return {_MAIN: json.dumps(header | body, indent=1, ensure_ascii=False).encode()} | members
-
-
-def fingerprint(contents: Contents) -> str:
-    """SHA-256 of what the file holds, which unlike the file's own does not depend on zlib."""
-    return hashlib.sha256(b"".join(_members(contents).values())).hexdigest()
-
-
-def write(contents: Contents, path: str | Path) -> None:
-    members = _members(contents)
+    members = {_MAIN: json.dumps(header | body, indent=1, ensure_ascii=False).encode()} | members
     _check_size(sum(map(len, members.values())), "Fit a smaller model.")
-    with atomic(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
+    packed = io.BytesIO()
+    with zipfile.ZipFile(packed, "w") as archive:
         for name, data in members.items():
             # ZipInfo's fixed date makes the same fit give the same bytes.
             archive.writestr(zipfile.ZipInfo(name), data, zipfile.ZIP_DEFLATED, compresslevel=3)
+    return packed.getvalue()
+
+
+def write(contents: Contents, path: str | Path) -> None:
+    with atomic(path) as draft:
+        draft.write_bytes(pack(contents))
 
 
 def _check_size(size: int, remedy: str) -> None:

@@ -1,13 +1,14 @@
 """The tariff as users hold it."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal, Self
 
 import numpy as np
 import polars as pl
 
-from fairprice_r.data import problems
+from fairprice_r.data import fingerprint, problems
 from fairprice_r.data.frames import Frame, like
 from fairprice_r.data.rows import Rows
 from fairprice_r.errors import InputError, counted, listing, warn
@@ -33,7 +34,9 @@ class Tariff:
     @classmethod
     def load(cls, path: str | Path) -> Self:
         """Open a tariff file. Nothing in it is run as code."""
-        return cls(archive.read(path))
+        tariff = cls(archive.read(path))
+        tariff.fingerprint = fingerprint.of_file(Path(path))
+        return tariff
 
     def save(self, path: str | Path) -> None:
         """Write the tariff as one file, whole or not at all."""
@@ -53,6 +56,11 @@ class Tariff:
     def provenance(self) -> dict[str, Any]:
         """Library versions, and the size and fingerprint of the training data."""
         return self._contents.provenance.model_dump()
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """The SHA-256 of its file."""
+        return fingerprint.of_bytes(archive.pack(self._contents))
 
     def price(
         self,

@@ -108,7 +108,7 @@ def test_smooths_and_their_bands_are_mgcvs():
     table = fp.explain.smooths(fit(formula, params={}))
     new = table.select(Gender="group", Age="number", Type=pl.lit("A"))
     theirs = rscript(
-        f"""fit <- gam({formula.replace("Claims", "Claims / Years")}, quasipoisson, d, weights = Years)
+        f"""fit <- gam({formula.replace("Claims", "Claims / Years")}, quasipoisson, d, Years)
         x <- predict(fit, new, type = "lpmatrix"); x[, 1] <- 0
         effect <- drop(x %*% coef(fit)); margin <- qnorm(0.975) * sqrt(rowSums(x %*% vcov(fit) * x))
         result <- lapply(list(mid = effect, low = effect - margin, high = effect + margin), exp)""",
