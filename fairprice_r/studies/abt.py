@@ -2,15 +2,19 @@
 
 import time
 from dataclasses import dataclass
+from functools import partial
 from itertools import product
 from typing import Any
 
 import numpy as np
 import polars as pl
+from matplotlib.figure import Figure
 from scipy.special import xlogy
 
 import fairprice_r as fp
 from fairprice_r import progress
+from fairprice_r.charts import shapes
+from fairprice_r.charts.canvas import BLUE, GREY, canvas
 from fairprice_r.studies.doumont_data import (
     CLAIMS,
     EXPOSURE,
@@ -24,6 +28,7 @@ from fairprice_r.studies.study import Section, Study
 
 _TREES, _QUICK_TREES = 100, 20
 _SPLITS, _RATES = (2, 4, 6), (0.1, 0.3, 1.0)
+_CHAPTERS = {"models": "The learners", "sizes": "Tree by tree", "settings": "Settings"}
 
 
 @dataclass(frozen=True)
@@ -45,7 +50,8 @@ def run(quick: bool = False) -> Study:
             f" Cut by --quick: bagging and the forest have {_QUICK_TREES} trees, not {_TREES}."
         )
     found = sections(data, _QUICK_TREES if quick else _TREES)
-    return Study("Adaptive boosting trees beside other tree learners", introduction, found)
+    title = "Adaptive boosting trees beside other tree learners"
+    return Study(title, introduction, found, chapters=_CHAPTERS)
 
 
 def sections(data: Split, trees: int) -> list[Section]:
@@ -57,7 +63,7 @@ def sections(data: Split, trees: int) -> list[Section]:
         "ABT": fp.ABT(FORMULA),
     }
     fits = {name: _fit(learner, data.train) for name, learner in learners.items()}
-    return [_side_by_side(data, fits), _steps(data, fits["ABT"].model), _settings(data)]
+    return [*_side_by_side(data, fits), *_steps(data, fits["ABT"].model), _settings(data)]
 
 
 def _fit(model: Any, rows: pl.DataFrame) -> _Fitted:
@@ -71,7 +77,7 @@ def _accuracy(rows: pl.DataFrame, rates: dict[str, Any]) -> pl.DataFrame:
     return fp.metrics.accuracy(rows[CLAIMS] / rows[EXPOSURE], rates, weights=rows[EXPOSURE])
 
 
-def _side_by_side(data: Split, fits: dict[str, _Fitted]) -> Section:
+def _side_by_side(data: Split, fits: dict[str, _Fitted]) -> list[Section]:
     train, test = (
         {name: one.model.predict(rows) for name, one in fits.items()}
         for rows in (data.train, data.test)
@@ -99,26 +105,60 @@ def _side_by_side(data: Split, fits: dict[str, _Fitted]) -> Section:
         "Gradient boosting is LightGBM, whose time includes finding its number of trees on "
         "held-out training rows. ABT holds no rows out."
     )
-    return Section("models", "The five learners", pl.DataFrame(columns), note)
+    table, gap, margin = pl.DataFrame(columns), pl.col("above_abt"), 1.96 * pl.col("std_error")
+    others = table.filter(pl.col("model") != "ABT")
+    return [
+        Section("models", "The five learners", table, note),
+        Section(
+            "gaps",
+            "The other learners against ABT",
+            others.select("model", gap, low=gap - margin, high=gap + margin),
+            "With 95% intervals. Where one crosses 0, the test rows cannot tell the two apart.",
+            _draw_gaps,
+        ),
+    ]
 
 
-def _steps(data: Split, model: fp.ABT) -> Section:
+def _draw_gaps(table: pl.DataFrame) -> Figure:
+    figure, axes = shapes.dots(table, "model", "above_abt", None, ("Test deviance less ABT's", ""))
+    axes.axvline(0, color=GREY, linewidth=0.8)
+    axes.locator_params(axis="x", nbins=4)
+    return figure
+
+
+def _by_tree(table: pl.DataFrame, column: str, label: str) -> Figure:
+    figure, axes = canvas("Tree", label)
+    axes.vlines(table["tree"], 0, table[column], color=BLUE, linewidth=1)
+    axes.plot(table["tree"], table[column], "o", color=BLUE, markersize=4)
+    axes.locator_params(integer=True)
+    return figure
+
+
+def _steps(data: Split, model: fp.ABT) -> list[Section]:
     rate = data.train[CLAIMS].sum() / data.train[EXPOSURE].to_numpy().sum()
     flat = _accuracy(data.train, {"flat": np.full(len(data.train), rate)})["deviance"].item()
     deviance = pl.col("deviance")
     table = model.summary_.table("trees").select(
         "tree", "splits", train_deviance=deviance, gain=deviance.shift(fill_value=flat) - deviance
     )
-    splits, half = table["splits"].to_numpy(), max(len(table) // 2, 1)
+    splits = table["splits"].to_numpy()
+    # The stopping tree is left out: counting its 0 would make any fit seem to shrink.
+    grown = splits[splits > 0] if splits.any() else splits
+    half = max(len(grown) // 2, 1)
     ending = "stopped by itself" if splits[-1] == 0 else "reached n_estimators without stopping"
     note = (
-        f"ABT {ending}, at tree {len(table)}. Of at most {model.max_splits} splits, the first "
-        f"{half} trees average {splits[:half].mean():.1f} and the last {half} average "
-        f"{splits[-half:].mean():.1f}. The slides expect the trees to simplify step by step, but "
-        "nothing forces that: a tree is small only when pruning skips the larger sizes. gain is "
-        "the fall in training deviance that the tree brings."
+        f"ABT {ending}, at tree {len(table)}. Of the trees that split, at most "
+        f"{model.max_splits} times, the first {half} average {grown[:half].mean():.1f} splits and "
+        f"the last {half} average {grown[-half:].mean():.1f}. The slides expect the trees to "
+        "simplify step by step, but nothing forces that: a tree is small only when pruning skips "
+        "the larger sizes."
     )
-    return Section("trees", "ABT, tree by tree", table, note)
+    sizes = partial(_by_tree, column="splits", label="Splits")
+    gains = partial(_by_tree, column="gain", label="Fall in training deviance")
+    return [
+        Section("sizes", "Each tree's size", table["tree", "splits"], note, sizes),
+        Section("trees", "Each tree's gain", table, chart=gains),
+    ]
 
 
 def _settings(data: Split) -> Section:

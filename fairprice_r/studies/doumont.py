@@ -13,10 +13,19 @@ from fairprice_r.studies import (
 from fairprice_r.studies import doumont_data as setting
 from fairprice_r.studies.doumont_measures import Figures, measure
 from fairprice_r.studies.doumont_methods import Methods
-from fairprice_r.studies.doumont_models import chapter_2
+from fairprice_r.studies.doumont_models import chapter_2, ebm_sections
 from fairprice_r.studies.study import Study
 
 SPLITS, QUICK_SPLITS = 9, 2
+_CHAPTERS = {
+    "deviances": "Four models",
+    "terms": "The EBM",
+    "non_discrimination": "Published figures",
+    "methods": "Criteria and conclusions",
+    "profile_unaware": "Non-discrimination",
+    "prices_best_estimate": "Prices by sex",
+    "ages_before": "Repaired ages",
+}
 
 
 def run(quick: bool = False) -> Study:
@@ -33,15 +42,15 @@ def run(quick: bool = False) -> Study:
         others = [_repeat(seed) for seed in progress.track(seeds, f"Redoing {splits} other splits")]
     parity = doumont_criteria.noise(data.test[setting.PROTECTED])
     sections = [
-        models[0],
+        *models,
+        *ebm_sections(methods.tariff),
         *doumont_published.sections(ours, others),
         *doumont_criteria.sections(ours, others, parity),
         doumont_conclusions.section(ours, others, parity),
-        *models[1:],
         *curves,
     ]
     title = "Doumont (2024): pricing under ethical constraints"
-    return Study(title, _introduction(splits, quick), sections, {"ebm": methods.tariff})
+    return Study(title, _introduction(splits, quick), sections, {"ebm": methods.tariff}, _CHAPTERS)
 
 
 def _repeat(seed: int) -> Figures:

@@ -5,9 +5,11 @@ from typing import Any
 
 import numpy as np
 import polars as pl
+from matplotlib.figure import Figure as Drawing
 
 import fairprice_r as fp
 from fairprice_r import progress
+from fairprice_r.charts import shapes
 from fairprice_r.studies import doumont_data as setting
 from fairprice_r.studies.doumont_data import CLAIMS, EXPOSURE, FEATURES, Split, deviance
 from fairprice_r.studies.study import Figure, Section, beside
@@ -18,6 +20,14 @@ _PUBLISHED = {
     "GAM": ("17709.89", 7.89),
     "forest": ("17686.53", 124.72),
     "LightGBM": ("17684.55", 1.96),
+}
+# The thesis's figure for each term.
+_DRAWN = {
+    **dict.fromkeys(["ageph", "power", "agec"], "2.1"),
+    "sex:ageph": "2.2",
+    "sex:agec": "B.3",
+    "fuel:power": "B.2",
+    **dict.fromkeys(["coverage", "fuel", "sex", "use", "fleet"], "B.1"),
 }
 
 
@@ -36,7 +46,6 @@ def chapter_2(data: Split, quick: bool) -> list[Section]:
         _deviances(models, data),
         _importance(models, data.test, repeats=1 if quick else 3),
         Section("seconds", "Seconds per fit (Table 2.1)", seconds, note),
-        *_tables(models["EBM"]),
     ]
 
 
@@ -53,16 +62,18 @@ def _deviances(models: dict[str, Any], data: Split) -> Section:
         f"Best first, ours run {', '.join(sorted(ours, key=ours.__getitem__))}; the thesis's "
         f"{', '.join(theirs)}. One flat rate has a deviance of {flat:.2f}, so 1% is a wide band: "
         "it is needed because the split moves a deviance more than the choice of model does. "
-        "The next table has the EBM's range over splits, as best_estimate.\n"
+        "The EBM's range over splits is under Published figures, as best_estimate.\n"
         "The settings are those that the thesis chose by cross-validation; its searches are not "
         f"repeated. To save time the forest has {models['forest'].n_estimators} trees, not 5,000, "
         "and the EBM no inner bags, not 25. The GAM has the thesis's basis sizes, but cubic "
         "regression splines smoothed by GCV in place of pyGAM's B-splines."
     )
-    return Section("deviances", "The four models (sections 2.2 and 2.3)", beside(figures), note)
+    title, formats = "The four models (sections 2.2 and 2.3)", {"published": ",.2f", "ours": ",.2f"}
+    return Section("deviances", title, beside(figures), note, formats=formats)
 
 
 def _importance(models: dict[str, Any], test: pl.DataFrame, repeats: int) -> Section:
+    """`fp.explain` needs tariffs, and those would fit each model twice: with and without sex."""
     random = np.random.default_rng(setting.SEED)
     orders = [random.permutation(len(test)) for _ in range(repeats)]
     columns: dict[str, Any] = {"feature": FEATURES}
@@ -78,32 +89,35 @@ def _importance(models: dict[str, Any], test: pl.DataFrame, repeats: int) -> Sec
         "The rise in the mean test deviance per row when a feature is shuffled. The thesis finds "
         "ageph first in every model, and use and fleet of almost no importance."
     )
-    return Section("importance", "Permutation importance (Figure 2.3)", table, note)
+    return Section("importance", "Permutation importance (Figure 2.3)", table, note, _draw_rises)
 
 
-def _tables(ebm: fp.EBM) -> list[Section]:
-    terms, pairs = ebm.summary_.table("terms"), ebm.summary_.table("pair_scores")
+def _draw_rises(table: pl.DataFrame) -> Drawing:
+    rises, labels = table.unpivot(index="feature"), ("Rise in the deviance per row", "")
+    return shapes.dots(rises, "feature", "value", "variable", labels)[0]
+
+
+def _draw_terms(table: pl.DataFrame) -> Drawing:
+    return shapes.bars(table["term"].to_list(), table["importance"], "Mean absolute score")[0]
+
+
+def ebm_sections(tariff: fp.Tariff) -> list[Section]:
+    """The terms' importance, then each term that the thesis draws."""
+    terms, cells = tariff.summary().table("terms"), fp.explain.ebm_terms(tariff)
     strongest = terms.filter(pl.col("term").str.contains(":"))["term"][0]
     note = (
-        "Importance is the mean absolute score. The thesis's strongest pair is sex:ageph; ours is "
-        f"{strongest}."
+        "ageph is the policyholder's age and agec the car's. The thesis's strongest pair is "
+        f"sex:ageph; ours is {strongest}. Each curve is flat beyond its ends."
     )
-    cells = pairs.filter(term="sex:ageph").select(
-        "score", "share", sex="level", lower="lower_2", upper="upper_2"
-    )
-    bins = "Scores are on the log scale and centred. A bin holds its lower end."
-    return [
-        Section("terms", "The EBM's terms", terms, note),
+    if lacking := [term for term in _DRAWN if term not in terms["term"]]:
+        note += f" The thesis also draws {' and '.join(lacking)}, which our EBM did not pick."
+    return [Section("terms", "The EBM's terms", terms, note, _draw_terms)] + [
         Section(
-            "scores",
-            "The EBM's single features (Figures 2.1 and B.1)",
-            ebm.summary_.table("scores"),
-            bins,
-        ),
-        Section(
-            "sex_and_age",
-            "The EBM's pair of sex and age (Figure 2.2)",
-            cells.select("sex", "lower", "upper", "score", "share"),
-            bins if len(cells) else "The EBM did not pick this pair.",
-        ),
+            f"term_{term}",
+            f"The term {term} (Figure {figure})",
+            cells.filter(term=term),
+            chart=fp.charts.ebm_terms,
+        )
+        for term, figure in _DRAWN.items()
+        if term not in lacking
     ]

@@ -1,5 +1,7 @@
 """The figures of Doumont's chapters 3 and 4, beside ours and our range over splits."""
 
+from dataclasses import replace
+
 import polars as pl
 
 from fairprice_r.studies.doumont_measures import SCENARIOS, Figures
@@ -59,7 +61,7 @@ def sections(ours: Figures, others: list[Figures]) -> list[Section]:
             for subject, figure in row.items()
         )
 
-    return [
+    found = [
         Section(
             "non_discrimination",
             "The non-discrimination methods (Tables 3.1, 4.1, 4.4, 4.7 and 4.8)",
@@ -94,6 +96,9 @@ def sections(ours: Figures, others: list[Figures]) -> list[Section]:
             "This is the product's corrective premium. It reads sex to price.",
         ),
     ]
+    # At five digits, a deviance just outside its range would seem to be inside.
+    formats = dict.fromkeys(("published", "low", "high"), ",.7g")
+    return [replace(section, formats=formats) for section in found]
 
 
 def _line(

@@ -1,10 +1,14 @@
 """The freMTPL2 course project: six models of claim frequency on French motor policies."""
 
+from itertools import pairwise
+
 import numpy as np
 import polars as pl
+from matplotlib.figure import Figure
 from scipy.special import xlogy
 
 import fairprice_r as fp
+from fairprice_r.charts import shapes
 from fairprice_r.studies import fremtpl2_models as models
 from fairprice_r.studies.fremtpl2_data import SEED, Split, split
 from fairprice_r.studies.study import Section, Study
@@ -13,6 +17,7 @@ _QUICK_ROWS = 100_000
 _EXPECTED = [("extended GLM", "plain GLM"), ("network", "plain GLM"), ("network", "extended GLM")]
 _AGES = [18, 21, 26, 31, 41, 51, 61, 71]
 _LEVELS = [50, 51, 71, 100]
+_CHAPTERS = {"losses": "The models", "by_age": "Age and bonus-malus", "searches": "Settings"}
 
 
 def run(quick: bool = False) -> Study:
@@ -28,7 +33,8 @@ def run(quick: bool = False) -> Study:
     if quick:
         data = Split(data.train.head(_QUICK_ROWS), data.test)
         introduction += f" Cut by --quick: the models saw {_QUICK_ROWS:,} of the training rows."
-    return Study("The freMTPL2 project: claim prediction", introduction, sections(data))
+    title = "The freMTPL2 project: claim prediction"
+    return Study(title, introduction, sections(data), chapters=_CHAPTERS)
 
 
 def sections(data: Split) -> list[Section]:
@@ -37,12 +43,24 @@ def sections(data: Split) -> list[Section]:
         pl.DataFrame({name: one.model.predict(rows) for name, one in chosen.items()})
         for rows in (data.train, data.test)
     )
+    losses = _losses(data, train, test)
+    deviances = losses.table["model", "rows", "deviance"]
+    note = "The two sets hold different policies, so compare models within a set."
     return [
-        _losses(data, train, test),
+        losses,
         _expectations(data.test, test),
-        _searches(chosen),
+        Section("deviances", "The six models' deviances", deviances, note, _draw_deviances),
         *_buckets(data.train, train),
+        _searches(chosen),
     ]
+
+
+def _draw_deviances(table: pl.DataFrame) -> Figure:
+    figure, axes = shapes.dots(
+        table, "model", "deviance", "rows", ("Deviance (lower is better)", "")
+    )
+    axes.locator_params(axis="x", nbins=4)
+    return figure
 
 
 def _losses(data: Split, train: pl.DataFrame, test: pl.DataFrame) -> Section:
@@ -101,28 +119,45 @@ def _searches(chosen: dict[str, models.Chosen]) -> Section:
     return Section("searches", "The choice of settings", table, note)
 
 
-def _buckets(train: pl.DataFrame, rates: pl.DataFrame) -> list[Section]:
-    def start(column: str, edges: list[int]) -> np.ndarray:
-        return np.take(edges, np.searchsorted(edges, train[column].to_numpy(), side="right") - 1)
+def _bands(values: pl.Series, starts: list[int]) -> pl.Series:
+    names = [str(a) if a == b - 1 else f"{a}-{b - 1}" for a, b in pairwise(starts)]
+    names.append(f"{starts[-1]}+")
+    places = np.searchsorted(starts, values.to_numpy(), side="right") - 1
+    return pl.Series(values.name, names, pl.Enum(names)).gather(places)
 
-    shown = ["plain GLM", "extended GLM", "network"]
-    rows = rates.select(shown).with_columns(
-        observed=train["rate"],
-        years=train["Exposure"],
-        age_from=start("DrivAge", _AGES),
-        bonus_malus_from=start("BonusMalus", _LEVELS),
-    )
-    means = pl.col("observed", *shown).dot("years") / pl.sum("years")
-    by_age, by_both = (
-        rows.group_by(keys).agg(pl.sum("years"), means).sort(keys)
-        for keys in (["age_from"], ["bonus_malus_from", "age_from"])
-    )
+
+def _buckets(train: pl.DataFrame, rates: pl.DataFrame) -> list[Section]:
+    ages, levels = _bands(train["DrivAge"], _AGES), _bands(train["BonusMalus"], _LEVELS)
+
+    def by_age(own: pl.Series) -> pl.DataFrame:
+        rows, shown = train.filter(own), rates["plain GLM", "extended GLM", "network"].filter(own)
+        return fp.metrics.actual_expected(
+            rows["rate"], shown, by=ages.filter(own).cast(pl.String), weights=rows["Exposure"]
+        )
+
     why = (
-        "On the training rows. In the plain GLM the rate is a power of age, the same at every "
-        "bonus-malus level. The extended GLM adds age, its square, and their products with the "
-        "capped level (none as logarithms), so its age curve can turn and can differ by level."
+        "On the training rows; the band is a 95% interval of the observed frequency. In the plain "
+        "GLM the rate is a power of age, the same at every bonus-malus level. The extended GLM "
+        "adds age, its square, and their products with the capped level (none as logarithms), so "
+        "its age curve can turn and can differ by level."
     )
-    return [
-        Section("by_age", "Frequency by driver's age (exercise 1(c))", by_age),
-        Section("by_bonus_malus", "Frequency by bonus-malus level and age", by_both, why),
+    title = "Frequency by driver's age (exercise 1(c))"
+    return [Section("by_age", title, by_age(ages.is_not_null()), why, _draw_ages)] + [
+        Section(
+            f"bonus_malus_{level}",
+            f"Frequency by age at bonus-malus {level}",
+            by_age(levels == level),
+            chart=_draw_ages,
+        )
+        for level in levels.unique().sort()
+    ]
+
+
+def _draw_ages(table: pl.DataFrame) -> Figure:
+    observed = table.unique("level", maintain_order=True).select(
+        "level", "low", "high", premium=pl.lit("observed"), expected="actual"
+    )
+    both = pl.concat([observed, table["level", "premium", "expected"]], how="diagonal")
+    return shapes.lines(both, "level", "expected", "premium", ("Driver's age", "Claims per year"))[
+        0
     ]

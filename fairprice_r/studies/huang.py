@@ -6,7 +6,7 @@ from pathlib import Path
 import polars as pl
 
 import fairprice_r as fp
-from fairprice_r.studies import huang_glm, huang_xgboost
+from fairprice_r.studies import huang_charts, huang_glm, huang_xgboost
 from fairprice_r.studies.huang_data import Prepared, prepare
 from fairprice_r.studies.study import Figure, Section, Study, beside
 
@@ -24,10 +24,16 @@ _PUBLISHED = {
 # XGBoost draws rows and columns at random, and the paper's draws cannot be repeated.
 _TOLERANCE = {"XGBoost": 0.005}
 _NOTES = {
-    "XGBoost": "The paper's settings and numbers of trees. MC averages M0's premium over the "
-    "genders, and all five are rescaled to the total of the GLM MU. Unlike the paper's, these "
-    "models start from the mean, draw other random numbers, and sample a category as one column "
-    "rather than as its dummies."
+    "XGBoost": "The paper's settings and numbers of trees, unless cut by --quick. MC averages M0's "
+    "premium over the genders, and all five are rescaled to the total of the GLM MU. Unlike the "
+    "paper's, these models start from the mean, draw other random numbers, and sample a category "
+    "as one column rather than as its dummies."
+}
+_CHAPTERS = {
+    "glm_means": "GLM",
+    "xgboost_means": "XGBoost",
+    "glm_proxy": "A proxy",
+    "engines": "R and Python",
 }
 
 
@@ -44,7 +50,7 @@ class HuangStudy(Study):
 def run(quick: bool = False, proxy: bool = False) -> HuangStudy:
     data = prepare()
     glm = huang_glm.premiums(data)
-    sections = [_means("GLM", data, glm), _measures("GLM", data, glm)]
+    sections = _chapter("GLM", data, glm)
     each = [
         data.policies.select("row", "Gender", "Score", "Proxy"),
         data.repaired.select(pl.all().name.suffix("_repaired")),
@@ -52,7 +58,7 @@ def run(quick: bool = False, proxy: bool = False) -> HuangStudy:
     ]
     if boosted := huang_xgboost.installed():
         trees = huang_xgboost.premiums(data, float(glm["MU"].sum()), quick=quick)
-        sections += [_means("XGBoost", data, trees), _measures("XGBoost", data, trees)]
+        sections += _chapter("XGBoost", data, trees)
         each.append(trees.select(pl.all().name.prefix("xgboost_")))
     if proxy:
         with_proxy = huang_glm.premiums(data, proxy=True)
@@ -75,7 +81,13 @@ def run(quick: bool = False, proxy: bool = False) -> HuangStudy:
             'pip install ".[xgboost]"'
         )
     policies = pl.DataFrame([column for frame in each for column in frame])
-    return HuangStudy("Huang (2026): fair models", introduction, sections, policies=policies)
+    title = "Huang (2026): fair models"
+    return HuangStudy(title, introduction, sections, chapters=_CHAPTERS, policies=policies)
+
+
+def _chapter(method: str, data: Prepared, premiums: pl.DataFrame) -> list[Section]:
+    tables = [_means(method, data, premiums), _measures(method, data, premiums)]
+    return tables + huang_charts.sections(method, data.policies, premiums)
 
 
 def _ratios(data: Prepared, premiums: pl.DataFrame) -> pl.DataFrame:
@@ -91,17 +103,14 @@ def _means(method: str, data: Prepared, premiums: pl.DataFrame) -> Section:
         for gender, line in _PUBLISHED[method].items()
         for model, published, mean in zip(_MODELS, line, ours[gender], strict=True)
     ]
-    title = f"{method}: mean premium by gender"
-    return Section(f"{method.lower()}_means", title, beside(figures), _NOTES.get(method, ""))
+    title, note = f"{method}: mean premium by gender", _NOTES.get(method, "")
+    formats = {"published": ".2f", "ours": ".2f"}
+    return Section(f"{method.lower()}_means", title, beside(figures), note, formats=formats)
 
 
 def _trade_off(data: Prepared, premiums: pl.DataFrame) -> pl.DataFrame:
-    days = data.policies["Exppdays"]
-    cost = data.policies["Indtppd"] / days * 365
-    return _ratios(data, premiums).with_columns(
-        fp.metrics.accuracy(cost, premiums)["rmse"],
-        fp.metrics.accuracy(cost, premiums, weights=days)["gini"],
-    )
+    losses = huang_charts.trade_off(data.policies, premiums).select("rmse", "gini")
+    return _ratios(data, premiums).hstack(losses)
 
 
 def _measures(method: str, data: Prepared, premiums: pl.DataFrame) -> Section:

@@ -19,17 +19,22 @@ def small():
 
 
 @pytest.fixture(scope="module")
-def results(small, tmp_path_factory):
+def folder(small, tmp_path_factory):
     folder = tmp_path_factory.mktemp("abt")
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(abt, "split", lambda: small)
         done = CliRunner().invoke(main, ["reproduce", "abt", "--quick", "--out", str(folder)])
     assert done.exit_code == 0, done.output
+    return folder
+
+
+@pytest.fixture(scope="module")
+def results(folder):
     return json.loads((folder / "results.json").read_text())
 
 
 def table(results, key):
-    return pl.DataFrame(results["sections"][key]["rows"])
+    return pl.DataFrame(results["tables"][key])
 
 
 def deviance(rows, rates):
@@ -37,7 +42,7 @@ def deviance(rows, rates):
 
 
 def test_quick_says_what_it_cut(results):
-    assert "Cut by --quick: bagging and the forest have 20 trees" in results["introduction"]
+    assert "Cut by --quick: bagging and the forest have 20 trees" in results["lead"]
     trees = dict(table(results, "models")["model", "trees"].rows())
     assert list(trees) == ["tree", "bagging", "forest", "gradient boosting", "ABT"]
     assert (trees["tree"], trees["bagging"], trees["forest"]) == (1, 20, 20)
@@ -58,10 +63,14 @@ def test_the_gaps_follow_from_the_test_deviances(results):
     assert models["above_abt"].to_list() == pytest.approx(gaps.to_list())
 
 
-def test_the_steps_lead_from_the_mean_to_abt(small, results):
+def test_the_steps_lead_from_the_mean_to_abt(small, results, folder):
     steps, model = table(results, "trees"), table(results, "models").row(-1, named=True)
     assert steps["splits"][-1] == 0 < steps["splits"][:-1].min()
-    assert f"stopped by itself, at tree {model['trees']}." in results["sections"]["trees"]["note"]
+    page = (folder / "report.html").read_text(encoding="utf-8")
+    assert f"stopped by itself, at tree {model['trees']}." in page
+    half = (len(steps) - 1) // 2
+    assert f"last {half} average {steps['splits'][:-1].tail(half).mean():.1f}." in page
+    assert page.count("<img") == 3
     mean = small.train["nclaims"].sum() / small.train["expo"].sum()
     flat = deviance(small.train, [mean] * len(small.train))
     assert steps["gain"].sum() == pytest.approx(flat - model["train_deviance"])

@@ -82,9 +82,19 @@ def test_chapter_2(study, tmp_path):
     importance = study.table("importance")
     for model in ("EBM", "GAM", "forest", "LightGBM"):
         assert importance["feature"][importance[model].arg_max()] == "ageph"
-    ages = study.table("scores").filter(term="ageph")["score"]
+    ages = study.table("term_ageph")["score"]
     assert ages[0] > 0 > ages[len(ages) // 2]
     assert "Cut by --quick" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def test_the_charted_moves_are_what_the_repair_does(study, small):
+    after = Repair.learn(small.train, "weighted").apply(small.test)["ageph"]
+    moves = small.test.select("sex", "ageph", change=after - pl.col("ageph")).unique()
+    expected = {(sex, age): change for sex, age, change in moves.rows()}
+    charted = study.table("age_moves").filter(repair="weighted_dir").drop("repair").rows()
+    assert len(charted) == 100
+    for sex, age, change in charted:
+        assert change == pytest.approx(expected[sex, age])
 
 
 def test_ours_and_the_range_come_from_their_own_splits(run, small):

@@ -21,8 +21,13 @@ def small(data):
 
 
 @pytest.fixture(scope="module")
-def tables(small):
-    return {section.key: section.table for section in fremtpl2.sections(small)}
+def sections(small):
+    return fremtpl2.sections(small)
+
+
+@pytest.fixture(scope="module")
+def tables(sections):
+    return {section.key: section.table for section in sections}
 
 
 def test_the_features_are_prepared_as_the_paper_asks(data):
@@ -76,6 +81,17 @@ def test_each_search_keeps_its_lowest_deviance(tables):
 
 
 def test_the_buckets_add_up_to_the_claims(small, tables):
-    for key in ("by_age", "by_bonus_malus"):
-        totals = tables[key].select(pl.col("observed", "plain GLM", "network").dot("years"))
-        assert totals.row(0) == pytest.approx([small.train["ClaimNb"].sum()] * 3)
+    by_level = [table for key, table in tables.items() if key.startswith("bonus_malus_")]
+    assert len(by_level) == 4
+    for table in (tables["by_age"], pl.concat(by_level)):
+        for model in ("plain GLM", "network"):
+            totals = table.filter(premium=model).select(pl.col("actual", "expected").dot("weight"))
+            assert totals.row(0) == pytest.approx([small.train["ClaimNb"].sum()] * 2)
+    young = small.train.filter(pl.col("DrivAge").is_between(21, 25))
+    observed = tables["by_age"].filter(level="21-25")["actual"][0]
+    assert observed == pytest.approx(young["ClaimNb"].sum() / young["Exposure"].sum())
+
+
+def test_every_chart_is_drawn(sections):
+    images = [section.image() for section in sections if section.chart]
+    assert len(set(images) - {None}) == 6

@@ -24,7 +24,7 @@ def reproduce(*words):
 
 
 def table(results, key):
-    return pl.DataFrame(results["sections"][key]["rows"])
+    return pl.DataFrame(results["tables"][key])
 
 
 @pytest.fixture(scope="module")
@@ -62,11 +62,30 @@ class TestOnTheRealData:
 
     def test_it_says_which_remover_ran_and_what_was_cut(self, study):
         remover = "fairmodels" if bridge.package_version("fairmodels") else "fairprice-r"
-        assert f"Remover: {remover} " in study[0]["introduction"]
-        assert "Cut by --quick" in study[0]["introduction"]
-        assert "a twentieth of its trees" in study[0]["introduction"]
-        keys = ["glm_means", "glm_measures", "xgboost_means", "xgboost_measures"]
-        assert list(study[0]["sections"]) == keys
+        assert f"Remover: {remover} " in study[0]["lead"]
+        assert "Cut by --quick" in study[0]["lead"]
+        assert "a twentieth of its trees" in study[0]["lead"]
+        assert "engines" not in study[0]["tables"]
+
+    @pytest.mark.parametrize("method", ["glm", "xgboost"])
+    def test_the_charts_tables_follow_from_the_policies(self, study, method):
+        raw = fp.load_dataset("pg15training").slice(21).select("Age", "Exppdays", "Indtppd")
+        policies, mu, mdp = study[1].hstack(raw), f"{method}_MU", f"{method}_MDP"
+        for who, gender in (("women", "Female"), ("men", "Male")):
+            own = policies.filter(Gender=gender)
+            young = own.filter(pl.col("Age") <= 22)
+            shift = (
+                table(study[0], f"{method}_shifts_{who}").filter(premium="MDP").row(0, named=True)
+            )
+            assert shift["level"] == "18 to 22"
+            assert shift["relative"] == pytest.approx(young[mdp].mean() / young[mu].mean() - 1)
+            lift = table(study[0], f"{method}_lift_{who}")
+            first, second = lift.partition_by("premium")
+            assert first["actual"].dot(first["weight"]) == pytest.approx(own["Indtppd"].sum())
+            assert (first["expected"] / second["expected"]).is_sorted()
+            assert first["weight"].to_list() == pytest.approx(
+                [own["Exppdays"].sum() / 365 / 8] * 8, rel=0.1
+            )
 
     def test_the_boosted_premiums_share_one_total_and_the_papers_order(self, study):
         totals = study[1].select(pl.col("^xgboost_.*$").sum()).row(0)
