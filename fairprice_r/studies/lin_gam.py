@@ -1,6 +1,7 @@
 """Lin's GAMs: section 4.1 of the thesis."""
 
 import tomllib
+from typing import Any
 
 import polars as pl
 
@@ -19,7 +20,14 @@ _ELIMINATED = (
     "s(Value, bs='cr', by=Gender)",
     *(f"Gender:{name}" for name in ("Occupation", "Adind", "Group2", "Group1", "Bonus")),
 )
-_QUICK_ROWS = 10_000
+_QUICK_ROWS = 4_000
+RMSE = {BEST: "0.403054", UNAWARE: "0.40594", FREE: "0.40578"}
+FIDELITY = {(BEST, UNAWARE): "0.89463", (BEST, FREE): "0.91076", (FREE, UNAWARE): "0.98463"}
+
+
+def native(train: pl.DataFrame, formula: str = SPEC["formula"], **params: Any) -> fp.Tariff:
+    """A fit in a fraction of mgcv's time, for where no p-value is needed."""
+    return fp.fit_spec(train, SPEC | {"formula": formula, "params": {"engine": "python"} | params})
 
 
 def sections(final: fp.Tariff, data: Split, quick: bool) -> list[Section]:
@@ -37,21 +45,29 @@ def _premiums(tariff: fp.Tariff, data: Split) -> Section:
             f"Test deviance, {unaware}", "0.505254", test[unaware]["deviance"], (0.4915, 0.5157)
         ),
         Figure(f"Test deviance, {free}", "0.504469", test[free]["deviance"], (0.4913, 0.5159)),
-        Figure(f"Test RMSE, {best}", "0.403054", test[best]["rmse"], (0.392, 0.409)),
-        Figure(f"Test RMSE, {unaware}", "0.40594", test[unaware]["rmse"], tolerance=0.02),
-        Figure(f"Test RMSE, {free}", "0.40578", test[free]["rmse"], tolerance=0.02),
+        Figure(f"Test RMSE, {best}", RMSE[best], test[best]["rmse"], (0.392, 0.409)),
+        Figure(f"Test RMSE, {unaware}", RMSE[unaware], test[unaware]["rmse"], tolerance=0.02),
+        Figure(f"Test RMSE, {free}", RMSE[free], test[free]["rmse"], tolerance=0.02),
         Figure(f"Training deviance, {best}", "0.494418", train[best]["deviance"], tolerance=0.02),
         Figure(
             f"Training deviance, {unaware}", "0.501764", train[unaware]["deviance"], tolerance=0.02
         ),
         Figure(f"Training deviance, {free}", "0.494418", train[free]["deviance"]),
         Figure(
-            f"R², {best} and {unaware}", "0.89463", r_squared(prices, best, unaware), (0.896, 0.914)
+            f"R², {best} and {unaware}",
+            FIDELITY[best, unaware],
+            r_squared(prices, best, unaware),
+            (0.896, 0.914),
         ),
-        Figure(f"R², {best} and {free}", "0.91076", r_squared(prices, best, free), (0.893, 0.915)),
+        Figure(
+            f"R², {best} and {free}",
+            FIDELITY[best, free],
+            r_squared(prices, best, free),
+            (0.893, 0.915),
+        ),
         Figure(
             f"R², {free} and {unaware}",
-            "0.98463",
+            FIDELITY[free, unaware],
             r_squared(prices, free, unaware),
             (0.9982, 0.9991),
         ),
@@ -100,8 +116,8 @@ def _bias(tariff: fp.Tariff, data: Split) -> Section:
 
 def _selection(final: fp.Tariff, data: Split, quick: bool) -> list[Section]:
     train = data.train.sample(_QUICK_ROWS, seed=0) if quick else data.train
-    saturated = SPEC | {"formula": " + ".join([_COMMON, *_ELIMINATED])}
-    selected = fp.fit_spec(train, saturated | {"eliminate": 0.05}).summary()
+    saturated = " + ".join([_COMMON, *_ELIMINATED])
+    selected = fp.fit_spec(train, SPEC | {"formula": saturated, "eliminate": 0.05}).summary()
     steps = selected.table("elimination")
     ours = dict(steps.rows())
     theirs = [term.replace("'", '"').replace("=", " = ") for term in _ELIMINATED]
@@ -117,8 +133,8 @@ def _selection(final: fp.Tariff, data: Split, quick: bool) -> list[Section]:
     note = f"Left: {selected.formula}"
     if quick:
         note += (
-            f"\nCut by --quick: this selection saw {_QUICK_ROWS:,} of the training rows, so fewer "
-            "terms are significant, and Table 4.4 is left out."
+            f"\nCut by --quick: this selection saw {_QUICK_ROWS:,} of the training rows, so it may "
+            "keep and drop other terms, and Table 4.4 is left out."
         )
     sections = [
         Section("selection", "Backward elimination at 5% (Tables 4.1 and 4.2)", table, note)
@@ -126,13 +142,8 @@ def _selection(final: fp.Tariff, data: Split, quick: bool) -> list[Section]:
     if quick:
         return sections
     models = {
-        "saturated": (fp.fit_spec(train, saturated), "0.76724", "0.50525", "0.40248"),
-        "all significant": (
-            fp.fit_spec(train, SPEC | {"formula": _COMMON}),
-            "0.49442",
-            "0.49941",
-            "0.40302",
-        ),
+        "saturated": (native(train, saturated), "0.76724", "0.50525", "0.40248"),
+        "all significant": (native(train, _COMMON), "0.49442", "0.49941", "0.40302"),
         "final": (final, "0.49441", "0.49935", "0.403054"),
     }
     figures = []
@@ -145,6 +156,7 @@ def _selection(final: fp.Tariff, data: Split, quick: bool) -> list[Section]:
         ]
     note = (
         "The saturated model contains the others, so its training deviance cannot be half as "
-        "large again as theirs: the published figure is not of a converged fit of that model."
+        "large again as theirs: the published figure is not of a converged fit of that model. "
+        "The first two are fitted by the native engine, and the final one by mgcv."
     )
     return [*sections, Section("models", "The three GAMs (Table 4.4)", beside(figures), note)]

@@ -7,7 +7,16 @@ import polars as pl
 
 import fairprice_r as fp
 from fairprice_r.r import bridge
-from fairprice_r.studies.lin_data import BEST, FREE, PREMIUMS, UNAWARE, Split, r_squared
+from fairprice_r.studies.lin_data import (
+    BEST,
+    FREE,
+    PREMIUMS,
+    UNAWARE,
+    Split,
+    accuracy,
+    r_squared,
+    years,
+)
 from fairprice_r.studies.study import Figure, Section, beside
 
 SPEC: dict[str, Any] = {
@@ -33,12 +42,13 @@ _TABLE = {
     (2, 0.14, 393, 0.5): "0.4870474",
 }
 _WITH_GENDER, _WITHOUT = next(iter(_TABLE)), (3, 0.18, 474, 0.8)
-_LOSSES = {
+LOSSES = {
     BEST: ("0.4863853", "0.3960513"),
     UNAWARE: ("0.5083443", "0.4028289"),
     FREE: ("0.491571", "0.4020983"),
 }
-_FIDELITY = {(BEST, UNAWARE): "0.92172", (BEST, FREE): "0.92824", (FREE, UNAWARE): "0.98201"}
+FIDELITY = {(BEST, UNAWARE): "0.92172", (BEST, FREE): "0.92824", (FREE, UNAWARE): "0.98201"}
+_NAMES = {"lightgbm": "LightGBM", "gbm": "R's gbm"}
 _Setting = tuple[int, float, int, float]
 
 
@@ -62,22 +72,33 @@ class Boosted:
         return prices.with_columns(unaware=self.unaware.predict(policies)).select(PREMIUMS)
 
 
-def published(train: pl.DataFrame, model: str = "lightgbm") -> Boosted:
+def published(train: pl.DataFrame) -> Boosted:
     """The thesis's two final models."""
-    tariff = fp.fit_spec(train, SPEC | {"model": model, "params": params(_WITH_GENDER, model)})
-    formula = SPEC["formula"].replace("Gender + ", "").replace("Group1", "factor(Group1)")
-    learner = {"lightgbm": fp.LightGBM, "gbm": fp.GBM}[model](formula, **params(_WITHOUT, model))
-    years = train["Exppdays"] / 365
-    return Boosted(tariff, learner.fit(train, train["Numtppd"] / years, years))
+    tariff = fp.fit_spec(train, SPEC | {"model": "lightgbm", "params": params()})
+    return Boosted(tariff, fitted(train, gender=False))
 
 
-def _accuracy(prices: pl.DataFrame, data: pl.DataFrame) -> pl.DataFrame:
-    return fp.metrics.accuracy(data["Numtppd"], prices * (data["Exppdays"] / 365))
+def fitted(train: pl.DataFrame, *, gender: bool, model: str = "lightgbm") -> Any:
+    """One of the two, with no tariff."""
+    settings = params(_WITH_GENDER if gender else _WITHOUT, model)
+    formula = SPEC["formula"].replace("Group1", "factor(Group1)")
+    formula = formula if gender else formula.replace("Gender + ", "")
+    learner = {"lightgbm": fp.LightGBM, "gbm": fp.GBM}[model](formula, **settings)
+    return learner.fit(train, train["Numtppd"] / years(train), years(train))
+
+
+def refitted(data: Split, model: str = "lightgbm") -> pl.DataFrame:
+    """The three test prices from two fits, where a tariff would make a third that goes unused."""
+    aware, blind = (fitted(data.train, gender=g, model=model) for g in (True, False))
+    shares = data.train["Gender"].value_counts(normalize=True).sort("Gender").rows()
+    free = sum(p * aware.predict(data.test.with_columns(Gender=pl.lit(g))) for g, p in shares)
+    prices = {BEST: aware.predict(data.test), UNAWARE: blind.predict(data.test), FREE: free}
+    return pl.DataFrame(prices)
 
 
 def sections(boosted: Boosted, gam: fp.Tariff, data: Split, quick: bool) -> list[Section]:
     search, tuned = _search(data, quick)
-    found = [search, _final("LightGBM", boosted, data)]
+    found = [search, _final("lightgbm", boosted.price(data.test), data)]
     prices = {
         "GAM": gam.price(data.test, PREMIUMS),
         "LightGBM, published settings": boosted.price(data.test),
@@ -87,10 +108,10 @@ def sections(boosted: Boosted, gam: fp.Tariff, data: Split, quick: bool) -> list
     if not quick and not bridge.package_version("gbm"):
         note = "R's gbm is not installed, so its two models are left out."
     elif not quick:
-        in_r = published(data.train, "gbm")
+        in_r = refitted(data, "gbm")
         found.append(_final("gbm", in_r, data))
-        prices["R's gbm, published settings"] = in_r.price(data.test)
-    lines = [(name, *_accuracy(each, data.test)["deviance"]) for name, each in prices.items()]
+        prices["R's gbm, published settings"] = in_r
+    lines = [(name, *accuracy(each, data.test)["deviance"]) for name, each in prices.items()]
     table = pl.DataFrame(lines, schema=["model", *PREMIUMS], orient="row")
     return [*found, Section("gam_and_gbm", "Test deviance, GAM against boosting", table, note)]
 
@@ -116,19 +137,18 @@ def _search(data: Split, quick: bool) -> tuple[Section, fp.Tariff]:
     return Section("gbm_settings", "The ten boosting settings (Table 4.8)", table, note), tuned
 
 
-def _final(library: str, boosted: Boosted, data: Split) -> Section:
-    prices = boosted.price(data.test)
+def _final(library: str, prices: pl.DataFrame, data: Split) -> Section:
     figures = [
         Figure(f"Test {label}, {line['premium']}", printed, line[column], tolerance=0.02)
-        for line in _accuracy(prices, data.test).iter_rows(named=True)
+        for line in accuracy(prices, data.test).iter_rows(named=True)
         for (label, column), printed in zip(
-            (("deviance", "deviance"), ("RMSE", "rmse")), _LOSSES[line["premium"]], strict=True
+            (("deviance", "deviance"), ("RMSE", "rmse")), LOSSES[line["premium"]], strict=True
         )
     ]
     figures += [
         Figure(f"R², {one} and {other}", printed, r_squared(prices, one, other), tolerance=0.02)
-        for (one, other), printed in _FIDELITY.items()
+        for (one, other), printed in FIDELITY.items()
     ]
-    title = f"The three boosted prices, by {library} (Tables 4.9 and 4.10)"
+    title = f"The three boosted prices, by {_NAMES[library]} (Tables 4.9 and 4.10)"
     note = "At the published settings. 2% is about what the split alone moves a deviance."
-    return Section(library.lower(), title, beside(figures), note)
+    return Section(library, title, beside(figures), note)
