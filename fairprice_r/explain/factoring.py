@@ -2,10 +2,11 @@
 
 import math
 from dataclasses import dataclass
-from itertools import combinations, product
+from itertools import combinations
 
 import numpy as np
 
+from fairprice_r.explain import breaks
 from fairprice_r.explain.axes import Axis, base_axes, grid
 from fairprice_r.fairness.premium import Premium
 from fairprice_r.record import Floats
@@ -40,21 +41,19 @@ def supports(premium: Premium, contents: Contents) -> set[Names] | None:
 
 
 def axes_of(names: Names, contents: Contents) -> list[Axis]:
-    """An EBM changes only at its cuts, so these are listed too."""
-    parts = (part for model in contents.models.values() for part in model.parts.values())
-    terms = [t for p in parts if isinstance(p, Tables) for t in p.terms if t.columns >= names]
+    """Numbers are also listed where the price jumps or bends."""
+    parts = [part for model in contents.models.values() for part in model.parts.values()]
+    tables = [t for p in parts if isinstance(p, Tables) for t in p.terms]
+    tables = [term for term in tables if len(term.columns) >= min(len(names), 2)]
+    formulas = [t for p in parts if isinstance(p, Additive) for t in p.terms]
     axes = []
     for feature in (feature for feature in contents.features if feature.name in names):
         axis = Axis.of(contents, feature)
-        cuts = [
-            one.cuts
-            for term in terms
-            for one in term.axes
-            if one.cuts is not None and one.variable.strip("`") == feature.name
-        ]
-        if cuts and axis.has_gaps:
-            kept = axis.points if len(names) == 1 else axis.points[[0, -1]]
-            axis = axis.at(np.unique(np.concatenate([kept, *cuts])))
+        if axis.has_gaps:
+            cuts = [breaks.of_table(t, axis) for t in tables if feature.name in t.columns]
+            bends = [breaks.of_formula(t, axis) for t in formulas if feature.name in t.columns]
+            kept = axis.points[[0, -1]] if cuts and len(names) > 1 else axis.points
+            axis = axis.at(np.unique(np.concatenate([kept, *cuts, *bends])))
         axes.append(axis)
     return axes
 
@@ -92,13 +91,20 @@ class Factored:
         return logs
 
     def error(self, axes: list[Axis]) -> float:
-        """The largest relative miss halfway between listed numbers, read as the notes say."""
+        """The largest miss of the log price between listed numbers, read as the notes say."""
         if not any(axis.has_gaps for axis in axes):
             return 0.0
-        halves = [a.at((a.points[1:] + a.points[:-1]) / 2) if a.has_gaps else a for a in axes]
-        sides = [slice(None, -1)] if self.is_stepped else [slice(None, -1), slice(1, None)]
         logs = self.log_table(axes)
-        corners = product(*(sides if axis.has_gaps else [slice(None)] for axis in axes))
-        read = np.mean([logs[corner] for corner in corners], axis=0)
-        misses = np.abs(np.expm1(read - self.log_table(halves)))
+        # A curve is missed most halfway, but a jump wherever it lies.
+        return max(self._miss(axes, logs, way) for way in np.linspace(0.001, 0.999, 11))
+
+    def _miss(self, axes: list[Axis], read: Floats, way: float) -> float:
+        between, share = list(axes), 0 if self.is_stepped else way
+        for i, axis in enumerate(axes):
+            if axis.has_gaps:
+                starts, widths = axis.points[:-1], np.diff(axis.points)
+                wide = np.flatnonzero(widths > 2 * breaks.SLIVER * np.maximum(np.abs(starts), 1))
+                between[i] = axis.at((starts + way * widths)[wide])
+                read = (1 - share) * read.take(wide, i) + share * read.take(wide + 1, i)
+        misses = np.abs(read - self.log_table(between))
         return float(np.max(misses, initial=0, where=np.isfinite(misses)))

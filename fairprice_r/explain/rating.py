@@ -58,7 +58,7 @@ def rating_tables(tariff: Tariff) -> dict[str, pl.DataFrame]:
     """A tariff as the sheets of a workbook, for `write_table`.
 
     "premiums" has each base rate, and says whether and how the tables reproduce the price.
-    `largest_error` is the most that one table misses by, halfway between its listed numbers.
+    `largest_error` is about the most that a price read between listed numbers misses by.
     """
     contents = tariff._contents
     products: dict[str, Factored] = {}
@@ -101,9 +101,11 @@ def _about(tariff: Tariff, name: str, product: Factored | None) -> dict[str, obj
         rate = Probe(tariff, name).price(grid(base_axes(contents), [])).item()
         return line | {"base_rate": rate, "add": None, "largest_error": None, "note": _NO_PRODUCT}
     tables = [factoring.axes_of(names, contents) for names in product.sets]
-    note = _PRODUCT
+    note, error = _PRODUCT, round(float(np.expm1(sum(map(product.error, tables)))), 12)
     if any(axis.has_gaps for axes in tables for axis in axes):
         note += _BETWEEN[product.is_stepped]
+    if error >= 0.001:
+        note += f" That can miss the price by {error:.1%}: fairprice price is exact."
     if name == "discrimination_free" and any(len(names) > 1 for names in product.sets):
         note += _MIXTURE
     for feature in contents.features:
@@ -119,6 +121,6 @@ def _about(tariff: Tariff, name: str, product: Factored | None) -> dict[str, obj
     return line | {
         "base_rate": float(np.exp(product.log_price([]))),
         "add": product.premium.shift,
-        "largest_error": round(max(map(product.error, tables), default=0.0), 12),
+        "largest_error": error,
         "note": note,
     }

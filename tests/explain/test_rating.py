@@ -107,3 +107,37 @@ def test_a_booster_is_no_product_but_its_listed_prices_are_exact(tmp_path):
     assert worst_gap(ages["price"], prices["discrimination_free"]) < 1e-12
     done = CliRunner().invoke(main, ["show", f"{tmp_path}/t.tariff", "--out", f"{tmp_path}/t.csv"])
     assert (done.exit_code, "need a workbook" in done.output) == (2, True)
+
+
+@pytest.mark.parametrize("term", ["log(Power)", "I(1 / Power)"])
+def test_an_ebm_of_a_formula_is_listed_at_its_cuts(term, tmp_path):
+    params = {"interactions": 3, "outer_bags": 1, "max_rounds": 30}
+    spec = {"formula": f"Claims ~ Gender + Type + {term}", "model": "ebm", "params": params}
+    tariff = fp.fit_spec(DATA, SPEC | spec)
+    sheets = show(tariff, tmp_path)
+    for premium in tariff.premiums:
+        assert worst_gap(by_hand(sheets, premium, True), tariff.price(NEW, premium)[:, 0]) < 1e-12
+
+
+@pytest.mark.parametrize("term", ["I(Power > {})", "I(Power >= {})", "pmin(Power, {})"])
+def test_a_formulas_jumps_and_bends_are_listed(term, tmp_path):
+    formula = "Claims ~ Gender + " + term.format(NEW["Power"].sort()[150])
+    tariff = fp.fit_spec(DATA, SPEC | {"formula": formula})
+    sheets = show(tariff, tmp_path)
+    assert sheets["premiums"]["largest_error"].max() < 1e-12
+    assert worst_gap(by_hand(sheets, "unaware"), tariff.price(NEW)["unaware"]) < 1e-12
+
+
+def test_the_stated_error_covers_a_jump_that_is_not_listed(tmp_path):
+    formula = f"Claims ~ Gender + I(log(Power) > {np.log(DATA['Power'].median() + 0.1):.4f})"
+    tariff = fp.fit_spec(DATA, SPEC | {"formula": formula})
+    sheets = show(tariff, tmp_path)
+    about, listed = sheets["premiums"].filter(premium="unaware"), sheets["relativities"]
+    listed = listed.filter(feature="Power")
+    fine = np.linspace(listed["number"].min(), listed["number"].max(), 20_000)
+    read = about["base_rate"].item() * np.exp(
+        np.interp(fine, listed["number"], listed["unaware"].log())
+    )
+    worst = worst_gap(read, tariff.price(pl.DataFrame({"Power": fine}))["unaware"])
+    assert about["largest_error"].item() == pytest.approx(worst, rel=0.2)  # It probes by tenths.
+    assert "can miss the price by" in about["note"].item()
