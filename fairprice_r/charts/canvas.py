@@ -70,7 +70,7 @@ def styles(names: Sequence[object]) -> list[dict[str, Any]]:
         {
             "color": _COLOURS[i % 8],
             "linestyle": _DASHES[(i + i // 8) % 4],
-            "marker": _MARKERS[i % 8],
+            "marker": _MARKERS[(i + i // 8) % 8],
         }
         for i in places
     ]

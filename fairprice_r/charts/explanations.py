@@ -44,15 +44,18 @@ def partial_dependence(table: pl.DataFrame, *, group: str | None = None) -> Figu
     name, _ = one(table, "feature")
     if "feature_2" not in table.columns:
         return _along(table, name, "price", "group", "Mean price")
-    rows = one(table, "group", group)[1] if table["group"].count() else table
+    rows, label = table, "Mean price"
+    if table["group"].count():
+        group, rows = one(table, "group", group)
+        label += f", {group}"
     other = rows["feature_2"][0]
     if rows["number"].count() and rows["number_2"].count():
-        labels = (name, other, "Mean price")
+        labels = (name, other, text(label, 34))
         return shapes.heat(rows, "number", "number_2", "price", labels, signed=False)[0]
     if rows["number_2"].count():
         swapped = rows.select("price", number="number_2", level_2="level")
-        return _along(swapped, other, "price", "level_2", "Mean price")
-    return _along(rows, name, "price", "level_2", "Mean price")
+        return _along(swapped, other, "price", "level_2", label)
+    return _along(rows, name, "price", "level_2", label)
 
 
 def interactions(table: pl.DataFrame) -> Figure:

@@ -10,7 +10,7 @@ from matplotlib.colors import CenteredNorm
 
 from fairprice_r.charts.canvas import BLUE, GREY, ORANGE, Chart, canvas, legend, styles, text
 
-MOST_ROWS, MOST_SERIES = 20, 8
+MOST_ROWS, MOST_SERIES = 20, 10
 Drawn = tuple[Chart, Axes]
 
 
@@ -98,6 +98,10 @@ def bars(names: Sequence[Any], values: pl.Series, label: str) -> Drawn:
     return figure, axes
 
 
+def _tick(name: Any) -> Any:
+    return f"{float(f'{name:.4g}'):,.10g}" if isinstance(name, float) else name
+
+
 def heat(
     table: pl.DataFrame, x: str, y: str, value: str, labels: tuple[str, str, str], signed: bool
 ) -> Drawn:
@@ -111,7 +115,7 @@ def heat(
     image = axes.imshow(matrix, aspect="auto", origin="lower", interpolation="none", **colours)
     for axis, names, most in ((axes.xaxis, ticks[0], 6), (axes.yaxis, ticks[1], 12)):
         some = range(0, len(names), -(-len(names) // most))
-        shown = (f"{names[i]:.4g}" if isinstance(names[i], float) else names[i] for i in some)
+        shown = (_tick(names[i]) for i in some)
         axis.set_ticks(list(some), [text(name, most + 4) for name in shown])
     axes.grid(False)
     bar = figure.colorbar(image, label=labels[2])
