@@ -16,8 +16,9 @@ from fairprice_r.auditing.findings import Findings
 from fairprice_r.auditing.thresholds import Threshold
 from fairprice_r.data.fingerprint import of_arrays
 from fairprice_r.data.frames import Frame
-from fairprice_r.errors import InputError
+from fairprice_r.errors import InputError, listing
 from fairprice_r.metrics import cells
+from fairprice_r.metrics.inputs import FEW_ROWS
 from fairprice_r.report.page import Part, Report, Section
 from fairprice_r.tariff.imputation import ASSUMPTION
 from fairprice_r.tariff.tariff import Tariff
@@ -82,12 +83,22 @@ def audit(
             prices.redistribution(findings, ranked),
         ]
     lead = (
-        f"{len(evidence.years):,} policies. {evidence.standing} This page states statistical "
-        "findings, and makes no legal claim."
+        f"{len(evidence.years):,} policies. {evidence.standing}{_caveats(evidence)} This page "
+        "states statistical findings, and makes no legal claim."
     )
     parts = [summary.part(findings), _data(evidence), explained, *compared, _provenance(evidence)]
     title = f"Audit of {' and '.join(map(findings.title, judged))}, for {evidence.attribute}"
     return Audit(title, lead, parts, failures)
+
+
+def _caveats(evidence: Evidence) -> str:
+    text, group = "", evidence.group
+    if evidence.is_pooled:
+        text += " The smallest groups are judged as one, which can hide an effect on any of them."
+    counts = zip(group.levels, group.counts(), strict=True)
+    if few := [evidence.who(label) for label, count in counts if count < FEW_ROWS]:
+        text += f" With under {FEW_ROWS} policies, too few to judge: {listing(few)}."
+    return text
 
 
 def _data(evidence: Evidence) -> Part:
@@ -97,7 +108,7 @@ def _data(evidence: Evidence) -> Part:
         table["observed"] = cells.means(group, evidence.actual, w)
     table |= {name: cells.means(group, price, w) for name, price in evidence.prices.items()}
     note = "Claims and prices are means per year of exposure."
-    if len(group.levels) < len(evidence.contents.groups.members) and cells.OTHER in group.levels:
+    if evidence.is_pooled:
         note += f" The smallest groups are joined as {cells.OTHER}."
     if imputed := evidence.contents.provenance.imputed_rows:
         text.append(f"The fit imputed the group of {imputed:,} rows. {ASSUMPTION}")

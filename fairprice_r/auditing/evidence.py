@@ -13,14 +13,13 @@ from fairprice_r.data.portfolio import read_years
 from fairprice_r.data.problems import find, numbered, refuse
 from fairprice_r.data.rows import Factor, Rows, to_series
 from fairprice_r.errors import InputError, counted, warn
-from fairprice_r.metrics.cells import FEWEST_ROWS, pooled
+from fairprice_r.metrics.cells import FEWEST_ROWS, OTHER, pooled
 from fairprice_r.record import Floats
 from fairprice_r.tariff import outcomes, selection
 from fairprice_r.tariff.contents import Contents
 from fairprice_r.tariff.imputation import is_known
 from fairprice_r.tariff.tariff import Tariff
 
-MOST_GROUPS = 8
 _REMEDY = "Correct these rows, or leave them out."
 
 
@@ -83,7 +82,7 @@ class Evidence:
             standing = "The data has no claims to judge by, so accuracy is not measured."
         frame, rows, years = frame.filter(kept), rows.take(kept), years[kept]
         labels = tuple(contents.groups.labels)
-        group = pooled(Factor(contents.groups.of(rows), labels), years, MOST_GROUPS)
+        group = pooled(Factor(contents.groups.of(rows), labels), years)
         if len(group.levels) < 2:
             raise InputError(
                 f"An audit compares two protected groups or more, of {FEWEST_ROWS} policies each "
@@ -101,6 +100,19 @@ class Evidence:
     @property
     def attribute(self) -> str:
         return " and ".join(self.contents.spec.protected)
+
+    @property
+    def is_pooled(self) -> bool:
+        return not set(self.group.levels) <= set(self.contents.groups.labels)
+
+    def who(self, label: str) -> str:
+        """A group in a sentence, where a bare "1" or "Male, 18 to 23" would not read as one."""
+        if label == OTHER:
+            return "the rest"
+        if len(self.contents.spec.protected) > 1:
+            return f"({label})"
+        is_word = label[:1].isalpha() and len(label) > 3 and label.lower() not in ("true", "false")
+        return label if is_word else f"{self.attribute} {label}"
 
     def ordinary(self) -> pl.DataFrame:
         """The features that the best estimate reads, but for the protected ones."""

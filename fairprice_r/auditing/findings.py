@@ -9,13 +9,27 @@ import polars as pl
 from fairprice_r import metrics
 from fairprice_r.auditing.effects import LEVEL, Effect, Estimator
 from fairprice_r.auditing.evidence import Evidence
+from fairprice_r.auditing.mixing import departure
 from fairprice_r.fairness import PREMIUMS
 from fairprice_r.metrics import cells
+from fairprice_r.record import Floats
 from fairprice_r.scoring.deviance import unit_deviance
 from fairprice_r.tariff.learners import loss_power
 
 RESAMPLES = 100
 _MOST_FLIPS = 50_000
+
+
+def _attribution(
+    name: str, price: Floats, rest: Floats, features: pl.DataFrame, w: Floats
+) -> pl.DataFrame:
+    """The departure from a proxy-free price by feature, as shares of the price's variance."""
+    table = metrics.proxy_attribution(
+        {name: rest}, np.ones(len(w)), features, weights=w, resamples=0
+    )
+    whole = (price / np.average(price, weights=w) - 1) ** 2 @ w
+    share = rest**2 @ w / whole if whole > 1e-20 * w.sum() else 0.0
+    return table.drop("low", "high").with_columns(pl.col("contribution") * share)
 
 
 @dataclass(frozen=True)
@@ -32,13 +46,22 @@ class Findings:
     def of(cls, evidence: Evidence, judged: list[str]) -> Self:
         tariff, w, group, prices = evidence.tariff, evidence.years, evidence.group, evidence.prices
         by_group = evidence.contents.pricing_models.by_group(evidence.rows)
-        estimator, direct, blind = Estimator(evidence, by_group), {}, {}
+        estimator, direct, blind = Estimator(evidence), {}, {}
         for name, price in prices.items():
             if name in evidence.foreign:
                 direct[name], blind[name] = estimator.direct(price)
             elif not PREMIUMS[name].reads_protected:
                 blind[name] = price
-        proxy = {name: estimator.proxy(price) for name, price in blind.items()}
+        added: dict[str, float] = {one.name: one.shift for one in evidence.contents.premiums}
+        parts = evidence.contents.models["best_estimate"].parts.values()
+        shrunk = any(part.kind != "additive" for part in parts)
+        rests = {
+            name: departure(
+                price - added.get(name, 0), by_group, w, name in evidence.foreign, shrunk
+            )
+            for name, price in blind.items()
+        }
+        proxy = {n: estimator.proxy(rest, n in evidence.foreign) for n, rest in rests.items()}
 
         means = cells.means(group, prices[judged[0]], w)
         top, *_, bottom = (group.levels[code] for code in np.argsort(-means, kind="stable"))
@@ -58,11 +81,11 @@ class Findings:
                 tariff, evidence.frame[flipped], weights=w[flipped], resamples=RESAMPLES
             ),
         }
-        features, own = evidence.ordinary(), {n: blind[n] for n in judged if n in blind}
+        features, own = evidence.ordinary(), [name for name in judged if name in blind]
         if own and features.width:
-            tables["proxy_attribution"] = metrics.proxy_attribution(
-                own, rates, features, bounded=False, weights=w, resamples=0
-            ).drop("low", "high")
+            tables["proxy_attribution"] = pl.concat(
+                _attribution(name, blind[name], rests[name], features, w) for name in own
+            )
         return cls(evidence, judged, direct, proxy, tables)
 
     def title(self, name: str) -> str:
@@ -72,13 +95,19 @@ class Findings:
         rows = self.tables[table].filter(premium=premium).to_dicts()
         return rows[0] if rows else {}
 
-    def direct_effect(self, name: str) -> float:
+    def direct_effect(self, name: str) -> float | None:
         if name in self.direct:
-            return float(self.direct[name].size)
+            return None if np.isnan(size := self.direct[name].size) else float(size)
         return self.line("individual_fairness", name)["mean_gap"]
 
+    def is_flat(self, name: str) -> bool:
+        price = self.evidence.prices[name]
+        return bool(np.ptp(price) <= 1e-9 * price.max())
+
     def uses_group(self, name: str) -> bool:
-        return self.direct[name].found if name in self.direct else self.direct_effect(name) > 1e-12
+        if name in self.direct:
+            return self.direct[name].found
+        return self.line("individual_fairness", name)["mean_gap"] > 1e-12
 
     def carriers(self, name: str) -> list[tuple[str, float]]:
         """The features with over a seventh of the proxy discrimination, if a proxy was found."""
@@ -139,4 +168,4 @@ class Findings:
             for kind, effects in (("direct", self.direct), ("proxy", self.proxy))
             for name, effect in effects.items()
         ]
-        return pl.DataFrame(lines)
+        return pl.DataFrame(lines, schema_overrides={"among": pl.String})

@@ -119,7 +119,7 @@ def _effects(evidence: Evidence, names: list[str]) -> list[Section]:
         sections.append(
             Section(f"relativities_{name}", title, table.drop("years"), note, charts.relativities)
         )
-        by_group = len(evidence.contents.groups.members) == len(evidence.group.levels)
+        by_group = not evidence.is_pooled
         table = explain.partial_dependence(
             tariff, evidence.frame, name, by_group=by_group, weights=evidence.years, points=_LEVELS
         )

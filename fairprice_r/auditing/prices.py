@@ -33,7 +33,7 @@ def accuracy(findings: Findings, ranked: list[str]) -> Part:
         evidence.years[rows],
         evidence.at_total_of(evidence.actual, rows),
     )
-    own, features = {first: prices[first]}, evidence.ordinary().filter(rows)
+    own, features = {first: prices[first]}, evidence.ordinary()
     losses = metrics.accuracy(y, prices, weights=w, power=power).drop("deviance_total", "balance")
     kind = "Poisson deviance" if power == 1 else f"Tweedie deviance of power {power:g}"
     note = (
@@ -72,7 +72,7 @@ def accuracy(findings: Findings, ranked: list[str]) -> Part:
         ),
     ]
     columns = {evidence.attribute: evidence.group[rows]} | {
-        n: features[n] for n in ranked[:_FEATURES]
+        n: features[n].filter(rows) for n in ranked[:_FEATURES]
     }
     for name, by in columns.items():
         table = metrics.actual_expected(y, own, by=by, weights=w)
@@ -105,7 +105,7 @@ def fairness(findings: Findings) -> Part:
         )
         table = tables["proxy_attribution"]
         note = (
-            f"Shapley values of the proxy discrimination, from {table['rows_used'][0]:,}"
+            f"Shapley values of the departure, from {table['rows_used'][0]:,}"
             " policies." + " No proxy was found, so these may be noise." * (not found)
         )
         title = f"Where {table['premium'][0]} departs from a proxy-free price"
@@ -124,8 +124,12 @@ def fairness(findings: Findings) -> Part:
         f"A direct effect is found from {LEAST_DIRECT:.0%} and a proxy effect from "
         f"{LEAST_PROXY:.1%}, if its interval lies above 0. A proxy also needs features that tell "
         "the groups apart. Its interval includes the uncertainty of the groups' own effect on "
-        "claims" + ", which needs claims and is left out here" * (evidence.actual is None) + "."
+        "claims"
     )
+    if evidence.actual is None:
+        counts = "frequency" in evidence.contents.summaries["best_estimate"]
+        note += ", as the model expects it" if counts else ", which needs claims and is left out"
+    note += "."
     formats = dict.fromkeys(("size", "low", "high"), ".2%") | {"level": ".0%"}
     sections.append(Section("effects", "Effects", findings.effects(), note, None, formats, True))
     note = f"low and high bound a 95% interval, from {RESAMPLES} draws of the policies."

@@ -9,28 +9,42 @@ from fairprice_r.report.formats import cell
 from fairprice_r.report.page import Part, Section, Statement
 
 _FREE = "discrimination_free"
+# An interval that reaches this far clears nobody.
+_UNSURE = 0.05
 
 
-def _percent(value: float, sign: str = "") -> str:
-    return cell(float(value), f"{sign}.1%")
+def _percent(value: float | None, sign: str = "") -> str:
+    return cell(value, f"{sign}.1%")
 
 
 def _interval(effect: Effect) -> str:
     return f"{LEVEL:.0%} interval: {_percent(effect.low)} to {_percent(effect.high)}"
 
 
+def _verdict(effect: Effect, least: float) -> str:
+    """What to say of an effect that was not found."""
+    if effect.high > _UNSURE:
+        return "Cannot tell"
+    if effect.size >= least:
+        return "Not established"
+    return "Too small to count" if effect.low > least / 5 else "No sign of it"
+
+
 def _direct(findings: Findings, name: str) -> Statement:
-    attribute = findings.evidence.attribute
+    attribute, who = findings.evidence.attribute, findings.evidence.who
     question = f"Does {findings.title(name)} depend on {attribute} directly?"
     if effect := findings.direct.get(name):
-        answer = "No sign of it"
+        answer = _verdict(effect, LEAST_DIRECT)
+        if findings.direct_effect(name) is None:
+            detail = "Too few policies are alike in the benchmark's features but differ in group."
+            return Statement(question, answer, detail)
         if effect.found:
             answer = f"Yes, by an estimated {_percent(effect.size)}"
-        elif effect.high > 5 * LEAST_DIRECT:
-            answer = "Cannot tell"
+            answer += f", for {effect.among}" if effect.among else ""
         detail = (
-            f"Among policies alike in the benchmark's features, {effect.group} pays "
-            f"{_percent(effect.size)} more than {effect.other} on average ({_interval(effect)}). "
+            f"Among policies alike in the benchmark's features, {who(effect.group)} pays "
+            f"{_percent(effect.size)} more than {who(effect.other)} "
+            f"{'there' if effect.among else 'on average'} ({_interval(effect)}). "
             "This is an estimate: a rating factor that the benchmark lacks can look the same."
         )
         return Statement(question, answer, detail, effect.found)
@@ -45,49 +59,73 @@ def _direct(findings: Findings, name: str) -> Statement:
 
 
 def _proxy(findings: Findings, name: str) -> Statement:
-    attribute = findings.evidence.attribute
+    attribute, who = findings.evidence.attribute, findings.evidence.who
     question = f"Does {findings.title(name)} depend on {attribute} through proxies?"
     if (effect := findings.proxy.get(name)) is None:
         detail = "It reads the attribute itself, so it has no need of a stand-in."
         return Statement(question, "Does not apply", detail)
     detail = (
-        f"Against a price free of proxies, {effect.group} pays {_percent(effect.size)} more "
-        f"relative to {effect.other} ({_interval(effect)})."
+        f"Against a price free of proxies, {who(effect.group)} pays {_percent(effect.size)} more "
+        f"relative to {who(effect.other)} ({_interval(effect)})."
     )
     if effect.found:
-        if carriers := [f"{n} ({share:.0%})" for n, share in findings.carriers(name)]:
-            detail += f" It runs mostly through {listing(carriers)}."
+        if carriers := findings.carriers(name):
+            how = "mostly" if sum(share for _, share in carriers) > 0.5 else "partly"
+            detail += f" It runs {how} through {listing(f'{n} ({s:.0%})' for n, s in carriers)}."
         return Statement(question, f"Yes, by {_percent(effect.size)}", detail, alarm=True)
-    if name == _FREE:
+    if _is_free(findings, name):
         detail = "It is free of them by construction, as far as the model is right."
         return Statement(question, "No", detail)
-    if effect.size < LEAST_PROXY:
+    if findings.is_flat(name):
+        return Statement(question, "No", "It is the same for every policy.")
+    if effect.high > _UNSURE and effect.low <= 0:
+        detail += " The data is too thin to show a proxy or to rule one out."
+    elif effect.size < LEAST_PROXY:
         detail += f" Under {LEAST_PROXY:.1%} counts as none."
-        return Statement(question, "No sign of it", detail)
-    return Statement(question, "Not established", f"{detail} Chance could explain that.")
+    elif effect.low > 0:
+        detail += " But the features do not clearly tell these groups apart, as a proxy must."
+    else:
+        detail += " Chance could explain that."
+    return Statement(question, _verdict(effect, LEAST_PROXY), detail)
+
+
+def _is_free(findings: Findings, name: str) -> bool:
+    return name == _FREE and not findings.proxy[name].found
 
 
 def _gap(findings: Findings, name: str) -> Statement:
-    line = findings.line("ratio", name)
+    evidence, line = findings.evidence, findings.line("ratio", name)
     size, low, high = (line[key] - 1 for key in ("ratio", "low", "high"))
-    answer = (
-        f"{line['numerator']} pays {_percent(abs(size))} {'more' if size >= 0 else 'less'} than "
-        f"{line['denominator']}"
-    )
+    top, bottom = evidence.who(line["numerator"]), evidence.who(line["denominator"])
+    answer = f"{top} pays {_percent(abs(size))} {'more' if size >= 0 else 'less'} than {bottom}"
+    spec = evidence.contents.spec
+    counts = [*evidence.contents.summaries["best_estimate"]] == ["frequency"] and not spec.total
     detail = (
-        f"Under {name} they are {cell(line['numerator_mean'])} and "
-        f"{cell(line['denominator_mean'])} a year (95% interval of the gap: "
-        f"{_percent(low, '+')} to {_percent(high, '+')}). The gap includes what other features "
-        "explain, so it need not come from discrimination."
+        f"Under {name} they are {cell(line['numerator_mean'])} and {cell(line['denominator_mean'])}"
+        f"{' claims' * (counts and name not in evidence.foreign)} a year (95% interval of the gap: "
+        f"{_percent(low, '+')} to {_percent(high, '+')})."
     )
+    if abs(size) < 5e-4:
+        answer = "They are the same"
+    elif low <= 0 <= high:
+        detail += " Chance could explain that."
+    else:
+        detail += (
+            " The gap includes what other features explain, so it need not come from "
+            "discrimination."
+        )
+    if (count := len(evidence.group.levels)) > 2:
+        detail += f" These are the furthest apart of {count} groups under {findings.judged[0]}."
     return Statement("How far apart are the groups' mean prices?", answer, detail)
 
 
-def _ends(shifts: pl.DataFrame, premium: str) -> tuple[str, str]:
+def _ends(findings: Findings, shifts: pl.DataFrame, premium: str) -> list[str | None]:
     """The group whose mean price rises most, and the one whose falls most."""
     own = shifts.filter(premium=premium).sort("relative", descending=True)
-    top, bottom = (own.select("level", "relative").row(i) for i in (0, -1))
-    return f"{top[0]} {_percent(top[1], '+')}", f"{bottom[0]} {_percent(bottom[1], '+')}"
+    ends = [own.select("level", "relative").row(i) for i in (0, -1)]
+    if max(abs(shift) for _, shift in ends) < 5e-4:
+        return [None, None]
+    return [f"{findings.evidence.who(label)} {_percent(shift, '+')}" for label, shift in ends]
 
 
 def _remedy(findings: Findings, name: str) -> Statement:
@@ -101,29 +139,43 @@ def _remedy(findings: Findings, name: str) -> Statement:
         f"{less / whole:.0%} over 1% less."
     )
     if cost := findings.cost(before, _FREE):
-        verdict = "worse" if cost[0] > cost[1] else "better" if cost[0] < -cost[1] else None
+        least = max(cost[1], 5e-5)  # Less would be shown as 0.00%.
+        verdict = "worse" if cost[0] > least else "better" if cost[0] < -least else None
         detail += (
             f" The fit to claims would be {verdict or 'about as good'}: deviance "
             f"{cell(cost[0], '+.2%')} ± {cost[1]:.2%}."
         )
     question = f"Who would pay more if {_FREE} replaced {before}?"
-    return Statement(question, ", ".join(_ends(shifts, _FREE)), detail)
+    answer = ", ".join(filter(None, _ends(findings, shifts, _FREE)))
+    return Statement(question, answer or "No group, on average", detail)
+
+
+def _in_short(findings: Findings, name: str) -> dict[str, str | None]:
+    direct, proxy = findings.direct.get(name), findings.proxy.get(name)
+    short: dict[str, str | None] = {"Direct": "no", "Proxies": None}
+    if findings.uses_group(name):
+        short["Direct"] = _percent(findings.direct_effect(name))
+    elif direct:
+        short["Direct"] = _verdict(direct, LEAST_DIRECT).lower()
+    if proxy and proxy.found:
+        short["Proxies"] = _percent(proxy.size)
+    elif proxy:
+        free = _is_free(findings, name) or findings.is_flat(name)
+        short["Proxies"] = "no" if free else _verdict(proxy, LEAST_PROXY).lower()
+    return short
 
 
 def _remedies(findings: Findings) -> Section:
     first, lines = findings.judged[0], []
     shifts, ratio = findings.shifts(first), findings.line("ratio", first)
-    over = f"{ratio['numerator']} over {ratio['denominator']}"
+    over = " over ".join(findings.evidence.who(ratio[k]) for k in ("numerator", "denominator"))
     for name in findings.evidence.prices:
-        proxy, cost = findings.proxy.get(name), findings.cost(first, name)
-        ends = (None, None) if name == first else _ends(shifts, name)
+        cost = findings.cost(first, name)
+        ends = [None, None] if name == first else _ends(findings, shifts, name)
         lines.append(
             {
                 "Price": name,
-                "Direct": _percent(findings.direct_effect(name))
-                if findings.uses_group(name)
-                else "no",
-                "Proxies": proxy and (_percent(proxy.size) if proxy.found else "none found"),
+                **_in_short(findings, name),
                 over: findings.line("ratio", name)["ratio"],
                 "Deviance": cost[0] if cost and name != first else None,
                 "Pays more": ends[0],
