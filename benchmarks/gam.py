@@ -16,7 +16,8 @@ def run() -> list[Comparison]:
     policies = train.sample(ROWS, with_replacement=True, seed=0)
     with tempfile.TemporaryDirectory() as folder:
         train.write_csv(Path(folder, "train.csv"))
-        output = run_rscript(Path(__file__).with_name("gam.R"), str(ROWS), cwd=Path(folder))
+        here = Path(__file__).parent
+        output = run_rscript(here / "gam.R", str(here / "lin.R"), str(ROWS), cwd=Path(folder))
     fit_in_r, predict_in_r, one_in_r = map(float, output.split())
 
     tariffs: list[fp.Tariff] = []

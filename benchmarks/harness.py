@@ -34,6 +34,22 @@ class Comparison:
         )
 
 
+@dataclass(frozen=True)
+class Bound:
+    job: str
+    value: float
+    most: float
+    unit: str
+
+    @property
+    def met(self) -> bool:
+        return self.value <= self.most
+
+    def line(self) -> str:
+        verdict = "ok    " if self.met else "MISSED"
+        return f"{verdict} {self.job}: {self.value:.3g} {self.unit} (target: {self.most:g})"
+
+
 def best_time(work: Callable[[], object], repeats: int = 3) -> float:
     times = []
     for _ in range(repeats):

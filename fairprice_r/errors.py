@@ -1,10 +1,12 @@
 """The errors and warnings that users meet. A message gives the rule, the value and the remedy."""
 
 import difflib
+import importlib
 import sys
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
+from types import ModuleType
 
 _PACKAGE = str(Path(__file__).parent)
 
@@ -39,6 +41,17 @@ def warn(message: str, category: type[FairpriceWarning] = FairpriceWarning) -> N
     while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def optional(module: str, extra: str, user: str) -> ModuleType:
+    """Import a library that an extra installs, or say how to get it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise InputError(
+            f"{user} needs the extra {extra}, which is not installed. In the checkout, run: "
+            f'pip install ".[{extra}]"'
+        ) from None
 
 
 def listing(items: Iterable[object], most: int = 12) -> str:

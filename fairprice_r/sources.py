@@ -8,10 +8,12 @@ from typing import Any
 
 import polars as pl
 
+from fairprice_r.data import fingerprint, inputs
 from fairprice_r.data.catalogue import catalogue
 from fairprice_r.data.download import cache_path, fetch, is_pinned_edition
 from fairprice_r.data.r_reader import read_r
-from fairprice_r.data.reading import naming, read_table
+from fairprice_r.data.reading import naming
+from fairprice_r.data.streaming import Stream
 from fairprice_r.errors import InputError, suggestion, warn
 
 _PREFIX = "cas:"
@@ -31,16 +33,7 @@ def load_dataset(name: str) -> pl.DataFrame:
         InputError: The name is unknown, or the data set cannot be had.
     """
     name, _, part = name.removeprefix(_PREFIX).partition(".")
-    dataset = catalogue().get(name)
-    # A name outside the catalogue may be another version's, but it is never a path.
-    path = _local_copy(name) if re.fullmatch(r"[A-Za-z0-9_]{1,100}", name) else None
-    if path is None:
-        if dataset is None:
-            raise InputError(
-                f'CASdatasets has no data set "{name}{"." * bool(part)}{part}".'
-                f"{suggestion(name, catalogue())} `fairprice datasets` lists the names."
-            )
-        path = fetch(dataset)
+    dataset, path = catalogue().get(name), _path(name)
     with naming(path):
         data = path.read_bytes()
         table = read_r(data, sheet=part or None, encoding=None, remedy=f"the name {name}.TABLE")
@@ -53,15 +46,40 @@ def load_dataset(name: str) -> pl.DataFrame:
     return table
 
 
+def _path(name: str) -> Path:
+    # A name outside the catalogue may be another version's, but it is never a path.
+    if re.fullmatch(r"[A-Za-z0-9_]{1,100}", name) and (path := _local_copy(name)):
+        return path
+    if name not in catalogue():
+        raise InputError(
+            f'CASdatasets has no data set "{name}".{suggestion(name, catalogue())} '
+            "`fairprice datasets` lists the names."
+        )
+    return fetch(catalogue()[name])
+
+
+def is_dataset(source: str | Path) -> bool:
+    return isinstance(source, str) and source.startswith(_PREFIX)
+
+
+def dataset_fingerprint(source: str) -> str:
+    return fingerprint.of_file(_path(source.removeprefix(_PREFIX).partition(".")[0]))
+
+
 def read_source(source: str | Path, **reader_options: Any) -> pl.DataFrame:
-    """Read a file, with the options of `read_table`, or `cas:NAME`."""
-    if not (isinstance(source, str) and source.startswith(_PREFIX)):
-        return read_table(source, **reader_options)
+    """Read a file, a folder, a pattern, standard input or `cas:NAME`, as `read_table` would."""
+    if not is_dataset(source):
+        with inputs.opened(source) as files:
+            stream = Stream(files, reader_options)
+            if len(files) == 1 and not files[0].partition:
+                return stream.readers[0].read()
+            pieces = stream.pieces(None, stream.common_types())
+            return pl.concat(piece.chunk.given for piece in pieces)
     sheet = reader_options.pop("sheet", None)
     for option, value in reader_options.items():
         if value is not None:
             raise InputError(f"--{option} applies to files, not to {source}. Leave it out.")
-    return load_dataset(source if sheet is None else f"{source}.{sheet}")
+    return load_dataset(str(source) if sheet is None else f"{source}.{sheet}")
 
 
 def list_datasets() -> pl.DataFrame:

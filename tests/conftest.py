@@ -6,7 +6,10 @@ import shutil
 from pathlib import Path
 
 import pytest
+from click.testing import CliRunner
 from hypothesis import settings
+
+from fairprice_r.cli import main
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
@@ -32,3 +35,12 @@ def pytest_runtest_setup(item):
         if os.environ.get("FAIRPRICE_NO_SKIP"):
             pytest.fail(reason)
         pytest.skip(reason)
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    """Run a command in an empty folder. An exception other than an exit fails the test."""
+    monkeypatch.chdir(tmp_path)
+    return lambda *words, **more: CliRunner().invoke(
+        main, list(map(str, words)), catch_exceptions=False, **more
+    )

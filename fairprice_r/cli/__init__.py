@@ -51,8 +51,9 @@ class _Commands(click.Group):
 def main() -> None:
     """Fair insurance pricing with R's own models. Start with: fairprice demo
 
-    DATA is a file, or cas:NAME for a table of CASdatasets. The exit status is 0 for success, 1
-    when a check that was asked for fails, and 2 for bad input.
+    DATA is a file, a folder, a pattern in quotes, - for standard input, or cas:NAME for a table
+    of CASdatasets. The exit status is 0 for success, 1 when a check that was asked for fails, and
+    2 for bad input.
     """
 
 

@@ -17,7 +17,7 @@ from fairprice_r.cli import options
     "--test", type=float, help="The share to hold out. Default: the specs' split, or 0.2."
 )
 @click.option("--seed", type=int, help="The seed of that split. Default: 0.")
-@click.option("--out", type=options.FILE, help="Save the table to this file too.")
+@options.table_out("Save the table to this file too.")
 @options.reading
 @options.as_json
 def command(

@@ -28,8 +28,13 @@ def _console(stderr: bool = False) -> Console:
     return Console(stderr=stderr, markup=False, highlight=False, emoji=False, width=width)
 
 
+def _aside() -> bool:
+    context = click.get_current_context(silent=True)
+    return bool(context and context.meta.get("table on stdout"))
+
+
 def say(text: str = "") -> None:
-    click.echo(text)
+    click.echo(text, err=_aside())
 
 
 def note(text: str) -> None:
@@ -47,7 +52,7 @@ def print_json(value: Any) -> None:
             return None if math.isnan(item) else str(item)
         return item
 
-    click.echo(json.dumps(plain(value), indent=2, default=str))
+    say(json.dumps(plain(value), indent=2, default=str))
 
 
 def format_cell(value: Any, percent: bool = False) -> str:
@@ -67,12 +72,12 @@ def print_table(title: str, frame: "pl.DataFrame", percent: Collection[str] = ()
         table.add_column(Text(name), justify=side, overflow="fold")
     for row in frame.iter_rows(named=True):
         table.add_row(*(Text(format_cell(v, name in percent)) for name, v in row.items()))
-    console = _console()
+    console = _console(_aside())
     console.print(f"\n{title}", style="bold", soft_wrap=True)
     with console.capture() as captured:
         console.print(table)
     for line in captured.get().splitlines():
-        click.echo(line.rstrip())
+        say(line.rstrip())
 
 
 @contextmanager

@@ -7,7 +7,7 @@ from fairprice_r.cli import options
 
 @click.command("datasets")
 @click.argument("name", required=False)
-@click.option("--out", type=options.FILE, help="Save the table NAME to this file.")
+@options.table_out("Save the table NAME to this file.")
 @options.as_json
 def command(name: str | None, out: Path | None, as_json: bool) -> None:
     """List the tables of CASdatasets, or describe or save one."""

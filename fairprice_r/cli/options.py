@@ -18,6 +18,20 @@ FILE = click.Path(path_type=Path)
 
 as_json = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
 
+
+def table_out(
+    text: str, flag: str = "--out", required: bool = False
+) -> Callable[[Command], Command]:
+    """An option that names a table to write. Results then keep off standard output if it does."""
+
+    def note(ctx: click.Context, option: click.Parameter, path: Path | None) -> Path | None:
+        ctx.meta["table on stdout"] = ctx.meta.get("table on stdout") or str(path) == "-"
+        return path
+
+    text += " - is CSV on standard output."
+    return click.option(flag, type=FILE, required=required, callback=note, help=text)
+
+
 _READING = {
     "encoding": "DATA's text encoding, such as cp1252, where it cannot be told.",
     "separator": "DATA's column separator, where it cannot be told.",
@@ -146,7 +160,14 @@ class Job:
 
     @property
     def inputs(self) -> list[Path]:
-        return [Path(name) for name in (self.data, self.claims, self.spec) if name]
+        from fairprice_r.data.inputs import files
+
+        return [
+            file.path
+            for name in (self.data, self.claims, self.spec)
+            if name
+            for file in files(name)
+        ]
 
     def check(self) -> None:
         """Refuse bad settings before any data is read."""

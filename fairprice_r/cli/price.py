@@ -1,3 +1,6 @@
+import signal
+import sys
+import threading
 from pathlib import Path
 from typing import Any
 
@@ -7,9 +10,9 @@ from fairprice_r.cli import options
 
 
 @click.command("price")
-@click.argument("path", metavar="TARIFF", type=options.FILE)
+@click.argument("tariff", type=options.FILE)
 @click.argument("data")
-@click.option("--out", required=True, type=options.FILE, help="The file of prices to write.")
+@options.table_out("The file of prices to write.", required=True)
 @click.option(
     "--premium",
     "premiums",
@@ -20,44 +23,33 @@ from fairprice_r.cli import options
 @click.option(
     "--keep", multiple=True, metavar="COL", help="A column to pass through. Default: all."
 )
-@click.option("--rejects", type=options.FILE, help="Price the good rows and list the others here.")
+@click.option("--for-exposure", is_flag=True, help="Add each premium times the policy's exposure.")
+@options.table_out("Price the good rows and list the others here.", "--rejects")
+@click.option("--summary", type=options.FILE, help="Save the counts and fingerprints as JSON.")
+@click.option("--scheduler", metavar="ADDRESS", help="Price Parquet files on this Dask cluster.")
 @options.reading
 @options.as_json
-def command(
-    path: Path,
-    data: str,
-    out: Path,
-    premiums: tuple[str, ...],
-    keep: tuple[str, ...],
-    rejects: Path | None,
-    reader: dict[str, Any],
-    as_json: bool,
-) -> None:
+def command(as_json: bool, **settings: Any) -> None:
     """Price policies with a saved tariff. Needs no R.
 
-    Writes DATA's columns, in DATA's row order, then each premium as an annual rate.
+    Writes DATA's columns, in DATA's row order, then each premium as an annual rate. DATA may be
+    of any size: a file, a folder, a pattern in quotes, or - for standard input.
     """
+    from fairprice_r.batch.job import Job
     from fairprice_r.cli import console
-    from fairprice_r.data.writing import check_output
-    from fairprice_r.errors import InputError, warn
-    from fairprice_r.fairness import PREMIUMS
-    from fairprice_r.sources import read_source
-    from fairprice_r.tariff.batch import price_to_file
-    from fairprice_r.tariff.tariff import Tariff
 
-    for output in filter(None, (out, rejects)):
-        check_output(output, inputs=[path, Path(data)], table=True)
-    if rejects and rejects.resolve() == out.resolve():
-        raise InputError(f"--out and --rejects must differ, but both are {out}. Change one.")
-    tariff = Tariff.load(path)
-    table = read_source(data, **reader)
-    counts = price_to_file(tariff, table, out, premiums=premiums, keep=keep, rejects=rejects)
-    for name in premiums:
-        if PREMIUMS[name].reads_protected:
-            warn(f"{name} reads the protected attribute: charging it is direct discrimination.")
+    if threading.current_thread() is threading.main_thread():
+        # A scheduler's polite kill then leaves no draft behind.
+        usual = signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))
+        click.get_current_context().call_on_close(lambda: signal.signal(signal.SIGTERM, usual))
+    summary = Job(**settings).run(fingerprints=as_json)
     if as_json:
-        console.print_json({"out": out, **counts})
+        console.print_json(summary)
         return
-    console.say(f"Priced {counts['priced']:,} of {counts['rows']:,} rows into {out}")
-    for name, mean in counts["means"].items():
-        console.say(f"  mean {name}: {console.format_cell(mean)}")
+    console.say(
+        f"Priced {summary['priced']:,} of {summary['rows']:,} rows into {Path(summary['out'])}: "
+        f"{summary['rejected']:,} rejected, {summary['extrapolated']:,} extrapolated"
+    )
+    for name, total in summary["totals"].items():
+        shown = (console.format_cell(value) for value in (total, summary["means"][name]))
+        console.say("  {}: total {}, mean {}".format(name, *shown))

@@ -43,7 +43,7 @@ from fairprice_r.cli import options
     default="auto",
     help="Default: auto, which is R's fairmodels where it is installed. The values are the same.",
 )
-@click.option("--out", required=True, type=options.FILE, help="The repaired table to write.")
+@options.table_out("The repaired table to write.", required=True)
 @options.reading
 @options.as_json
 def command(
@@ -63,12 +63,13 @@ def command(
     fit --repair.
     """
     from fairprice_r.cli import console
+    from fairprice_r.data.inputs import files
     from fairprice_r.data.writing import check_output, write_table
     from fairprice_r.errors import counted, listing
     from fairprice_r.fairness.repairing import repair
     from fairprice_r.sources import read_source
 
-    check_output(out, inputs=[Path(data)], table=True)
+    check_output(out, inputs=[file.path for file in files(data)], table=True)
     table = read_source(data, **reader)
     result = repair(
         table,

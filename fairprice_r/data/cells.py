@@ -22,7 +22,7 @@ _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d{1,3})?")
 
 
 def has(frame: Frame, name: str) -> bool:
-    return _fold(name) in map(_fold, column_names(frame))
+    return fold(name) in map(fold, column_names(frame))
 
 
 def pick(frame: Frame, wanted: Iterable[str], needed_by: str) -> dict[str, pl.Series]:
@@ -30,7 +30,7 @@ def pick(frame: Frame, wanted: Iterable[str], needed_by: str) -> dict[str, pl.Se
     names = column_names(frame)
     found, absent = {}, []
     for name in dict.fromkeys(wanted):
-        alike = [name] if name in names else [n for n in names if _fold(n) == _fold(name)]
+        alike = [name] if name in names else [n for n in names if fold(n) == fold(name)]
         if len(alike) == 1:
             found[name] = alike[0]
         else:
@@ -55,7 +55,7 @@ def pick(frame: Frame, wanted: Iterable[str], needed_by: str) -> dict[str, pl.Se
     return {name: frame.get_column(actual) for name, actual in found.items()}
 
 
-def _fold(text: str) -> str:
+def fold(text: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", text).split()).casefold()
 
 
@@ -65,7 +65,7 @@ def loose(level: str) -> str:
     >>> loose(" Self-Employed"), loose("1.0") == loose("1") == loose("1e0")
     ('self-employed', True)
     """
-    text = _fold(level)
+    text = fold(level)
     if _NUMBER.fullmatch(text) and len(text) < 28:
         return str(Decimal(text).normalize())
     return text
@@ -84,7 +84,10 @@ def parse_numbers(series: pl.Series) -> tuple[Floats, np.ndarray]:
         return parse_numbers(series.cast(pl.Float64))
     if not is_text(series):
         return np.full(len(series), np.nan), series.is_not_null().to_numpy()
-    text = series.cast(pl.String).str.strip_chars()
+    text = series.cast(pl.String)
+    if not (plain := text.cast(pl.Float64, strict=False)).has_nulls() and plain.is_finite().all():
+        return parse_numbers(plain)
+    text = text.str.strip_chars()
     values = text.cast(pl.Float64, strict=False).to_numpy()
     blank = text.str.to_lowercase().is_in(_NO_NUMBER).fill_null(True).to_numpy()
     return values, ~np.isfinite(values) & ~blank

@@ -2,8 +2,13 @@
 
 import codecs
 import gzip
+import io
 import re
 import zlib
+from collections.abc import Iterator
+from typing import BinaryIO
+
+import numpy as np
 
 from fairprice_r.errors import InputError
 
@@ -29,28 +34,71 @@ def to_utf8(data: bytes, encoding: str | None = None) -> bytes:
     >>> to_utf8("Rhône".encode("cp1252")).decode(), to_utf8("Łódź".encode("utf-16")).decode()
     ('Rhône', 'Łódź')
     """
-    if data.startswith(b"\x1f\x8b"):
-        try:
-            data = gzip.decompress(data)
-        except (OSError, EOFError, zlib.error) as error:
-            raise InputError("The gzip file is damaged or cut short. Copy it again.") from error
+    return b"".join(pieces(io.BytesIO(data), encoding, -1))
+
+
+def pieces(file: BinaryIO, encoding: str | None, size: int) -> Iterator[bytes]:
+    """`to_utf8`, for `size` to twice `size` bytes at a time, or for -1 all at once."""
+    decoder, line, rest = None, 1, b""
+    for number, (data, last) in enumerate(_unpacked(file, size)):
+        if not number:
+            _refuse_other_formats(data)
+            marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
+            encoding = marked or encoding or _unmarked_utf16(data[:4096])
+            decoder = _decoder(encoding) if encoding else None
+        if decoder and encoding:
+            try:
+                data = decoder.decode(data, last).encode()
+            except UnicodeError as error:
+                line += data.count(b"\n", 0, getattr(error, "start", 0))
+                raise InputError(
+                    f"Line {line:,} is not valid {encoding.removesuffix('-sig')}. "
+                    "Name the file's encoding with --encoding, or save it again as UTF-8."
+                ) from None
+        else:
+            data = rest + data
+            cut = 0 if last else data.rfind(b"\n") + 1 or data.rfind(b"\r") + 1
+            data, rest = (data[:cut], data[cut:]) if cut else (data, b"")
+            data = data if data.isascii() else _detect(data, line).encode()
+        if b"\0" in data:
+            raise InputError(
+                "Text holds no zero bytes, but this file does. If it is UTF-16, pass "
+                "--encoding utf-16-le. Otherwise it is damaged or in another format: export it "
+                "again."
+            )
+        # Joined files repeat the mark, and DOS programs end a file with Ctrl-Z.
+        data = data.replace(codecs.BOM_UTF8, b"") if b"\xef" in data else data
+        yield data.removesuffix(b"\x1a") if last else data
+        line += 0 if last else count(data, b"\n")
+
+
+def count(data: bytes, byte: bytes) -> int:
+    """Several times faster than `bytes.count`, and it lets other threads run."""
+    return int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord(byte)))
+
+
+def _unpacked(file: BinaryIO, size: int) -> Iterator[tuple[bytes, bool]]:
+    """Each piece, and whether it is the last. A short end joins the piece before it."""
+    packed = file.read(2) == b"\x1f\x8b"
+    file.seek(0)
+    source = gzip.GzipFile(fileobj=file) if packed else file
+    try:
+        data = source.read(size)
+        while len(following := source.read(size)) == size:
+            yield data, False
+            data = following
+    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+        raise InputError("The gzip file is damaged or cut short. Copy it again.") from error
+    yield data + following, True
+
+
+def _refuse_other_formats(head: bytes) -> None:
     for signature, suffix in _SIGNATURES.items():
-        if data.startswith(signature) and b"\0" in data[:4096]:
+        if head.startswith(signature) and b"\0" in head[:4096]:
             raise InputError(
                 f"It is not text, and looks like a {suffix} file or an archive. "
                 "Give it the right extension, or unpack it."
             )
-    marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
-    chosen = marked or encoding or _unmarked_utf16(data[:4096])
-    if chosen or not data.isascii():
-        data = (_decode(data, chosen) if chosen else _detect(data)).encode()
-    if b"\0" in data:
-        raise InputError(
-            "Text holds no zero bytes, but this file does. If it is UTF-16, pass "
-            "--encoding utf-16-le. Otherwise it is damaged or in another format: export it again."
-        )
-    # Joined files repeat the mark, and DOS programs end a file with Ctrl-Z.
-    return data.replace(codecs.BOM_UTF8, b"").removesuffix(b"\x1a")
 
 
 def _unmarked_utf16(head: bytes) -> str | None:
@@ -60,29 +108,24 @@ def _unmarked_utf16(head: bytes) -> str | None:
     return "utf-16-le" if odd > even else "utf-16-be"
 
 
-def _decode(data: bytes, encoding: str) -> str:
+def _decoder(encoding: str) -> codecs.IncrementalDecoder:
     try:
-        return data.decode(encoding)
-    except LookupError:
+        "a".encode(encoding)  # Unlike a look-up, this refuses codecs such as hex.
+    except (LookupError, ValueError):
         raise InputError(
             f"There is no encoding {encoding!r}. Give --encoding a name such as utf-8 or cp1252."
         ) from None
-    except UnicodeError as error:
-        line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
-        raise InputError(
-            f"Line {line:,} is not valid {encoding.removesuffix('-sig')}. "
-            "Name the file's encoding with --encoding, or save it again as UTF-8."
-        ) from None
+    return codecs.getincrementaldecoder(encoding)()
 
 
-def _detect(data: bytes) -> str:
+def _detect(data: bytes, first_line: int) -> str:
     try:
         return data.decode()
     except UnicodeDecodeError as error:
         valid = data.decode(errors="ignore")
         if len(valid.encode()) - len(valid) > len(data) - len(valid.encode()):
             # Mostly UTF-8, so any code page would garble the rest.
-            line = data.count(b"\n", 0, error.start) + 1
+            line = data.count(b"\n", 0, error.start) + first_line
             raise InputError(
                 f"It is UTF-8, but line {line:,} has a byte that is not. "
                 "Correct that line, or name another encoding with --encoding."
@@ -98,7 +141,7 @@ def _detect(data: bytes) -> str:
     guess = from_bytes(b" ".join(words[:500])).best()
     names = dict.fromkeys(["cp1252", "cp1250", "cp1251", *([guess.encoding] if guess else [])])
     readings = ", ".join(f'"{word[:30].decode(name, "replace")}" in {name}' for name in names)
-    line = data.count(b"\n", 0, data.find(word)) + 1
+    line = data.count(b"\n", 0, data.find(word)) + first_line
     raise InputError(
         f"It is not UTF-8, and does not say which code page it uses. Line {line:,} reads "
         f"{readings}. Name the right one, as in --encoding cp1252, or save it again as UTF-8."

@@ -7,37 +7,16 @@ from typing import NoReturn
 import polars as pl
 
 from fairprice_r.data import layout
-from fairprice_r.data.decoding import to_utf8
-from fairprice_r.data.dialect import HEAD_BYTES, Dialect, detect, records
-from fairprice_r.data.inference import typed
-from fairprice_r.data.numerals import plain_numbers, without_missing
+from fairprice_r.data.decoding import count
+from fairprice_r.data.dialect import Dialect, records
+from fairprice_r.data.numerals import without_missing
 from fairprice_r.errors import InputError, counted
-
-_USUAL = {".csv": ",", ".tsv": "\t", ".txt": " "}
-
-
-def read_delimited(
-    data: bytes,
-    source: str,
-    suffix: str,
-    *,
-    encoding: str | None,
-    separator: str | None,
-    decimal: str | None,
-) -> pl.DataFrame:
-    data = to_utf8(data, encoding)
-    dialect = detect(data[:HEAD_BYTES], separator, usual=_USUAL[suffix.removesuffix(".gz")])
-    layout.report_head(dialect.title, dialect.header, source)
-    cells = layout.trimmed(split(data[dialect.offset :], dialect))
-    skip = int(dialect.numbered)
-    cells = layout.name_columns(cells[:, skip:], dialect.header[skip:])
-    cells = pl.DataFrame([_unwrapped(column) for column in cells])
-    cells = layout.data_rows(plain_numbers(cells, decimal, dialect.separator), source)
-    return pl.DataFrame([typed(column.replace("", None)) for column in cells])
 
 
 def split(body: bytes, dialect: Dialect) -> pl.DataFrame:
     """Split whole rows into cells of text. An empty cell is "", and R's bare NA is null."""
+    if (cells := _split_plain(body, dialect)) is not None:
+        return cells
     if dialect.padded:
         q, edge = dialect.quote, re.escape(dialect.separator)
         field = f"(?<![^{edge}\\r\\n]) *({q}(?:[^{q}]|{q}{q})*+{q}) *"
@@ -51,8 +30,28 @@ def split(body: bytes, dialect: Dialect) -> pl.DataFrame:
     return cells
 
 
+def _split_plain(body: bytes, dialect: Dialect) -> pl.DataFrame | None:
+    """The quick way, for rows that have no quotes and all of their cells."""
+    width, separator = len(dialect.header), dialect.separator
+    if width < 2 or dialect.bare_na or dialect.quote.encode() in body or not body.endswith(b"\n"):
+        return None
+    if b"\r" in body and count(body, b"\r") != body.count(b"\r\n"):
+        return None
+    schema = dict.fromkeys(map(str, range(width)), pl.String)
+    try:
+        cells = pl.read_csv(
+            body, has_header=False, separator=separator, quote_char=None, schema=schema
+        )
+    except pl.exceptions.PolarsError:
+        return None
+    # polars refuses a long row but pads a short one, which shows in the number of separators.
+    if count(body, separator.encode()) != len(cells) * (width - 1):
+        return None
+    return cells.with_columns(column.fill_null("") for column in cells if column.has_nulls())
+
+
 def _split_even(body: bytes, dialect: Dialect) -> pl.DataFrame | None:
-    # Not polars' reader, which pads short rows in silence and cannot tell NA from "NA".
+    # polars' reader cannot tell NA from "NA".
     import pyarrow as pa
     import pyarrow.csv
 
@@ -125,7 +124,7 @@ def _ragged(line: int, size: int, dialect: Dialect) -> NoReturn:
     )
 
 
-def _unwrapped(column: pl.Series) -> pl.Series:
+def unwrapped(column: pl.Series) -> pl.Series:
     """Take off the 'quotes' of ARFF exports, or Excel's ="007", if the whole column has them."""
     for start, end in (("'", "'"), ('="', '"')):
         wrapped = column.str.starts_with(start) & column.str.ends_with(end)

@@ -8,7 +8,7 @@ import polars as pl
 from fairprice_r.data import layout
 from fairprice_r.data.choice import choose
 from fairprice_r.data.inference import EXACT_INTEGERS, typed
-from fairprice_r.data.numerals import plain_numbers, without_missing
+from fairprice_r.data.numerals import Respeller, without_missing
 from fairprice_r.errors import InputError, warn
 
 if TYPE_CHECKING:
@@ -38,8 +38,11 @@ def read_workbook(
     # A decimal mark concerns numbers typed as text only, so true numbers join afterwards.
     labels = [f"{cell} (column {i})".strip() for i, cell in enumerate(head[at], 1)]
     texts = texts[at + 1 :].rename(dict(zip(texts.columns, labels, strict=True)))
-    cells = _merged(plain_numbers(texts, decimal, None), numbers[at + 1 :])
-    cells = layout.data_rows(layout.name_columns(cells, head[at]), source)
+    cells = _merged(Respeller(decimal, None)(texts), numbers[at + 1 :])
+    names = layout.column_names(cells, head[at])
+    cells = cells[list(names)].rename(names)
+    cells = cells.filter(layout.is_data(cells, source))
+    cells = cells.head(layout.rows_above_footer(cells, source))
     return pl.DataFrame([_typed(column.replace("", None)) for column in cells])
 
 

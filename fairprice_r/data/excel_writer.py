@@ -4,7 +4,7 @@ import datetime as dt
 import io
 import math
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from decimal import Decimal
 from pathlib import Path
 from typing import Any
@@ -43,6 +43,19 @@ def write_workbook(sheets: Mapping[str, pl.DataFrame], path: Path) -> None:
         raise error.args[0] from None  # The OSError that it wraps.
     except (InvalidWorksheetName, DuplicateWorksheetName) as error:
         raise InputError(f"{error} Rename the sheet.") from None
+
+
+def gathered(chunks: Iterable[pl.DataFrame]) -> pl.DataFrame:
+    """One table, refused as soon as it has too many rows."""
+    frames, rows = [], 0
+    for frame in chunks:
+        frames.append(frame)
+        if (rows := rows + len(frame)) > MOST_ROWS:
+            raise InputError(
+                f"A workbook holds at most {MOST_ROWS:,} rows below its header, and this table has "
+                f"{rows:,} or more. Write CSV or Parquet."
+            )
+    return pl.concat(frames)
 
 
 def _packed(sheets: Mapping[str, pl.DataFrame], scratch: str) -> bytes:

@@ -2,7 +2,10 @@
 
 import os
 import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from secrets import token_hex
 
 from fairprice_r.data.writing import atomic
 from fairprice_r.errors import InputError
@@ -28,6 +31,36 @@ def make_folder(folder: Path) -> None:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(f"Cannot make the folder {folder}: {error.strerror}.") from None
+
+
+@contextmanager
+def beside(path: Path) -> Iterator[Path]:
+    """Yield a new hidden folder next to `path`, and remove it afterwards."""
+    target = path.expanduser().resolve()
+    make_folder(folder := target.with_name(f".{target.name[:40]}.{token_hex(6)}.part"))
+    try:
+        yield folder
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+@contextmanager
+def staged_folder(folder: Path, mark: str) -> Iterator[Path]:
+    """Yield a folder to fill, which replaces `folder` if the block ends without error."""
+    check_folder(folder, mark)
+    target = folder.expanduser().resolve()
+    with beside(target) as draft, beside(target) as old:
+        yield draft
+        try:
+            (draft / mark).touch()
+            if target.exists():
+                target.rename(old / target.name)
+            draft.rename(target)
+        except OSError as error:
+            raise InputError(f"Cannot write the folder {folder}: {error.strerror}.") from None
+        finally:
+            if not target.exists() and (old / target.name).exists():
+                (old / target.name).rename(target)
 
 
 def write_text(path: Path, text: str) -> None:

@@ -5,6 +5,9 @@ from typing import Literal
 
 Format = Literal["text", "parquet", "arrow", "excel", "r"]
 
+STANDARD = "-"
+"""Stands for standard input or output."""
+
 _TEXT = [".csv", ".tsv", ".txt", ".csv.gz", ".tsv.gz", ".txt.gz"]
 
 WRITABLE: dict[str, Format] = {
@@ -31,3 +34,11 @@ def extension(path: Path) -> str:
     """
     parts = 2 if path.suffix.lower() == ".gz" else 1
     return "".join(path.suffixes[-parts:]).lower()
+
+
+def output_suffix(path: Path) -> str:
+    return ".csv" if str(path) == STANDARD else extension(path)
+
+
+def is_text(path: Path) -> bool:
+    return WRITABLE.get(output_suffix(path)) == "text"

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from itertools import pairwise
 from statistics import median_high
 
+import numpy as np
 import polars as pl
 
 from fairprice_r.data.numerals import MISSING_WORDS, pattern
@@ -91,8 +92,8 @@ def trimmed(cells: pl.DataFrame) -> pl.DataFrame:
     return cells.select(pl.all().str.strip_chars().str.strip_chars("\u200b"))
 
 
-def name_columns(cells: pl.DataFrame, header: Row) -> pl.DataFrame:
-    """Name a grid's columns, leaving out empty unnamed ones and a first one that counts rows."""
+def column_names(cells: pl.DataFrame, header: Row) -> dict[str, str]:
+    """A name for each column, leaving out empty unnamed ones and a first one that counts rows."""
     names = [name[1:-1] if re.fullmatch("'.+'", name) else name for name in header]
     if twice := [name for name, count in Counter(filled(names)).items() if count > 1]:
         raise InputError(
@@ -103,12 +104,12 @@ def name_columns(cells: pl.DataFrame, header: Row) -> pl.DataFrame:
     kept: dict[str, str] = {}
     for position, (name, column) in enumerate(zip(names, cells, strict=True), 1):
         if not name:
-            values = column.filter(column != "")
+            values = column.str.strip_chars().replace("", None).drop_nulls()
             if values.is_empty() or (position == 1 and _counts_rows(values)):
                 continue
             name = unused(ROW_NAME if position == 1 else f"column_{position}", names)
         kept[column.name] = name
-    return cells[list(kept)].rename(kept)
+    return kept
 
 
 def unused(name: str, taken: Sequence[str]) -> str:
@@ -127,27 +128,49 @@ def is_footer(row: Row, width: int) -> bool:
     return _is_note(row, width) or _is_labelled_total(row)
 
 
-def data_rows(cells: pl.DataFrame, source: str) -> pl.DataFrame:
-    """Leave out empty rows, and with a warning repeated headers, totals and closing notes."""
+def is_data(cells: pl.DataFrame, source: str) -> np.ndarray:
+    """Which rows are neither empty nor, with a warning, repeats of the header."""
+    kept = np.ones(cells.height, dtype=bool)
     if cells.width < 2:  # In a single column, an empty row is how a missing value looks.
-        return cells
-    cells = cells.filter(pl.any_horizontal(pl.nth(i).ne_missing("") for i in range(cells.width)))
-    repeats = pl.all_horizontal(pl.nth(i).eq_missing(n) for i, n in enumerate(cells.columns))
-    before, cells = cells.height, cells.filter(~repeats)
-    if cells.height < before:
-        warn(f"{source}: left out {counted(before - cells.height)} repeating the header.")
-    while cells.height > 1:
+        return kept
+    first = trimmed(cells[:, :1]).to_series()
+    some = trimmed(cells[suspects := first.is_in(["", first.name]).fill_null(False).arg_true()])
+    empty, repeats = (
+        some.select(
+            pl.all_horizontal(pl.nth(i).eq_missing(n) for i, n in enumerate(names))
+        ).to_series()
+        for names in ([""] * cells.width, cells.columns)
+    )
+    if repeats.any():
+        warn(f"{source}: left out {counted(int(repeats.sum()))} repeating the header.")
+    kept[suspects.filter(empty | repeats).to_numpy()] = False
+    return kept
+
+
+def may_have_footer(cells: pl.DataFrame) -> bool:
+    if cells.width < 2 or cells.height < 2:
+        return False
+    last = [cell or "" for cell in trimmed(cells.tail(1)).row(0)]
+    return not last[0] or is_footer(last, cells.width)
+
+
+def rows_above_footer(cells: pl.DataFrame, source: str, partial: bool = False) -> int:
+    """Count the rows but for totals and closing notes, which draw a warning.
+
+    `partial` says that earlier rows are gone, so that a total can only be known to be as large.
+    """
+    while may_have_footer(cells):
         last, above = [cell or "" for cell in cells.row(-1)], cells.head(-1)
         if _is_note(last, cells.width):
             warn(f"{source}: left out a note below the table: {_quote(last)}.")
-        elif _is_total(last, above):
+        elif _is_total(last, above, partial):
             warn(f"{source}: left out a totals row: {_quote(last)}.")
         else:
             if _is_labelled_total(last):
                 warn(f"{source}: kept the last row, {_quote(last)}. If it is a total, delete it.")
             break
         cells = above
-    return cells
+    return cells.height
 
 
 def _is_note(row: Row, width: int) -> bool:
@@ -159,13 +182,13 @@ def _is_labelled_total(row: Row) -> bool:
     return bool(words) and all(_TOTAL.fullmatch(word) for word in words)
 
 
-def _is_total(row: Row, above: pl.DataFrame) -> bool:
+def _is_total(row: Row, above: pl.DataFrame, partial: bool) -> bool:
     # A firm or a kind of loss may be called Total, so the label alone is not enough.
     labelled = _is_labelled_total(row)
     if not labelled and (row[0] or not all(map(is_number, filled(row)))):
         return False
     pairs = list(zip(row, above, strict=True))
-    sums = [_is_sum(cell, column) for cell, column in pairs if is_number(cell)]
+    sums = [_is_sum(cell, column, partial) for cell, column in pairs if is_number(cell)]
     if not labelled:
         return bool(sums) and all(sums) and above.height > 2 and (above[:, 0] != "").all()
     label, column = next(pair for pair in pairs if _TOTAL.fullmatch(pair[0]))
@@ -175,9 +198,11 @@ def _is_total(row: Row, above: pl.DataFrame) -> bool:
     return any(sums) or gaps or not column.cast(pl.Float64, strict=False).has_nulls()
 
 
-def _is_sum(cell: str, column: pl.Series) -> bool:
+def _is_sum(cell: str, column: pl.Series, partial: bool) -> bool:
     total = pl.Series([cell]).cast(pl.Float64, strict=False)[0]
     expected = column.cast(pl.Float64, strict=False).sum()
+    if partial:
+        return bool(total) and abs(total) >= abs(float(expected)) > 0
     return bool(total) and math.isclose(total, float(expected), rel_tol=1e-4, abs_tol=0.005)
 
 

@@ -1,5 +1,6 @@
 """Numbers as people write them: decimal commas and thousands separators."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import polars as pl
@@ -13,13 +14,13 @@ MISSING_WORDS = (
 )
 
 PLAIN = r"^[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?$"
-_SPACERS = " \xa0\u202f\u2009'\u2019"
+SPACERS = " \xa0\u202f\u2009'\u2019"
 _OTHER = {".": ",", ",": "."}
 
 
 def pattern(mark: str) -> str:
     """Give the regular expression of a number with this decimal mark."""
-    group = f"[{_OTHER[mark]}{_SPACERS}]"
+    group = f"[{_OTHER[mark]}{SPACERS}]"
     indian = f"|[1-9][0-9]?(?:{group}[0-9]{{2}})+,[0-9]{{3}}" if mark == "." else ""
     whole = f"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:{group}[0-9]{{3}})+{indian})"
     return f"^[+\u2212-]?(?:{whole}(?:[{mark}][0-9]+)?|[{mark}][0-9]+)(?:[eE][+-]?[0-9]+)?$"
@@ -41,24 +42,64 @@ class _Evidence:
     def marks(self) -> set[str]:
         return {mark for mark, values in self.proof.items() if len(values)}
 
+    def after(self, earlier: "_Evidence | None") -> "_Evidence":
+        if earlier is None:
+            return self
+        proof = {mark: pl.concat([earlier.proof[mark], self.proof[mark]]) for mark in self.proof}
+        return _Evidence(proof, pl.concat([earlier.doubtful, self.doubtful]))
 
-def plain_numbers(cells: pl.DataFrame, decimal: str | None, separator: str | None) -> pl.DataFrame:
-    """Respell the numbers in columns that are mostly numbers, as in 1234.5. The rest is untouched.
+    def read_with(self, mark: str) -> "_Evidence":
+        """An example of each kind. A doubtful value that was read with a mark now counts for it."""
+        proof = self.proof | {mark: pl.concat([self.proof[mark], self.doubtful])}
+        return _Evidence({m: _example(v) for m, v in proof.items()}, _example(self.doubtful))
 
-    >>> plain_numbers(pl.DataFrame({"x": ["1.234,5", "0,5", "x,y"]}), None, ";")["x"].to_list()
+
+def _example(values: pl.Series) -> pl.Series:
+    return pl.Series(values.head(1).to_list(), dtype=pl.String)  # A slice would keep its block.
+
+
+class Respeller:
+    """Respells the numbers in columns that are mostly numbers, as in 1234.5.
+
+    It remembers what each block of a file has shown, so that one column is never read two ways.
+
+    >>> Respeller(None, ";")(pl.DataFrame({"x": ["1.234,5", "0,5", "x,y"]}))["x"].to_list()
     ['1234.5', '0.5', 'x,y']
     """
-    found = {column.name: seen for column in cells if (seen := _evidence(column))}
-    in_file = {mark for seen in found.values() for mark in seen.marks}
-    return cells.with_columns(
-        _respell(cells[name], decimal or _mark(name, seen, in_file, separator))
-        for name, seen in found.items()
-    )
+
+    def __init__(self, decimal: str | None, separator: str | None) -> None:
+        self.decimal, self.separator = decimal, separator
+        self.marks: dict[str, str] = {}
+        self._in_file: set[str] = set()
+        self._earlier: dict[str, _Evidence] = {}
+
+    @property
+    def trusts_points(self) -> bool:
+        """Whether 1.234 is just what it seems."""
+        if self.decimal:
+            return self.decimal == "."
+        return "," not in self._in_file and (self.separator != ";" or bool(self._in_file))
+
+    def __call__(self, cells: pl.DataFrame, needed: Collection[str] | None = None) -> pl.DataFrame:
+        """An unclear column is refused if it is `needed`, as all are by default, or else left."""
+        found = {column.name: seen for column in cells if (seen := _evidence(column))}
+        self._in_file |= {mark for seen in found.values() for mark in seen.marks}
+        for name, seen in found.items():
+            seen = seen.after(self._earlier.get(name))
+            try:
+                mark = self.decimal or _mark(name, seen, self._in_file, self.separator)
+            except InputError:
+                if needed is None or name in needed:
+                    raise
+                continue
+            self.marks[name], self._earlier[name] = mark, seen.read_with(mark)
+            cells = cells.with_columns(_respell(cells[name], mark))
+        return cells
 
 
 def _evidence(column: pl.Series) -> _Evidence | None:
     """Weigh a column's numbers; None if it is text or has nothing to respell."""
-    marked = column.str.contains(f"^[+\u2212-]?[0-9]*[.,{_SPACERS}][0-9]|^\u2212")
+    marked = column.str.contains(f"^[+\u2212-]?[0-9]*[.,{SPACERS}][0-9]|^\u2212")
     if not marked.any():
         return None
     dot, comma = column.str.contains(pattern(".")), column.str.contains(pattern(","))
@@ -93,7 +134,7 @@ def _unclear(name: str, values: str) -> InputError:
 
 
 def _respell(column: pl.Series, mark: str) -> pl.Series:
-    changes = {**dict.fromkeys(_OTHER[mark] + _SPACERS, ""), "\u2212": "-"}
+    changes = {**dict.fromkeys(_OTHER[mark] + SPACERS, ""), "\u2212": "-"}
     if mark == ",":
         changes[","] = "."
     if not column.str.contains_any(list(changes)).any():

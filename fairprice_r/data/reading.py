@@ -3,13 +3,15 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import polars as pl
 
-from fairprice_r.data.delimited import read_delimited
 from fairprice_r.data.excel_reader import read_workbook
 from fairprice_r.data.formats import READABLE, Format, extension
+from fairprice_r.data.inference import typed
 from fairprice_r.data.r_reader import read_r
+from fairprice_r.data.text_reader import TextReader
 from fairprice_r.errors import InputError, listing, suggestion
 
 _OPTIONS: dict[Format, tuple[str, ...]] = {
@@ -44,30 +46,67 @@ def read_table(
     Raises:
         InputError: The file is missing, damaged or ambiguous.
     """
-    path = Path(path).expanduser()
-    with naming(path):
-        kind = _format(path)
-        given = {"encoding": encoding, "separator": separator, "decimal": decimal, "sheet": sheet}
-        for option, value in given.items():
-            if value is not None and option not in _OPTIONS.get(kind, ()):
-                raise InputError(
-                    f"--{option} does not apply to {extension(path)} files. Leave it out."
-                )
-        separator, decimal = _separator(separator), _decimal(decimal)
-        if kind == "text":
-            return read_delimited(
-                path.read_bytes(),
-                path.name,
-                extension(path),
-                encoding=encoding,
-                separator=separator,
-                decimal=decimal,
-            )
-        if kind == "excel":
-            return read_workbook(path.read_bytes(), path.name, sheet=sheet, decimal=decimal)
-        if kind == "r":
-            return read_r(path.read_bytes(), sheet=sheet, encoding=encoding)
-        return _read_columnar(path, kind)
+    options = {"encoding": encoding, "separator": separator, "decimal": decimal, "sheet": sheet}
+    return Reader(Path(path).expanduser(), str(path), **options).read()
+
+
+class Reader:
+    """A file, with checked options. `name` is for messages."""
+
+    def __init__(self, path: Path, name: str, **options: Any) -> None:
+        self.path, self.name = path, name
+        with naming(name):
+            self.kind = _format(path)
+            for option, value in options.items():
+                if value is not None and option not in _OPTIONS.get(self.kind, ()):
+                    raise InputError(
+                        f"--{option} does not apply to {extension(path)} files. Leave it out."
+                    )
+            self.encoding, self.sheet = options.get("encoding"), options.get("sheet")
+            self.separator = _separator(options.get("separator"))
+            self.decimal = _decimal(options.get("decimal"))
+
+    def text(self) -> TextReader:
+        source, suffix = Path(self.name).name, extension(self.path)
+        return TextReader(source, suffix, self.encoding, self.separator, self.decimal)
+
+    def scan(self) -> pl.LazyFrame:
+        """Any format but text. A workbook, an R file and an Arrow stream are read whole."""
+        path = self.path
+        if self.kind == "excel":
+            source = Path(self.name).name
+            return read_workbook(
+                path.read_bytes(), source, sheet=self.sheet, decimal=self.decimal
+            ).lazy()
+        if self.kind == "r":
+            return read_r(path.read_bytes(), sheet=self.sheet, encoding=self.encoding).lazy()
+        with path.open("rb") as file:
+            if self.kind == "arrow" and file.read(4) == b"\xff\xff\xff\xff":
+                return pl.read_ipc_stream(path.read_bytes()).lazy()
+        scan = pl.scan_parquet if self.kind == "parquet" else pl.scan_ipc
+        return scan(path.absolute(), glob=False, hive_partitioning=False)
+
+    def read(self) -> pl.DataFrame:
+        with naming(self.name):
+            if self.kind != "text":
+                with damage(self.kind):
+                    return self.scan().collect()
+            with self.path.open("rb") as file:
+                (chunk,) = self.text().chunks(file, -1, None, clean_all=True)
+            return pl.DataFrame(list(map(typed, chunk.values)))
+
+
+@contextmanager
+def damage(kind: Format) -> Iterator[None]:
+    try:
+        yield
+    except PermissionError:
+        raise
+    except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
+        raise InputError(
+            f"It is not a valid {kind.title()} file: it is damaged, cut short or in another "
+            "format. Copy or export it again."
+        ) from error
 
 
 @contextmanager
@@ -86,6 +125,8 @@ def naming(source: str | Path) -> Iterator[None]:
 def _format(path: Path) -> Format:
     if path.is_dir():
         raise InputError("It is a folder. Name a file in it.")
+    if not path.exists() and str(path).startswith("cas:"):
+        raise InputError("It names a data set, not a file. Use load_dataset.")
     if not path.exists():
         beside = [entry.name for entry in path.parent.iterdir()] if path.parent.is_dir() else []
         raise InputError(
@@ -113,19 +154,3 @@ def _decimal(given: str | None) -> str | None:
     if decimal not in (None, ".", ","):
         raise InputError(f"--decimal takes '.' or ',', not {given!r}.")
     return decimal
-
-
-def _read_columnar(path: Path, kind: Format) -> pl.DataFrame:
-    # An open file, because polars takes a name with [ or * in it for a pattern.
-    with path.open("rb") as file:
-        try:
-            if kind == "parquet":
-                return pl.read_parquet(file)
-            is_stream = file.read(4) == b"\xff\xff\xff\xff"
-            file.seek(0)
-            return pl.read_ipc_stream(file) if is_stream else pl.read_ipc(file)
-        except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
-            raise InputError(
-                f"It is not a valid {kind.title()} file: it is damaged, cut short or in another "
-                "format. Copy or export it again."
-            ) from error

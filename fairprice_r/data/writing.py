@@ -3,23 +3,27 @@
 import os
 import secrets
 import shutil
+import sys
+import tempfile
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import polars as pl
 
-from fairprice_r.data.formats import WRITABLE, extension
+from fairprice_r.data.formats import STANDARD, WRITABLE, extension, output_suffix
 from fairprice_r.data.frames import Frame, to_polars
-from fairprice_r.errors import InputError, counted, listing, warn
-
-# What a spreadsheet would run on opening a CSV. A band such as "-25" or "+65" is harmless.
-_FORMULA = r"^\s*(?:=.|[-+@].*[(|!])"
+from fairprice_r.data.sinks import require_flat, write_chunks
+from fairprice_r.errors import InputError, listing
 
 
 def check_output(path: str | Path, *, inputs: Iterable[Path] = (), table: bool = False) -> None:
     """Refuse an output that cannot or must not be written, before long work starts."""
     path = Path(path).expanduser()
+    if str(path) == STANDARD:
+        if table:
+            return
+        raise InputError("Only a table can go to standard output. Name a file.")
     if table and extension(path) not in WRITABLE:
         raise InputError(
             f"The extension gives a table's format, and {path.name or path} has none that can be "
@@ -63,6 +67,8 @@ def atomic(path: str | Path) -> Iterator[Path]:
         draft.replace(target)
         with suppress(OSError):  # Windows and some network drives cannot flush a folder.
             _flush(target.parent, os.O_RDONLY)
+    except BrokenPipeError:
+        raise
     except OSError as error:
         raise _unwritable(path, error) from error
     finally:
@@ -76,14 +82,14 @@ def write_table(frame: "Frame | Mapping[str, Frame]", path: str | Path) -> None:
     A dict of tables becomes the sheets of an .xlsx workbook.
     """
     if not isinstance(frame, Mapping):
-        with staged(to_polars(frame), path):
+        with staged([to_polars(frame)], path):
             return
     from fairprice_r.data.excel_writer import write_workbook
 
     check_workbook(path)
     sheets = {name: to_polars(sheet) for name, sheet in frame.items()}
     for sheet in sheets.values():
-        _require_flat(sheet, path)
+        require_flat(sheet, path)
     with atomic(path) as draft:
         write_workbook(sheets, draft)
 
@@ -94,63 +100,31 @@ def check_workbook(path: str | Path) -> None:
 
 
 @contextmanager
-def staged(frame: pl.DataFrame, path: str | Path) -> Iterator[None]:
+def staged(chunks: Iterable[pl.DataFrame], path: str | Path) -> Iterator[None]:
     """Write a table now, but put it in its place only if the block ends without error."""
     check_output(path, table=True)
-    suffix = extension(Path(path))
-    kind = WRITABLE[suffix]
-    if kind in ("text", "excel"):
-        _require_flat(frame, path)
-    with atomic(path) as draft:
+    with _standard_output() if str(path) == STANDARD else atomic(path) as draft:
         try:
-            if kind == "excel":
-                from fairprice_r.data.excel_writer import write_workbook
-
-                write_workbook({"Sheet1": frame}, draft)
-            elif kind == "parquet":
-                frame.write_parquet(draft)
-            elif kind == "arrow":
-                # R's arrow and older readers do not know polars' own string layout.
-                frame.write_ipc(draft, compat_level=pl.CompatLevel.oldest())
-            else:
-                _warn_of_formulas(frame, path)
-                frame.write_csv(
-                    draft,
-                    separator="," if suffix.startswith(".csv") else "\t",
-                    compression="gzip" if suffix.endswith(".gz") else "uncompressed",
-                    check_extension=False,
-                    # Alone on its line, a missing value would pass for a blank line.
-                    null_value='""' if frame.width == 1 else "",
-                )
+            write_chunks(chunks, draft, output_suffix(Path(path)), str(path))
         except pl.exceptions.PolarsError as error:  # How polars reports a full disk, at times.
             raise _unwritable(path, error) from error
+        _flush(draft, os.O_RDWR)  # A full disk must show before any output takes its place.
         yield
 
 
-def _require_flat(frame: pl.DataFrame, path: str | Path) -> None:
-    unfit = [
-        f"{name} ({dtype})"
-        for name, dtype in frame.schema.items()
-        if dtype.is_nested() or dtype in (pl.Binary, pl.Object, pl.Duration)
-    ]
-    if unfit:
-        raise InputError(
-            f"A cell of {path} holds a number, a date or text, which these columns do not: "
-            f"{listing(unfit)}. Leave them out, or write Parquet."
-        )
-
-
-def _warn_of_formulas(frame: pl.DataFrame, path: str | Path) -> None:
-    """CSV has no way to mark a cell as text, and escaping would change it for other readers."""
-    header = pl.Series(frame.columns, dtype=pl.String)
-    kinds = (pl.String, pl.Enum, pl.Categorical)
-    texts = [column.alias("").cast(pl.String) for column in frame if column.dtype in kinds]
-    found = pl.concat([c.filter(c.str.contains(_FORMULA)) for c in [header, *texts]])
-    if len(found):
-        warn(
-            f"{path} has {counted(len(found), 'cell')} of text that a spreadsheet would run as a "
-            f'formula, such as "{found[0][:40]}". Write .xlsx for use in a spreadsheet.'
-        )
+@contextmanager
+def _standard_output() -> Iterator[Path]:
+    """The next program in a pipe, too, gets the whole table or nothing."""
+    try:
+        with tempfile.TemporaryDirectory() as folder:
+            yield (draft := Path(folder, "output"))
+            with draft.open("rb") as file:
+                shutil.copyfileobj(file, sys.stdout.buffer)
+            sys.stdout.buffer.flush()
+    except BrokenPipeError:
+        raise  # The reader has had enough, as head does, and click ends quietly.
+    except OSError as error:
+        raise _unwritable("standard output", error) from error
 
 
 def _flush(path: Path, mode: int) -> None:

@@ -1,19 +1,20 @@
 """Prices for a batch of raw policies, with what is wrong or unusual among them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from fairprice_r.data import features
+from fairprice_r.data import cells, features
 from fairprice_r.data.features import Number
 from fairprice_r.data.frames import Frame
+from fairprice_r.data.portfolio import read_years
 from fairprice_r.data.problems import Problem, find, refuse
 from fairprice_r.data.rows import Rows
 from fairprice_r.errors import InputError, counted, listing, suggestion, warn
 from fairprice_r.fairness.premium import Premium
-from fairprice_r.record import Floats
+from fairprice_r.record import Floats, Integers
 from fairprice_r.tariff.contents import Contents
 from fairprice_r.tariff.overview import NEARLY_FREE
 
@@ -30,17 +31,30 @@ class Batch:
     extrapolated: int
     beyond: dict[str, int]
     """How many priced rows lie beyond each training range."""
-    nearly_free: list[Problem]
+    nearly_free: Integers
+    """The rows whose price is under a thousandth of its premium's mean."""
 
     def warn(self) -> None:
-        for problem in self.nearly_free:
-            warn(f"{problem.describe()} Look for a level with no claims, or a mistyped number.")
-        if self.extrapolated:
-            ranges = "; ".join(f"{name} in {counted(n)}" for name, n in self.beyond.items())
-            warn(
-                f"Priced {counted(self.extrapolated)} beyond the training range: {ranges}. "
-                "Check these prices, or set a floor or cap in the spec."
-            )
+        if self.nearly_free.size:
+            warn_of_nearly_free(self.nearly_free.size, f"row {self.nearly_free[0] + 1:,}")
+        warn_of_extrapolation(self.extrapolated, self.beyond)
+
+
+def warn_of_nearly_free(count: int, first: str) -> None:
+    if count:
+        warn(
+            f"Priced {counted(count)} as nearly free insurance, under a thousandth of the usual "
+            f"level (the first is {first}). Look for a level with no claims, or a mistyped number."
+        )
+
+
+def warn_of_extrapolation(count: int, beyond: Mapping[str, int]) -> None:
+    if count:
+        ranges = "; ".join(f"{name} in {counted(n)}" for name, n in beyond.items())
+        warn(
+            f"Priced {counted(count)} beyond the training range: {ranges}. "
+            "Check these prices, or set a floor or cap in the spec."
+        )
 
 
 class Pricer:
@@ -56,7 +70,7 @@ class Pricer:
                 )
         overview = contents.tables["premiums"]
         self.usual: dict[Any, Any] = dict(zip(overview["premium"], overview["mean"], strict=True))
-        self.models = contents.pricing_models
+        self.models, self.spec = contents.pricing_models, contents.spec
         self.premiums = [held[name] for name in dict.fromkeys(names)]
         needed = frozenset().union(*(premium.columns(self.models) for premium in self.premiums))
         self.features = [feature for feature in contents.features if feature.name in needed]
@@ -71,8 +85,12 @@ class Pricer:
         refuse(problems, "Correct these rows, or leave them out.")
         return rows
 
-    def price(self, frame: Frame) -> Batch:
+    def price(self, frame: Frame, for_exposure: bool = False) -> Batch:
         rows, problems = self.prepare(frame)
+        if for_exposure:
+            (exposure,) = cells.pick(frame, [self.spec.exposure], "--for-exposure").values()
+            years, more = read_years(exposure, self.spec.exposure_unit)
+            problems += more
         good = np.ones(rows.size, dtype=bool)
         for problem in problems:
             good[problem.positions] = False
@@ -89,9 +107,12 @@ class Pricer:
         if problems:
             for values in prices.values():
                 values[~good] = np.nan
-        fault = "is nearly free insurance, under a thousandth of its usual level"
-        cheap = [p for n in prices for p in find(n, fault, prices[n] < NEARLY_FREE * self.usual[n])]
-        return Batch(prices, good, problems, *self._extrapolation(rows, good), cheap[:1])
+        cheap = np.flatnonzero(
+            np.any([p < NEARLY_FREE * self.usual[n] for n, p in prices.items()], axis=0)
+        )
+        if for_exposure:
+            prices |= {f"{name}_for_exposure": rates * years for name, rates in prices.items()}
+        return Batch(prices, good, problems, *self._extrapolation(rows, good), cheap)
 
     def score(self, premium: Premium, rows: Rows) -> Floats:
         with np.errstate(all="ignore"):

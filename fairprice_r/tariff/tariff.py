@@ -68,6 +68,7 @@ class Tariff:
         premiums: Names = None,
         *,
         bad_rows: Literal["raise", "null"] = "raise",
+        for_exposure: bool = False,
     ) -> Any:
         """Each policy's annual rate: one column per premium, in the kind of frame that came in.
 
@@ -75,10 +76,11 @@ class Tariff:
             data: Raw policies. Only the columns that the premiums read must be there.
             premiums: By default, those that do not read a protected column.
             bad_rows: With "null", rows that cannot be priced get no value and `rejects` says why.
+            for_exposure: Add `NAME_for_exposure`: each rate times the policy's own exposure.
         """
         if bad_rows not in ("raise", "null"):
             raise InputError(f'bad_rows must be "raise" or "null", not {bad_rows!r}.')
-        batch = self._pricer(premiums).price(data)
+        batch = self._pricer(premiums).price(data, for_exposure)
         if batch.problems and bad_rows == "raise":
             remedy = 'Correct these rows, or price the rest with bad_rows="null".'
             problems.refuse(batch.problems, remedy)
@@ -87,9 +89,11 @@ class Tariff:
         batch.warn()
         return like(data, pl.DataFrame(batch.prices, nan_to_null=bool(batch.problems)))
 
-    def rejects(self, data: Frame, premiums: Names = None) -> pl.DataFrame:
+    def rejects(
+        self, data: Frame, premiums: Names = None, *, for_exposure: bool = False
+    ) -> pl.DataFrame:
         """The rows that cannot be priced, counted from 1, each with its reasons."""
-        return problems.reasons(self._pricer(premiums).price(data).problems)
+        return problems.reasons(self._pricer(premiums).price(data, for_exposure).problems)
 
     def by_group(self, data: Frame) -> Any:
         """mu(x, d): each policy's best estimate as a member of each group, a column per group."""

@@ -23,6 +23,7 @@ def test_it_writes_the_table_that_the_function_gives(run, data):
     done = run(*JOB, *more, "--engine", "python", "--out", "out.parquet", "--json")
     job = {"protected": ["Gender", "Garage"], "features": ["Power", "Age"]}
     assert json.loads(done.stdout) == job | {
+        "method": "disparate_impact",
         "out": "out.parquet",
         "rows": 400,
         "lambda": 0.5,

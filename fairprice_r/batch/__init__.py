@@ -1,0 +1,1 @@
+"""Pricing files of any size: in a stream on one machine, or on a Dask cluster."""

@@ -1,0 +1,131 @@
+"""Pricing Parquet files on a Dask cluster. Workers read and write shared storage, and need no R."""
+
+import logging
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from fairprice_r import progress
+from fairprice_r.batch import local
+from fairprice_r.batch.order import Order
+from fairprice_r.batch.tally import Tally
+from fairprice_r.data.folders import beside, staged_folder
+from fairprice_r.data.formats import extension, is_text
+from fairprice_r.data.streaming import CHUNK_ROWS, Stream
+from fairprice_r.data.writing import staged
+from fairprice_r.errors import FairpriceError, InputError, optional
+from fairprice_r.version import __version__
+
+TASK_ROWS, _PATIENCE = 1 << 21, 30
+_MARK = "_fairprice"
+
+
+@dataclass(frozen=True)
+class _Task:
+    stream: Stream
+    """Of some rows of one file."""
+    types: pl.Schema
+    part: Path
+
+    @property
+    def rejects(self) -> Path:
+        return self.part.with_name(f".rejects.{self.part.name}")
+
+    def run(self, order: Order, version: str) -> Tally:
+        """Running it again after a worker's death writes the same files again."""
+        if version != __version__:
+            raise InputError(
+                f"A worker has fairprice-r {__version__}, but this machine has {version}. Install "
+                "the same on all."
+            )
+        if not self.part.parent.is_dir():
+            raise InputError(
+                f"A worker cannot see {self.part.parent}. Put --out on shared storage."
+            )
+        with ExitStack() as outputs:
+            pieces = self.stream.pieces(order.columns, self.types)
+            return local.write(
+                order, pieces, self.part, self.rejects if order.rejecting else None, outputs
+            )
+
+
+def price(
+    order: Order, stream: Stream, address: str, out: Path, rejects: Path | None, outputs: ExitStack
+) -> Tally:
+    """`out` is a table, or without an extension a folder of Parquet files in the input's order."""
+    if not stream.files or any(
+        r.kind != "parquet" or r.name == "standard input" for r in stream.readers
+    ):
+        raise InputError(
+            "--scheduler prices Parquet files on shared storage. Leave it out, or convert DATA."
+        )
+    optional("distributed", "dask", "--scheduler")
+    as_folder = not (extension(out) or is_text(out))
+    if as_folder and any(f.path.resolve().is_relative_to(out.resolve()) for f in stream.files):
+        raise InputError(
+            f"{out} holds the input, which is never overwritten. Choose another --out."
+        )
+    folder = outputs.enter_context(staged_folder(out, _MARK) if as_folder else beside(out))
+    types, spans = stream.common_types(), stream.split(TASK_ROWS)
+    tasks = [_Task(span, types, folder / f"part.{i:06}.parquet") for i, span in enumerate(spans)]
+    tally = Tally()
+    for one in _run(tasks, order, address):
+        tally.add(one)
+    if rejects:
+        outputs.enter_context(staged(_chunks([task.rejects for task in tasks]), rejects))
+    if not as_folder:
+        with progress.step("Joining the parts"):
+            outputs.enter_context(staged(_chunks([task.part for task in tasks]), out))
+    for leftover in folder.glob(".*"):  # With the drafts of workers that died.
+        leftover.unlink(missing_ok=True)
+    return tally
+
+
+def _chunks(parts: list[Path]) -> Iterator[pl.DataFrame]:
+    for part in parts:
+        table = pl.scan_parquet(part, glob=False, hive_partitioning=False)
+        yield table.head(0).collect()
+        yield from table.collect_batches(chunk_size=CHUNK_ROWS)
+
+
+def _run(tasks: list[_Task], order: Order, address: str) -> list[Tally]:
+    import distributed
+
+    with (
+        _connected(address) as client,
+        progress.step("Pricing on the cluster", len(tasks)) as advance,
+    ):
+        # A task, not scattered data, so that the tariff outlives the worker that holds it.
+        shared = client.submit(replace, order, pure=False)
+        futures = client.map(_Task.run, tasks, order=shared, version=__version__, pure=False)
+        for future in distributed.as_completed(futures):
+            future.result()
+            advance(1)
+        return client.gather(futures)
+
+
+@contextmanager
+def _connected(address: str) -> Iterator[Any]:
+    import distributed
+
+    logging.getLogger("distributed").setLevel(logging.CRITICAL)
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
+            with distributed.Client(address, timeout=_PATIENCE, set_as_default=False) as client:
+                client.wait_for_workers(1, timeout=_PATIENCE)
+                yield client
+    except FairpriceError:
+        raise
+    except Exception as error:
+        # Dask reports a lost scheduler, dying workers and a missing package each in its own way.
+        raise FairpriceError(
+            f"The cluster at {address} did not finish: {type(error).__name__}: {str(error)[:300]}\n"
+            "Check the address, that it has workers, and that each has fairprice-r and enough "
+            "memory."
+        ) from None

@@ -1,0 +1,54 @@
+"""Pricing a stream on this machine."""
+
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, closing
+from pathlib import Path
+
+import polars as pl
+
+from fairprice_r import progress, threads
+from fairprice_r.batch.order import Order
+from fairprice_r.batch.tally import Tally
+from fairprice_r.data.formats import is_text
+from fairprice_r.data.streaming import Piece, Stream
+from fairprice_r.data.writing import staged
+
+
+def price_stream(
+    order: Order, stream: Stream, out: Path, rejects: Path | None, outputs: ExitStack
+) -> Tally:
+    """The files appear when `outputs` closes without an error."""
+    types = None
+    if not all(is_text(path) for path in (out, rejects) if path):
+        types = stream.common_types()
+    with progress.step("Pricing", stream.size) as advance:
+        return write(order, stream.pieces(order.columns, types), out, rejects, outputs, advance)
+
+
+def write(
+    order: Order,
+    pieces: Iterable[Piece],
+    out: Path,
+    rejects: Path | None,
+    outputs: ExitStack,
+    advance: progress.Advance = lambda done: None,
+) -> Tally:
+    tally = Tally()
+    with tempfile.TemporaryDirectory() as folder:
+        spooled: list[Path] = []
+
+        def prices() -> Iterator[pl.DataFrame]:
+            for priced in threads.mapped(order.price, threads.ahead(pieces)):
+                tally.add(priced.tally)
+                if priced.rejects is not None and (len(priced.rejects) or not spooled):
+                    spooled.append(Path(folder, str(len(spooled))))
+                    priced.rejects.write_ipc(spooled[-1], compression="lz4")
+                advance(priced.size)
+                yield priced.prices
+
+        with closing(prices()) as chunks:  # type: ignore[type-var]
+            outputs.enter_context(staged(chunks, out))
+        if rejects:
+            outputs.enter_context(staged((pl.read_ipc(p.read_bytes()) for p in spooled), rejects))
+    return tally

@@ -1,0 +1,56 @@
+"""What a run has priced so far."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from fairprice_r.tariff.pricing import Batch, warn_of_extrapolation, warn_of_nearly_free
+
+
+@dataclass
+class Tally:
+    rows: int = 0
+    priced: int = 0
+    extrapolated: int = 0
+    beyond: Counter[str] = field(default_factory=Counter)
+    totals: dict[str, float] = field(default_factory=dict)
+    nearly_free: int = 0
+    first_free: str = ""
+
+    @classmethod
+    def of(cls, batch: Batch, start: int, file: str) -> "Tally":
+        tally = cls(
+            len(batch.good), int(batch.good.sum()), batch.extrapolated, Counter(batch.beyond)
+        )
+        tally.totals = {name: float(np.nansum(prices)) for name, prices in batch.prices.items()}
+        if batch.nearly_free.size:
+            tally.nearly_free = batch.nearly_free.size
+            tally.first_free = f"row {start + batch.nearly_free[0] + 1:,} of {file}"
+        return tally
+
+    def add(self, other: "Tally") -> None:
+        self.rows += other.rows
+        self.priced += other.priced
+        self.extrapolated += other.extrapolated
+        self.beyond.update(other.beyond)
+        self.totals = {name: self.totals.get(name, 0) + t for name, t in other.totals.items()}
+        self.nearly_free += other.nearly_free
+        self.first_free = self.first_free or other.first_free
+
+    def warn(self) -> None:
+        warn_of_nearly_free(self.nearly_free, self.first_free)
+        warn_of_extrapolation(self.extrapolated, self.beyond)
+
+    def summary(self) -> dict[str, Any]:
+        return {
+            "rows": self.rows,
+            "priced": self.priced,
+            "rejected": self.rows - self.priced,
+            "extrapolated": self.extrapolated,
+            "totals": self.totals,
+            "means": {
+                n: total / self.priced if self.priced else None for n, total in self.totals.items()
+            },
+        }
