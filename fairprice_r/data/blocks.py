@@ -3,7 +3,8 @@
 import re
 from collections.abc import Iterator
 
-from fairprice_r.data.decoding import count
+import numpy as np
+
 from fairprice_r.data.dialect import Dialect
 
 # No row is this long, so a quote must be open. Parsing the block then names its line.
@@ -25,10 +26,15 @@ def whole_rows(
 
 def _end_of_rows(data: bytes, dialect: Dialect) -> int:
     cut = data.rfind(b"\n") + 1 or data.rfind(b"\r", 0, -1) + 1
-    quote = dialect.quote.encode()
-    if quote not in data or count(data[:cut], quote) % 2 == 0:
+    if dialect.quote.encode() not in data:
         return cut
     # A quote opens a cell only at its start. Elsewhere it is a letter, as in 17" wheels.
+    letters = np.frombuffer(data, np.uint8, cut)
+    quotes = np.flatnonzero(letters == ord(dialect.quote))
+    before = letters[quotes[::2][quotes[::2] > 0] - 1]
+    edges = list(f"{dialect.separator}{dialect.quote}\r\n".encode())
+    if len(quotes) % 2 == 0 and np.isin(before, edges).all():
+        return cut
     q, inside = dialect.quote, f"[^{re.escape(dialect.separator)}\\r\\n]"
     start = f"(?<!{inside}){' *' * dialect.padded}{q}"
     cell = f"{start}(?:[^{q}]++|{q}{q})*+{q}{inside}*+|(?!{start}){inside}++"

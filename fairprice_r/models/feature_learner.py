@@ -1,6 +1,5 @@
 """The base of the learners for which a formula just lists the features."""
 
-import importlib
 from abc import abstractmethod
 from dataclasses import KW_ONLY, dataclass
 from types import ModuleType
@@ -10,7 +9,7 @@ import numpy as np
 from pydantic import Field
 
 from fairprice_r.data.rows import Factor
-from fairprice_r.errors import InputError, listing
+from fairprice_r.errors import InputError, listing, optional
 from fairprice_r.formula.formula import Formula
 from fairprice_r.formula.terms import Product
 from fairprice_r.formula.values import evaluate
@@ -95,14 +94,7 @@ class FeatureLearner(Learner):
         return Fit(constant(task.mean), Summary(engine="mean", formula=formula.text))
 
     def library(self, module: str, extra: str) -> ModuleType:
-        """Import an optional library, or say how to install it."""
-        try:
-            return importlib.import_module(module)
-        except ImportError:
-            raise InputError(
-                f"The model {self.name} needs the extra {extra}, which is not installed. In the "
-                f'checkout, run: pip install ".[{extra}]"'
-            ) from None
+        return optional(module, extra, f"The model {self.name}")
 
 
 def constant(rate: float) -> Additive:
