@@ -1,33 +1,46 @@
-# Fits a GAM with mgcv, and exports as plain numbers all that pricing needs.
+# Fits a GAM with mgcv's gam or, if `large`, its bam, and exports as plain numbers all that
+# pricing needs.
 #
 # `data` holds the response (.y), the prior weights (.weights), the offset (.offset) and the
 # variables that `right_side` names. `variables` gives, for each of these names, the user's own.
 source("common.R", local = TRUE)
 
 fit_gam <- function(data, right_side, variables, family, shape, method, sp, select, gamma, knots,
-                    max_iterations) {
+                    max_iterations, large = FALSE, discrete = FALSE) {
   variables <- unlist(variables)
   formula <- model_formula(right_side, data)
   if (length(knots)) {
     knots <- stats::setNames(lapply(knots, unlist), names(variables)[match(names(knots), variables)])
   }
+  engine <- if (large) mgcv::bam else mgcv::gam
   run <- function(...) {
-    mgcv::gam(formula,
+    engine(formula,
       family = log_family(family, shape), data = data, weights = .weights, method = method,
       select = select, gamma = gamma, knots = if (length(knots)) knots, na.action = stats::na.fail,
-      control = mgcv::gam.control(maxit = max_iterations), ...
+      control = mgcv::gam.control(maxit = max_iterations), discrete = discrete, ...
     )
   }
   fit <- if (length(sp)) run(sp = fixed_smoothing(run(fit = FALSE), sp, variables)) else run()
+  # bam calls every fit converged, even one that ran out of iterations.
+  if (large) fit$converged <- fit$iter < max_iterations && all(is.finite(fit$coefficients))
   summary <- mgcv::summary.gam(fit)
   list(
     coefficients = unname(fit$coefficients),
     covariance = unname(fit$Vp),
     log_rates = as.numeric(fit$linear.predictors - data$.offset),
+    unrounded = if (discrete) unrounded_rates(fit, data),
     smooths = lapply(fit$smooth, export_smooth, variables),
     statistics = gam_statistics(fit, summary, family, shape),
     tables = gam_tables(fit, summary, variables)
   )
+}
+
+# A discrete fit's own rates are those of rounded features, and by default predict.bam rounds each
+# batch anew. What is saved is the same coefficients on the features as they are.
+unrounded_rates <- function(fit, data) {
+  rows <- seq(1, nrow(data), by = nrow(data) %/% 2000 + 1)
+  link <- mgcv::predict.bam(fit, data[rows, , drop = FALSE], discrete = FALSE)
+  list(rows = rows - 1, log_rates = as.numeric(link) - data$.offset[rows])
 }
 
 # Names -------------------------------------------------------------------------------------------
@@ -66,16 +79,19 @@ export_smooth <- function(smooth, variables) {
   tensor <- inherits(smooth, "tensor.smooth")
   margins <- if (tensor) smooth$margin else list(smooth)
   transform <- NULL
-  if (tensor) {
+  if (!inherits(smooth, "random.effect")) {
     maps <- lapply(seq_along(margins), function(i) {
       size <- basis_size(margins[[i]])
-      map <- if (smooth$mc[i]) constraints(margins[[i]], size) else diag(size)
+      map <- if (tensor && smooth$mc[i]) constraints(margins[[i]], size)$map else diag(size)
       if (i <= length(smooth$XP) && !is.null(smooth$XP[[i]])) map %*% smooth$XP[[i]] else map
     })
     transform <- Reduce(kronecker, maps)
-    transform <- transform %*% constraints(smooth, ncol(transform))
-  } else if (!inherits(smooth, "random.effect")) {
-    transform <- constraints(smooth, basis_size(smooth))
+    own <- constraints(smooth, ncol(transform))
+    transform <- transform %*% own$map
+    if (any(own$shift != 0)) {
+      ones <- Reduce(kronecker, lapply(margins, constant_weights))
+      transform <- transform + c(ones) %o% own$shift
+    }
   }
   list(
     label = smooth_label(smooth, variables),
@@ -90,11 +106,22 @@ basis_size <- function(smooth) smooth$bs.dim - inherits(smooth, "cyclic.smooth")
 
 # The matrix by which mgcv takes a basis to its identifiable form. It is found by having mgcv
 # apply the smooth's constraints to an identity matrix, which is the basis of a random effect.
+# bam centres a smooth by subtracting each column's mean instead, which is the shift.
 constraints <- function(smooth, size) {
   smooth[c("term", "dim", "by", "form")] <- list("f", 1, "NA", ~ f - 1)
   class(smooth) <- "random.effect"
-  map <- mgcv::PredictMat(smooth, data.frame(f = factor(seq_len(size))))
-  matrix(map, nrow = size)
+  identity <- data.frame(f = factor(seq_len(size)))
+  shifted <- matrix(mgcv::PredictMat(smooth, identity), nrow = size)
+  if (inherits(attr(smooth, "qrc"), "sweepDrop")) attr(smooth, "qrc")[-1] <- 0
+  map <- matrix(mgcv::PredictMat(smooth, identity), nrow = size)
+  list(map = map, shift = shifted[1, ] - map[1, ])
+}
+
+# The weights with which a basis's functions add up to 1 everywhere.
+constant_weights <- function(smooth) {
+  if (is.null(smooth$UZ)) return(rep(1, basis_size(smooth)))
+  constant <- smooth$UZ[nrow(smooth$Xu) + 1, ]
+  constant / sum(constant^2)
 }
 
 export_basis <- function(smooth, variables) {
@@ -123,13 +150,13 @@ gam_statistics <- function(fit, summary, family, shape) {
     family = family,
     rows = length(fit$y),
     coefficients = length(fit$coefficients),
-    rank = as.integer(fit$rank),
+    rank = if (length(fit$rank)) as.integer(fit$rank),
     edf = sum(fit$edf),
     deviance = fit$deviance,
     null_deviance = fit$null.deviance,
     deviance_explained = summary$dev.expl,
     adjusted_r_squared = summary$r.sq,
-    scale = fit$scale,
+    scale = if (inherits(fit, "bam")) fit$sig2 else fit$scale, # bam's own is only a flag.
     criterion = fit$method,
     score = unname(fit$gcv.ubre),
     aic = as.numeric(fit$aic),

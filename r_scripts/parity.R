@@ -93,6 +93,8 @@ rate_of <- function(fit, d) {
   d$.offset <- 0
   # predict.gbm warns that it leaves the offset out, which is what gives an annual rate.
   if (inherits(fit, "gbm")) return(exp(suppressWarnings(predict(fit, d, fit$n.trees))))
+  # By default predict.bam rounds each batch's features anew.
+  if (inherits(fit, "bam")) return(as.numeric(predict(fit, d, type = "response", discrete = FALSE)))
   # predict.lm warns of every rank-deficient fit; the product has already said which columns.
   as.numeric(suppressWarnings(predict(fit, d, type = "response")))
 }
@@ -104,7 +106,7 @@ model_rate <- function(fits, d) {
 # A coefficient is unique unless it takes part in a combination of columns that is zero.
 is_unique <- function(fit) {
   size <- length(coef(fit))
-  if (!inherits(fit, "gam") || fit$rank == size) return(rep(TRUE, size))
+  if (!inherits(fit, "gam") || isTRUE(fit$rank == size)) return(rep(TRUE, size))
   scaled <- svd(sweep(fit$R, 2, pmax(sqrt(colSums(fit$R^2)), 1e-300), "/"), nu = 0)
   rowSums(abs(scaled$v[, scaled$d < 1e-9 * scaled$d[1], drop = FALSE])) < 1e-6
 }
@@ -112,7 +114,7 @@ is_unique <- function(fit) {
 save_fit <- function(fit, d, name) {
   d <- d[seq(1, nrow(d), by = nrow(d) %/% 2000 + 1), , drop = FALSE]
   d$.offset <- 0
-  design <- if (inherits(fit, "gam")) predict(fit, d, type = "lpmatrix") else {
+  design <- if (inherits(fit, "gam")) predict.gam(fit, d, type = "lpmatrix") else {
     terms <- delete.response(terms(fit))
     model.matrix(terms, model.frame(terms, d, xlev = fit$xlevels))
   }

@@ -1,6 +1,5 @@
 """A formula's parametric terms as R's `model.matrix` codes them, and the checks on a design."""
 
-import math
 from itertools import product
 
 import numpy as np
@@ -10,10 +9,10 @@ from fairprice_r.errors import InputError, listing, warn
 from fairprice_r.formula.formula import Formula
 from fairprice_r.formula.terms import Part, Product, Smooth
 from fairprice_r.formula.values import evaluate, numbers
+from fairprice_r.models.width import full_codings
 from fairprice_r.scoring.additive import Term
 from fairprice_r.scoring.bases import Basis, Dummies, Orthogonal, Powers
 
-MOST_COLUMNS = 5000
 INTERCEPT = "(Intercept)"
 
 
@@ -30,12 +29,11 @@ class Design:
         for smooth in formula.smooths:
             self._check_smooth(smooth)
         self.terms = [Term(label=INTERCEPT)] if formula.intercept else []
-        codings = self._codings()
+        codings = full_codings(formula, [v for v in self.values if self.levels(v)])
         self.terms += [
             Term(label=term.label, bases=tuple(map(self._basis, term.parts, coding)))
             for term, coding in zip(formula.products, codings, strict=True)
         ]
-        self._check_size()
         self.names = [INTERCEPT] * formula.intercept
         for term, built in zip(formula.products, self.terms[formula.intercept :], strict=True):
             self._check_cells(term)
@@ -66,25 +64,6 @@ class Design:
     def levels(self, variable: str) -> tuple[str, ...] | None:
         values = self.values[variable]
         return values.levels if isinstance(values, Factor) else None
-
-    def _codings(self) -> list[list[bool]]:
-        """For each part of each term, whether its reference level keeps a column.
-
-        It does unless the term without that part lies within an earlier term. With no intercept,
-        the first factor keeps it too.
-        """
-        earlier: list[set[Part]] = [set()]
-        codings, absorbed = [], self.formula.intercept
-        for term in self.formula.products:
-            coding = []
-            for part in term.parts:
-                full = not any(set(term.parts) - {part} <= other for other in earlier)
-                if not absorbed and self.levels(part.variable):
-                    full = absorbed = True
-                coding.append(full)
-            codings.append(coding)
-            earlier.append(set(term.parts))
-        return codings
 
     def plain_basis(self, variable: str, full: bool = True) -> Basis:
         if levels := self.levels(variable):
@@ -122,24 +101,6 @@ class Design:
                     f"In {smooth.text}, k is {k}, but it may not exceed the number of distinct "
                     f"values of {' and '.join(variables)}, which is {distinct}. {remedy}."
                 )
-
-    def _width(self, variable: str | None) -> int:
-        return len(self.levels(variable) or [0]) if variable else 1
-
-    def _check_size(self) -> None:
-        sizes = {term.label: term.size for term in self.terms}
-        for smooth in self.formula.smooths:
-            sizes[smooth.label] = self._width(smooth.by) * math.prod(
-                math.prod(map(self._width, variables)) if basis == "re" else k
-                for variables, basis, k in smooth.margins()
-            )
-        if (total := sum(sizes.values())) > MOST_COLUMNS:
-            widest = max(sizes, key=sizes.__getitem__)
-            raise InputError(
-                f"A model may have {MOST_COLUMNS:,} coefficients at most, but this one has "
-                f"{total:,}, of which {widest} makes {sizes[widest]:,}. Take it out if it is an "
-                "identifier, or merge its levels."
-            )
 
     def _check_cells(self, term: Product) -> None:
         factors = [variable for variable in term.variables if self.levels(variable)]

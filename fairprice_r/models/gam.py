@@ -22,14 +22,16 @@ _Method = Annotated[
 
 @dataclass(repr=False, eq=False)
 class GAM(Learner):
-    """A GAM with a log link, fitted by `mgcv::gam` or natively.
+    """A GAM with a log link, fitted by `mgcv::gam`, `mgcv::bam` or natively.
 
     Args:
         formula: As in R, with the claim count on the left.
-        engine: "r" is mgcv. "python" needs no R, and has only `bs="cr"` smooths, GCV, and the
+        engine: "r" is `gam`. "bam" is for large portfolios; its prices are not identical to
+            `gam`'s. "python" needs no R, and has only `bs="cr"` smooths, GCV, and the
             quasi-Poisson, Poisson and Gamma families.
         family: "quasipoisson" (the default), "poisson", "negative_binomial", "gamma" or "tweedie".
-        method: "GCV" or "REML". By default GCV, but REML where theta or power is estimated.
+        method: "GCV" or "REML". By default GCV, but REML for bam and where theta or power is
+            estimated.
         theta: The negative binomial's shape; estimated unless given.
         power: The Tweedie power, between 1 and 2; estimated unless given.
         sp: Smoothing parameters to hold fixed, by the names in the summary's "smoothing" table.
@@ -37,11 +39,12 @@ class GAM(Learner):
         gamma: mgcv's `gamma`: above 1 it gives smoother fits.
         knots: Knots by variable, such as the two ends of a cyclic smooth's period.
         max_iterations: The limit on reweighting steps, past which the fit is refused.
+        discrete: bam's `discrete`: fit on rounded features. Policies are priced unrounded.
     """
 
     name = "gam"
     _: KW_ONLY
-    engine: Literal["r", "python"] = "r"
+    engine: Literal["r", "bam", "python"] = "r"
     family: Family | None = None
     method: _Method | None = None
     theta: Positive | None = None
@@ -51,6 +54,35 @@ class GAM(Learner):
     gamma: Positive = 1.0
     knots: dict[str, list[_Finite]] | None = None
     max_iterations: Count = 200
+    discrete: bool = False
+
+    def check(self, role: Role) -> None:
+        if not self.discrete:
+            return
+        if self.engine != "bam" or self.method == "GCV":
+            raise InputError(
+                "discrete needs engine=bam and the method REML. Set these, or drop discrete."
+            )
+        for smooth in self.parsed().smooths if self.formula else ():
+            sizes = [k for _, _, k in smooth.margins()]
+            if any(basis == "re" and len(names) > 1 for names, basis, _ in smooth.margins()):
+                # bam would rebuild it as a tensor, with its coefficients in another order.
+                raise InputError(
+                    f"With discrete, a random effect takes one variable, unlike {smooth.text}. "
+                    "Drop discrete."
+                )
+            if sizes[-1] < max(sizes):
+                # bam would swap the margins, and with them the meaning of sp and of every name.
+                raise InputError(
+                    f"With discrete, a tensor's margin with the largest k must come last, unlike "
+                    f"in {smooth.text}. Reorder its variables, or drop discrete."
+                )
+
+    def mgcv_method(self, estimated: bool = False) -> str:
+        """`estimated` is whether the family has a shape to estimate."""
+        if self.engine == "bam":
+            return "GCV.Cp" if self.method == "GCV" else "fREML"
+        return "REML" if estimated or self.method == "REML" else "GCV.Cp"
 
     def learn(self, formula: Formula, training: Training) -> Fit:
         family = families.family_for(training.role, self.family)
@@ -86,7 +118,9 @@ class GAM(Learner):
             response,
             family=family,
             shape=shape,
-            method="REML" if estimated or self.method == "REML" else "GCV.Cp",
+            method=self.mgcv_method(estimated),
+            large=self.engine == "bam",
+            discrete=self.discrete and bool(formula.smooths),
             sp=self.sp,
             select=self.select,
             gamma=self.gamma,

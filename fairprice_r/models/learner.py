@@ -20,6 +20,7 @@ from fairprice_r.errors import InputError, listing, suggestion
 from fairprice_r.formula.formula import Formula, kinds, parse_formula
 from fairprice_r.formula.syntax import Name, deparse
 from fairprice_r.models.training import Fit, Role, Training
+from fairprice_r.models.width import check_width
 from fairprice_r.record import Floats, explain
 from fairprice_r.scoring.deviance import unit_deviance
 
@@ -77,6 +78,7 @@ class Learner(RegressorMixin, BaseEstimator, ABC):
         formula, learner = self.parsed(), self.with_params({})
         learner.check(training.role)
         training.check(formula)
+        check_width(formula, training.rows)
         if not training.total.any():
             raise InputError(
                 f"{formula.response or 'The response'} is 0 on every row, so there is nothing to "

@@ -1,9 +1,10 @@
-"""Runs `mgcv::gam`, and turns what it exports into a scorer and a summary."""
+"""Runs `mgcv::gam` or `mgcv::bam`, and turns what it exports into a scorer and a summary."""
 
 from typing import Any
 
 import numpy as np
 
+from fairprice_r.errors import warn
 from fairprice_r.models.design import Design
 from fairprice_r.models.families import Response, not_converged
 from fairprice_r.models.r_job import fit_in_r, verify
@@ -11,9 +12,12 @@ from fairprice_r.models.training import Fit
 from fairprice_r.r import bridge
 from fairprice_r.record import cell, table
 from fairprice_r.scoring import splines
-from fairprice_r.scoring.additive import Additive, Term
+from fairprice_r.scoring.additive import LEAST_RATE, Additive, Term
 from fairprice_r.scoring.bases import Basis, Dummies
 from fairprice_r.scoring.summary import Summary
+
+# The most that discrete=TRUE may move a training row's rate without a warning.
+_ROUNDING = 0.05
 
 
 def fit(design: Design, response: Response, **options: Any) -> Fit:
@@ -27,15 +31,33 @@ def fit(design: Design, response: Response, **options: Any) -> Fit:
         coefficients=result["coefficients"],
         covariance=result["covariance"],
     )
-    verify(scorer, design.rows, result["log_rates"])
+    if exact := result["unrounded"]:
+        verify(scorer, design.rows.take(np.asarray(exact["rows"], np.intp)), exact["log_rates"])
+        statistics["rounding_gap"] = _rounding_gap(scorer, design, result["log_rates"])
+    else:
+        verify(scorer, design.rows, result["log_rates"])
     design.warn_of_aliases(np.diag(result["covariance"])[: len(design.names)] == 0)
     tables = {name: table(frame.to_dict()) for name, frame in result["tables"].items()}
     tables["coefficients"]["name"] = list(design.names)
     tables["terms"]["term"] = [term.label for term in design.formula.products]
+    engine = "mgcv::bam (not identical to gam)" if options["large"] else "mgcv::gam"
     summary = Summary(
-        engine="mgcv::gam", formula=design.formula.text, statistics=statistics, tables=tables
+        engine=engine, formula=design.formula.text, statistics=statistics, tables=tables
     )
     return Fit(scorer, summary, bridge.versions("mgcv"))
+
+
+def _rounding_gap(scorer: Additive, design: Design, rounded: Any) -> float:
+    """The largest relative gap between a training row's price and its rate as bam fitted it."""
+    fitted = np.maximum(np.exp(rounded), LEAST_RATE)
+    gap = float(np.max(np.abs(scorer.rate(design.rows) / fitted - 1)))
+    if gap > _ROUNDING:
+        warn(
+            f"discrete=true rounds the features so coarsely that a price lies {gap:.0%} from the "
+            "rate that was fitted. Cap or take the log of features with long tails, or fit "
+            "without discrete."
+        )
+    return gap
 
 
 def _term(smooth: dict[str, Any], design: Design) -> Term:

@@ -1,6 +1,5 @@
 """Proof that Python and R agree: the same job in a separate Rscript, compared stage by stage."""
 
-from fairprice_r.parity.checks import check, check_prices, check_spec, check_tariff
-from fairprice_r.parity.result import Result
+import lazy_loader
 
-__all__ = ["Result", "check", "check_prices", "check_spec", "check_tariff"]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

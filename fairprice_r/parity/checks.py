@@ -23,7 +23,7 @@ from fairprice_r.r.rscript import find_rscript, run_rscript
 from fairprice_r.tariff import archive
 from fairprice_r.tariff.contents import Contents
 from fairprice_r.tariff.fitting import spec_of
-from fairprice_r.tariff.learners import load_spec
+from fairprice_r.tariff.learners import load_spec, uses_bam
 from fairprice_r.tariff.pipeline import Pipeline
 from fairprice_r.tariff.tariff import Tariff
 
@@ -58,7 +58,7 @@ def check_spec(
     contents = Pipeline(case.spec, case.sample).run()
     if _is_native(contents):
         return _run(case, {"python": contents}, [], out)
-    if case.spec.model == "gbm":  # It has no native engine.
+    if case.spec.model == "gbm" or uses_bam(case.spec):  # They have no native engine.
         return _run(case, {"r": contents}, [], out)
     try:
         return _run(case, {"r": contents, "python": _fit_natively(case, contents)}, [], out)

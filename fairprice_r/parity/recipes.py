@@ -32,12 +32,14 @@ def _glm(learner: Any, summary: Summary, names: Mapping[str, str], pinned: bool)
 
 
 def _gam(learner: Any, summary: Summary, names: Mapping[str, str], pinned: bool) -> Arguments:
-    smoothing = summary.table("smoothing").rows()
+    smoothing, large = summary.table("smoothing").rows(), learner.engine == "bam"
+    pinned = pinned and not large
     given = dict(smoothing) if pinned else learner.sp or {}
     control = f"gam.control(maxit = {learner.max_iterations}{', epsilon = 1e-13' * pinned})"
     knots = {f"`{expression(v, names)}`": at for v, at in (learner.knots or {}).items()}
     return {
-        "method": learner.method.replace("GCV", "GCV.Cp") if learner.method else "GCV.Cp",
+        "method": {"GCV": "GCV.Cp", "REML": "fREML" if large else "REML"}.get(learner.method),
+        "discrete": True if learner.discrete and learner.parsed().smooths else None,
         "sp": [given.get(name, -1) for name, _ in smoothing] if given else None,
         "select": learner.select,
         "gamma": learner.gamma,
@@ -125,9 +127,10 @@ def _part(
     arguments = {"family": _family(family, learner), "data": Code("d"), "weights": Code(".w")}
     arguments |= _CALLS[learner.name](learner, summary, names, pinned)
     options = _written(arguments)
+    function = "bam" if learner.engine == "bam" else learner.name
     return {
         "severity": part == "severity",
         "equal_weights": spec.severity_weights == "equal",
         "counts": family in families.KNOWN_SCALE,
-        "call": Code(f"quote({learner.name}(.y ~ {terms} + offset(.offset), {options}))"),
+        "call": Code(f"quote({function}(.y ~ {terms} + offset(.offset), {options}))"),
     }

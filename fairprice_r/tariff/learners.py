@@ -32,6 +32,8 @@ def learners(spec: Spec) -> dict[str, Learner]:
         )
     kind = learner_class(spec.severity_model or spec.model)
     shared = {k: v for k, v in spec.params.items() if k in _SHARED and k in kind().params()}
+    if shared.get("engine") == "bam" and kind.name != "gam":
+        del shared["engine"]
     severity = kind.build(spec.severity_formula, shared | spec.severity_params)
     severity.check("severity")
     return {"frequency": main, "severity": severity}
@@ -46,6 +48,10 @@ def load_spec(spec: str | Path | Mapping[str, Any], subject: str = "the spec") -
         for point in tuning.points() if (tuning := checked.tuning_of(part)) else ():
             learner.with_params(point).check("severity" if part == "severity" else "frequency")
     return checked.but(**dict(zip(("params", "severity_params"), params, strict=False)))
+
+
+def uses_bam(spec: Spec) -> bool:
+    return any(learner.params().get("engine") == "bam" for learner in learners(spec).values())
 
 
 def loss_power(spec: Spec) -> float:

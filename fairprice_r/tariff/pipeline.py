@@ -12,7 +12,7 @@ import numpy as np
 
 from fairprice_r import progress
 from fairprice_r.data.rows import Rows
-from fairprice_r.errors import FairpriceWarning
+from fairprice_r.errors import FairpriceWarning, warn
 from fairprice_r.fairness import PREMIUMS
 from fairprice_r.fairness.groups import Groups
 from fairprice_r.fairness.premium import Models, Premium, Setting
@@ -21,13 +21,14 @@ from fairprice_r.models.elimination import eliminate
 from fairprice_r.models.learner import Learner
 from fairprice_r.models.training import Fit, Training
 from fairprice_r.models.tuning import search
+from fairprice_r.models.width import check_width, refuse_identifiers
 from fairprice_r.record import table
 from fairprice_r.scoring.classifier import Classifier
 from fairprice_r.scoring.model import Model
 from fairprice_r.scoring.summary import Summary
 from fairprice_r.tariff import exposure, imputation, overview
 from fairprice_r.tariff.contents import Contents, Provenance
-from fairprice_r.tariff.learners import learners, loss_power
+from fairprice_r.tariff.learners import learners, loss_power, uses_bam
 from fairprice_r.tariff.sample import Sample
 from fairprice_r.tariff.spec import Spec
 from fairprice_r.version import __version__
@@ -111,7 +112,19 @@ class Pipeline:
         classifier = self.classify(train.take(known), groups)
         return imputation.complete(train, known, groups, classifier, evidence[:, ~known])
 
+    def check(self) -> None:
+        """Refuse a severity model that is too wide before the frequency is fitted, not after."""
+        for formula, target in zip(self.formulas.values(), self.sample.targets, strict=True):
+            check_width(formula, target.training.rows)
+            refuse_identifiers(formula, self.sample.train.rows)
+        if uses_bam(self.spec):
+            warn(
+                "mgcv::bam is not identical to gam: it places knots and chooses smoothness in its "
+                "own way, so prices differ. For gam's prices, use engine=r."
+            )
+
     def run(self) -> Contents:
+        self.check()
         sample, train, protected = self.sample, self.sample.train, self.spec.protected
         known = imputation.is_known(train.rows, protected)
         if not known.all():
