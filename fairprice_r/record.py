@@ -49,6 +49,8 @@ def _validator(kinds: str, dtype: type) -> PlainValidator:
             raise ValueError(f"an array holds {array.dtype} values")
         if not np.isfinite(array).all():
             raise ValueError("an array holds a value that is not finite")
+        if dtype is np.int32 and array.size and not -(2**31) <= array.min() <= array.max() < 2**31:
+            raise ValueError("an array holds a whole number that is too large")
         return np.ascontiguousarray(array, dtype=dtype)
 
     return PlainValidator(validate)
@@ -103,7 +105,7 @@ def explain(
             lines.append(f"{where + ': ' if where else ''}{fault['ctx']['error']}")
         else:
             rule = fault["msg"].replace("Input should", "should")
-            lines.append(f"{where} {rule}, not {fault['input']!r}.")
+            lines.append(f"{where} {rule}, not {fault['input']!r:.200}.")
     if len(lines) == 1:
         return InputError(f"In {subject}, {lines[0]}")
     return InputError(f"In {subject}:\n" + "\n".join(f"  {line}" for line in lines))

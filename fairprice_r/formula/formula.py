@@ -13,6 +13,8 @@ from fairprice_r.formula.terms import Part, Product, Smooth, Term
 from fairprice_r.formula.variables import columns_of
 
 MOST_TERMS = 1000
+# Pairs of terms to multiply. Repeats collapse, so the count of terms alone does not bound the work.
+MOST_PRODUCTS = 500_000
 
 
 @dataclass(frozen=True)
@@ -111,6 +113,7 @@ _Sum: TypeAlias = list[frozenset[Part | Smooth]]
 class _Expansion:
     def __init__(self) -> None:
         self.intercept = True
+        self.products = 0
         self.order: dict[Part | Smooth, int] = {}
 
     def expand(self, node: Node, adding: bool = True) -> _Sum:
@@ -145,7 +148,7 @@ class _Expansion:
                 raise InputError("^ takes a whole number from 2 to 9. For a power, write I(x^2).")
             total = left
             for _ in range(int(node.value) - 1):
-                total = _cross(left, total)
+                total = self.cross(left, total)
             return total
         right = self.expand(node, adding != (operator == "-"))
         if operator == "+":
@@ -155,10 +158,18 @@ class _Expansion:
         if not (left and right):
             raise InputError(f"'{operator}' needs a term on each side. Put arithmetic in I().")
         if operator == "/":
-            return left + _cross([frozenset().union(*left)], right)
+            return left + self.cross([frozenset().union(*left)], right)
         if operator == "%in%":
-            return _cross(left, [frozenset().union(*right)])
-        return (left + right if operator == "*" else []) + _cross(left, right)
+            return self.cross(left, [frozenset().union(*right)])
+        return (left + right if operator == "*" else []) + self.cross(left, right)
+
+    def cross(self, left: _Sum, right: _Sum) -> _Sum:
+        self.products += len(left) * len(right)
+        if self.products > MOST_PRODUCTS:
+            raise InputError(
+                f"A formula may multiply {MOST_PRODUCTS:,} pairs of terms at most. Simplify it."
+            )
+        return _distinct([a | b for a in left for b in right])
 
 
 _BINARY = ("+", "-", "*", ":", "/", "^", "%in%")
@@ -169,10 +180,6 @@ def _distinct(total: _Sum) -> _Sum:
     if len(total) > MOST_TERMS:
         raise InputError(f"A formula may expand to {MOST_TERMS:,} terms at most. Simplify it.")
     return total
-
-
-def _cross(left: _Sum, right: _Sum) -> _Sum:
-    return _distinct([a | b for a in left for b in right])
 
 
 def _term(operands: list[Part | Smooth]) -> Term:

@@ -55,6 +55,24 @@ _TOKEN = re.compile(
 )
 
 
+# What word processors put in place of what was typed.
+_TYPOGRAPHY = {
+    "\u2018\u2019\u201a\u201c\u201d\u201e\xab\xbb": ("a curly quote", "a straight one"),
+    "\u2013\u2014\u2212": ("a long dash", "a hyphen"),
+    "\xa0\u202f\u2009\u3000": ("a special space", "a plain one"),
+    "\u200b\u200e\u200f\xad": ("an invisible character", "nothing"),
+}
+
+
+def retyping(text: str) -> str:
+    """The remedy for the first character that a word processor has changed, if there is one."""
+    for character in text:
+        for characters, (name, plain) in _TYPOGRAPHY.items():
+            if character in characters:
+                return f"{character!r} is {name}, as word processors write. Put {plain} there."
+    return ""
+
+
 class _Parser:
     def __init__(self, text: str) -> None:
         self.text = text
@@ -70,10 +88,13 @@ class _Parser:
         kind, token, start = self.tokens[self.at]
         found = "it ends" if kind == "end" else f"it has {token!r}"
         near = self.text[max(0, start - 30) : start + 30].strip()
-        raise InputError(
-            f"Cannot read {near!r}: at character {start + 1} {found} where {expected} should be. "
+        remedy = (kind == "other" and retyping(token)) or (
             "Put a name such as `Vehicle age` in backticks. The operators are: "
             f"{' '.join(_INFIX)} !"
+        )
+        raise InputError(
+            f"Cannot read {near!r}: at character {start + 1} {found} where {expected} should be. "
+            + remedy
         )
 
     def symbol(self, ahead: int = 0) -> str | None:
@@ -118,6 +139,11 @@ class _Parser:
         if self.symbol() == "(":
             return self.call(token, depth)
         constants = {"TRUE": True, "FALSE": False, "Inf": math.inf}
+        if token in _RESERVED and token not in constants:
+            raise InputError(
+                f"{token} is a reserved word of R. If it names a column, write `{token}` in "
+                "backticks."
+            )
         return Constant(constants[token]) if token in constants else Name(token)
 
     def call(self, function: str, depth: int) -> Call:
@@ -140,7 +166,12 @@ class _Parser:
 
 
 def _unescape(text: str) -> str:
-    return re.sub(r"\\([\\`'\"])", r"\1", text)
+    if set(re.findall(r"\\(.)", text, re.DOTALL)) - set("\\`'\""):
+        raise InputError(
+            f"In a formula, a backslash may stand only before a quote or another backslash, unlike "
+            f"in {text}. Double it, or write the character itself."
+        )
+    return re.sub(r"\\(.)", r"\1", text)
 
 
 def parse(text: str) -> Node:
@@ -168,7 +199,7 @@ def walk(node: Node) -> Iterator[tuple[Node, int]]:
 
 
 def is_plain_name(name: str) -> bool:
-    return bool(re.fullmatch(_NAME, name)) and name not in _RESERVED and name.strip(".") != ""
+    return bool(re.fullmatch(_NAME, name)) and name not in _RESERVED
 
 
 def _quoted(text: str, mark: str) -> str:

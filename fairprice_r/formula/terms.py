@@ -12,6 +12,7 @@ from fairprice_r.formula.syntax import Call, Constant, Name, Node, deparse
 SMOOTHS = ("s", "te", "ti")
 BASES = ("tp", "ts", "cr", "cs", "cc", "ps", "re")
 MOST_DEGREE = 20
+MOST_ORDER = 10
 _OPTIONS = {"k": float, "bs": str, "m": float, "fx": bool, "sp": float}
 _TENSOR_OPTIONS = {"d": float, "np": bool, "mc": bool}
 
@@ -190,6 +191,8 @@ def _check_options(smooth: Smooth, text: str) -> None:
         least = {"k": -1, "d": 1, "m": 1}[name]
         if any(value != int(value) or value < least for value in smooth.option(name)):
             raise InputError(f"In {text}, {name} must be a positive whole number.")
+    if max(smooth.option("m"), default=0) > MOST_ORDER:
+        raise InputError(f"In {text}, m may be {MOST_ORDER} at most. Lower it.")
     if smooth.option("d") and sum(smooth.option("d")) != len(smooth.arguments):
         raise InputError(f"In {text}, d must add up to the number of variables.")
     margins = smooth.margins()

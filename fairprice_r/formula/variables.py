@@ -59,8 +59,9 @@ def constants(node: Node) -> list[Any] | None:
         if node.function == "c" and values and None not in values:
             return values
         if node.function == ":" and all(isinstance(v, float) for v in values) and len(values) == 2:
-            low, high = sorted(values)
-            return [low + i for i in range(int(high - low) + 1)] if high - low < 1000 else None
+            first, last = values
+            step, length = (1 if first <= last else -1), abs(last - first)
+            return [first + step * i for i in range(int(length) + 1)] if length < 1000 else None
         if node.function == "-" and len(values) == 1 and isinstance(values[0], float):
             return [-values[0]]
     return None

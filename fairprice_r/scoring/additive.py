@@ -20,6 +20,8 @@ from fairprice_r.scoring.scorer import Scorer, Variants
 
 # R's log link never returns less.
 LEAST_RATE = np.finfo(float).eps
+# No fit comes near this, but a few lines in a file could ask for a table of any size.
+_MOST_CELLS = 20_000_000
 
 
 def _row_product(bases: Iterable[Basis], rows: Rows) -> Floats:
@@ -38,6 +40,16 @@ class Term(Record):
     bases: tuple[Basis, ...] = ()
     transform: FloatArray | None = None
     """From the model's coefficients to those of the product: a smooth's constraints."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        sides = (len(b.levels) + 1 if isinstance(b, Dummies) else b.size for b in self.bases)
+        if math.prod(sides) > _MOST_CELLS:
+            raise ValueError(f"{self.label} has too many combinations of levels")
+        width = math.prod(basis.size for basis in self.bases)
+        if self.transform is not None and self.transform.shape[:-1] != (width,):
+            raise ValueError("a term's transform does not match its bases")
+        return self
 
     @property
     def size(self) -> int:

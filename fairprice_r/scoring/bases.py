@@ -25,6 +25,14 @@ class Dummies(Record):
     levels: tuple[str, ...]
     kept: tuple[int, ...]
 
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if len(set(self.levels)) < len(self.levels):
+            raise ValueError(f"{self.variable} has a level twice")
+        if len(set(self.kept) & set(range(len(self.levels)))) < len(self.kept):
+            raise ValueError(f"the columns of {self.variable} do not match its levels")
+        return self
+
     @property
     def variables(self) -> tuple[str, ...]:
         return (self.variable,)
@@ -136,6 +144,8 @@ class Spline(_OfOne):
     def _check(self) -> Self:
         if self.polynomials.ndim != 3 or self.polynomials.shape[1] != len(self.knots) + 1:
             raise ValueError("a spline's pieces do not match its knots")
+        if self.knots.ndim != 1 or (self.knots[1:] < self.knots[:-1]).any():
+            raise ValueError("a spline's knots do not rise")
         return self
 
     @property

@@ -36,6 +36,8 @@ class Trees(InputScorer):
         size, inner = len(self.input), np.flatnonzero(self.input >= 0)
         if any(array.shape != (size,) for array in (self.left, self.right, self.value)):
             raise ValueError("the trees' arrays differ in length")
+        if self.members.ndim != 1 or not np.isin(self.members, (0, 1)).all():
+            raise ValueError("the flags of the levels are not a list of 0 and 1")
         children = np.concatenate([self.left[inner], self.right[inner]])
         nodes = np.sort(np.concatenate([self.roots, children]))
         if (children <= np.tile(inner, 2)).any() or not np.array_equal(nodes, np.arange(size)):

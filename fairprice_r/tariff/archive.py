@@ -2,26 +2,31 @@
 
 import io
 import json
+import warnings
 import zipfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import polars as pl
 from pydantic import ValidationError
+from pydantic_core import from_json
 
-from fairprice_r.data.features import Number
-from fairprice_r.data.rows import Factor, Rows, Values
 from fairprice_r.data.writing import atomic
 from fairprice_r.errors import InputError
+from fairprice_r.tariff import soundness
 from fairprice_r.tariff.contents import Contents
-from fairprice_r.tariff.pricing import Pricer
 from fairprice_r.version import __version__
 
 FORMAT = "fairprice-tariff"
 FORMAT_VERSION = 1
 MOST_BYTES = 2**31
 _MAIN = "tariff.json"
+_PACKINGS = {zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED}
+
+
+class _Refusal(InputError):
+    """Says more than that the file is damaged."""
 
 
 def pack(contents: Contents) -> bytes:
@@ -52,7 +57,7 @@ def write(contents: Contents, path: str | Path) -> None:
 
 def _check_size(size: int, remedy: str) -> None:
     if size > MOST_BYTES:
-        raise InputError(
+        raise _Refusal(
             f"A tariff may unpack to {MOST_BYTES:,} bytes at most, not {size:,}. {remedy}"
         )
 
@@ -69,16 +74,18 @@ def read(path: str | Path) -> Contents:
         with file, zipfile.ZipFile(file) as archive:
             size = sum(member.file_size for member in archive.infolist())
             _check_size(size, "This file was not written by fairprice.")
-            header = json.loads(archive.read(_MAIN))
+            # Only these two are unpacked no further than the size that they declare.
+            if {member.compress_type for member in archive.infolist()} - _PACKINGS:
+                raise ValueError("it is packed by another method than deflate")
+            # Unlike json's, this parser refuses half characters and very deep nesting.
+            header = from_json(archive.read(_MAIN), allow_inf_nan=False)
             if header.pop("format") != FORMAT:
                 raise ValueError("it names another format")
             if (found := header.pop("format_version")) > FORMAT_VERSION:
                 raise _newer(path, f"has format version {found}")
-            contents = Contents.model_validate(
-                header, context={"read_array": lambda name: _array(archive.read(name))}
-            )
-        _try_out(contents)
-    except InputError:
+            contents = Contents.model_validate(header, context={"read_array": _reader(archive)})
+        soundness.check(contents)
+    except _Refusal:
         raise
     except ValidationError as error:
         fault = error.errors()[0]
@@ -92,8 +99,20 @@ def read(path: str | Path) -> Contents:
     return contents
 
 
-def _array(data: bytes) -> np.ndarray:
-    return np.load(io.BytesIO(data), allow_pickle=False)
+def _reader(archive: zipfile.ZipFile) -> Callable[[str], np.ndarray]:
+    """Each array is read once, or a small file could fill any memory by naming it again."""
+    unread = set(archive.namelist())
+
+    def read_array(name: str) -> np.ndarray:
+        unread.remove(name)
+        with archive.open(name) as member, warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # numpy remarks on a damaged header before it fails.
+            array = np.lib.format.read_array(member, allow_pickle=False)
+            if member.read(1):  # Reaching the end also checks the checksum.
+                raise ValueError(f"{name} is longer than its array")
+        return array
+
+    return read_array
 
 
 def _is_later(header: dict[str, Any]) -> bool:
@@ -104,7 +123,7 @@ def _is_later(header: dict[str, Any]) -> bool:
 
 
 def _newer(path: str | Path, what: str) -> InputError:
-    return InputError(
+    return _Refusal(
         f"{path} {what}, but fairprice-r {__version__} reads up to format version "
         f"{FORMAT_VERSION}. Upgrade fairprice-r to open it."
     )
@@ -115,25 +134,3 @@ def _damaged(path: str | Path, cause: str) -> InputError:
         f"{path} is damaged or is not a tariff ({cause[:200]}). Copy it again from its source, or "
         "make it anew with fairprice fit."
     )
-
-
-def _try_out(contents: Contents) -> None:
-    """Price a made-up policy, so that parts that do not fit together fail now, not in a batch."""
-    columns: dict[str, Values] = {
-        feature.name: np.array([feature.high])
-        if isinstance(feature, Number)
-        else Factor(np.zeros(1, dtype=np.intp), feature.levels)
-        for feature in contents.features
-    }
-    with np.errstate(all="ignore"):
-        for premium in contents.premiums:
-            premium.price(Rows(columns, 1), contents.pricing_models).item()
-            float(Pricer(contents, [premium.name]).usual[premium.name])
-    if (
-        not contents.tables.keys() >= {"premiums", "groups", "exposure"}
-        or "best_estimate" not in contents.summaries
-    ):
-        raise ValueError("a table is missing")
-    parts = [part for parts in contents.summaries.values() for part in parts.values()]
-    for table in [*contents.tables.values(), *(t for part in parts for t in part.tables.values())]:
-        pl.DataFrame(table, strict=False)

@@ -1,5 +1,7 @@
 """The spec: everything that decides a fit, apart from the data. Flags are shorthand for it."""
 
+import os
+import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
@@ -8,14 +10,18 @@ from typing import Annotated, Any, Literal, Self, TypeAlias
 from pydantic import AfterValidator, BeforeValidator, Field, ValidationError, model_validator
 
 from fairprice_r.data.columns import Column, Label
+from fairprice_r.data.decoding import to_utf8
 from fairprice_r.data.portfolio import ExposureUnit
 from fairprice_r.errors import InputError, listing, suggestion
 from fairprice_r.fairness import PREMIUMS
 from fairprice_r.fairness.premium import Options
 from fairprice_r.formula.formula import Formula, parse_formula
+from fairprice_r.formula.syntax import retyping
 from fairprice_r.formula.variables import Variable
 from fairprice_r.models.search_space import Tuning
 from fairprice_r.record import Record, explain
+
+MOST_BYTES = 2**24
 
 
 def _with_response(text: str) -> str:
@@ -132,23 +138,49 @@ def make_spec(settings: Mapping[str, Any], subject: str = "the spec") -> Spec:
 
 def read_settings(path: str | Path) -> dict[str, Any]:
     """Read a TOML spec, also as Windows editors save it."""
+    text = _text(path).replace("\r\n", "\n").replace("\r", "\n")
     try:
-        raw = Path(path).read_bytes()
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(
+            f"The spec {path} is not valid TOML: {str(error)[:200]}. {_remedy(text, str(error))}"
+        ) from None
+
+
+def _text(path: str | Path) -> str:
+    try:
+        with Path(path).open("rb") as file:
+            raw = file.read(MOST_BYTES + 1)
     except OSError as error:
+        # Notepad adds this extension, and Explorer hides it.
+        hint = f" Did you mean {path}.txt?" * os.path.isfile(f"{path}.txt")  # noqa: PTH113
         raise InputError(
-            f"Cannot read the spec {path}: {error.strerror}. Check the path."
+            f"Cannot read the spec {path}: {error.strerror}.{hint or ' Check the path.'}"
         ) from None
+    if len(raw) > MOST_BYTES:
+        raise InputError(
+            f"A spec may have {MOST_BYTES:,} bytes at most, but {path} has more. Check the path."
+        )
+    if raw.startswith((b"{\\rtf", b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
+        raise InputError(
+            f"A spec is plain text, but {path} is a formatted document or an archive. Save it as "
+            "plain text, in UTF-8."
+        )
     try:
-        text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-    except UnicodeDecodeError as error:
-        line = raw[: error.start].count(b"\n") + 1
+        return to_utf8(raw).decode()
+    except InputError:  # Its remedies are options for tables.
+        line = raw.decode(errors="replace").split("\ufffd")[0].count("\n") + 1
         raise InputError(
-            f"A spec must be Unicode text, but line {line} of {path} is not. Save it as UTF-8."
+            f"The spec {path} is not UTF-8 (line {line}), and its code page cannot be told for "
+            "sure. Save it again as UTF-8."
         ) from None
-    try:
-        return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(
-            f"The spec {path} is not valid TOML: {error}. Text goes in straight quotes, as in "
-            'exposure = "Exposure".'
-        ) from None
+
+
+def _remedy(text: str, fault: str) -> str:
+    lines, place = text.split("\n"), re.search(r"at line (\d+), column (\d+)", fault)
+    line = lines[int(place[1]) - 1] if place else ""
+    if "\\" in line and re.search("escape|hex", fault, re.IGNORECASE):
+        return "In double quotes a backslash starts an escape. Double it, or use 'single quotes'."
+    # A string that a curly quote failed to close is only noticed further on.
+    suspects = line[int(place[2]) - 1 :] + line if place else text
+    return retyping(suspects) or 'Text goes in straight quotes, as in exposure = "Exposure".'
