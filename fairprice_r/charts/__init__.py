@@ -4,48 +4,6 @@ Each takes the table and returns a matplotlib Figure, which a notebook shows and
 Where a table holds several features, premiums or terms, a keyword picks one; by default the first.
 """
 
-from fairprice_r.charts.comparisons import (
-    actual_expected,
-    adverse_selection,
-    concentration,
-    double_lift,
-    fidelity,
-    grouped_fidelity,
-    premium_shifts,
-    price_distribution,
-    proxy_attribution,
-    trade_off,
-)
-from fairprice_r.charts.explanations import (
-    breakdown,
-    ebm_terms,
-    interactions,
-    pair_interactions,
-    partial_dependence,
-    permutation_importance,
-    relativities,
-    smooths,
-    split_importance,
-)
+import lazy_loader
 
-__all__ = [
-    "actual_expected",
-    "adverse_selection",
-    "breakdown",
-    "concentration",
-    "double_lift",
-    "ebm_terms",
-    "fidelity",
-    "grouped_fidelity",
-    "interactions",
-    "pair_interactions",
-    "partial_dependence",
-    "permutation_importance",
-    "premium_shifts",
-    "price_distribution",
-    "proxy_attribution",
-    "relativities",
-    "smooths",
-    "split_importance",
-    "trade_off",
-]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -84,9 +84,11 @@ def legend(axes: Axes, handles: Sequence[Any], names: Sequence[object]) -> None:
     across = min(max(52 // (max(map(len, labels)) + 4), 1), 4)
     figure: Any = axes.figure
     figure.set_figheight(figure.get_figheight() + 0.2 * -(-len(labels) // across))
+    # matplotlib fills a legend by column, and people read it by row.
+    order = sorted(range(len(labels)), key=lambda i: i % across)
     figure.legend(
-        handles,
-        labels,
+        [handles[i] for i in order],
+        [labels[i] for i in order],
         loc="outside upper center",
         ncols=across,
         frameon=False,

@@ -42,14 +42,15 @@ def actual_expected(table: pl.DataFrame, *, premium: str | None = None) -> Figur
 
 
 def double_lift(table: pl.DataFrame) -> Figure:
-    one(table, "premium")
-    return _against_actual(table, "First price over second")
+    first, second = one(table, "premium")[0], table["premium"][-1]
+    return _against_actual(table, f"{first} / {second}")
 
 
 def _mark(axes: Axes, names: list[str], x: pl.Series, y: pl.Series) -> None:
     handles = []
     for style, *point in zip(styles(names), x, y, strict=True):
-        style |= {"linestyle": "", "markersize": 8, "alpha": 0.85}
+        # Open marks, so that prices that nearly coincide both show.
+        style |= {"linestyle": "", "markersize": 9, "fillstyle": "none", "markeredgewidth": 1.8}
         handles += axes.plot(*point, **style)
     legend(axes, handles, names)
 

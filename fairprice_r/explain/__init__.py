@@ -4,22 +4,6 @@ A category's value is in the column `level`, and a number's in `number`, as it a
 `weights` is optional, and usually the exposure.
 """
 
-from fairprice_r.explain.dependence import partial_dependence
-from fairprice_r.explain.importance import permutation_importance, split_importance
-from fairprice_r.explain.interaction import interactions, pair_interactions
-from fairprice_r.explain.policy import breakdown
-from fairprice_r.explain.rating import rating_tables, relativities
-from fairprice_r.explain.terms import ebm_terms, smooths
+import lazy_loader
 
-__all__ = [
-    "breakdown",
-    "ebm_terms",
-    "interactions",
-    "pair_interactions",
-    "partial_dependence",
-    "permutation_importance",
-    "rating_tables",
-    "relativities",
-    "smooths",
-    "split_importance",
-]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,0 +1,10 @@
+from .dependence import partial_dependence as partial_dependence
+from .importance import permutation_importance as permutation_importance
+from .importance import split_importance as split_importance
+from .interaction import interactions as interactions
+from .interaction import pair_interactions as pair_interactions
+from .policy import breakdown as breakdown
+from .rating import rating_tables as rating_tables
+from .rating import relativities as relativities
+from .terms import ebm_terms as ebm_terms
+from .terms import smooths as smooths
