@@ -7,7 +7,7 @@ import lightgbm
 
 import fairprice_r as fp
 from benchmarks.harness import Comparison, best_time
-from fairprice_r.studies.fremtpl2_data import FEATURES, split
+from fairprice_r.studies.fremtpl2.data import FEATURES, split
 
 
 def run(repeats: int = 3) -> list[Comparison]:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import fairprice_r as fp
 from benchmarks.harness import Comparison, best_time
-from fairprice_r.studies import lin_gam
+from fairprice_r.studies.lin import gam as lin_gam
 
 
 def run() -> list[Comparison]:

@@ -6,7 +6,8 @@ from pathlib import Path
 import fairprice_r as fp
 from benchmarks.harness import Comparison, best_time
 from fairprice_r.r.rscript import run_rscript
-from fairprice_r.studies import lin_data, lin_gam
+from fairprice_r.studies.lin import data as lin_data
+from fairprice_r.studies.lin import gam as lin_gam
 
 ROWS = 1_000_000
 

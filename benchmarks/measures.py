@@ -6,7 +6,8 @@ from functools import partial
 import fairprice_r as fp
 from benchmarks.harness import Comparison, best_time
 from fairprice_r import metrics
-from fairprice_r.studies import lin_data, lin_gbm
+from fairprice_r.studies.lin import data as lin_data
+from fairprice_r.studies.lin import gbm as lin_gbm
 
 ROWS = 1_000_000
 

@@ -14,7 +14,8 @@ import polars as pl
 import fairprice_r as fp
 from benchmarks.harness import Bound, Comparison
 from fairprice_r.r.rscript import run_rscript
-from fairprice_r.studies import lin_data, lin_gam
+from fairprice_r.studies.lin import data as lin_data
+from fairprice_r.studies.lin import gam as lin_gam
 
 MILLION, HERE = 1_000_000, Path(__file__).parent
 # A small go-between, because a child's peak memory starts at that of its parent.

@@ -6,8 +6,6 @@ from . import r as r
 from .auditing.audit import audit as audit
 from .batch.frames import price_dask as price_dask
 from .data.portfolio import Portfolio as Portfolio
-from .data.reading import read_table as read_table
-from .data.writing import write_table as write_table
 from .errors import FairpriceError as FairpriceError
 from .errors import FairpriceWarning as FairpriceWarning
 from .errors import FitError as FitError
@@ -15,6 +13,8 @@ from .errors import InputError as InputError
 from .errors import RError as RError
 from .errors import RWarning as RWarning
 from .fairness.repairing import repair as repair
+from .files.reading import read_table as read_table
+from .files.writing import write_table as write_table
 from .metrics.comparison import compare as compare
 from .models.abt import ABT as ABT
 from .models.cart import Bagging as Bagging
@@ -27,7 +27,7 @@ from .models.glm import GLM as GLM
 from .models.lightgbm import LightGBM as LightGBM
 from .models.network import Network as Network
 from .models.xgboost import XGBoost as XGBoost
-from .sources import load_dataset as load_dataset
+from .sources.tables import load_dataset as load_dataset
 from .tariff.fitting import fit as fit
 from .tariff.fitting import fit_spec as fit_spec
 from .tariff.tariff import Tariff as Tariff

@@ -10,6 +10,7 @@ REGIONS = {"Coast": 1.0, "Hills": 0.8, "Metro": 1.35, "Plains": 0.9}
 VEHICLES = ["City", "Family", "Sports"]
 # The proxy: who drives which vehicle. The vehicle itself has no effect on claims.
 VEHICLE_SHARES = {"Female": [0.55, 0.38, 0.07], "Male": [0.15, 0.40, 0.45]}
+LOADINGS = {"City": 1.0, "Family": 1.1, "Sports": 1.25}
 
 
 def true_rate(policies: pl.DataFrame) -> pl.Series:
@@ -42,11 +43,14 @@ def portfolio(size: int, seed: int) -> pl.DataFrame:
     claims = random.poisson(true_rate(policies) * policies["Exposure"])
     mean_cost = np.where(policies["Region"] == "Metro", 2200, 1800)
     amounts = random.gamma(2 * claims, mean_cost / 2).round(2)
-    return policies.with_columns(Claims=claims, Amount=amounts)
+    # Another system's annual price: it never reads Gender, but loads the vehicles that men drive.
+    blind = true_rate(policies.with_columns(Gender=pl.lit("Female")))
+    current = 3000 * blind * policies["Vehicle"].replace_strict(LOADINGS)
+    return policies.with_columns(Claims=claims, Amount=amounts, Current=current.round(2))
 
 
 if __name__ == "__main__":
     here = Path(__file__).parent
     portfolio(40_000, seed=1).write_parquet(here / "portfolio.parquet")
-    quotes = portfolio(1000, seed=2).drop("Gender", "Exposure", "Claims", "Amount")
+    quotes = portfolio(1000, seed=2).drop("Gender", "Exposure", "Claims", "Amount", "Current")
     quotes.write_parquet(here / "quotes.parquet")

@@ -17,7 +17,7 @@ from fairprice_r.auditing.thresholds import Threshold
 from fairprice_r.data.fingerprint import of_arrays
 from fairprice_r.data.frames import Frame
 from fairprice_r.errors import InputError, listing
-from fairprice_r.metrics import cells
+from fairprice_r.metrics import pooling
 from fairprice_r.metrics.inputs import FEW_ROWS
 from fairprice_r.report.page import Part, Report, Section
 from fairprice_r.tariff.imputation import ASSUMPTION
@@ -105,11 +105,11 @@ def _data(evidence: Evidence) -> Part:
     group, w, text = evidence.group, evidence.years, list(evidence.notes)
     table = {"group": group.levels, "policies": group.counts(), "years": group.counts(w)}
     if evidence.actual is not None:
-        table["observed"] = cells.means(group, evidence.actual, w)
-    table |= {name: cells.means(group, price, w) for name, price in evidence.prices.items()}
+        table["observed"] = pooling.means(group, evidence.actual, w)
+    table |= {name: pooling.means(group, price, w) for name, price in evidence.prices.items()}
     note = "Claims and prices are means per year of exposure."
     if evidence.is_pooled:
-        note += f" The smallest groups are joined as {cells.OTHER}."
+        note += f" The smallest groups are joined as {pooling.OTHER}."
     if imputed := evidence.contents.provenance.imputed_rows:
         text.append(f"The fit imputed the group of {imputed:,} rows. {ASSUMPTION}")
     if evidence.foreign:

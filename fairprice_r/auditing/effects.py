@@ -10,7 +10,7 @@ import numpy as np
 
 from fairprice_r.auditing.evidence import Evidence
 from fairprice_r.auditing.sample import Sample
-from fairprice_r.metrics import cells
+from fairprice_r.metrics import pooling
 from fairprice_r.record import Floats
 
 LEVEL = 0.99
@@ -89,7 +89,7 @@ class Estimator:
 
     def _parts(self) -> Iterator[tuple[str, np.ndarray]]:
         for column in self.evidence.ordinary()[self.sample.some]:
-            cell = cells.of(column.name, column, self.sample.w, 10)
+            cell = pooling.of(column.name, column, self.sample.w, 10)
             for code, level in enumerate(cell.levels):
                 yield f"{column.name} {level}", cell.codes == code
 

@@ -13,7 +13,7 @@ from fairprice_r.data.portfolio import read_years
 from fairprice_r.data.problems import find, numbered, refuse
 from fairprice_r.data.rows import Factor, Rows, to_series
 from fairprice_r.errors import InputError, counted, warn
-from fairprice_r.metrics.cells import FEWEST_ROWS, OTHER, pooled
+from fairprice_r.metrics.pooling import FEWEST_ROWS, OTHER, pooled
 from fairprice_r.record import Floats
 from fairprice_r.tariff import outcomes, selection
 from fairprice_r.tariff.contents import Contents

@@ -11,7 +11,7 @@ from fairprice_r.auditing.effects import LEVEL, Effect, Estimator
 from fairprice_r.auditing.evidence import Evidence
 from fairprice_r.auditing.mixing import departure
 from fairprice_r.fairness import PREMIUMS
-from fairprice_r.metrics import cells
+from fairprice_r.metrics import pooling
 from fairprice_r.record import Floats
 from fairprice_r.scoring.deviance import unit_deviance
 from fairprice_r.tariff.learners import loss_power
@@ -63,7 +63,7 @@ class Findings:
         }
         proxy = {n: estimator.proxy(rest, n in evidence.foreign) for n, rest in rests.items()}
 
-        means = cells.means(group, prices[judged[0]], w)
+        means = pooling.means(group, prices[judged[0]], w)
         top, *_, bottom = (group.levels[code] for code in np.argsort(-means, kind="stable"))
         drawn: dict[str, Any] = {"weights": w, "resamples": RESAMPLES}
         rates = {str(code): line for code, line in enumerate(by_group)}
@@ -140,7 +140,10 @@ class Findings:
         """A row for each price, and a column for each figure that a threshold can test."""
         evidence, lines = self.evidence, []
         for name, price in evidence.prices.items():
-            proxy, means = self.proxy.get(name), cells.means(evidence.group, price, evidence.years)
+            proxy, means = (
+                self.proxy.get(name),
+                pooling.means(evidence.group, price, evidence.years),
+            )
             line = {
                 "premium": name,
                 "direct": self.uses_group(name),

@@ -7,7 +7,7 @@ import polars as pl
 from fairprice_r import charts, metrics
 from fairprice_r.auditing.effects import LEAST_DIRECT, LEAST_PROXY
 from fairprice_r.auditing.findings import RESAMPLES, Findings
-from fairprice_r.metrics import cells
+from fairprice_r.metrics import pooling
 from fairprice_r.record import Floats
 from fairprice_r.report.page import Part, Section
 from fairprice_r.tariff.learners import loss_power
@@ -202,7 +202,7 @@ def _shifts_within_groups(
     findings: Findings, before: Floats, after: Floats, feature: pl.Series
 ) -> pl.DataFrame:
     group, w = findings.evidence.group, findings.evidence.years
-    cell, parts = cells.of(feature.name, feature, w, 10), []
+    cell, parts = pooling.of(feature.name, feature, w, 10), []
     for code, label in enumerate(group.levels):
         own = group.codes == code
         parts.append(

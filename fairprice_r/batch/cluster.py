@@ -14,11 +14,11 @@ from fairprice_r import progress
 from fairprice_r.batch import local
 from fairprice_r.batch.order import Order
 from fairprice_r.batch.tally import Tally
-from fairprice_r.data.folders import beside, staged_folder
-from fairprice_r.data.formats import extension, is_text
-from fairprice_r.data.streaming import CHUNK_ROWS, Stream
-from fairprice_r.data.writing import staged
 from fairprice_r.errors import FairpriceError, InputError, optional
+from fairprice_r.files.folders import beside, staged_folder
+from fairprice_r.files.formats import extension, is_text
+from fairprice_r.files.streaming import CHUNK_ROWS, Stream
+from fairprice_r.files.writing import staged
 from fairprice_r.version import __version__
 
 TASK_ROWS, _PATIENCE = 1 << 21, 30

@@ -10,9 +10,9 @@ import polars as pl
 from fairprice_r import progress, threads
 from fairprice_r.batch.order import Order
 from fairprice_r.batch.tally import Tally
-from fairprice_r.data.formats import is_text
-from fairprice_r.data.streaming import Piece, Stream
-from fairprice_r.data.writing import staged
+from fairprice_r.files.formats import is_text
+from fairprice_r.files.streaming import Piece, Stream
+from fairprice_r.files.writing import staged
 
 
 def price_stream(

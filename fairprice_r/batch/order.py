@@ -6,8 +6,8 @@ import polars as pl
 
 from fairprice_r.batch.tally import Tally
 from fairprice_r.data import cells, problems
-from fairprice_r.data.streaming import Piece
 from fairprice_r.errors import InputError, listing
+from fairprice_r.files.streaming import Piece
 from fairprice_r.tariff.tariff import Tariff
 
 

@@ -85,7 +85,9 @@ def ebm_terms(table: pl.DataFrame, *, term: str | None = None) -> Figure:
         return figure
     # The open last bin is drawn as wide as a twentieth of the range.
     reach = ((pl.col("first").max() - pl.col("first").min()) / 20).clip(lower_bound=1e-9)
-    ends = rows.with_columns(first=pl.col("first") + reach).filter(pl.col("first") == pl.col("first").max())
+    ends = rows.with_columns(first=pl.col("first") + reach).filter(
+        pl.col("first") == pl.col("first").max()
+    )
     rows = pl.concat([rows, ends])
     steps = {"drawstyle": "steps-post", "marker": ""}
     return shapes.lines(rows, "first", "score", by, (sides[0], label), **steps)[0]

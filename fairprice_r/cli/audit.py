@@ -41,7 +41,7 @@ def command(
     from fairprice_r.auditing.audit import audit
     from fairprice_r.auditing.thresholds import Threshold
     from fairprice_r.cli import console, tariffs
-    from fairprice_r.data.writing import check_output
+    from fairprice_r.files.writing import check_output
     from fairprice_r.report.page import check_name
     from fairprice_r.tariff.fitting import fit_spec
     from fairprice_r.tariff.tariff import Tariff

@@ -33,7 +33,7 @@ def command(
 ) -> None:
     """Fit several specs on one split, and compare them on the held-out rows."""
     from fairprice_r.cli import console
-    from fairprice_r.data.writing import check_output, write_table
+    from fairprice_r.files.writing import check_output, write_table
     from fairprice_r.metrics.comparison import compare
 
     job = options.Job(data, claims, None, {}, reader)

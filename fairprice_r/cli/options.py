@@ -160,7 +160,7 @@ class Job:
 
     @property
     def inputs(self) -> list[Path]:
-        from fairprice_r.data.inputs import files
+        from fairprice_r.files.inputs import files
 
         return [
             file.path
@@ -182,7 +182,7 @@ class Job:
 
     def tables(self) -> tuple[Any, Any]:
         """The policies, and the claims or None."""
-        from fairprice_r.sources import read_source
+        from fairprice_r.sources.tables import read_source
 
         policies = read_source(self.data, **self.reader)
         # Text options describe both files, but a second table is seldom on the same sheet.

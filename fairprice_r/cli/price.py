@@ -35,14 +35,14 @@ def command(as_json: bool, **settings: Any) -> None:
     Writes DATA's columns, in DATA's row order, then each premium as an annual rate. DATA may be
     of any size: a file, a folder, a pattern in quotes, or - for standard input.
     """
-    from fairprice_r.batch.job import Job
+    from fairprice_r.batch.run import Run
     from fairprice_r.cli import console
 
     if threading.current_thread() is threading.main_thread():
         # A scheduler's polite kill then leaves no draft behind.
         usual = signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))
         click.get_current_context().call_on_close(lambda: signal.signal(signal.SIGTERM, usual))
-    summary = Job(**settings).run(fingerprints=as_json)
+    summary = Run(**settings).execute(fingerprints=as_json)
     if as_json:
         console.print_json(summary)
         return

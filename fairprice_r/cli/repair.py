@@ -25,7 +25,7 @@ from fairprice_r.cli import options
 )
 @click.option(
     "--lambda",
-    "strength",
+    "lambda_",
     type=float,
     default=1.0,
     metavar="L",
@@ -50,7 +50,7 @@ def command(
     data: str,
     protected: tuple[str, ...],
     features: tuple[str, ...],
-    strength: float,
+    lambda_: float,
     method: Any,
     engine: Any,
     out: Path,
@@ -63,11 +63,11 @@ def command(
     fit --repair.
     """
     from fairprice_r.cli import console
-    from fairprice_r.data.inputs import files
-    from fairprice_r.data.writing import check_output, write_table
     from fairprice_r.errors import counted, listing
     from fairprice_r.fairness.repairing import repair
-    from fairprice_r.sources import read_source
+    from fairprice_r.files.inputs import files
+    from fairprice_r.files.writing import check_output, write_table
+    from fairprice_r.sources.tables import read_source
 
     check_output(out, inputs=[file.path for file in files(data)], table=True)
     table = read_source(data, **reader)
@@ -75,13 +75,13 @@ def command(
         table,
         protected=protected,
         features=features,
-        strength=strength,
+        lambda_=lambda_,
         method=method,
         engine=engine,
     )
     write_table(result.data, out)
     if as_json:
-        job = {"rows": len(table), "protected": protected, "features": features, "lambda": strength}
+        job = {"rows": len(table), "protected": protected, "features": features, "lambda": lambda_}
         console.print_json(
             {
                 "out": out,
@@ -93,4 +93,4 @@ def command(
         )
         return
     console.say(f"Repaired {listing(features)} in {counted(len(table))} into {out}")
-    console.say(f"  method: {method}\n  lambda: {strength:g}\n  remover: {result.remover}")
+    console.say(f"  method: {method}\n  lambda: {lambda_:g}\n  remover: {result.remover}")

@@ -57,8 +57,8 @@ def command(path: Path, out: Path | None, as_json: bool) -> None:
 
 def _write_tables(tariff: "Tariff", out: Path, path: Path, as_json: bool) -> None:
     from fairprice_r.cli import console
-    from fairprice_r.data.writing import check_output, check_workbook, write_table
     from fairprice_r.explain import rating_tables
+    from fairprice_r.files.writing import check_output, check_workbook, write_table
 
     check_workbook(out)
     check_output(out, inputs=[path])

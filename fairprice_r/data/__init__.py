@@ -1,1 +1,1 @@
-"""Tables in and out, CASdatasets, the portfolio and the preparation of its columns."""
+"""Policies in memory: the portfolio, and its columns prepared for a model."""

@@ -80,7 +80,8 @@ class Factored:
         rows = grid(base_axes(self.contents), axes)
         with np.errstate(all="ignore"):
             prices = self.premium.unbalanced(rows, self.contents.pricing_models)
-            return np.log(prices * self.premium.scale).reshape([len(a.points) for a in axes])
+            logs = np.log(prices * self.premium.scale).reshape([len(a.points) for a in axes])
+        return np.where(np.isfinite(logs), logs, np.nan)
 
     def log_table(self, axes: list[Axis]) -> Floats:
         own = frozenset(axis.name for axis in axes)

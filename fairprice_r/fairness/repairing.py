@@ -53,7 +53,7 @@ def repair(
     *,
     protected: str | Sequence[str],
     features: str | Sequence[str],
-    strength: float = 1.0,
+    lambda_: float = 1.0,
     method: Method = "disparate_impact",
     engine: Literal["auto", "fairmodels", "python"] = "auto",
 ) -> RepairResult:
@@ -66,7 +66,7 @@ def repair(
         data: A polars or pandas frame. It is left unchanged.
         protected: One column or several. The groups are the combinations that occur.
         features: Numbers, or categories with an order. Other columns are passed through.
-        strength: fairmodels' lambda: from 0, each group's own quantiles, to 1, the shared ones.
+        lambda_: fairmodels' lambda: from 0, each group's own quantiles, to 1, the shared ones.
         method: "disparate_impact", the only one that fairmodels has; "weighted"; "conditional";
             or "correlation", which evens out only the means.
         engine: "auto" is R's fairmodels where it is installed, else "python". Both give the same
@@ -78,8 +78,8 @@ def repair(
     """
     if engine not in _ENGINES:
         raise InputError(f"engine must be one of {listing(_ENGINES)}, not {engine!r}.")
-    if not (isinstance(strength, Real) and 0 <= strength <= 1):
-        raise InputError(f"The strength (lambda) must be a number from 0 to 1, not {strength!r}.")
+    if not (isinstance(lambda_, Real) and 0 <= lambda_ <= 1):
+        raise InputError(f"lambda must be a number from 0 to 1, not {lambda_!r}.")
     if method not in get_args(Method):
         raise InputError(f"method must be one of {listing(get_args(Method))}, not {method!r}.")
     if method != "disparate_impact":
@@ -101,10 +101,10 @@ def repair(
     with progress.step(f"Repairing {listing(features)} in {counted(rows.size)}"):
         for scale in scales:
             if version:
-                numbers = _in_r(scale.numbers(rows), group, float(strength))
+                numbers = _in_r(scale.numbers(rows), group, float(lambda_))
                 repaired[scale.feature] = scale.values(numbers, rows)
             else:
-                remover = learn_repair(method, scale, rows, group, labels, float(strength))
+                remover = learn_repair(method, scale, rows, group, labels, float(lambda_))
                 repaired |= remover.apply(rows, group)
     for scale in scales:
         before, after = scale.numbers(rows), scale.numbers(rows.replace(repaired))
@@ -158,8 +158,8 @@ def _fairmodels_version(engine: str) -> str | None:
         return None
 
 
-def _in_r(values: Floats, group: Integers, strength: float) -> Floats:
-    arguments = {"data": pl.DataFrame({"x": values}), "group": group, "lambda": strength}
+def _in_r(values: Floats, group: Integers, lambda_: float) -> Floats:
+    arguments = {"data": pl.DataFrame({"x": values}), "group": group, "lambda": lambda_}
     repaired = bridge.run("repair.R", "remove_disparate_impact", features="x", **arguments)
     return repaired["x"].to_numpy()
 

@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from fairprice_r.errors import InputError
-from fairprice_r.metrics import cells, inputs
+from fairprice_r.metrics import inputs, pooling
 from fairprice_r.record import Floats
 
 
@@ -55,12 +55,12 @@ def actual_expected(
     [('a', 0.0, 1.0), ('b', 2.0, 1.5)]
     """
     y, columns, w = _read(actual, prices, weights)
-    shared, tables = None if by is None else cells.of("by", by, w, bands), []
+    shared, tables = None if by is None else pooling.of("by", by, w, bands), []
     for name, price in columns.items():
-        cell = shared or cells.banded(price, w, bands)
+        cell = shared or pooling.banded(price, w, bands)
         keys = {"premium": name, "level": cell.levels, "weight": cell.counts(w)}
-        table = pl.DataFrame(keys | cells.with_interval(cell, y, w))
-        tables.append(table.with_columns(expected=cells.means(cell, price, w)))
+        table = pl.DataFrame(keys | pooling.with_interval(cell, y, w))
+        tables.append(table.with_columns(expected=pooling.means(cell, price, w)))
     ratio = pl.col("actual") / pl.col("expected")
     return pl.concat(tables).with_columns(ratio=ratio).fill_nan(None)
 
@@ -77,10 +77,10 @@ def double_lift(actual: Any, prices: Any, *, bands: int = 10, weights: Any = Non
     for name, price in columns.items():
         inputs.require(name, "must be above 0", price > 0)
     first, second = columns.values()
-    cell = cells.banded((first / second).round(10), w, bands)  # A constant ratio stays constant.
-    shared = {"level": cell.levels, "weight": cell.counts(w)} | cells.with_interval(cell, y, w)
+    cell = pooling.banded((first / second).round(10), w, bands)  # A constant ratio stays constant.
+    shared = {"level": cell.levels, "weight": cell.counts(w)} | pooling.with_interval(cell, y, w)
     return pl.concat(
-        pl.DataFrame({"premium": name} | shared | {"expected": cells.means(cell, price, w)})
+        pl.DataFrame({"premium": name} | shared | {"expected": pooling.means(cell, price, w)})
         for name, price in columns.items()
     ).fill_nan(None)
 
@@ -94,13 +94,13 @@ def grouped_fidelity(
     the bands average to the overall figure, and one can fall below 0.
     """
     y, columns, w = _read(reference, prices, weights)
-    cell = cells.banded(y, w, bands)
+    cell = pooling.banded(y, w, bands)
     variance = np.average((y - np.average(y, weights=w)) ** 2, weights=w) if np.ptp(y) else np.nan
     keys = {"band": np.arange(len(cell.levels)) + 1, "weight": cell.counts(w)}
     return pl.concat(
         pl.DataFrame({"premium": name} | keys).with_columns(
-            reference=cells.means(cell, y, w),
-            r_squared=1 - cells.means(cell, (price - y) ** 2, w) / variance,
+            reference=pooling.means(cell, y, w),
+            r_squared=1 - pooling.means(cell, (price - y) ** 2, w) / variance,
         )
         for name, price in columns.items()
     ).fill_nan(None)

@@ -7,7 +7,7 @@ import polars as pl
 
 from fairprice_r.data.rows import Factor
 from fairprice_r.errors import InputError
-from fairprice_r.metrics import cells, inputs
+from fairprice_r.metrics import inputs, pooling
 from fairprice_r.metrics.fit_quality import accuracy
 from fairprice_r.metrics.group_means import disparate_impact
 from fairprice_r.metrics.inputs import Grouped
@@ -55,18 +55,22 @@ def premium_shifts(
     before = inputs.numbers("reference", reference)
     inputs.require("reference", "must be above 0", before > 0)
     w = inputs.weights_or_ones(weights, len(before))
-    cell = cells.of("by", by, w, bands)
-    keys = {"level": cell.levels, "weight": cell.counts(w), "before": cells.means(cell, before, w)}
+    cell = pooling.of("by", by, w, bands)
+    keys = {
+        "level": cell.levels,
+        "weight": cell.counts(w),
+        "before": pooling.means(cell, before, w),
+    }
     change = pl.col("after") - pl.col("before")
     return pl.concat(
         pl.DataFrame(
-            {"premium": name} | keys | {"after": cells.means(cell, after, w)}
+            {"premium": name} | keys | {"after": pooling.means(cell, after, w)}
         ).with_columns(
             change=change,
             relative=change / pl.col("before"),
             total=change * pl.col("weight"),
-            pay_more=cells.means(cell, after > 1.01 * before, w),
-            pay_less=cells.means(cell, after < 0.99 * before, w),
+            pay_more=pooling.means(cell, after > 1.01 * before, w),
+            pay_less=pooling.means(cell, after < 0.99 * before, w),
         )
         for name, after in inputs.price_columns(prices, len(before)).items()
     )
@@ -115,10 +119,14 @@ def adverse_selection(
     tables = []
     for name, offer in inputs.price_columns(competitors, len(y)).items():
         leaves = offer < own * (1 - margin - 1e-12)
-        for cell in [everyone] if by is None else [everyone, cells.of("by", by, w, 10)]:
-            table = {"competitor": name, "level": cell.levels, "lost": cells.means(cell, leaves, w)}
+        for cell in [everyone] if by is None else [everyone, pooling.of("by", by, w, 10)]:
+            table = {
+                "competitor": name,
+                "level": cell.levels,
+                "lost": pooling.means(cell, leaves, w),
+            }
             for column, part in (("before", leaves | True), ("taken", leaves), ("left", ~leaves)):
-                enough = cell.counts(part) >= cells.FEWEST_ROWS
+                enough = cell.counts(part) >= pooling.FEWEST_ROWS
                 premium = np.where(enough, cell.counts(own * w * part), np.nan)
                 table[column] = cell.counts(y * w * part) / premium
             tables.append(pl.DataFrame(table))

@@ -10,10 +10,10 @@ import numpy as np
 
 from fairprice_r import progress
 from fairprice_r.data import cells
-from fairprice_r.data.folders import check_folder, copy_folder
 from fairprice_r.data.frames import Frame
 from fairprice_r.data.portfolio import Portfolio
 from fairprice_r.errors import FairpriceWarning, InputError
+from fairprice_r.files.folders import check_folder, copy_folder
 from fairprice_r.models.learner import Learner
 from fairprice_r.parity import job, recipes
 from fairprice_r.parity.case import Case

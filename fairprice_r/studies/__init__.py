@@ -15,7 +15,7 @@ STUDIES = ("lin", "huang", "doumont", "fremtpl2", "abt")
 
 
 def reproduce(name: str, out: Path, **options: Any) -> "Study":
-    from fairprice_r.data.folders import check_folder
+    from fairprice_r.files.folders import check_folder
 
     run = importlib.import_module(f"{__name__}.{name}").run
     known = inspect.signature(run).parameters

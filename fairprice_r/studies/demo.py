@@ -6,8 +6,8 @@ from pathlib import Path
 import polars as pl
 
 import fairprice_r as fp
-from fairprice_r.data.folders import check_folder, make_folder, write_text
 from fairprice_r.errors import warn
+from fairprice_r.files.folders import check_folder, make_folder, write_text
 from fairprice_r.r import bridge
 from fairprice_r.report.page import Report
 from fairprice_r.resources import resource

@@ -9,7 +9,7 @@ from pathlib import Path
 import polars as pl
 
 import fairprice_r as fp
-from fairprice_r.data.folders import make_folder
+from fairprice_r.files.folders import make_folder
 from fairprice_r.report.page import Part, Report
 from fairprice_r.report.page import Section as Section
 

@@ -12,8 +12,8 @@ import numpy as np
 from pydantic import ValidationError
 from pydantic_core import from_json
 
-from fairprice_r.data.writing import atomic
 from fairprice_r.errors import InputError
+from fairprice_r.files.writing import atomic
 from fairprice_r.tariff import soundness
 from fairprice_r.tariff.contents import Contents
 from fairprice_r.version import __version__

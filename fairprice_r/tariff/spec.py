@@ -10,11 +10,11 @@ from typing import Annotated, Any, Literal, Self, TypeAlias
 from pydantic import AfterValidator, BeforeValidator, Field, ValidationError, model_validator
 
 from fairprice_r.data.columns import Column, Label
-from fairprice_r.data.decoding import to_utf8
 from fairprice_r.data.portfolio import ExposureUnit
 from fairprice_r.errors import InputError, listing, suggestion
 from fairprice_r.fairness import PREMIUMS
 from fairprice_r.fairness.premium import Options
+from fairprice_r.files.decoding import to_utf8
 from fairprice_r.formula.formula import Formula, parse_formula
 from fairprice_r.formula.syntax import retyping
 from fairprice_r.formula.variables import Variable

@@ -11,7 +11,7 @@ import pytest
 import xlsxwriter
 
 import fairprice_r as fp
-from fairprice_r.data import streaming
+from fairprice_r.files import streaming
 from tests.support import policies, worst_gap
 
 DATA = policies(400).select(

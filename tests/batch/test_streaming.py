@@ -15,8 +15,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import fairprice_r as fp
-from fairprice_r.data import streaming
-from fairprice_r.data.text_reader import TextReader
+from fairprice_r.files import streaming
+from fairprice_r.files.text_reader import TextReader
 from tests.support import ROOT, policies
 
 PATH = ROOT / "tests/tariff/formats/v1-gam.tariff"

@@ -30,7 +30,7 @@ def test_it_writes_the_table_that_the_function_gives(run, data):
         "engine": "python",
         "version": fp.__version__,
     }
-    expected = fp.repair(data, **job, strength=0.5, engine="python").data
+    expected = fp.repair(data, **job, lambda_=0.5, engine="python").data
     assert pl.read_parquet("out.parquet").equals(expected)
 
 

@@ -33,7 +33,7 @@ def tariff():
 
 @pytest.mark.r
 def test_it_is_rs_unaware_glm_on_the_repaired_table(tariff):
-    job = {"protected": "Gender", "features": ["Power", "Age"], "strength": 0.8}
+    job = {"protected": "Gender", "features": ["Power", "Age"], "lambda_": 0.8}
     code = """
     fit <- glm(Claims ~ Type + Age + log(Power), poisson, d, offset = log(Years), epsilon = 1e-14)
     result <- list(rate = fitted(fit) / d$Years)

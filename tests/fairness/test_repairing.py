@@ -37,7 +37,7 @@ def check_vector(name, strength, engine):
     case = VECTORS[name]
     data = pl.DataFrame({"group": case["group"], "x": np.array(case["x"])})
     result = fp.repair(
-        data, protected="group", features="x", strength=float(strength), engine=engine
+        data, protected="group", features="x", lambda_=float(strength), engine=engine
     )
     assert result.engine == engine
     np.testing.assert_allclose(result.data["x"], case["repaired"][strength], rtol=1e-12, atol=0)
@@ -109,7 +109,7 @@ def test_full_repair_makes_the_groups_alike_and_partial_repair_is_on_the_way():
     random = np.random.default_rng(0)
     group = random.integers(0, 5, 20_000)
     data = pl.DataFrame({"group": group, "x": random.normal(group, 1 + group)})
-    none, part, full = (ours(data, strength=s)["x"].to_numpy() for s in (0, 0.3, 1))
+    none, part, full = (ours(data, lambda_=s)["x"].to_numpy() for s in (0, 0.3, 1))
     np.testing.assert_allclose(part, 0.7 * none + 0.3 * full, atol=1e-12)
     shares = [(full[group == g, None] <= np.unique(full)).mean(axis=0) for g in range(5)]
     assert np.ptp(shares, axis=0).max() <= 1 / np.bincount(group).min()
@@ -172,9 +172,9 @@ def test_a_collapse_is_warned_of_with_its_cause():
         ({}, {"features": "Powr"}, "Did you mean Power"),
         ({}, {"features": "gender"}, "Gender is protected"),
         ({}, {"features": []}, "needs a feature column"),
-        ({}, {"strength": 1.5}, "from 0 to 1, not 1.5"),
-        ({}, {"strength": float("nan")}, "from 0 to 1, not nan"),
-        ({}, {"strength": "1"}, "from 0 to 1, not '1'"),
+        ({}, {"lambda_": 1.5}, "from 0 to 1, not 1.5"),
+        ({}, {"lambda_": float("nan")}, "from 0 to 1, not nan"),
+        ({}, {"lambda_": "1"}, "from 0 to 1, not '1'"),
         ({}, {"engine": "r"}, "auto, fairmodels, python, not 'r'"),
         ({"Gender": pl.lit("Male")}, {}, "needs two groups"),
         ({"Gender": pl.col("Gender").shift()}, {}, r"Gender is missing \(row 1\)"),
@@ -210,7 +210,7 @@ class TestAgainstFairmodels:
             data = data.with_columns(
                 smooth=np.append(x, np.arange(points)), tied=np.append(x.round(), np.arange(points))
             ).with_columns(ordinal=pl.col("tied").cast(pl.Int64).cast(pl.String))
-            job = {"features": data.columns[1:], "strength": random.choice([0, 1, random.random()])}
+            job = {"features": data.columns[1:], "lambda_": random.choice([0, 1, random.random()])}
             theirs, mine = fp.repair(data, protected="group", **job), ours(data, **job)
             assert (theirs.engine, theirs.version) == ("fairmodels", fairmodels)
             assert mine["ordinal"].equals(theirs.data["ordinal"])
@@ -221,5 +221,5 @@ class TestAgainstFairmodels:
         script = (Path(__file__).parents[2] / "r_scripts" / "repair.R").read_text()
         call = 'result <- remove_disparate_impact(d, d$Type, c("Engine power", "Age"), 0.5)'
         theirs = rscript(f"{script}\n{call}", d=data)
-        mine = ours(data, theirs.columns, "Type", strength=0.5).select("Engine power", "Age")
+        mine = ours(data, theirs.columns, "Type", lambda_=0.5).select("Engine power", "Age")
         np.testing.assert_allclose(mine, theirs, rtol=1e-12)

@@ -190,7 +190,7 @@ def test_correlation_remover_is_fairlearns(strength):
     from fairlearn.preprocessing import CorrelationRemover
 
     ours = fp.repair(
-        DATA, protected="Type", features=["Age", "Power"], method="correlation", strength=strength
+        DATA, protected="Type", features=["Age", "Power"], method="correlation", lambda_=strength
     )
     table = DATA.select("Age", "Power", B=pl.col("Type") == "B", C=pl.col("Type") == "C").cast(
         float
@@ -201,6 +201,7 @@ def test_correlation_remover_is_fairlearns(strength):
     assert worst_gap(ours.data["Age", "Power"], theirs) < 1e-12
 
 
+@pytest.mark.filterwarnings("ignore:The repair collapses")
 def test_weighted_removers_by_hand():
     # The women's values are 1 to 3, and the men's, twice as many, 2.5, 12 and 13.
     table = pl.DataFrame({"Sex": [*"FFF", *"M" * 6], "x": [1.0, 2, 3, *[2.5, 12, 13] * 2]})

@@ -204,7 +204,8 @@ def test_search_is_no_worse_than_mgcvs_on_random_models():
 @pytest.mark.r
 @pytest.mark.real_data
 def test_lins_final_model():
-    from fairprice_r.studies import lin_data, lin_gam
+    from fairprice_r.studies.lin import data as lin_data
+    from fairprice_r.studies.lin import gam as lin_gam
 
     # mgcv's own search is too slow to repeat here; the tests of the study check these figures.
     stored = json.loads((Path(__file__).parents[1] / "studies" / "lin_summary.json").read_text())

@@ -17,7 +17,7 @@ from polars.testing import assert_frame_equal
 from fairprice_r import r
 from fairprice_r.errors import InputError
 from fairprice_r.r.rscript import run_rscript
-from fairprice_r.sources import load_dataset
+from fairprice_r.sources.tables import load_dataset
 
 pytestmark = pytest.mark.r
 

@@ -7,7 +7,8 @@ from sklearn.metrics import mean_poisson_deviance
 
 import fairprice_r as fp
 from fairprice_r.cli import main
-from fairprice_r.studies import abt, doumont_data
+from fairprice_r.studies import abt
+from fairprice_r.studies.doumont import data as doumont_data
 
 pytestmark = [pytest.mark.real_data, pytest.mark.xdist_group("abt_study")]
 

@@ -7,15 +7,13 @@ from scipy.stats import ks_2samp
 from sklearn.metrics import mean_poisson_deviance
 
 import fairprice_r as fp
-from fairprice_r.studies import (
-    doumont,
-    doumont_conclusions,
-    doumont_criteria,
-    doumont_data,
-    doumont_measures,
-)
-from fairprice_r.studies.doumont_data import NUMBERS, Split
-from fairprice_r.studies.doumont_methods import REMOVERS, Repair, premiums_of
+from fairprice_r.studies import doumont
+from fairprice_r.studies.doumont import conclusions as doumont_conclusions
+from fairprice_r.studies.doumont import criteria as doumont_criteria
+from fairprice_r.studies.doumont import data as doumont_data
+from fairprice_r.studies.doumont import measures as doumont_measures
+from fairprice_r.studies.doumont.data import NUMBERS, Split
+from fairprice_r.studies.doumont.methods import REMOVERS, Repair, premiums_of
 
 pytestmark = [
     pytest.mark.real_data,

@@ -4,7 +4,8 @@ import pytest
 from sklearn.linear_model import PoissonRegressor
 from sklearn.metrics import mean_absolute_error, mean_poisson_deviance, mean_squared_error
 
-from fairprice_r.studies import fremtpl2, fremtpl2_data
+from fairprice_r.studies import fremtpl2
+from fairprice_r.studies.fremtpl2 import data as fremtpl2_data
 
 pytestmark = [pytest.mark.real_data, pytest.mark.xdist_group("fremtpl2")]
 

@@ -11,7 +11,9 @@ from click.testing import CliRunner
 import fairprice_r as fp
 from fairprice_r.cli import main
 from fairprice_r.r import bridge
-from fairprice_r.studies import huang, huang_data, huang_glm
+from fairprice_r.studies import huang
+from fairprice_r.studies.huang import data as huang_data
+from fairprice_r.studies.huang import glm as huang_glm
 from tests.support import rscript, worst_gap
 
 pytestmark = pytest.mark.xdist_group("huang")

@@ -7,7 +7,10 @@ import polars as pl
 import pytest
 
 import fairprice_r as fp
-from fairprice_r.studies import lin, lin_data, lin_gbm, lin_simulation
+from fairprice_r.studies import lin
+from fairprice_r.studies.lin import data as lin_data
+from fairprice_r.studies.lin import gbm as lin_gbm
+from fairprice_r.studies.lin import simulation as lin_simulation
 from tests.support import fairprice_without_r, rscript, worst_gap
 
 pytestmark = [pytest.mark.r, pytest.mark.real_data, pytest.mark.xdist_group("lin")]

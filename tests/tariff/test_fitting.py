@@ -190,5 +190,5 @@ def test_a_bare_comparison_is_a_term_of_its_own():
 
 @pytest.mark.filterwarnings("ignore:Priced 1 row beyond")
 def test_a_birth_year_for_an_age_draws_a_warning():
-    with pytest.warns(fp.FairpriceWarning, match=r"nearly free insurance.*\(row 212\)"):
+    with pytest.warns(fp.FairpriceWarning, match=r"nearly free insurance.*first is row 212\)"):
         fp.fit_spec(DATA, NATIVE).price(spoilt("Age", 1985))

@@ -85,7 +85,6 @@ def opens_and_works(path):
 
 @pytest.mark.filterwarnings("ignore::fairprice_r.errors.FairpriceWarning")
 # A coefficient of a billion is a number like any other: its tables overflow, and numpy says so.
-@pytest.mark.filterwarnings("ignore::RuntimeWarning:fairprice_r.explain.*")
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_changed_tariff_is_refused_or_works(kind, tmp_path):
     path, random, opened = tmp_path / "t", np.random.default_rng(0), 0

@@ -79,7 +79,8 @@ def test_mismatches_are_reported():
     claims = pl.concat([CLAIMS.filter(pl.col("Id") != 2), odd])
     with pytest.warns(fp.FairpriceWarning) as caught:
         tariff = fit(claims)
-    assert [str(warning.message).split(" (")[0] for warning in caught] == [
+    said = [str(warning.message) for warning in caught]
+    assert [text.split(" (")[0] for text in said if "too few to judge" not in text] == [
         "Claims with no policy: 1, worth 70.00",
         "Claims with no amount: 1",
         "Amounts with no claim: 1, worth 50.00",

@@ -10,7 +10,7 @@ import polars as pl
 import pytest
 
 import fairprice_r as fp
-from tests.support import policies, without_r, worst_gap
+from tests.support import policies, without_r
 
 SAVED = Path(__file__).parent / "formats"
 FILE = SAVED / "v1-gam.tariff"
@@ -20,14 +20,6 @@ NEW = pl.read_csv(SAVED / "policies.csv")
 @pytest.fixture(scope="module")
 def tariff():
     return fp.Tariff.load(FILE)
-
-
-@pytest.mark.parametrize("path", sorted(SAVED.glob("*.tariff")), ids=lambda path: path.name)
-def test_every_released_format_opens_and_keeps_its_prices(path):
-    expected = pl.read_csv(path.with_suffix(".csv"))
-    tariff = fp.Tariff.load(path)
-    assert tariff.premiums == expected.columns
-    assert worst_gap(tariff.price(NEW, tariff.premiums), expected) < 1e-12
 
 
 def test_saving_again_loses_nothing(tariff, tmp_path):

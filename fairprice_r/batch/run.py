@@ -1,0 +1,111 @@
+"""A run of `fairprice price`, from its checks to its summary."""
+
+import json
+from contextlib import ExitStack
+from dataclasses import dataclass, field, replace
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+from fairprice_r import progress
+from fairprice_r.batch import local
+from fairprice_r.batch.order import Order
+from fairprice_r.data import fingerprint
+from fairprice_r.errors import InputError, counted, warn
+from fairprice_r.fairness import PREMIUMS
+from fairprice_r.files import inputs
+from fairprice_r.files.formats import STANDARD, extension
+from fairprice_r.files.inputs import File
+from fairprice_r.files.streaming import Piece, Stream
+from fairprice_r.files.text_reader import Chunk
+from fairprice_r.files.writing import atomic, check_output
+from fairprice_r.sources import tables as sources
+from fairprice_r.tariff.tariff import Tariff
+from fairprice_r.version import __version__
+
+
+@dataclass(frozen=True)
+class Run:
+    tariff: Path
+    data: str
+    out: Path
+    premiums: tuple[str, ...] = ()
+    keep: tuple[str, ...] = ()
+    for_exposure: bool = False
+    rejects: Path | None = None
+    summary: Path | None = None
+    scheduler: str | None = None
+    reader: dict[str, Any] = field(default_factory=dict)
+
+    def execute(self, fingerprints: bool) -> dict[str, Any]:
+        """Write all outputs or none, and return the summary."""
+        tariff = Tariff.load(self.tariff)
+        tariff._pricer(self.premiums)
+        order = Order(tariff, self.premiums, self.keep, self.for_exposure, bool(self.rejects))
+        with ExitStack() as outputs:
+            named = sources.is_dataset(self.data)
+            files = [] if named else outputs.enter_context(inputs.opened(self.data))
+            self._check(files)
+            order = replace(order, many_files=len(files) > 1)
+            if self.scheduler:
+                from fairprice_r.batch import cluster
+
+                tally = cluster.price(
+                    order,
+                    Stream(files, self.reader),
+                    self.scheduler,
+                    self.out,
+                    self.rejects,
+                    outputs,
+                )
+            elif named:
+                table = sources.read_source(self.data, **self.reader)
+                pieces = [Piece(Chunk(table, table), None, 0, 0)]
+                tally = local.write(order, pieces, self.out, self.rejects, outputs)
+            else:
+                stream = Stream(files, self.reader)
+                tally = local.price_stream(order, stream, self.out, self.rejects, outputs)
+            summary = {"out": str(self.out), **tally.summary()}
+            if fingerprints or self.summary:
+                summary |= self._provenance(tariff, files)
+            if self.summary:
+                draft = outputs.enter_context(atomic(self.summary))
+                draft.write_text(json.dumps(summary, indent=2) + "\n", encoding="utf-8")
+        if summary["rejected"]:
+            rejected = counted(summary["rejected"])
+            warn(f"Rejected {rejected} of {tally.rows:,}. {self.rejects} gives the reasons.")
+        if not tally.rows:
+            warn(f"{self.data} has no rows, so {self.out} has none.")
+        tally.warn()
+        for name in (name for name in self.premiums if PREMIUMS[name].reads_protected):
+            warn(f"{name} reads the protected attribute: charging it is direct discrimination.")
+        return summary
+
+    def _check(self, files: list[File]) -> None:
+        given = {"--out": self.out, "--rejects": self.rejects, "--summary": self.summary}
+        read = [self.tariff, *(file.path for file in files)]
+        seen: dict[Path, str] = {}
+        for flag, path in ((flag, path) for flag, path in given.items() if path):
+            if flag != "--out" or not self.scheduler or extension(path) or str(path) == STANDARD:
+                check_output(path, inputs=read, table=flag != "--summary")
+            if flag != "--summary" and str(path) != STANDARD and inputs.would_hold(self.data, path):
+                raise InputError(
+                    f"{path} would become part of {self.data}, and be priced by the next run. Put "
+                    f"{flag} elsewhere."
+                )
+            if (other := seen.setdefault(path.expanduser().resolve(), flag)) != flag:
+                raise InputError(
+                    f"{other} and {flag} must differ, but both are {path}. Change one."
+                )
+
+    def _provenance(self, tariff: Tariff, files: list[File]) -> dict[str, Any]:
+        each = progress.track(files, "Taking fingerprints")
+        found = [{"file": file.name, "sha256": fingerprint.of_file(file.path)} for file in each]
+        if not files:
+            found = [{"file": self.data, "sha256": sources.dataset_fingerprint(self.data)}]
+        return {
+            "tariff": {"file": str(self.tariff), "sha256": tariff.fingerprint},
+            "inputs": found,
+            "version": __version__,
+            "finished": datetime.now(UTC).isoformat(timespec="seconds"),
+        }

@@ -1,0 +1,186 @@
+"""Reading files a chunk at a time, in bounded memory, as one table."""
+
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any
+
+import polars as pl
+
+from fairprice_r import progress
+from fairprice_r.data.cells import fold
+from fairprice_r.data.numerals import without_missing
+from fairprice_r.errors import InputError, listing
+from fairprice_r.files import reading
+from fairprice_r.files.inference import EXACT_INTEGERS, typed
+from fairprice_r.files.inputs import File
+from fairprice_r.files.text_reader import Chunk
+
+CHUNK_ROWS, BLOCK_BYTES = 1 << 17, 1 << 23
+
+
+@dataclass(frozen=True)
+class Piece:
+    chunk: Chunk
+    file: File | None
+    start: int
+    """The rows of its file that come before it."""
+    size: int
+    """The bytes of its file that it stands for."""
+
+
+class Stream:
+    """Files with the same columns, in any order. The first file's names and order are kept."""
+
+    def __init__(
+        self, files: Sequence[File], options: dict[str, Any], rows: range | None = None
+    ) -> None:
+        self.files, self.options, self.rows = files, options, rows
+        self.readers = [reading.Reader(file.path, file.name, **options) for file in files]
+
+    @property
+    def size(self) -> int:
+        return sum(file.path.stat().st_size for file in self.files)
+
+    def split(self, most: int) -> list["Stream"]:
+        """Columnar files as streams of at most so many rows, which another machine can open."""
+        streams = []
+        for file, reader in zip(self.files, self.readers, strict=True):
+            with reading.naming(file.name), reading.damage(reader.kind):
+                rows = range(reader.scan().select(pl.len()).collect().item())
+            shared = [replace(file, path=file.path.absolute())]
+            streams += [
+                Stream(shared, {}, rows[i : i + most]) for i in range(0, len(rows) or 1, most)
+            ]
+        return streams
+
+    def pieces(
+        self, needed: Collection[str] | None, types: "pl.Schema | None" = None
+    ) -> Iterator[Piece]:
+        """With `types` from `common_types`, every piece has those. Else text stays text."""
+        for piece, is_text in self._aligned(needed, list(types or ()), clean_all=types is not None):
+            if types is None:
+                yield piece
+                continue
+            given, values = piece.chunk.given, piece.chunk.values
+            columns = [
+                _cast(
+                    _typed(values[name]) if name in is_text and kind != pl.String else given[name],
+                    kind,
+                )
+                for name, kind in types.items()
+            ]
+            yield Piece(Chunk(pl.DataFrame(columns), values), piece.file, piece.start, piece.size)
+
+    def common_types(self) -> pl.Schema:
+        """A type for each column that loses nothing. Text has to be read once to find it."""
+        found: dict[str, list[Any]] = {}
+        slow = any(reader.kind == "text" for reader in self.readers)
+        step = progress.step if slow else progress.silent
+        with step("Finding the columns' types", self.size) as advance:
+            for piece, is_text in self._aligned((), [], clean_all=True, schema_only=True):
+                for column in piece.chunk.values:
+                    kind = (_typed(column) if column.name in is_text else column).dtype
+                    found.setdefault(column.name, []).append(kind)
+                advance(piece.size)
+        common = {name: reduce(_common, kinds) for name, kinds in found.items()}
+        return pl.Schema(
+            {name: pl.String() if kind == pl.Null else kind for name, kind in common.items()}
+        )
+
+    def _aligned(
+        self,
+        needed: Collection[str] | None,
+        names: list[str],
+        clean_all: bool,
+        schema_only: bool = False,
+    ) -> Iterator[tuple[Piece, set[str]]]:
+        for file, reader in zip(self.files, self.readers, strict=True):
+            start = self.rows.start if self.rows else 0
+            with reading.naming(file.name):
+                for chunk, size in self._chunks(reader, needed, clean_all, schema_only):
+                    own = chunk.given.columns
+                    extra = {
+                        k: pl.lit(v, pl.String) for k, v in file.partition.items() if k not in own
+                    }
+                    names = names or [*own, *extra]
+                    wanted = _matched([*own, *extra], names, self.files[0].name)
+                    frames = (
+                        f.with_columns(**extra)[[*wanted]].rename(wanted)
+                        for f in (chunk.given, chunk.values)
+                    )
+                    is_text = {wanted[n] for n in (wanted if reader.kind == "text" else extra)}
+                    yield Piece(Chunk(*frames), file, start, size), is_text
+                    start += len(chunk.given)
+
+    def _chunks(
+        self,
+        reader: reading.Reader,
+        needed: Collection[str] | None,
+        clean_all: bool,
+        schema_only: bool,
+    ) -> Iterator[tuple[Chunk, int]]:
+        size = reader.path.stat().st_size
+        if reader.kind == "text":
+            with reader.path.open("rb") as file:
+                done = 0
+                for chunk in reader.text().chunks(file, BLOCK_BYTES, needed, clean_all):
+                    yield chunk, file.tell() - done
+                    done = file.tell()
+            return
+        with reading.damage(reader.kind):
+            table = reader.scan()
+            table = table.slice(self.rows.start, len(self.rows)) if self.rows else table
+            rows = 0 if schema_only else table.select(pl.len()).collect().item()
+            frames = (
+                table.collect_batches(chunk_size=CHUNK_ROWS) if rows else [table.head(0).collect()]
+            )
+            for frame in frames:
+                yield Chunk(frame, frame), size * len(frame) // rows if rows else size
+
+
+def _matched(own: list[str], names: list[str], first: str) -> dict[str, str]:
+    """From a file's names to those of the first file, in the first file's order."""
+    folded = {fold(name): name for name in own}
+    matched = {name if name in own else folded.get(fold(name), name): name for name in names}
+    if odd := sorted(set(own) ^ set(matched)):
+        raise InputError(
+            f"Files that are read together need the same columns, but it differs from {first} in: "
+            f"{listing(odd)}. Read them apart."
+        )
+    return matched
+
+
+def _typed(texts: pl.Series) -> pl.Series:
+    column = typed(texts)
+    if column.dtype == pl.String and not any(
+        without_missing(c).count() for c in (texts.head(100), texts)
+    ):
+        return pl.Series(texts.name, [None] * len(texts), pl.Null)
+    return column
+
+
+def _common(one: Any, other: Any) -> Any:
+    if one == other or pl.Null in (one, other):
+        return other if one == pl.Null else one
+    if one.is_integer() and other.is_integer() and pl.UInt64 not in (one, other):
+        return pl.Int64()
+    if all(kind.is_integer() or kind.is_float() for kind in (one, other)) and (
+        one.is_float() or other.is_float()
+    ):
+        return pl.Float64()
+    return pl.String()
+
+
+def _cast(column: pl.Series, kind: Any) -> pl.Series:
+    long = (
+        column.dtype.is_integer()
+        and kind.is_float()
+        and (column.cast(kind).abs() >= EXACT_INTEGERS).any()
+    )
+    if long or (column.dtype != kind and column.dtype.is_nested()):
+        raise InputError(
+            f"{column.name} is {column.dtype} in some rows and another type in others, and no one "
+            "type holds both exactly. Write CSV, or read the files apart."
+        )
+    return column.cast(kind)

@@ -1,0 +1,113 @@
+"""Reading a text table, whole or a block at a time."""
+
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, replace
+from typing import BinaryIO
+
+import polars as pl
+
+from fairprice_r.data.cells import fold
+from fairprice_r.data.numerals import SPACERS, Respeller
+from fairprice_r.errors import InputError
+from fairprice_r.files import layout
+from fairprice_r.files.blocks import whole_rows
+from fairprice_r.files.decoding import count, pieces
+from fairprice_r.files.delimited import split, unwrapped
+from fairprice_r.files.dialect import HEAD_BYTES, Dialect, detect
+
+_USUAL = {".csv": ",", ".tsv": "\t", ".txt": " "}
+# Without one of these, and without a comma, a cell can be read as it stands.
+_MARKS = (*SPACERS, "=", "\u2212", "\u200b")
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """Some rows of a table."""
+
+    given: pl.DataFrame
+    """As in the file, but for decimal commas, which become points."""
+    values: pl.DataFrame
+    """With the columns that were asked for made plain."""
+
+
+class TextReader:
+    def __init__(
+        self,
+        source: str,
+        suffix: str,
+        encoding: str | None,
+        separator: str | None,
+        decimal: str | None,
+    ) -> None:
+        self.source, self.usual = source, _USUAL[suffix.removesuffix(".gz")]
+        self.encoding, self.separator, self.decimal = encoding, separator, decimal
+
+    def chunks(
+        self, file: BinaryIO, size: int, needed: Collection[str] | None, clean_all: bool
+    ) -> Iterator[Chunk]:
+        """Blocks of about `size` bytes, or for -1 the whole file.
+
+        An unclear decimal mark is refused in the `needed` columns; None stands for all.
+        """
+        texts = pieces(file, self.encoding, size)
+        head = next(texts, b"")
+        dialect = detect(head[:HEAD_BYTES], self.separator, usual=self.usual)
+        layout.report_head(dialect.title, dialect.header, self.source)
+        respell, skip = Respeller(self.decimal, dialect.separator), int(dialect.numbered)
+        names: dict[str, str] = {}
+        for number, (block, last) in enumerate(whole_rows(head[dialect.offset :], texts, dialect)):
+            cells = split(block, dialect)[:, skip:]
+            names = names or layout.column_names(cells, dialect.header[skip:])
+            _refuse_strays(cells, names, dialect)
+            cells = cells[list(names)].rename(names)
+            cells = cells.filter(layout.is_data(cells, self.source))
+            strict = [n for n in cells.columns if needed is None or fold(n) in map(fold, needed)]
+            if last and layout.may_have_footer(cells):
+                trial = Respeller(self.decimal, dialect.separator)(layout.trimmed(cells), ())
+                cells = cells.head(layout.rows_above_footer(trial, self.source, partial=number > 0))
+            # The first block is read in full, so that what it shows of the numbers binds the rest.
+            unplain = (
+                cells.columns
+                if clean_all or not number
+                else _unplain(cells, block, strict, respell)
+            )
+            plain = respell(
+                pl.DataFrame(
+                    map(unwrapped, layout.trimmed(pl.DataFrame([cells[n] for n in unplain])))
+                ),
+                strict,
+            )
+            commas = [column for column in plain if respell.marks.get(column.name) == ","]
+            yield Chunk(
+                _with_gaps(cells.with_columns(commas)), _with_gaps(cells.with_columns(*plain))
+            )
+            if not last:
+                lines = count(block, b"\n") or count(block, b"\r")
+                dialect = replace(dialect, lines=dialect.lines + lines)
+
+
+def _unplain(cells: pl.DataFrame, block: bytes, needed: list[str], respell: Respeller) -> list[str]:
+    """The columns that may need respelling. Most files have none, and this spares them the work."""
+    commas = b"," in block and (respell.separator != "," or b'"' in block or b"'" in block)
+    if not respell.trusts_points or (
+        commas and any(c.str.contains(",", literal=True).any() for c in cells)
+    ):
+        return cells.columns
+    marks = [mark for mark in _MARKS if mark.encode()[:1] in block]
+    return [name for name in needed if marks and cells[name].str.contains_any(marks).any()]
+
+
+def _refuse_strays(cells: pl.DataFrame, names: dict[str, str], dialect: Dialect) -> None:
+    for column in cells[:, 1:]:
+        if (
+            column.name not in names
+            and (found := column.filter(column.str.strip_chars() != "")).len()
+        ):
+            raise InputError(
+                f"Column {int(column.name) + 1} has no name, but holds {found[0]!r} after "
+                f"line {dialect.lines:,}. Name it in the header, or delete it."
+            )
+
+
+def _with_gaps(cells: pl.DataFrame) -> pl.DataFrame:
+    return cells.with_columns(c.replace("", None) for c in cells if c.str.len_bytes().min() == 0)
