@@ -17,7 +17,7 @@ def run() -> list[Comparison]:
     tariff = lin_gbm.published(train).tariff
     data = train.sample(ROWS, with_replacement=True, seed=0)
     years, gender = data["Exppdays"] / 365, data["Gender"]
-    rate, features = data["Numtppd"] / years, data.select(tariff.features()["column"])
+    rate, features = data["Numtppd"] / years, data.select(tariff.features()["column"].to_list())
     formula = lin_gbm.SPEC["formula"].replace("Group1", "factor(Group1)")
     fit = best_time(partial(fp.LightGBM(formula, **lin_gbm.params()).fit, data, rate, years), 1)
 
@@ -40,4 +40,4 @@ def run() -> list[Comparison]:
         Comparison(f"{name}, a million policies", peer, time, fit, at_least_faster=1)
         for name, time in times.items()
     ]
-    return [*each, Comparison("All of them together", peer, sum(times.values()), fit)]
+    return [*each, Comparison("All of them together", peer, sum(times.values()), fit, at_least_faster=1)]

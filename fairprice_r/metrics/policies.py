@@ -33,6 +33,9 @@ def individual_fairness(
     rows = pricer.ordinary_rows(data)
     w, groups, gaps = inputs.weights_or_ones(weights, rows.size), pricer.models.groups, []
     for premium in pricer.premiums:
+        if premium.columns(pricer.models).isdisjoint(groups.columns):
+            gaps.append(np.zeros(rows.size))  # Pricing never hands it the group.
+            continue
         lowest, highest = np.full(rows.size, np.inf), np.zeros(rows.size)
         for variant in groups.variants(rows.size, groups.typical_points()):
             price = pricer.score(premium, rows.replace(variant))
