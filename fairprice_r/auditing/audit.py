@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 
 from fairprice_r import progress
-from fairprice_r.auditing import model, prices, summary
+from fairprice_r.auditing import accuracy, fairness, model, redistribution, summary
 from fairprice_r.auditing.evidence import Evidence
 from fairprice_r.auditing.findings import Findings
 from fairprice_r.auditing.thresholds import Threshold
@@ -78,9 +78,9 @@ def audit(
         explained, ranked = model.part(evidence, [n for n, _ in findings.carriers(judged[0])])
     with progress.step("Comparing the prices"):
         compared = [
-            prices.accuracy(findings, ranked),
-            prices.fairness(findings),
-            prices.redistribution(findings, ranked),
+            accuracy.part(findings, ranked),
+            fairness.part(findings),
+            redistribution.part(findings, ranked),
         ]
     lead = (
         f"{len(evidence.years):,} policies. {evidence.standing}{_caveats(evidence)} This page "

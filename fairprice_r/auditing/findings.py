@@ -13,7 +13,7 @@ from fairprice_r.auditing.mixing import departure
 from fairprice_r.fairness import PREMIUMS
 from fairprice_r.metrics import pooling
 from fairprice_r.record import Floats
-from fairprice_r.scoring.deviance import unit_deviance
+from fairprice_r.scoring.deviance import rise, unit_deviance
 from fairprice_r.tariff.learners import loss_power
 
 RESAMPLES = 100
@@ -88,6 +88,12 @@ class Findings:
             )
         return cls(evidence, judged, direct, proxy, tables)
 
+    @property
+    def pair(self) -> tuple[str, str]:
+        """The price under audit and the one that it is most often set against."""
+        free = "discrimination_free"
+        return self.judged[0], "unaware" if self.judged[0] == free else free
+
     def title(self, name: str) -> str:
         return name if name in self.evidence.foreign else f"the {name} price"
 
@@ -124,9 +130,10 @@ class Findings:
             return None
         rows, power = evidence.tested, loss_power(evidence.contents.spec)
         prices, w = evidence.at_total_of(evidence.actual, rows), evidence.years[rows]
-        old, new = (unit_deviance(evidence.actual[rows], prices[n], power) for n in (before, after))
-        rise = np.average(new - old, weights=w)
-        return rise * w.sum() / (old @ w), 1.96 * np.linalg.norm(w * (new - old - rise)) / (old @ w)
+        y, old = evidence.actual[rows], prices[before]
+        change, error = rise(y, old, prices[after], w, power)
+        level = float(np.average(unit_deviance(y, old, power), weights=w))
+        return change / level, 1.96 * error / level
 
     def shifts(self, before: str) -> pl.DataFrame:
         """By group, at the same total."""

@@ -20,3 +20,12 @@ def unit_deviance(actual: Floats, expected: Floats, power: float) -> Floats:
     return 2 * (
         y ** (2 - p) / ((1 - p) * (2 - p)) - y * mu ** (1 - p) / (1 - p) + mu ** (2 - p) / (2 - p)
     )
+
+
+def rise(
+    actual: Floats, old: Floats, new: Floats, weights: Floats, power: float
+) -> tuple[float, float]:
+    """How much higher the mean deviance is under `new` rates, and its standard error over rows."""
+    each = unit_deviance(actual, new, power) - unit_deviance(actual, old, power)
+    mean = float(np.average(each, weights=weights))
+    return mean, float(np.linalg.norm(weights * (each - mean)) / weights.sum())

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import polars as pl
 from matplotlib.figure import Figure
-from scipy.special import xlogy
 
 import fairprice_r as fp
 from fairprice_r import progress
 from fairprice_r.charts import shapes
 from fairprice_r.charts.canvas import BLUE, GREY, canvas
+from fairprice_r.scoring.deviance import rise
 from fairprice_r.studies.doumont.data import (
     CLAIMS,
     EXPOSURE,
@@ -83,11 +83,8 @@ def _side_by_side(data: Split, fits: dict[str, _Fitted]) -> list[Section]:
         for rows in (data.train, data.test)
     )
     claims, years = data.test[CLAIMS].to_numpy(), data.test[EXPOSURE].to_numpy()
-    gaps, errors = [], []
-    for rates in test.values():
-        each = 2 * (xlogy(claims, test["ABT"] / rates) - years * (test["ABT"] - rates))
-        gaps.append(each.sum() / years.sum())
-        errors.append(np.sqrt(((each - gaps[-1] * years) ** 2).sum()) / years.sum())
+    rises = [rise(claims / years, test["ABT"], rates, years, 1) for rates in test.values()]
+    gaps, errors = map(list, zip(*rises, strict=True))
     tested = _accuracy(data.test, test)
     columns = {
         "model": list(fits),

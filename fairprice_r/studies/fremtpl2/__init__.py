@@ -9,6 +9,7 @@ from scipy.special import xlogy
 
 import fairprice_r as fp
 from fairprice_r.charts import shapes
+from fairprice_r.scoring.deviance import rise
 from fairprice_r.studies.fremtpl2 import models
 from fairprice_r.studies.fremtpl2.data import SEED, Split, split
 from fairprice_r.studies.study import Section, Study
@@ -91,9 +92,7 @@ def _expectations(test: pl.DataFrame, rates: pl.DataFrame) -> Section:
     lines = []
     for better, worse in _EXPECTED:
         ours, other = rates[better].to_numpy(), rates[worse].to_numpy()
-        gains = 2 * (xlogy(claims, ours / other) - years * (ours - other))
-        gain = gains.sum() / years.sum()
-        error = np.sqrt(((gains - gain * years) ** 2).sum()) / years.sum()
+        gain, error = rise(claims / years, ours, other, years, 1)
         verdict = "holds" if gain > 0 else "fails"
         doubt = ", but within two standard errors" if abs(gain) < 2 * error else ""
         lines.append((f"The {better} beats the {worse}", gain, error, verdict + doubt))
