@@ -1,6 +1,6 @@
 BIN := .venv/bin
 
-.PHONY: setup demo test lint bench
+.PHONY: setup demo test lint bench package lowest lock
 
 setup:
 	@bash scripts/setup.sh
@@ -18,6 +18,18 @@ lint: setup
 test: lint
 	@bash scripts/setup.sh browser
 	OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 $(PYTEST_ARGS)
+	$(if $(PYTEST_ARGS),,bash scripts/check_package.sh quick)
+
+package: setup
+	bash scripts/check_package.sh
+
+lowest: setup
+	@bash scripts/setup.sh browser
+	bash scripts/check_lowest.sh $(PYTEST_ARGS)
+
+# Not after setup, which fails while the old lock contradicts a new bound.
+lock:
+	bash scripts/lock.sh
 
 bench: setup
 	$(BIN)/python -m benchmarks

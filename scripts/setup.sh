@@ -15,7 +15,11 @@ run_r() { "$rscript" --no-site-file --no-init-file "$@"; }
 
 # A .venv is tied to its folder, and rpy2 to the R that it was built against.
 fingerprint() {
-    { pwd; cat pyproject.toml renv.lock scripts/setup.sh; "$rscript" --version 2>&1 || true; } | cksum
+    {
+        pwd
+        cat pyproject.toml constraints.txt renv.lock scripts/setup.sh scripts/rpy2_for_r.sh
+        "$rscript" --version 2>&1 || true
+    } | cksum
 }
 
 install_from_apt() {
@@ -78,12 +82,10 @@ install_venv() {
         fi
         "$python" -m venv --clear .venv
     fi
-    local wanted=(-e '.[r,dev]')
-    if [ "$(run_r -e 'cat(getRversion() >= "4.5")')" = TRUE ]; then
-        wanted=(-e '.[dev]' 'rpy2>=3.6.7')
-    fi
-    say "Installing ${wanted[*]:1} into .venv"
-    .venv/bin/python -m pip install --quiet --disable-pip-version-check "${wanted[@]}"
+    . scripts/rpy2_for_r.sh
+    say "Installing .[${r_extra:+r,}dev] ${rpy2:+$rpy2 }into .venv"
+    .venv/bin/python -m pip install --quiet --disable-pip-version-check -c constraints.txt \
+        -e ".[${r_extra:+r,}dev]" ${rpy2:+"$rpy2"}
 }
 
 # Only the tests need a browser.
