@@ -158,7 +158,7 @@ gam_statistics <- function(fit, summary, family, shape) {
     adjusted_r_squared = summary$r.sq,
     scale = if (inherits(fit, "bam")) fit$sig2 else fit$scale, # bam's own is only a flag.
     criterion = fit$method,
-    score = unname(fit$gcv.ubre),
+    score = as.numeric(fit$gcv.ubre),
     aic = as.numeric(fit$aic),
     converged = isTRUE(fit$converged) && !identical(search, "iteration limit reached"),
     search = search,

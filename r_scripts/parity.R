@@ -123,7 +123,7 @@ save_fit <- function(fit, d, name) {
     data.frame(
       name = names(coef(fit)), estimate = unname(coef(fit)), unique = is_unique(fit),
       std_error = sqrt(pmax(diag(vcov(fit)), 0)),
-      score = if (inherits(fit, "gam")) unname(fit$gcv.ubre) else NA
+      score = if (inherits(fit, "gam")) as.numeric(fit$gcv.ubre) else NA
     ),
     paste0(name, "-coefficients")
   )

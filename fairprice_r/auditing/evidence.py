@@ -187,8 +187,8 @@ def _priced(
         if count:
             notes.append(f"The audit leaves out {counted(int(count))} {why}.")
             warn(notes[-1])
-    if batch.extrapolated:
-        notes.append(f"{counted(batch.extrapolated)} lie beyond the training range.")
+    if beyond := batch.extrapolated.size:
+        notes.append(f"{counted(beyond)} lie beyond the training range.")
     return rows, batch.prices, kept
 
 

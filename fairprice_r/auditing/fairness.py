@@ -12,6 +12,7 @@ def part(findings: Findings) -> Part:
     shares = ("direct_effect", "proxy_effect", "demographic_unfairness", "proxy_discrimination")
     figures = findings.figures()
     note = (
+        "direct and proxy say whether one was established: the summary tells no from uncertain. "
         "ratio is the highest group's mean price over the lowest's. masp is the largest gap "
         "between two groups' distributions of price. demographic_unfairness is the share of the "
         "price's variance that the groups explain, and proxy_discrimination the share that no "

@@ -183,6 +183,7 @@ def _remedies(findings: Findings) -> Section:
             }
         )
     note = (
+        "Direct is the mean gap between a policy's dearest and cheapest group, whichever that is. "
         f"The last three columns are changes from {first}, at the same total. A higher deviance is "
         "a worse fit to the claims."
     )

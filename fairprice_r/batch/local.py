@@ -3,6 +3,7 @@
 import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, closing
+from dataclasses import replace
 from pathlib import Path
 
 import polars as pl
@@ -22,6 +23,8 @@ def price_stream(
     types = None
     if not all(is_text(path) for path in (out, rejects) if path):
         types = stream.common_types()
+        untyped = all(reader.kind in ("text", "excel") for reader in stream.readers)
+        order = replace(order, retype=untyped and order.rejecting and not is_text(out))
     with progress.step("Pricing", stream.size) as advance:
         return write(order, stream.pieces(order.columns, types), out, rejects, outputs, advance)
 

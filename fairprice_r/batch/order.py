@@ -7,6 +7,7 @@ import polars as pl
 from fairprice_r.batch.tally import Tally
 from fairprice_r.data import cells, problems
 from fairprice_r.errors import InputError, listing
+from fairprice_r.files.layout import unused
 from fairprice_r.files.streaming import Piece
 from fairprice_r.tariff.tariff import Tariff
 
@@ -27,6 +28,8 @@ class Order:
     for_exposure: bool = False
     rejecting: bool = False
     many_files: bool = False
+    retype: bool = False
+    """Give a number column its type back where only rejected rows had made it text."""
 
     @property
     def columns(self) -> list[str]:
@@ -56,20 +59,28 @@ class Order:
                 )
             problems.refuse(found, remedy)
         prices = pl.DataFrame(kept.to_dict() | batch.prices)
-        rejects = None
-        if self.rejecting:
-            reasons = problems.reasons(batch.problems)
-            rejects = given[reasons["row"] - 1]
-            reasons = reasons.with_columns(pl.col("row") + piece.start)
-            if self.many_files:
-                reasons = reasons.select(pl.lit(file).alias("file"), pl.all())
-            for column in reasons:
-                name = column.name
-                while name in rejects.columns:
-                    name = f"rejected_{name}"
-                rejects = rejects.with_columns(column.alias(name))
+        if self.retype:
+            prices = prices.with_columns(self._numbers(kept, piece.chunk.values))
+        rejects = self._rejects(piece, batch.problems, file) if self.rejecting else None
         prices = prices.filter(batch.good) if batch.problems else prices
         return Priced(prices, rejects, Tally.of(batch, piece.start, file), piece.size)
+
+    def _numbers(self, kept: pl.DataFrame, values: pl.DataFrame) -> list[pl.Series]:
+        features = self.tariff._pricer(self.premiums).features
+        sources = [f.source for f in features if f.kind == "number" or f.steps.reads_numbers]
+        return [
+            pl.Series(column.name, cells.parse_numbers(column)[0])
+            for column in cells.pick(values, sources, "this tariff").values()
+            if kept.schema.get(column.name) == pl.String
+        ]
+
+    def _rejects(self, piece: Piece, found: list[problems.Problem], file: str) -> pl.DataFrame:
+        reasons = problems.reasons(found)
+        rows = piece.chunk.given[reasons["row"] - 1]
+        reasons = reasons.with_columns(pl.col("row") + piece.start)
+        if self.many_files:
+            reasons = reasons.select(pl.lit(file).alias("file"), pl.all())
+        return rows.with_columns(c.alias(unused(c.name, rows.columns)) for c in reasons)
 
 
 def _size(piece: Piece) -> int:

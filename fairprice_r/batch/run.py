@@ -14,7 +14,7 @@ from fairprice_r.data import fingerprint
 from fairprice_r.errors import InputError, counted, warn
 from fairprice_r.fairness import PREMIUMS
 from fairprice_r.files import inputs
-from fairprice_r.files.formats import STANDARD, extension
+from fairprice_r.files.formats import READABLE, STANDARD, extension
 from fairprice_r.files.inputs import File
 from fairprice_r.files.streaming import Piece, Stream
 from fairprice_r.files.text_reader import Chunk
@@ -83,6 +83,10 @@ class Run:
 
     def _check(self, files: list[File]) -> None:
         given = {"--out": self.out, "--rejects": self.rejects, "--summary": self.summary}
+        if self.summary and extension(self.summary) in READABLE.keys() - {".txt"}:
+            raise InputError(
+                f"--summary writes JSON, unlike {self.summary}. End its name in .json."
+            )
         read = [self.tariff, *(file.path for file in files)]
         seen: dict[Path, str] = {}
         for flag, path in ((flag, path) for flag, path in given.items() if path):

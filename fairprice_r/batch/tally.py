@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fairprice_r.tariff.pricing import Batch, warn_of_extrapolation, warn_of_nearly_free
+from fairprice_r.tariff.pricing import Batch, first_row, warn_of_extrapolation, warn_of_nearly_free
 
 
 @dataclass
@@ -18,17 +18,21 @@ class Tally:
     totals: dict[str, float] = field(default_factory=dict)
     nearly_free: int = 0
     first_free: str = ""
+    first_beyond: str = ""
 
     @classmethod
     def of(cls, batch: Batch, start: int, file: str) -> "Tally":
-        tally = cls(
-            len(batch.good), int(batch.good.sum()), batch.extrapolated, Counter(batch.beyond)
+        free, beyond = (first_row(rows + start) for rows in (batch.nearly_free, batch.extrapolated))
+        return cls(
+            rows=len(batch.good),
+            priced=int(batch.good.sum()),
+            extrapolated=batch.extrapolated.size,
+            beyond=Counter(batch.beyond),
+            totals={name: float(np.nansum(prices)) for name, prices in batch.prices.items()},
+            nearly_free=batch.nearly_free.size,
+            first_free=free and f"{free} of {file}",
+            first_beyond=beyond and f"{beyond} of {file}",
         )
-        tally.totals = {name: float(np.nansum(prices)) for name, prices in batch.prices.items()}
-        if batch.nearly_free.size:
-            tally.nearly_free = batch.nearly_free.size
-            tally.first_free = f"row {start + batch.nearly_free[0] + 1:,} of {file}"
-        return tally
 
     def add(self, other: "Tally") -> None:
         self.rows += other.rows
@@ -38,10 +42,11 @@ class Tally:
         self.totals = {name: self.totals.get(name, 0) + t for name, t in other.totals.items()}
         self.nearly_free += other.nearly_free
         self.first_free = self.first_free or other.first_free
+        self.first_beyond = self.first_beyond or other.first_beyond
 
     def warn(self) -> None:
         warn_of_nearly_free(self.nearly_free, self.first_free)
-        warn_of_extrapolation(self.extrapolated, self.beyond)
+        warn_of_extrapolation(self.extrapolated, self.first_beyond, self.beyond)
 
     def summary(self) -> dict[str, Any]:
         return {

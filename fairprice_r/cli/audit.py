@@ -23,7 +23,9 @@ from fairprice_r.cli import options
     metavar="RULE",
     help="Exit 1 on a finding (direct, proxy) or past a limit ('ratio > 1.25'). Repeat for more.",
 )
-@click.option("--out", required=True, type=options.FILE, help="The .html page to write.")
+@click.option(
+    "--out", required=True, type=options.FILE, help="The .html page to write; or .json or .xlsx."
+)
 @options.as_json
 def command(
     first: str,

@@ -80,6 +80,7 @@ _FITTING: dict[str, tuple[str, str, dict[str, Any]]] = {
         "A protected column. Repeat for more.",
         _MANY | {"metavar": "COL"},
     ),
+    "filter": ("--filter", "Fit on the rows that meet a condition, as in R.", {"metavar": "C"}),
     "model": ("--model", f"One of: {listing(LEARNERS, 20)}. Default: gam.", {"metavar": "NAME"}),
     "params": (
         "--param",

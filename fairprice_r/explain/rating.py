@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
-from fairprice_r.explain import factoring
+from fairprice_r.explain import factoring, lookups
 from fairprice_r.explain.axes import Axis, base_axes, cells, grid
 from fairprice_r.explain.factoring import Factored
 from fairprice_r.explain.probe import Probe
@@ -72,6 +72,7 @@ def rating_tables(tariff: Tariff) -> dict[str, pl.DataFrame]:
         "base policy": pl.concat(_keys(axis).drop("years") for axis in base.values()),
     }
     order, one_way = list(base), []
+    joint: dict[str, list[str]] = {}
     every = {names for one in products.values() for names in one.sets}
     for names in sorted(every, key=lambda names: (len(names), sorted(map(order.index, names)))):
         axes = factoring.axes_of(names, contents)
@@ -89,9 +90,21 @@ def rating_tables(tariff: Tariff) -> dict[str, pl.DataFrame]:
             for axis, place in zip(axes, cells(axes), strict=True)
         ]
         sheets[f"interaction {len(sheets) - 2}"] = pl.DataFrame(keys + columns)
+        for axis in axes:
+            joint.setdefault(axis.name, []).append(list(sheets)[-1])
+    if joint:
+        notes = {
+            name: f"At the base policy only. See also: {', '.join(s)}" for name, s in joint.items()
+        }
+        note = pl.col("feature").replace_strict(notes, default=None)
+        sheets["relativities"] = sheets["relativities"].with_columns(note=note)
     if others := [name for name in tariff.premiums if name not in products]:
         sheets["one at a time"] = relativities(tariff, others)
-    return sheets
+    more = {
+        "raw values": lookups.raw_values(contents),
+        "coefficients": lookups.coefficients(contents),
+    }
+    return sheets | {name: table for name, table in more.items() if len(table)}
 
 
 def _about(tariff: Tariff, name: str, product: Factored | None) -> dict[str, object]:
@@ -114,8 +127,10 @@ def _about(tariff: Tariff, name: str, product: Factored | None) -> dict[str, obj
             note += f" Hold {feature.name} within its listed range."
         if steps.log and not product.is_stepped:
             note += f" Interpolate {feature.name} by its own log."
-        if steps.merge:
-            note += f" {feature.name} has merged levels: see the spec."
+        if steps.merge or steps.bands:
+            note += (
+                f" The sheet 'raw values' gives {feature.name} from the data's {feature.source}."
+            )
     if product.premium.reads_protected:
         note += " It reads the protected attribute: charging it is direct discrimination."
     return line | {

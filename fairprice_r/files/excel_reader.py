@@ -55,7 +55,7 @@ def _tables(book: "ExcelReader", source: str) -> list[str]:
     widths = {}
     for name in book.sheet_names:
         with suppress(fastexcel.FastExcelError):  # A sheet that is one chart.
-            sheet = book.load_sheet(name, header_row=None, n_rows=1)
+            sheet = book.load_sheet(name, header_row=None, n_rows=1, dtypes="string")
             if sheet.visible == "visible" and sheet.width:
                 widths[name] = sheet.width
     wide = [name for name, width in widths.items() if width > 1]

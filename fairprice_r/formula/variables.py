@@ -34,8 +34,8 @@ _ARITY = {
 }
 _INSTEAD = {
     "offset": "State the exposure with --exposure, and any other fixed effect as a relativity.",
-    "cut": "Band the column in a spec, with columns.NAME.bands.",
-    "relevel": "Set the reference level in a spec, with columns.NAME.reference.",
+    "cut": "Band it in a --spec file, with a line such as: columns.Age.bands = [18, 25, 60, inf]",
+    "relevel": 'Set it in a --spec file, with a line such as: columns.Area.reference = "North"',
     "ns": 'Write s(x, bs="cr", fx=TRUE) for a natural spline.',
     "bs": 'Write s(x, bs="ps", fx=TRUE) for a B-spline.',
     **dict.fromkeys(["s", "te", "ti", "poly"], "It must be the outermost call of its term."),

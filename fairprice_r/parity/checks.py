@@ -93,6 +93,8 @@ def check_prices(
         raise InputError("The data has no rows to compare. Check the file.")
     ours = tariff._pricer(premium).price(data).prices[premium]
     note = f"{column} against {premium}. A missing or rejected price counts as a difference."
+    if tariff._contents.spec.severity_formula:
+        note += " This tariff's premiums are money: frequency times severity."
     pairs = Pairs(column, ours, theirs, None, np.arange(1, len(ours) + 1))
     return Result([compare("premiums", [pairs], tolerance, note)], f"the column {column}")
 

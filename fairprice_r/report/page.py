@@ -3,6 +3,7 @@
 import base64
 import json
 import math
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -14,6 +15,7 @@ import polars as pl
 from fairprice_r import progress
 from fairprice_r.errors import InputError, listing
 from fairprice_r.files.folders import write_text
+from fairprice_r.files.writing import write_table
 from fairprice_r.report.formats import cell
 
 _MOST_ROWS = 300
@@ -92,10 +94,30 @@ class Report:
         return {"title": self.title, "lead": self.lead, "statements": statements, "tables": tables}
 
     def save(self, path: str | Path) -> None:
-        """Write the page as .html, or its figures as .json, whole or not at all."""
+        """Write the page as .html, or its figures as .json or .xlsx, whole or not at all."""
         check_name(path := Path(path))
-        is_json = path.suffix.lower() == ".json"
-        write_text(path, json.dumps(self.to_dict(), indent=1) if is_json else self._html)
+        if path.suffix.lower() == ".xlsx":
+            write_table(self._sheets(), path)
+        elif path.suffix.lower() == ".json":
+            write_text(path, json.dumps(self.to_dict(), indent=1))
+        else:
+            write_text(path, self._html)
+
+    def _sheets(self) -> dict[str, pl.DataFrame]:
+        """A sheet's name has at most 31 characters, and few kinds of them."""
+        sections = [section for part in self.parts for section in part.sections]
+        names = [
+            f"{i} {re.sub(r'[^0-9A-Za-z]+', ' ', s.key)}"[:31] for i, s in enumerate(sections, 1)
+        ]
+        index = {
+            "sheet": names,
+            "title": [s.title for s in sections],
+            "note": [s.note for s in sections],
+        }
+        said = pl.DataFrame([vars(s) for part in self.parts for s in part.statements])
+        first = {"findings": said} if len(said) else {}
+        tables = dict(zip(names, (section.table for section in sections), strict=True))
+        return first | {"contents": pl.DataFrame(index)} | tables
 
     @cached_property
     def _html(self) -> str:
@@ -124,8 +146,8 @@ class Report:
 
 
 def check_name(path: Path) -> None:
-    if path.suffix.lower() not in (".html", ".htm", ".json"):
-        raise InputError(f"A report's name must end in .html or .json, unlike {path}. Change it.")
+    if path.suffix.lower() not in (".html", ".htm", ".json", ".xlsx"):
+        raise InputError(f"A report's name must end in .html, .json or .xlsx, unlike {path}.")
 
 
 def _finite(value: Any) -> Any:

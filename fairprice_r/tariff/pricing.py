@@ -9,7 +9,7 @@ import numpy as np
 from fairprice_r.data import cells, features
 from fairprice_r.data.features import Number
 from fairprice_r.data.frames import Frame
-from fairprice_r.data.portfolio import read_years
+from fairprice_r.data.portfolio import PER_YEAR
 from fairprice_r.data.problems import Problem, find, refuse
 from fairprice_r.data.rows import Rows
 from fairprice_r.errors import InputError, counted, listing, suggestion, warn
@@ -28,16 +28,20 @@ class Batch:
     """NaN in the rows that `good` rules out."""
     good: np.ndarray
     problems: list[Problem]
-    extrapolated: int
+    extrapolated: Integers
+    """The priced rows that lie beyond a training range."""
     beyond: dict[str, int]
     """How many priced rows lie beyond each training range."""
     nearly_free: Integers
     """The rows whose price is under a thousandth of its premium's mean."""
 
     def warn(self) -> None:
-        if self.nearly_free.size:
-            warn_of_nearly_free(self.nearly_free.size, f"row {self.nearly_free[0] + 1:,}")
-        warn_of_extrapolation(self.extrapolated, self.beyond)
+        warn_of_nearly_free(self.nearly_free.size, first_row(self.nearly_free))
+        warn_of_extrapolation(self.extrapolated.size, first_row(self.extrapolated), self.beyond)
+
+
+def first_row(rows: Integers) -> str:
+    return f"row {rows[0] + 1:,}" if rows.size else ""
 
 
 def warn_of_nearly_free(count: int, first: str) -> None:
@@ -48,12 +52,12 @@ def warn_of_nearly_free(count: int, first: str) -> None:
         )
 
 
-def warn_of_extrapolation(count: int, beyond: Mapping[str, int]) -> None:
+def warn_of_extrapolation(count: int, first: str, beyond: Mapping[str, int]) -> None:
     if count:
         ranges = "; ".join(f"{name} in {counted(n)}" for name, n in beyond.items())
         warn(
             f"Priced {counted(count)} beyond the training range: {ranges}. "
-            "Check these prices, or set a floor or cap in the spec."
+            f"The first is {first}. Check these prices, or set a floor or cap in the spec."
         )
 
 
@@ -89,8 +93,9 @@ class Pricer:
         rows, problems = self.prepare(frame)
         if for_exposure:
             (exposure,) = cells.pick(frame, [self.spec.exposure], "--for-exposure").values()
-            years, more = read_years(exposure, self.spec.exposure_unit)
-            problems += more
+            times, more = cells.read_numbers(exposure.name, exposure)
+            problems += more + find(exposure.name, "must not be negative", times < 0, exposure)
+            years = times / PER_YEAR[self.spec.exposure_unit]
         good = np.ones(rows.size, dtype=bool)
         for problem in problems:
             good[problem.positions] = False
@@ -131,11 +136,11 @@ class Pricer:
             premium.name, "would be zero, negative or infinite", unexplained, None, hint
         )
 
-    def _extrapolation(self, rows: Rows, good: np.ndarray) -> tuple[int, dict[str, int]]:
+    def _extrapolation(self, rows: Rows, good: np.ndarray) -> tuple[Integers, dict[str, int]]:
         anywhere, beyond = np.zeros(rows.size, dtype=bool), {}
         for feature in self.features:
             if isinstance(feature, Number) and (outside := feature.outside(rows) & good).any():
                 span = f"{feature.source} (fitted on {feature.describe()})"
                 beyond[span] = int(outside.sum())
                 anywhere |= outside
-        return int(anywhere.sum()), beyond
+        return np.flatnonzero(anywhere), beyond

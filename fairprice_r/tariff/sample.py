@@ -136,7 +136,7 @@ def _prepare(learnt: list[Feature], frame: pl.DataFrame, spec: Spec) -> tuple[Ro
 
 
 def _refuse(problems: list[Problem]) -> None:
-    remedy = "Correct these rows, or leave them out with a filter in the spec."
+    remedy = "Correct these rows, or leave them out with a filter, as in --filter 'Exposure > 0'."
     if any(problem.fault == "is missing" for problem in problems):
         remedy += '\nA word such as "NA" counts as missing unless columns.NAME.levels lists it.'
     refuse(problems, remedy)

@@ -4,6 +4,7 @@ import shutil
 from xml.etree import ElementTree
 
 import numpy as np
+import openpyxl
 import polars as pl
 import pytest
 
@@ -48,6 +49,14 @@ def test_text_stays_text_and_no_policy_shows(hostile, page):
     words = [" ".join(ElementTree.fromstring(drawing).itertext()) for drawing in drawings]
     assert any(SCRIPT in text and "$\\frac$ _東京" in text for text in words)
     assert max(text.count("Town number") for text in words) in range(1, 21)
+
+
+def test_the_tables_go_into_a_workbook_as_values(hostile, tmp_path):
+    hostile[1].save(tmp_path / "audit.xlsx")
+    book = openpyxl.load_workbook(tmp_path / "audit.xlsx")
+    assert len(book.sheetnames) == len(hostile[1].tables) + 2
+    cells = [cell for sheet in book for row in sheet for cell in row]
+    assert {cell.data_type for cell in cells if cell.value == "=1+1"} == {"s"}
 
 
 @pytest.mark.browser

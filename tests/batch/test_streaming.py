@@ -106,12 +106,13 @@ def test_a_premiums_name_is_never_overwritten(run):
 
 def test_summary_and_the_premium_for_each_policys_exposure(run):
     data = DATA.with_columns(
-        DATA["Years"].clone().scatter(1400, 0), DATA["Age"].clone().scatter([3, 900], 99)
+        DATA["Years"].clone().scatter([5, 1400], [0, -1]), DATA["Age"].clone().scatter([3, 900], 99)
     )
     data.write_parquet("in.parquet")
     flags = ["--for-exposure", "--rejects", "r.parquet", "--summary", "s.json", "--keep", "years"]
     done = run("price", PATH, "in.parquet", "--out", "p.parquet", *flags)
     assert "1,499 of 1,500 rows into p.parquet: 1 rejected, 2 extrapolated" in done.stdout
+    assert "The first is row 4 of in.parquet" in done.stderr
     out, summary = pl.read_parquet("p.parquet"), json.loads(Path("s.json").read_text())
     assert out["unaware_for_exposure"].equals(out["unaware"] * out["Years"])
     assert summary["totals"] == pytest.approx(out.drop("Years").sum().row(0, named=True))
@@ -215,3 +216,19 @@ def test_an_earlier_file_survives(tmp_path, large, fate):
 def test_a_short_and_a_long_row_do_not_cancel(rows, before):
     with pytest.raises(fp.InputError, match="needs the header's 3 cells"):
         in_blocks(("a,b,c\n" + "1,2,3\n" * before + rows + "1,2,3\n" * 300).encode(), 512)
+
+
+def test_a_rejected_word_does_not_turn_a_number_column_into_text(run):
+    DATA.with_columns(DATA["Age"].cast(pl.String).scatter(1000, "old")).write_csv("in.csv")
+    assert (
+        run("price", PATH, "in.csv", "--out", "p.parquet", "--rejects", "r.parquet").exit_code == 0
+    )
+    assert pl.read_parquet("p.parquet")["Age"].to_list() == [
+        *DATA["Age"][:1000],
+        *DATA["Age"][1001:],
+    ]
+    assert pl.read_parquet("r.parquet")["Age"].to_list() == ["old"]
+    assert (
+        "writes JSON"
+        in run("price", PATH, "in.csv", "--out", "p.csv", "--summary", "s.xlsx").stderr
+    )

@@ -141,3 +141,21 @@ def test_the_stated_error_covers_a_jump_that_is_not_listed(tmp_path):
     worst = worst_gap(read, tariff.price(pl.DataFrame({"Power": fine}))["unaware"])
     assert about["largest_error"].item() == pytest.approx(worst, rel=0.2)  # It probes by tenths.
     assert "can miss the price by" in about["note"].item()
+
+
+def test_the_workbook_leads_from_raw_values_to_levels(tmp_path):
+    columns = {
+        "Band": {"source": "Age", "bands": [18, 30, float("inf")]},
+        "Region": {"merge": {"R2": "R1"}},
+    }
+    tariff = fp.fit_spec(
+        DATA, SPEC | {"formula": "Claims ~ Gender * Band + Region", "columns": columns}
+    )
+    sheets = show(tariff, tmp_path)
+    assert sheets["raw values"].rows() == [
+        ("Band", "Age", "[18,30]", 18, 30, "[18,30]"),
+        ("Band", "Age", "(30,Inf]", 30, None, "(30,Inf]"),
+        ("Region", "Region", "R2", None, None, "R1"),
+    ]
+    assert set(sheets["relativities"].drop_nulls("note")["feature"]) == {"Gender", "Band"}
+    assert len(sheets["coefficients"]) == 8 + 6

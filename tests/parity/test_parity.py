@@ -33,6 +33,22 @@ def test_gam_through_both_engines():
     assert passed(fp.parity.check_spec(DATA, SPEC)) == [*IN_R, *NATIVE, "native search"]
 
 
+@pytest.mark.parametrize(
+    ("response", "params"),
+    [
+        ("Claims", {"method": "REML"}),
+        ("Claims", {"method": "REML", "family": "poisson", "select": True}),
+        ("Claims", {"family": "nb", "theta": 2}),
+        ("Amount", {"family": "tweedie"}),
+        ("Amount", {"family": "tweedie", "power": 1.5, "method": "REML"}),
+        ("Cost", {"family": "gamma", "method": "REML"}),
+    ],
+)
+def test_every_family_and_method(response, params):
+    spec = SPEC | {"formula": f"{response} ~ Gender + s(Age, k=4)", "params": params}
+    assert passed(fp.parity.check_spec(DATA, spec)) == IN_R
+
+
 def test_a_term_that_the_native_engine_lacks_is_not_checked():
     portfolio = fp.Portfolio(DATA, exposure="Years", protected=["Gender", "Garage"])
     model = fp.GAM(

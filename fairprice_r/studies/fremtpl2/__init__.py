@@ -5,7 +5,6 @@ from itertools import pairwise
 import numpy as np
 import polars as pl
 from matplotlib.figure import Figure
-from scipy.special import xlogy
 
 import fairprice_r as fp
 from fairprice_r.charts import shapes
