@@ -27,6 +27,10 @@ class RError(FairpriceError):
     """R raised an error, or R, rpy2 or an R package is not there."""
 
 
+class FailedCheck(FairpriceError):
+    """A limit that the user set was passed. The command line exits with status 1."""
+
+
 class FairpriceWarning(UserWarning):
     """The result stands, but something about it needs a look."""
 

@@ -71,7 +71,7 @@ def price(
             f"{out} holds the input, which is never overwritten. Choose another --out."
         )
     folder = outputs.enter_context(staged_folder(out, _MARK) if as_folder else beside(out))
-    types, spans = stream.common_types(), stream.split(TASK_ROWS)
+    types, spans = stream.common_types(order.columns, order.texts), stream.split(TASK_ROWS)
     tasks = [_Task(span, types, folder / f"part.{i:06}.parquet") for i, span in enumerate(spans)]
     tally = Tally()
     for one in _run(tasks, order, address):
@@ -103,7 +103,7 @@ def _run(tasks: list[_Task], order: Order, address: str) -> list[Tally]:
         # A task, not scattered data, so that the tariff outlives the worker that holds it.
         shared = client.submit(replace, order, pure=False)
         futures = client.map(_Task.run, tasks, order=shared, version=__version__, pure=False)
-        for future in distributed.as_completed(futures):
+        for future in distributed.as_completed(futures, loop=client.loop):
             future.result()
             advance(1)
         return client.gather(futures)

@@ -22,7 +22,7 @@ def price_stream(
     """The files appear when `outputs` closes without an error."""
     types = None
     if not all(is_text(path) for path in (out, rejects) if path):
-        types = stream.common_types()
+        types = stream.common_types(order.columns, order.texts)
         untyped = all(reader.kind in ("text", "excel") for reader in stream.readers)
         order = replace(order, retype=untyped and order.rejecting and not is_text(out))
     with progress.step("Pricing", stream.size) as advance:

@@ -26,6 +26,7 @@ class Order:
     premiums: tuple[str, ...] = ()
     keep: tuple[str, ...] = ()
     for_exposure: bool = False
+    texts: tuple[str, ...] = ()
     rejecting: bool = False
     many_files: bool = False
     retype: bool = False
@@ -72,6 +73,7 @@ class Order:
             pl.Series(column.name, cells.parse_numbers(column)[0])
             for column in cells.pick(values, sources, "this tariff").values()
             if kept.schema.get(column.name) == pl.String
+            and not cells.is_among(column.name, self.texts)
         ]
 
     def _rejects(self, piece: Piece, found: list[problems.Problem], file: str) -> pl.DataFrame:

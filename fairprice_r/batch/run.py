@@ -1,8 +1,10 @@
 """A run of `fairprice price`, from its checks to its summary."""
 
 import json
+import re
+from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
@@ -10,8 +12,9 @@ from typing import Any
 from fairprice_r import progress
 from fairprice_r.batch import local
 from fairprice_r.batch.order import Order
+from fairprice_r.batch.tally import Tally
 from fairprice_r.data import fingerprint
-from fairprice_r.errors import InputError, counted, warn
+from fairprice_r.errors import FailedCheck, InputError, counted, warn
 from fairprice_r.fairness import PREMIUMS
 from fairprice_r.files import inputs
 from fairprice_r.files.formats import READABLE, STANDARD, extension
@@ -32,7 +35,9 @@ class Run:
     premiums: tuple[str, ...] = ()
     keep: tuple[str, ...] = ()
     for_exposure: bool = False
+    texts: tuple[str, ...] = ()
     rejects: Path | None = None
+    max_rejects: str | None = None
     summary: Path | None = None
     scheduler: str | None = None
     reader: dict[str, Any] = field(default_factory=dict)
@@ -41,33 +46,29 @@ class Run:
         """Write all outputs or none, and return the summary."""
         tariff = Tariff.load(self.tariff)
         tariff._pricer(self.premiums)
-        order = Order(tariff, self.premiums, self.keep, self.for_exposure, bool(self.rejects))
+        most = self._most_rejects()
         with ExitStack() as outputs:
             named = sources.is_dataset(self.data)
             files = [] if named else outputs.enter_context(inputs.opened(self.data))
             self._check(files)
-            order = replace(order, many_files=len(files) > 1)
-            if self.scheduler:
-                from fairprice_r.batch import cluster
-
-                tally = cluster.price(
-                    order,
-                    Stream(files, self.reader),
-                    self.scheduler,
-                    self.out,
-                    self.rejects,
-                    outputs,
+            before = inputs.states(files)
+            flags = bool(self.rejects), len(files) > 1
+            order = Order(tariff, self.premiums, self.keep, self.for_exposure, self.texts, *flags)
+            tally = self._price(order, files, outputs)
+            if tally.rows - tally.priced > most(tally.rows):
+                raise FailedCheck(
+                    f"{tally.rows - tally.priced:,} of {counted(tally.rows)} cannot be priced, "
+                    f"which is over --max-rejects {self.max_rejects}, so nothing was written. Run "
+                    "without that option to list them."
                 )
-            elif named:
-                table = sources.read_source(self.data, **self.reader)
-                pieces = [Piece(Chunk(table, table), None, 0, 0)]
-                tally = local.write(order, pieces, self.out, self.rejects, outputs)
-            else:
-                stream = Stream(files, self.reader)
-                tally = local.price_stream(order, stream, self.out, self.rejects, outputs)
             summary = {"out": str(self.out), **tally.summary()}
             if fingerprints or self.summary:
                 summary |= self._provenance(tariff, files)
+            for file, old, new in zip(files, before, inputs.states(files), strict=True):
+                if old != new:
+                    raise InputError(
+                        f"{file.name} changed while it was being read. Price it once it is whole."
+                    )
             if self.summary:
                 draft = outputs.enter_context(atomic(self.summary))
                 draft.write_text(json.dumps(summary, indent=2) + "\n", encoding="utf-8")
@@ -80,6 +81,28 @@ class Run:
         for name in (name for name in self.premiums if PREMIUMS[name].reads_protected):
             warn(f"{name} reads the protected attribute: charging it is direct discrimination.")
         return summary
+
+    def _price(self, order: Order, files: list[File], outputs: ExitStack) -> Tally:
+        stream, written = Stream(files, self.reader), (self.out, self.rejects, outputs)
+        if self.scheduler:
+            from fairprice_r.batch import cluster
+
+            return cluster.price(order, stream, self.scheduler, *written)
+        if files:
+            return local.price_stream(order, stream, *written)
+        table = sources.read_source(self.data, **self.reader)
+        return local.write(order, [Piece(Chunk(table, table), None, 0, 0)], *written)
+
+    def _most_rejects(self) -> Callable[[int], float]:
+        """For a number of rows."""
+        if self.max_rejects is None:
+            return lambda rows: rows
+        if not (self.rejects and (found := re.fullmatch(r"(\d+)|(\d*\.?\d+)%", self.max_rejects))):
+            raise InputError(
+                "--max-rejects goes with --rejects, and takes a count or a share, as in 100 or "
+                f"0.5%. It is {self.max_rejects!r}."
+            )
+        return lambda rows: int(found[1]) if found[1] else rows * float(found[2]) / 100
 
     def _check(self, files: list[File]) -> None:
         given = {"--out": self.out, "--rejects": self.rejects, "--summary": self.summary}

@@ -17,7 +17,7 @@ from fairprice_r.cli import (
     reproduce,
     show,
 )
-from fairprice_r.errors import FairpriceError
+from fairprice_r.errors import FailedCheck, FairpriceError
 from fairprice_r.version import __version__
 
 
@@ -35,6 +35,8 @@ class _Commands(click.Group):
         try:
             with reporting():
                 return super().invoke(ctx)
+        except FailedCheck as error:
+            raise click.ClickException(str(error)) from None
         except FairpriceError as error:
             raise _Refusal(str(error)) from None
         except MemoryError:

@@ -24,6 +24,10 @@ def command(as_json: bool) -> None:
         remedies = table.filter(pl.col("remedy") != "").group_by("remedy", maintain_order=True)
         for remedy, components in remedies.agg("component").rows():
             console.say(f"\n{', '.join(components)}: {remedy}")
-        verdict = "Ready to fit." if healthy else "R cannot fit yet. Pricing a tariff needs no R."
+        verdict = (
+            "Ready to fit."
+            if healthy
+            else "R cannot fit yet. Pricing needs no R, nor does --param engine=python."
+        )
         console.say(f"\n{verdict}")
     click.get_current_context().exit(0 if healthy else 1)

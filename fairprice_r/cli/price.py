@@ -1,6 +1,7 @@
 import signal
 import sys
 import threading
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -23,8 +24,10 @@ from fairprice_r.cli import options
 @click.option(
     "--keep", multiple=True, metavar="COL", help="A column to pass through. Default: all."
 )
+@click.option("--text", "texts", multiple=True, metavar="COL", help="Pass this through as text.")
 @click.option("--for-exposure", is_flag=True, help="Add each premium times the policy's exposure.")
 @options.table_out("Price the good rows and list the others here.", "--rejects")
+@click.option("--max-rejects", metavar="N|P%", help="Past this, write nothing and exit 1.")
 @click.option("--summary", type=options.FILE, help="Save the counts and fingerprints as JSON.")
 @click.option("--scheduler", metavar="ADDRESS", help="Price Parquet files on this Dask cluster.")
 @options.reading
@@ -40,8 +43,11 @@ def command(as_json: bool, **settings: Any) -> None:
 
     if threading.current_thread() is threading.main_thread():
         # A scheduler's polite kill then leaves no draft behind.
-        usual = signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))
-        click.get_current_context().call_on_close(lambda: signal.signal(signal.SIGTERM, usual))
+        for number in (getattr(signal, n) for n in ("SIGTERM", "SIGHUP") if hasattr(signal, n)):
+            if signal.getsignal(number) == signal.SIG_DFL:  # Not under nohup.
+                signal.signal(number, lambda number, _: sys.exit(128 + number))
+                restore = partial(signal.signal, number, signal.SIG_DFL)
+                click.get_current_context().call_on_close(restore)
     summary = Run(**settings).execute(fingerprints=as_json)
     if as_json:
         console.print_json(summary)

@@ -22,7 +22,12 @@ _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d{1,3})?")
 
 
 def has(frame: Frame, name: str) -> bool:
-    return fold(name) in map(fold, column_names(frame))
+    return is_among(name, column_names(frame))
+
+
+def is_among(name: str, names: Iterable[str] | None) -> bool:
+    """None stands for all names."""
+    return names is None or fold(name) in map(fold, names)
 
 
 def pick(frame: Frame, wanted: Iterable[str], needed_by: str) -> dict[str, pl.Series]:

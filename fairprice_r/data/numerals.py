@@ -81,7 +81,7 @@ class Respeller:
         return "," not in self._in_file and (self.separator != ";" or bool(self._in_file))
 
     def __call__(self, cells: pl.DataFrame, needed: Collection[str] | None = None) -> pl.DataFrame:
-        """An unclear column is refused if it is `needed`, as all are by default, or else left."""
+        """An unclear column is refused if `needed`, as all are by default, or else dropped."""
         found = {column.name: seen for column in cells if (seen := _evidence(column))}
         self._in_file |= {mark for seen in found.values() for mark in seen.marks}
         for name, seen in found.items():
@@ -91,6 +91,7 @@ class Respeller:
             except InputError:
                 if needed is None or name in needed:
                     raise
+                cells = cells.drop(name)
                 continue
             self.marks[name], self._earlier[name] = mark, seen.read_with(mark)
             cells = cells.with_columns(_respell(cells[name], mark))

@@ -101,6 +101,11 @@ def _evened(text: str, dialect: Dialect) -> str:
                 raw += separator * (width - size)
             elif short:  # Rows follow it, so it was no footer.
                 _ragged(*short, dialect)
+            elif size < width and row.text == raw:
+                raise InputError(
+                    f"It ends inside line {dialect.lines + row.line:,}, which has {size:,} of the "
+                    f"header's {counted(width, 'cell')}. It looks cut short: copy it again."
+                )
             elif size < width or any(row.cells[width:]):
                 _ragged(row.line, size, dialect)
             elif separator == " ":  # Columns lined up with runs of spaces.

@@ -19,7 +19,8 @@ _MOMENT = r"^[0-9]{4}-[0-9]{2}-[0-9]{2} [0-9]{2}:[0-9]{2}:[0-9]{2}(\.[0-9]+)?$"
 
 def read_workbook(
     data: bytes, source: str, *, sheet: str | int | None, decimal: str | None
-) -> pl.DataFrame:
+) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """The table with its text cells kept as text, and with the numbers among them read."""
     import fastexcel
 
     try:
@@ -38,12 +39,24 @@ def read_workbook(
     # A decimal mark concerns numbers typed as text only, so true numbers join afterwards.
     labels = [f"{cell} (column {i})".strip() for i, cell in enumerate(head[at], 1)]
     texts = texts[at + 1 :].rename(dict(zip(texts.columns, labels, strict=True)))
-    cells = _merged(Respeller(decimal, None)(texts), numbers[at + 1 :])
+    cells = _merged(Respeller(decimal, None)(texts), numbers := numbers[at + 1 :])
     names = layout.column_names(cells, head[at])
-    cells = cells[list(names)].rename(names)
-    cells = cells.filter(layout.is_data(cells, source))
-    cells = cells.head(layout.rows_above_footer(cells, source))
-    return pl.DataFrame([_typed(column.replace("", None)) for column in cells])
+    rows = layout.is_data(cells[list(names)].rename(names), source)
+    cells, texts, numbers = (
+        grid.rename(dict(zip(grid.columns, cells.columns, strict=True)))[list(names)]
+        .rename(names)
+        .filter(rows)
+        for grid in (cells, texts, numbers)
+    )
+    count = layout.rows_above_footer(cells, source)
+    values = pl.DataFrame([_typed(column.replace("", None)) for column in cells.head(count)])
+    codes = [
+        column.replace("", None)
+        for column in _merged(texts, numbers).head(count)
+        if (values[column.name].is_not_null() & numbers[column.name].head(count).is_null()).any()
+        and values[column.name].dtype in (pl.Int64, pl.Float64, pl.String)
+    ]
+    return values.with_columns(codes), values
 
 
 def _tables(book: "ExcelReader", source: str) -> list[str]:

@@ -8,7 +8,7 @@ import sys
 import tempfile
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from urllib.parse import unquote
@@ -57,6 +57,12 @@ def files(source: str | Path) -> list[File]:
     ]
 
 
+def states(files: list[File]) -> list[tuple[int, int] | None]:
+    """What changes when a file does."""
+    stats = (file.path.stat() if file.path.exists() else None for file in files)
+    return [stat and (stat.st_size, stat.st_mtime_ns) for stat in stats]
+
+
 def would_hold(source: str | Path, path: Path) -> bool:
     """Whether a file, once written, would be one of a folder's or a pattern's."""
     given, target = Path(source).expanduser().absolute(), path.expanduser().absolute()
@@ -82,17 +88,21 @@ def _partition(path: Path) -> dict[str, str | None]:
 
 @contextmanager
 def opened(source: str | Path) -> Iterator[list[File]]:
-    """`files`, where standard input is first copied to a temporary file."""
-    if str(source) != STANDARD:
+    """`files`, where standard input or a pipe is first copied to a temporary file."""
+    piped = str(source) != STANDARD and (str(source) == "/dev/stdin" or Path(source).is_fifo())
+    if str(source) != STANDARD and not piped:
         yield files(source)
         return
-    if sys.stdin is None or sys.stdin.isatty():
+    if not piped and (sys.stdin is None or sys.stdin.isatty()):
         raise InputError("DATA is -, but nothing is piped in. Pipe a table in, or name a file.")
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder, "input")
         try:
-            with copy.open("wb") as file:
-                shutil.copyfileobj(sys.stdin.buffer, file)
+            with (
+                copy.open("wb") as file,
+                Path(source).open("rb") if piped else nullcontext(sys.stdin.buffer) as stream,
+            ):
+                shutil.copyfileobj(stream, file)
         except OSError as error:
             raise InputError(
                 f"Cannot keep standard input in {folder}: {error.strerror}. Set TMPDIR to a "

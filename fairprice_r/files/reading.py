@@ -70,14 +70,15 @@ class Reader:
         source, suffix = Path(self.name).name, extension(self.path)
         return TextReader(source, suffix, self.encoding, self.separator, self.decimal)
 
+    def workbook(self) -> tuple[pl.DataFrame, pl.DataFrame]:
+        data, source = self.path.read_bytes(), Path(self.name).name
+        return read_workbook(data, source, sheet=self.sheet, decimal=self.decimal)
+
     def scan(self) -> pl.LazyFrame:
         """Any format but text. A workbook, an R file and an Arrow stream are read whole."""
         path = self.path
         if self.kind == "excel":
-            source = Path(self.name).name
-            return read_workbook(
-                path.read_bytes(), source, sheet=self.sheet, decimal=self.decimal
-            ).lazy()
+            return self.workbook()[1].lazy()
         if self.kind == "r":
             return read_r(path.read_bytes(), sheet=self.sheet, encoding=self.encoding).lazy()
         with path.open("rb") as file:

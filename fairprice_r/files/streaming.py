@@ -8,11 +8,10 @@ from typing import Any
 import polars as pl
 
 from fairprice_r import progress
-from fairprice_r.data.cells import fold
-from fairprice_r.data.numerals import without_missing
+from fairprice_r.data.cells import fold, is_among, pick
 from fairprice_r.errors import InputError, listing
 from fairprice_r.files import reading
-from fairprice_r.files.inference import EXACT_INTEGERS, typed
+from fairprice_r.files.common_types import cast, common, from_text
 from fairprice_r.files.inputs import File
 from fairprice_r.files.text_reader import Chunk
 
@@ -62,31 +61,29 @@ class Stream:
             if types is None:
                 yield piece
                 continue
-            given, values = piece.chunk.given, piece.chunk.values
+            given = piece.chunk.given
             columns = [
-                _cast(
-                    _typed(values[name]) if name in is_text and kind != pl.String else given[name],
-                    kind,
-                )
-                for name, kind in types.items()
+                cast(given[n] if kind == pl.String else _typed(piece, n, is_text, needed), kind)
+                for n, kind in types.items()
             ]
-            yield Piece(Chunk(pl.DataFrame(columns), values), piece.file, piece.start, piece.size)
+            yield replace(piece, chunk=Chunk(pl.DataFrame(columns), piece.chunk.values))
 
-    def common_types(self) -> pl.Schema:
+    def common_types(
+        self, needed: Collection[str] | None, texts: Collection[str] = ()
+    ) -> pl.Schema:
         """A type for each column that loses nothing. Text has to be read once to find it."""
         found: dict[str, list[Any]] = {}
         slow = any(reader.kind == "text" for reader in self.readers)
         step = progress.step if slow else progress.silent
         with step("Finding the columns' types", self.size) as advance:
-            for piece, is_text in self._aligned((), [], clean_all=True, schema_only=True):
-                for column in piece.chunk.values:
-                    kind = (_typed(column) if column.name in is_text else column).dtype
-                    found.setdefault(column.name, []).append(kind)
+            for piece, is_text in self._aligned(needed, [], clean_all=True, schema_only=True):
+                kept = {column.name for column in pick(piece.chunk.given, texts, "--text").values()}
+                for name in piece.chunk.given.columns:
+                    kind = pl.String if name in kept else _typed(piece, name, is_text, needed).dtype
+                    found.setdefault(name, []).append(kind)
                 advance(piece.size)
-        common = {name: reduce(_common, kinds) for name, kinds in found.items()}
-        return pl.Schema(
-            {name: pl.String() if kind == pl.Null else kind for name, kind in common.items()}
-        )
+        types = {name: reduce(common, kinds) for name, kinds in found.items()}
+        return pl.Schema({n: pl.String() if kind == pl.Null else kind for n, kind in types.items()})
 
     def _aligned(
         self,
@@ -106,7 +103,9 @@ class Stream:
                     names = names or [*own, *extra]
                     wanted = _matched([*own, *extra], names, self.files[0].name)
                     frames = (
-                        f.with_columns(**extra)[[*wanted]].rename(wanted)
+                        f.with_columns(**extra).select(
+                            pl.col(n).alias(wanted[n]) for n in wanted if n in f or n in extra
+                        )
                         for f in (chunk.given, chunk.values)
                     )
                     is_text = {wanted[n] for n in (wanted if reader.kind == "text" else extra)}
@@ -128,6 +127,11 @@ class Stream:
                     yield chunk, file.tell() - done
                     done = file.tell()
             return
+        if reader.kind == "excel":
+            given, values = reader.workbook()
+            read = [column for column in values if is_among(column.name, needed)]
+            yield Chunk(given.with_columns(read), values), size
+            return
         with reading.damage(reader.kind):
             table = reader.scan()
             table = table.slice(self.rows.start, len(self.rows)) if self.rows else table
@@ -137,6 +141,12 @@ class Stream:
             )
             for frame in frames:
                 yield Chunk(frame, frame), size * len(frame) // rows if rows else size
+
+
+def _typed(piece: Piece, name: str, is_text: set[str], needed: Collection[str] | None) -> pl.Series:
+    if name not in is_text or name not in piece.chunk.values:
+        return piece.chunk.given[name]
+    return from_text(piece.chunk.given[name], piece.chunk.values[name], is_among(name, needed))
 
 
 def _matched(own: list[str], names: list[str], first: str) -> dict[str, str]:
@@ -149,38 +159,3 @@ def _matched(own: list[str], names: list[str], first: str) -> dict[str, str]:
             f"{listing(odd)}. Read them apart."
         )
     return matched
-
-
-def _typed(texts: pl.Series) -> pl.Series:
-    column = typed(texts)
-    if column.dtype == pl.String and not any(
-        without_missing(c).count() for c in (texts.head(100), texts)
-    ):
-        return pl.Series(texts.name, [None] * len(texts), pl.Null)
-    return column
-
-
-def _common(one: Any, other: Any) -> Any:
-    if one == other or pl.Null in (one, other):
-        return other if one == pl.Null else one
-    if one.is_integer() and other.is_integer() and pl.UInt64 not in (one, other):
-        return pl.Int64()
-    if all(kind.is_integer() or kind.is_float() for kind in (one, other)) and (
-        one.is_float() or other.is_float()
-    ):
-        return pl.Float64()
-    return pl.String()
-
-
-def _cast(column: pl.Series, kind: Any) -> pl.Series:
-    long = (
-        column.dtype.is_integer()
-        and kind.is_float()
-        and (column.cast(kind).abs() >= EXACT_INTEGERS).any()
-    )
-    if long or (column.dtype != kind and column.dtype.is_nested()):
-        raise InputError(
-            f"{column.name} is {column.dtype} in some rows and another type in others, and no one "
-            "type holds both exactly. Write CSV, or read the files apart."
-        )
-    return column.cast(kind)

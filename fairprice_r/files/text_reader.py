@@ -6,9 +6,9 @@ from typing import BinaryIO
 
 import polars as pl
 
-from fairprice_r.data.cells import fold
+from fairprice_r.data.cells import is_among
 from fairprice_r.data.numerals import SPACERS, Respeller
-from fairprice_r.errors import InputError
+from fairprice_r.errors import InputError, warn
 from fairprice_r.files import layout
 from fairprice_r.files.blocks import whole_rows
 from fairprice_r.files.decoding import count, pieces
@@ -25,9 +25,9 @@ class Chunk:
     """Some rows of a table."""
 
     given: pl.DataFrame
-    """As in the file, but for decimal commas, which become points."""
+    """As in the file, but for decimal commas in the columns that were asked for."""
     values: pl.DataFrame
-    """With the columns that were asked for made plain."""
+    """With the columns that were asked for made plain, and without others that are unclear."""
 
 
 class TextReader:
@@ -61,9 +61,10 @@ class TextReader:
             _refuse_strays(cells, names, dialect)
             cells = cells[list(names)].rename(names)
             cells = cells.filter(layout.is_data(cells, self.source))
-            strict = [n for n in cells.columns if needed is None or fold(n) in map(fold, needed)]
+            strict = [name for name in cells.columns if is_among(name, needed)]
             if last and layout.may_have_footer(cells):
                 trial = Respeller(self.decimal, dialect.separator)(layout.trimmed(cells), ())
+                trial = layout.trimmed(cells).with_columns(*trial)
                 cells = cells.head(layout.rows_above_footer(trial, self.source, partial=number > 0))
             # The first block is read in full, so that what it shows of the numbers binds the rest.
             unplain = (
@@ -77,10 +78,12 @@ class TextReader:
                 ),
                 strict,
             )
-            commas = [column for column in plain if respell.marks.get(column.name) == ","]
-            yield Chunk(
-                _with_gaps(cells.with_columns(commas)), _with_gaps(cells.with_columns(*plain))
-            )
+            commas = [plain[n] for n in strict if n in plain and respell.marks.get(n) == ","]
+            unclear = [name for name in unplain if name not in plain]
+            values = cells.with_columns(*plain).drop(unclear)
+            yield Chunk(_with_gaps(cells.with_columns(commas)), _with_gaps(values))
+            if size > 0 and last and block and not block.endswith((b"\n", b"\r")):
+                warn(f"{self.source} has no line ending after its last row. Was it cut short?")
             if not last:
                 lines = count(block, b"\n") or count(block, b"\r")
                 dialect = replace(dialect, lines=dialect.lines + lines)

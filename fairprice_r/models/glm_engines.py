@@ -11,8 +11,7 @@ from scipy import linalg
 from fairprice_r.errors import FitError
 from fairprice_r.models.design import Design
 from fairprice_r.models.families import KNOWN_SCALE, Response
-from fairprice_r.models.r_job import fit_in_r
-from fairprice_r.r import bridge
+from fairprice_r.models.r_job import fit_in_r, require
 from fairprice_r.record import Floats
 
 
@@ -39,7 +38,7 @@ def in_r(
     tolerance: float | None,
     max_iterations: int,
 ) -> Estimate:
-    versions = bridge.versions(*["mgcv"] * (shape is not None))
+    versions = require(*["mgcv"] * (shape is not None))
     options = {"tolerance": tolerance or 1e-8, "max_iterations": max_iterations}
     result = fit_in_r("glm.R", "fit_glm", design, response, family=family, shape=shape, **options)
     for name in ("deviance", "null_deviance", "scale", "converged"):

@@ -7,9 +7,8 @@ import numpy as np
 from fairprice_r.errors import warn
 from fairprice_r.models.design import Design
 from fairprice_r.models.families import Response, not_converged
-from fairprice_r.models.r_job import fit_in_r, verify
+from fairprice_r.models.r_job import fit_in_r, require, verify
 from fairprice_r.models.training import Fit
-from fairprice_r.r import bridge
 from fairprice_r.record import cell, table
 from fairprice_r.scoring import splines
 from fairprice_r.scoring.additive import LEAST_RATE, Additive, Term
@@ -21,7 +20,7 @@ _ROUNDING = 0.05
 
 
 def fit(design: Design, response: Response, **options: Any) -> Fit:
-    bridge.require("mgcv")
+    versions = require("mgcv")
     result = fit_in_r("gam.R", "fit_gam", design, response, **options)
     statistics = {name: cell(value[0]) for name, value in result["statistics"].items()}
     if not statistics["converged"]:
@@ -44,7 +43,7 @@ def fit(design: Design, response: Response, **options: Any) -> Fit:
     summary = Summary(
         engine=engine, formula=design.formula.text, statistics=statistics, tables=tables
     )
-    return Fit(scorer, summary, bridge.versions("mgcv"))
+    return Fit(scorer, summary, versions)
 
 
 def _rounding_gap(scorer: Additive, design: Design, rounded: Any) -> float:

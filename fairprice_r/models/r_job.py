@@ -34,6 +34,14 @@ def aliases(texts: Iterable[str]) -> dict[str, str]:
     return names
 
 
+def require(*packages: str) -> dict[str, str]:
+    """The versions of R and these packages, or an error that also names the way without R."""
+    try:
+        return bridge.versions(*packages)
+    except RError as error:
+        raise RError(f"{error}\nOr fit without R: --param engine=python") from None
+
+
 def fit_in_r(script: str, function: str, design: Design, response: Response, **options: Any) -> Any:
     """Call a fitting function. Only the variables in use cross, already evaluated."""
     names = aliases(design.values)

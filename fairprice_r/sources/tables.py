@@ -74,7 +74,7 @@ def read_source(source: str | Path, **reader_options: Any) -> pl.DataFrame:
             stream = Stream(files, reader_options)
             if len(files) == 1 and not files[0].partition:
                 return stream.readers[0].read()
-            pieces = stream.pieces(None, stream.common_types())
+            pieces = stream.pieces(None, stream.common_types(None))
             return pl.concat(piece.chunk.given for piece in pieces)
     sheet = reader_options.pop("sheet", None)
     for option, value in reader_options.items():

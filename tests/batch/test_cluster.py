@@ -11,7 +11,7 @@ import pytest
 
 import fairprice_r as fp
 from fairprice_r.batch import cluster
-from tests.support import ROOT, policies
+from tests.support import ROOT, fairprice_without_r, policies
 
 pytestmark = pytest.mark.xdist_group("cluster")
 PATH = ROOT / "tests/tariff/formats/v1-gam.tariff"
@@ -32,7 +32,7 @@ def client(tmp_path_factory):
             preload=[str(folder / "no_r.py")],
             env={"PATH": ""},
         ) as workers,
-        distributed.Client(workers) as client,
+        distributed.Client(workers, set_as_default=False) as client,
     ):
         assert set(client.run(lambda: (sys.modules["rpy2"], os.environ["PATH"])).values()) == {
             (None, "")
@@ -81,6 +81,13 @@ def test_prices_are_one_machines_though_a_worker_is_killed(run, book, client, tm
     assert not list(Path().glob("**/.*"))
 
 
+def test_the_command_in_a_process_of_its_own(book, client):
+    flags = ["--scheduler", client.scheduler.address, "--rejects", Path("r.csv").absolute()]
+    done = fairprice_without_r("price", PATH, "book", "--out", "prices", *flags)
+    assert done.returncode == 0, done.stderr
+    assert pl.read_parquet("prices/*.parquet").equals(book)
+
+
 def test_refusals_leave_nothing(run, book, client):
     address, before = client.scheduler.address, set(Path().rglob("*"))
     for words, said in [
@@ -100,7 +107,7 @@ def test_a_dask_frame(client):
     priced = fp.price_dask(tariff, dd.from_pandas(frame, npartitions=4), for_exposure=True)
     expected = tariff.price(frame, for_exposure=True)
     assert list(priced.columns) == [*frame, *expected]
-    assert priced.compute()[list(expected)].equals(expected)
+    assert priced.compute(scheduler=client)[list(expected)].equals(expected)
     with pytest.raises(fp.InputError, match="named like a premium"):
         fp.price_dask(tariff, priced)
     with pytest.raises(fp.InputError, match="needs: Age"):

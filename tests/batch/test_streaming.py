@@ -232,3 +232,52 @@ def test_a_rejected_word_does_not_turn_a_number_column_into_text(run):
         "writes JSON"
         in run("price", PATH, "in.csv", "--out", "p.csv", "--summary", "s.xlsx").stderr
     )
+
+
+def test_codes_that_look_like_numbers(run):
+    codes = {
+        "Ref": "12.345",
+        "Covers": "1,2",
+        "Lot": "12E3",
+        "Phone": "912 345 678",
+        "Make": "1.10",
+    }
+    data = DATA.head(50).with_columns(**{name: pl.lit(code) for name, code in codes.items()})
+    data.write_csv("in.csv", separator=";", decimal_comma=True)
+    fp.write_table(data, "in.xlsx")
+    for source, out, more in [
+        ("in.csv", "p.csv", []),
+        ("in.csv", "p.parquet", ["--text", "covers", "--text", "Make"]),
+        ("in.xlsx", "p.parquet", []),
+    ]:
+        assert run("price", PATH, source, "--out", out, *more).exit_code == 0
+        found = pl.read_csv(out, infer_schema=False) if out == "p.csv" else pl.read_parquet(out)
+        assert found.select(*codes).row(0, named=True) == codes
+        assert found["Power"].cast(pl.Float64).equals(data["Power"])
+
+
+def test_a_file_that_is_not_whole(run, monkeypatch):
+    Path("cut.csv").write_text(DATA.write_csv()[:-3])
+    assert "Was it cut short?" in run("price", PATH, "cut.csv", "--out", "p.csv").stderr
+    Path("cut.csv").write_text(DATA.write_csv()[:-40])
+    assert "looks cut short" in run("price", PATH, "cut.csv", "--out", "q.csv").stderr
+
+    def upload_more(tally, other):
+        with Path("in.csv").open("a") as file:
+            file.write("\n")
+
+    DATA.write_csv("in.csv")
+    monkeypatch.setattr("fairprice_r.batch.tally.Tally.add", upload_more)
+    assert "changed while it was" in run("price", PATH, "in.csv", "--out", "q.csv").stderr
+    assert not Path("q.csv").exists()
+
+
+@pytest.mark.parametrize(
+    ("limit", "status"), [("15", 0), ("14", 1), ("1%", 0), ("0.9%", 1), ("x", 2)]
+)
+def test_a_limit_on_rejects(run, limit, status):
+    DATA.with_columns(DATA["Type"].clone().scatter(range(15), "Z")).write_parquet("in.parquet")
+    done = run(
+        "price", PATH, "in.parquet", "--out", "p.csv", "--rejects", "r.csv", "--max-rejects", limit
+    )
+    assert (done.exit_code, Path("p.csv").exists()) == (status, not status)
