@@ -32,7 +32,7 @@ MEMBERS = {
     Summary: "engine formula statistics table tables tuned",
     fp.parity.Result: "passed first_difference stages worst_rows",
     fp.Tariff: " ".join(name for name in vars(fp.Tariff) if name[0] != "_"),
-    Learner: "fit predict score",
+    Learner: "fit predict score summary_",
 }
 
 

@@ -4,8 +4,8 @@ import polars as pl
 
 from fairprice_r import charts, explain
 from fairprice_r.auditing.evidence import Evidence
+from fairprice_r.data.display import cell
 from fairprice_r.fairness import PREMIUMS
-from fairprice_r.report.formats import cell
 from fairprice_r.report.page import Part, Section
 
 _FEATURES, _TERMS, _LEVELS, _ROWS_FOR_H = 4, 6, 20, 150

@@ -4,8 +4,8 @@ import polars as pl
 
 from fairprice_r.auditing.effects import LEAST_DIRECT, LEAST_PROXY, LEVEL, Effect
 from fairprice_r.auditing.findings import Findings
+from fairprice_r.data.display import cell
 from fairprice_r.errors import listing
-from fairprice_r.report.formats import cell
 from fairprice_r.report.page import Part, Section, Statement
 
 _FREE = "discrimination_free"

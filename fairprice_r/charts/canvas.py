@@ -1,9 +1,10 @@
 """The look that all charts share. Nothing here touches pyplot or its settings."""
 
+import functools
 import io
 import warnings
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, Concatenate, ParamSpec
 
 import matplotlib
 import polars as pl
@@ -11,8 +12,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
+from fairprice_r.data.frames import to_polars
 from fairprice_r.errors import InputError, listing
 from fairprice_r.fairness import PREMIUMS
+
+P = ParamSpec("P")
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart. Shapes repeat the difference.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#7A6F00", "#555555")
@@ -28,6 +32,18 @@ _PREMIUMS = list(PREMIUMS)
 class Chart(Figure):
     def _repr_svg_(self) -> str:
         return svg(self)
+
+
+def chart(
+    draw: Callable[Concatenate[pl.DataFrame, P], Figure],
+) -> Callable[Concatenate[Any, P], Figure]:
+    """Let a chart take its table in pandas too."""
+
+    @functools.wraps(draw)
+    def drawn(table: Any, *args: P.args, **kwargs: P.kwargs) -> Figure:
+        return draw(to_polars(table), *args, **kwargs)
+
+    return drawn
 
 
 def svg(figure: Figure) -> str:

@@ -8,12 +8,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from fairprice_r.charts import shapes
-from fairprice_r.charts.canvas import GREY, canvas, legend, one, percent, styles, text
+from fairprice_r.charts.canvas import GREY, canvas, chart, legend, one, percent, styles, text
 from fairprice_r.metrics.redistribution import BAND
 
 _GUIDE: dict[str, Any] = {"color": GREY, "linewidth": 0.8, "zorder": 1}
 
 
+@chart
 def concentration(table: pl.DataFrame, *, premium: str | None = None) -> Figure:
     """Every premium's concentration curve; or one `premium`'s, with its Lorenz curve."""
     _, rows = one(table, "premium", premium)
@@ -37,10 +38,12 @@ def _against_actual(table: pl.DataFrame, label: str) -> Figure:
     return shapes.dots(both, "level", "mean", "premium", ("Mean per year", label))[0]
 
 
+@chart
 def actual_expected(table: pl.DataFrame, *, premium: str | None = None) -> Figure:
     return _against_actual(one(table, "premium", premium)[1], "")
 
 
+@chart
 def double_lift(table: pl.DataFrame) -> Figure:
     first, second = one(table, "premium")[0], table["premium"][-1]
     return _against_actual(table, f"{first} / {second}")
@@ -55,6 +58,7 @@ def _mark(axes: Axes, names: list[str], x: pl.Series, y: pl.Series) -> None:
     legend(axes, handles, names)
 
 
+@chart
 def trade_off(
     table: pl.DataFrame,
     *,
@@ -73,6 +77,7 @@ def trade_off(
     return figure
 
 
+@chart
 def premium_shifts(table: pl.DataFrame, *, money: bool = False) -> Figure:
     """In per cent, or with `money` in the prices' own unit."""
     one(table, "premium")
@@ -84,6 +89,7 @@ def premium_shifts(table: pl.DataFrame, *, money: bool = False) -> Figure:
     return figure
 
 
+@chart
 def price_distribution(table: pl.DataFrame, *, premium: str | None = None) -> Figure:
     name, rows = one(table, "premium", premium)
     figure, axes = shapes.lines(
@@ -93,11 +99,13 @@ def price_distribution(table: pl.DataFrame, *, premium: str | None = None) -> Fi
     return figure
 
 
+@chart
 def fidelity(table: pl.DataFrame) -> Figure:
     one(table, "premium")
     return shapes.dots(table, "premium", "r_squared", None, ("R² with the reference", ""))[0]
 
 
+@chart
 def grouped_fidelity(table: pl.DataFrame) -> Figure:
     one(table, "band")
     labels = "Band of the reference price, cheapest first", "R² in the band"
@@ -107,6 +115,7 @@ def grouped_fidelity(table: pl.DataFrame) -> Figure:
     return figure
 
 
+@chart
 def adverse_selection(table: pl.DataFrame) -> Figure:
     one(table, "competitor")
     figure, axes = shapes.dots(table, "level", "lost", "competitor", ("Share of exposure lost", ""))
@@ -115,6 +124,7 @@ def adverse_selection(table: pl.DataFrame) -> Figure:
     return figure
 
 
+@chart
 def proxy_attribution(table: pl.DataFrame, *, premium: str | None = None) -> Figure:
     rows = one(table, "premium", premium)[1].sort("contribution", descending=True)
     label = "Share of the price's variance"

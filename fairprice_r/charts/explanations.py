@@ -4,7 +4,7 @@ import polars as pl
 from matplotlib.figure import Figure
 
 from fairprice_r.charts import shapes
-from fairprice_r.charts.canvas import GREY, one, percent, text
+from fairprice_r.charts.canvas import GREY, chart, one, percent, text
 
 
 def _along(table: pl.DataFrame, name: str, value: str, by: str | None, label: str) -> Figure:
@@ -14,11 +14,13 @@ def _along(table: pl.DataFrame, name: str, value: str, by: str | None, label: st
     return shapes.dots(table, "level", value, by, (label, name), largest)[0]
 
 
+@chart
 def smooths(table: pl.DataFrame, *, feature: str | None = None) -> Figure:
     name, rows = one(table, "feature", feature)
     return _along(rows, name, "relativity", "group", "Relativity")
 
 
+@chart
 def relativities(table: pl.DataFrame, *, feature: str | None = None) -> Figure:
     name, rows = one(table, "feature", feature)
     return _along(rows, name, "relativity", "premium", "Relativity")
@@ -31,14 +33,17 @@ def _shares(table: pl.DataFrame, label: str) -> Figure:
     return figure
 
 
+@chart
 def split_importance(table: pl.DataFrame) -> Figure:
     return _shares(table, "Share of the splits' gain")
 
 
+@chart
 def permutation_importance(table: pl.DataFrame) -> Figure:
     return _shares(table, "Share of the rise in deviance")
 
 
+@chart
 def partial_dependence(table: pl.DataFrame, *, group: str | None = None) -> Figure:
     """Two numbers give a heat map. A table of two features by group shows one `group`."""
     name, _ = one(table, "feature")
@@ -58,17 +63,20 @@ def partial_dependence(table: pl.DataFrame, *, group: str | None = None) -> Figu
     return _along(rows, name, "price", "level_2", label)
 
 
+@chart
 def interactions(table: pl.DataFrame) -> Figure:
     one(table, "feature")
     return shapes.bars(table["feature"].to_list(), table["h"], "Friedman's H, with all others")[0]
 
 
+@chart
 def pair_interactions(table: pl.DataFrame) -> Figure:
     one(table, "feature_2")
     pairs = [f"{a[:12]} : {b[:12]}" for a, b in table.select("feature", "feature_2").rows()]
     return shapes.bars(pairs, table["h"], "Friedman's H")[0]
 
 
+@chart
 def ebm_terms(table: pl.DataFrame, *, term: str | None = None) -> Figure:
     name, rows = one(table, "term", term)
     label, sides = "Score (log scale)", name.partition(":")[::2]
@@ -104,6 +112,7 @@ def _start(rows: pl.DataFrame, suffix: str) -> pl.Series:
     return lower.fill_null(cuts[0] - (cuts[1] - cuts[0] if len(cuts) > 1 else 1))
 
 
+@chart
 def breakdown(table: pl.DataFrame) -> Figure:
     one(table, "factor")
     steps = table.slice(1)

@@ -18,6 +18,7 @@ _NO_NUMBER = ["", *(word.casefold() for word in MISSING_WORDS)]
 # Among categories these two are ordinary levels, as in "Alarm: None".
 NO_LEVEL = frozenset(_NO_NUMBER) - {"none", "missing"}
 MISSING, UNKNOWN = -1, -2
+_BAND = re.compile(r"([\[(])([^,]+),([^,]+)([\])])")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d{1,3})?")
 
 
@@ -69,10 +70,14 @@ def loose(level: str) -> str:
 
     >>> loose(" Self-Employed"), loose("1.0") == loose("1") == loose("1e0")
     ('self-employed', True)
+    >>> loose("(1.0, 2.0]") == loose("(1,2]")
+    True
     """
     text = fold(level)
     if _NUMBER.fullmatch(text) and len(text) < 28:
         return str(Decimal(text).normalize())
+    if band := _BAND.fullmatch(text):
+        return f"{band[1]}{loose(band[2])},{loose(band[3])}{band[4]}"
     return text
 
 

@@ -60,14 +60,14 @@ def find(
     return [Problem(column, fault, positions, None if source is None else source[positions], hint)]
 
 
-class _BadRows(InputError):
+class BadRowsError(InputError):
     problems: Sequence[Problem] = ()
     remedy = ""
 
 
 def refuse(problems: Sequence[Problem], remedy: str) -> None:
     if problems:
-        error = _BadRows("\n".join([*(problem.describe() for problem in problems), remedy]))
+        error = BadRowsError("\n".join([*(problem.describe() for problem in problems), remedy]))
         error.problems, error.remedy = problems, remedy
         raise error
 
@@ -77,7 +77,7 @@ def numbered(positions: Integers) -> Iterator[None]:
     """For work on some rows of a table: have refusals name the rows by their place in the whole."""
     try:
         yield
-    except _BadRows as error:
+    except BadRowsError as error:
         lines = [problem.within(positions).describe() for problem in error.problems]
         raise InputError("\n".join([*lines, error.remedy])) from None
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from fairprice_r.data.arguments import by_position
 from fairprice_r.data.frames import Frame
 from fairprice_r.errors import InputError
 from fairprice_r.explain.axes import Axis, cells
@@ -24,6 +25,7 @@ def _thinned(axis: Axis, most: int) -> Axis:
     return axis.take(np.unique(shown.searchsorted(np.linspace(low, high, most))))
 
 
+@by_position
 def partial_dependence(
     tariff: Tariff,
     data: Frame,

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from fairprice_r.data.arguments import by_position
 from fairprice_r.data.frames import Frame
 from fairprice_r.errors import InputError
 from fairprice_r.explain.probe import Probe, whole
@@ -30,6 +31,7 @@ def split_importance(
     return summary.table("importance").sort("share", descending=True, maintain_order=True)
 
 
+@by_position
 def permutation_importance(
     tariff: Tariff,
     data: Frame,

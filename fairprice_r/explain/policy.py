@@ -2,11 +2,12 @@
 
 import math
 from itertools import permutations
+from typing import Any
 
 import numpy as np
 import polars as pl
 
-from fairprice_r.data.frames import Frame, label
+from fairprice_r.data.frames import label
 from fairprice_r.data.rows import Factor, Rows, Values
 from fairprice_r.errors import InputError
 from fairprice_r.explain.axes import base_axes, grid
@@ -23,7 +24,7 @@ def _either(chosen: np.ndarray, own: Values, base: Values) -> Values:
 
 
 def breakdown(
-    tariff: Tariff, policy: Frame, *, premium: str = "discrimination_free", seed: int = 0
+    tariff: Tariff, policy: Any, *, premium: str = "best_estimate", seed: int = 0
 ) -> pl.DataFrame:
     """The steps from the base policy's price to this one's: each feature's `factor`.
 
@@ -31,6 +32,8 @@ def breakdown(
     interact, the factors are Shapley values of the log price, from 720 orders at most; they always
     multiply to the price. Protected columns change together.
     """
+    if hasattr(policy, "iloc") and policy.ndim == 1:
+        policy = policy.to_frame().T.infer_objects()
     if len(policy) != 1:
         raise InputError(f"A breakdown is of one policy, not {len(policy):,}. Pick one row.")
     probe = Probe(tariff, premium, "log")

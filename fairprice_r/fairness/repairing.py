@@ -1,7 +1,7 @@
 """Repairing a whole table, with fairmodels' remover or with ours."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any, Literal, get_args
 
@@ -30,15 +30,18 @@ _ENGINES = ("auto", "fairmodels", "python")
 _ORDER = "Number them from low to high, or in pandas make the column an ordered Categorical."
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class RepairResult:
     """A repaired table, and which remover made it."""
 
-    data: Any = field(repr=False)
+    data: Any
     """The kind of frame that came in."""
     engine: Literal["fairmodels", "python"]
     version: str
     """Of fairmodels, or of fairprice-r."""
+
+    def __repr__(self) -> str:
+        return f"<{counted(len(self.data))} in .data, repaired by {self.remover}>"
 
     @property
     def remover(self) -> str:

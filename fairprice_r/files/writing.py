@@ -8,10 +8,11 @@ import tempfile
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 import polars as pl
 
-from fairprice_r.data.frames import Frame, to_polars
+from fairprice_r.data.frames import Frame, is_pandas, to_polars
 from fairprice_r.errors import InputError, listing
 from fairprice_r.files.formats import STANDARD, WRITABLE, extension, output_suffix
 from fairprice_r.files.sinks import require_flat, write_chunks
@@ -79,19 +80,24 @@ def atomic(path: str | Path) -> Iterator[Path]:
 def write_table(frame: "Frame | Mapping[str, Frame]", path: str | Path) -> None:
     """Write a table in the format that the extension names, whole or not at all.
 
-    A dict of tables becomes the sheets of an .xlsx workbook.
+    A dict of tables becomes the sheets of an .xlsx workbook. A named pandas index is kept.
     """
     if not isinstance(frame, Mapping):
-        with staged([to_polars(frame)], path):
+        with staged([_with_index(frame)], path):
             return
     from fairprice_r.files.excel_writer import write_workbook
 
     check_workbook(path)
-    sheets = {name: to_polars(sheet) for name, sheet in frame.items()}
+    sheets = {name: _with_index(sheet) for name, sheet in frame.items()}
     for sheet in sheets.values():
         require_flat(sheet, path)
     with atomic(path) as draft:
         write_workbook(sheets, draft)
+
+
+def _with_index(frame: Any) -> pl.DataFrame:
+    named = is_pandas(frame) and any(n is not None and n not in frame for n in frame.index.names)
+    return to_polars(frame.reset_index() if named else frame)
 
 
 def check_workbook(path: str | Path) -> None:

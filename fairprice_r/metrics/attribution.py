@@ -10,6 +10,7 @@ import numpy as np
 import polars as pl
 
 from fairprice_r.data import features as preparation
+from fairprice_r.data.arguments import by_position
 from fairprice_r.data.problems import refuse
 from fairprice_r.data.rows import Factor
 from fairprice_r.errors import InputError
@@ -75,6 +76,7 @@ def _orders(count: int, random: np.random.Generator) -> list[Any]:
     return rotated + [order[::-1] for order in rotated]
 
 
+@by_position
 def proxy_attribution(
     prices: Any,
     by_group: Any,

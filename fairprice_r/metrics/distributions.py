@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from fairprice_r.data.arguments import by_position
 from fairprice_r.errors import listing, warn
 from fairprice_r.metrics import inputs
 from fairprice_r.metrics.inputs import FEW_ROWS, Grouped
@@ -36,6 +37,7 @@ def _table(data: Grouped, cells: Sequence[Integers], bootstrap: Bootstrap) -> li
     return bootstrap.columns("masp", lambda w: np.array([gap(w) for gap in gaps]), data.weights)
 
 
+@by_position
 def masp(
     prices: Any,
     groups: Any,
@@ -58,6 +60,7 @@ def masp(
     return pl.DataFrame({"premium": list(data.prices)}).with_columns(columns)
 
 
+@by_position
 def conditional_masp(
     prices: Any,
     groups: Any,

@@ -4,6 +4,8 @@ from typing import Any
 
 import polars as pl
 
+from fairprice_r.data.arguments import by_position
+from fairprice_r.errors import warn
 from fairprice_r.metrics import inputs
 from fairprice_r.scoring.deviance import unit_deviance
 
@@ -14,6 +16,7 @@ def _mean(values: pl.Expr) -> pl.Expr:
     return (values * _W).sum() / _W.sum()
 
 
+@by_position
 def accuracy(actual: Any, prices: Any, *, weights: Any = None, power: float = 1) -> pl.DataFrame:
     """Each premium's losses against what happened. Means are weighted by `weights`.
 
@@ -35,6 +38,12 @@ def accuracy(actual: Any, prices: Any, *, weights: Any = None, power: float = 1)
         inputs.require("actual", f"must be above 0 for the deviance of power {power}", y > 0)
     elif power:
         inputs.require("actual", "must not be negative", y >= 0)
+    part_years = (w[y > 0] < 1) & (1 / w[y > 0] % 1 > 1e-9)
+    if (y % 1 == 0).all() and y.max() < 50 and part_years.sum() >= 30:
+        warn(
+            "actual holds whole numbers, like claim counts, but the weights look like exposure. "
+            "With those weights, actual must be a rate: claims over exposure."
+        )
     frame = pl.DataFrame({"actual": y, "weight": w})
     perfect = _concentration(frame.with_columns(price=_Y))
     lines = []
@@ -61,6 +70,7 @@ def _concentration(frame: pl.DataFrame) -> float:
     return steps.select(0.5 - _mean(height)).item()
 
 
+@by_position
 def fidelity(reference: Any, prices: Any, *, weights: Any = None) -> pl.DataFrame:
     """How closely each premium follows a reference price, as `r_squared`.
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from fairprice_r.data.arguments import by_position
 from fairprice_r.data.frames import label
 from fairprice_r.errors import InputError, listing
 from fairprice_r.metrics import inputs
@@ -13,6 +14,7 @@ from fairprice_r.metrics.resampling import Bootstrap
 from fairprice_r.record import Floats
 
 
+@by_position
 def disparate_impact(
     prices: Any,
     groups: Any,
@@ -62,6 +64,7 @@ def disparate_impact(
     return pl.DataFrame(lines, schema=names, orient="row").with_columns(columns)
 
 
+@by_position
 def demographic_unfairness(
     prices: Any,
     groups: Any,
@@ -95,6 +98,7 @@ def demographic_unfairness(
     return pl.DataFrame({"premium": list(data.prices)}).with_columns(columns)
 
 
+@by_position
 def calibration(
     actual: Any,
     prices: Any,

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from fairprice_r.data.arguments import by_position
 from fairprice_r.errors import InputError
 from fairprice_r.metrics import inputs, pooling
 from fairprice_r.record import Floats
@@ -15,6 +16,7 @@ def _read(actual: Any, prices: Any, weights: Any) -> tuple[Floats, dict[str, Flo
     return y, inputs.price_columns(prices, len(y)), inputs.weights_or_ones(weights, len(y))
 
 
+@by_position
 def concentration(
     actual: Any, prices: Any, *, weights: Any = None, points: int = 20
 ) -> pl.DataFrame:
@@ -42,6 +44,7 @@ def concentration(
     return pl.concat(tables).fill_nan(None)
 
 
+@by_position
 def actual_expected(
     actual: Any, prices: Any, *, by: Any = None, bands: int = 10, weights: Any = None
 ) -> pl.DataFrame:
@@ -65,6 +68,7 @@ def actual_expected(
     return pl.concat(tables).with_columns(ratio=ratio).fill_nan(None)
 
 
+@by_position
 def double_lift(actual: Any, prices: Any, *, bands: int = 10, weights: Any = None) -> pl.DataFrame:
     """Two premiums against claims, in groups of equal weight by the first's ratio to the second.
 
@@ -85,6 +89,7 @@ def double_lift(actual: Any, prices: Any, *, bands: int = 10, weights: Any = Non
     ).fill_nan(None)
 
 
+@by_position
 def grouped_fidelity(
     reference: Any, prices: Any, *, bands: int = 20, weights: Any = None
 ) -> pl.DataFrame:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from fairprice_r.data.arguments import by_position
 from fairprice_r.data.frames import Frame, like
 from fairprice_r.data.problems import refuse
 from fairprice_r.metrics import inputs
@@ -13,6 +14,7 @@ from fairprice_r.metrics.resampling import Bootstrap
 from fairprice_r.tariff.tariff import Tariff
 
 
+@by_position
 def individual_fairness(
     tariff: Tariff,
     data: Frame,

@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 import polars as pl
 
+from fairprice_r.data.arguments import by_position
 from fairprice_r.metrics import inputs
 from fairprice_r.metrics.resampling import Bootstrap
 from fairprice_r.record import Floats
@@ -68,6 +69,7 @@ class Projection:
         return found
 
 
+@by_position
 def proxy_discrimination(
     prices: Any,
     by_group: Any,

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from fairprice_r.data.arguments import by_position
 from fairprice_r.data.rows import Factor
 from fairprice_r.errors import InputError
 from fairprice_r.metrics import inputs, pooling
@@ -15,6 +16,7 @@ from fairprice_r.metrics.inputs import Grouped
 BAND = (0.8, 1.25)
 
 
+@by_position
 def trade_off(
     actual: Any,
     prices: Any,
@@ -39,6 +41,7 @@ def trade_off(
     return table.join(losses, on="premium", maintain_order="left")
 
 
+@by_position
 def premium_shifts(
     reference: Any, prices: Any, by: Any, *, bands: int = 10, weights: Any = None
 ) -> pl.DataFrame:
@@ -76,6 +79,7 @@ def premium_shifts(
     )
 
 
+@by_position
 def price_distribution(
     prices: Any, groups: Any, *, weights: Any = None, points: int = 50
 ) -> pl.DataFrame:
@@ -94,6 +98,7 @@ def price_distribution(
     return pl.concat(tables)
 
 
+@by_position
 def adverse_selection(
     actual: Any,
     price: Any,

@@ -16,7 +16,7 @@ from fairprice_r.data import features
 from fairprice_r.data.frames import Frame, column_names, is_pandas
 from fairprice_r.data.portfolio import read_claims, read_years
 from fairprice_r.data.problems import refuse
-from fairprice_r.errors import InputError, listing, suggestion
+from fairprice_r.errors import InputError, listing, suggestion, warn
 from fairprice_r.formula.formula import Formula, kinds, parse_formula
 from fairprice_r.formula.syntax import Name, deparse
 from fairprice_r.models.training import Fit, Role, Training
@@ -30,6 +30,9 @@ class Learner(RegressorMixin, BaseEstimator, ABC):
     """A subclass is a dataclass whose annotated fields are its parameters."""
 
     name: ClassVar[str]
+    # With scikit-learn's metadata routing on, exposure reaches the fit and the score unasked.
+    __metadata_request__fit = {"sample_weight": True}
+    __metadata_request__score = {"sample_weight": True}
     formula: str | None = None
 
     @abstractmethod
@@ -103,6 +106,7 @@ class Learner(RegressorMixin, BaseEstimator, ABC):
         training = Training(rows, rate * weight, weight, np.arange(rows.size))
         fit = replace(self, formula=text).fit_rows(training)
         self._features, self._scorer, self.summary_ = learnt, fit.scorer, fit.summary
+        self._weighted = bool(np.ptp(weight))
         self.n_features_in_ = len(names)
         if frame is X:
             self.feature_names_in_ = np.array(names, dtype=object)
@@ -117,6 +121,12 @@ class Learner(RegressorMixin, BaseEstimator, ABC):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """D²: the share of the deviance that the model explains."""
+        if sample_weight is None and getattr(self, "_weighted", False):
+            warn(
+                "The model was fitted with exposure but is scored without, so short policies count "
+                "too much. Pass sample_weight; in cross_val_score and pipelines, first call "
+                "sklearn.set_config(enable_metadata_routing=True)."
+            )
         actual, power = np.asarray(y, dtype=float), self.loss_power("frequency")
         flat = np.full(len(actual), np.average(actual, weights=sample_weight))
         ours, null = (

@@ -39,7 +39,9 @@ def require(*packages: str) -> dict[str, str]:
     try:
         return bridge.versions(*packages)
     except RError as error:
-        raise RError(f"{error}\nOr fit without R: --param engine=python") from None
+        raise RError(
+            f"{error}\nOr fit without R: --param engine=python, or engine='python'"
+        ) from None
 
 
 def fit_in_r(script: str, function: str, design: Design, response: Response, **options: Any) -> Any:

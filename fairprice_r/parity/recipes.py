@@ -62,7 +62,8 @@ def require_counterpart(spec: Spec) -> None:
         if learner.name not in _COVERED:
             raise InputError(
                 f"R has no counterpart to compare the model {learner.name} with. Parity covers: "
-                f"{listing(_COVERED)}. To check prices from elsewhere, use --price-column."
+                f"{listing(_COVERED)}. To check prices from elsewhere, use --price-column "
+                "or check_prices."
             )
 
 

@@ -7,6 +7,7 @@ from typing import Any, Literal
 import numpy as np
 import polars as pl
 
+from fairprice_r.data import display
 from fairprice_r.data.frames import label
 
 _WORST = 5
@@ -95,6 +96,10 @@ class Result:
 
     def __bool__(self) -> bool:
         return self.passed
+
+    def _repr_html_(self) -> str:
+        tables = {"Stages": self.stages, "The worst rows": self.worst_rows}
+        return display.html(repr(self).strip("<>"), [f"Against {self.witness}"], tables)
 
     def __repr__(self) -> str:
         unchecked = [stage.name for stage in self._stages if stage.status == "not checked"]

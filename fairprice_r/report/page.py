@@ -13,10 +13,10 @@ from typing import Any
 import polars as pl
 
 from fairprice_r import progress
+from fairprice_r.data.display import cell
 from fairprice_r.errors import InputError, listing
 from fairprice_r.files.folders import write_text
 from fairprice_r.files.writing import write_table
-from fairprice_r.report.formats import cell
 
 _MOST_ROWS = 300
 

@@ -4,6 +4,7 @@ from typing import Any
 
 import polars as pl
 
+from fairprice_r.data import display
 from fairprice_r.errors import InputError, listing
 from fairprice_r.record import Cell, Record, Table
 
@@ -22,6 +23,11 @@ class Summary(Record):
         if name not in self.tables:
             raise InputError(f"This fit has no table {name!r}. It has: {listing(self.tables)}.")
         return pl.DataFrame(self.tables[name], strict=False)
+
+    def _repr_html_(self) -> str:
+        figures = ", ".join(f"{name} {display.cell(v)}" for name, v in self.statistics.items())
+        tables = {name: self.table(name) for name in self.tables}
+        return display.html(f"Fitted by {self.engine}", [self.formula, figures], tables)
 
     def __repr__(self) -> str:
         return f"<Summary of {self.formula} by {self.engine}; tables: {listing(self.tables)}>"

@@ -41,7 +41,14 @@ def spec_of(
         )
     for learner in (model,) if severity is None else (model, severity):
         if not isinstance(learner, Learner):
-            raise InputError(f'fit needs a model such as GAM("Claims ~ ..."), not {learner!r}.')
+            hint = " Pass its best_estimator_." * hasattr(learner, "best_estimator_")
+            kind = type(learner).__name__
+            raise InputError(f'fit needs a model such as GAM("Claims ~ ..."), not {kind}.{hint}')
+        if learner.formula is None:
+            raise InputError(
+                "A tariff needs a formula, with the claims on its left. Give the model one: "
+                '.set_params(formula="Claims ~ Gender + Age")'
+            )
     stated = {
         "formula": model.formula,
         "model": model.name,

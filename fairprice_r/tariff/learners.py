@@ -41,6 +41,11 @@ def learners(spec: Spec) -> dict[str, Learner]:
 
 def load_spec(spec: str | Path | Mapping[str, Any], subject: str = "the spec") -> Spec:
     """Check a spec, and fill in the learners' defaults so that the tariff records them."""
+    if not isinstance(spec, str | Path | Mapping):
+        raise InputError(
+            f"A spec is a TOML file or a dict of settings, not {type(spec).__name__}. Write: "
+            '{"formula": ..., "exposure": ..., "protected": ..., "model": "glm", "params": {...}}'
+        )
     checked = make_spec(spec if isinstance(spec, Mapping) else read_settings(spec), subject)
     params = []
     for part, learner in learners(checked).items():

@@ -129,9 +129,18 @@ class Spec(Options):
         return self.columns.get(feature, Column()).source or feature
 
 
+def _plain(value: Any) -> Any:
+    """Without numpy's numbers and arrays, which a tariff could not save."""
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | range):
+        return list(map(_plain, value))
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
 def make_spec(settings: Mapping[str, Any], subject: str = "the spec") -> Spec:
     try:
-        return Spec.model_validate(settings)
+        return Spec.model_validate(_plain(settings))
     except ValidationError as error:
         raise explain(error, subject, Spec) from None
 

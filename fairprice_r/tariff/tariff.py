@@ -8,13 +8,13 @@ from typing import Any, Literal, Self
 import numpy as np
 import polars as pl
 
-from fairprice_r.data import fingerprint, problems
-from fairprice_r.data.frames import Frame, like
+from fairprice_r.data import display, fingerprint, problems
+from fairprice_r.data.frames import Frame, like, series_to_polars
 from fairprice_r.data.rows import Rows
 from fairprice_r.errors import InputError, counted, listing, warn
 from fairprice_r.scoring.model import Model
 from fairprice_r.scoring.summary import Summary
-from fairprice_r.tariff import archive, display
+from fairprice_r.tariff import archive
 from fairprice_r.tariff.contents import Contents
 from fairprice_r.tariff.pricing import Pricer
 
@@ -82,7 +82,7 @@ class Tariff:
             raise InputError(f'bad_rows must be "raise" or "null", not {bad_rows!r}.')
         batch = self._pricer(premiums).price(data, for_exposure)
         if batch.problems and bad_rows == "raise":
-            remedy = 'Correct these rows, or price the rest with bad_rows="null".'
+            remedy = 'Correct these rows, counted from 1, or price the rest with bad_rows="null".'
             problems.refuse(batch.problems, remedy)
         if batch.problems:
             warn(f"Left {counted(int((~batch.good).sum()))} unpriced. Tariff.rejects says why.")
@@ -92,8 +92,15 @@ class Tariff:
     def rejects(
         self, data: Frame, premiums: Names = None, *, for_exposure: bool = False
     ) -> pl.DataFrame:
-        """The rows that cannot be priced, counted from 1, each with its reasons."""
-        return problems.reasons(self._pricer(premiums).price(data, for_exposure).problems)
+        """The rows that cannot be priced, counted from 1, each with its reasons.
+
+        For a pandas frame, `index` has each one's label.
+        """
+        found = problems.reasons(self._pricer(premiums).price(data, for_exposure).problems)
+        if isinstance(data, pl.DataFrame):
+            return found
+        labels = data.index.to_flat_index()[found["row"].to_numpy() - 1].to_series()
+        return found.insert_column(1, series_to_polars(labels, "index"))
 
     def by_group(self, data: Frame) -> Any:
         """mu(x, d): each policy's best estimate as a member of each group, a column per group."""

@@ -27,6 +27,7 @@ def test_losses_are_scikit_learns(power, weights):
     assert r_squared == pytest.approx(theirs.r2_score(*pair, **weighted))
 
 
+@pytest.mark.filterwarnings("ignore:actual holds whole numbers")
 def test_gini_of_a_binary_outcome_is_twice_the_auc_less_one_ties_and_all():
     claimed = ACTUAL > 0.7
     gini = fp.metrics.accuracy(claimed, PRICE, weights=WEIGHTS)["gini"].item()
