@@ -40,4 +40,7 @@ def run() -> list[Comparison]:
         Comparison(f"{name}, a million policies", peer, time, fit, at_least_faster=1)
         for name, time in times.items()
     ]
-    return [*each, Comparison("All of them together", peer, sum(times.values()), fit, at_least_faster=1)]
+    return [
+        *each,
+        Comparison("All of them together", peer, sum(times.values()), fit, at_least_faster=1),
+    ]

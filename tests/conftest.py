@@ -30,6 +30,11 @@ def _lacking(item):
     return None
 
 
+def pytest_collection_modifyitems(items):
+    """The slowest files first, so that no worker is left alone with one at the end."""
+    items.sort(key=lambda item: not {"studies", "test_docs.py"} & set(item.path.parts))
+
+
 def pytest_runtest_setup(item):
     if reason := _lacking(item):
         if os.environ.get("FAIRPRICE_NO_SKIP"):

@@ -42,7 +42,7 @@ def _split_plain(body: bytes, dialect: Dialect) -> pl.DataFrame | None:
         cells = pl.read_csv(
             body, has_header=False, separator=separator, quote_char=None, schema=schema
         )
-    except pl.exceptions.PolarsError:
+    except (pl.exceptions.PolarsError, OSError):  # It takes text that starts with x^ for zlib.
         return None
     # polars refuses a long row but pads a short one, which shows in the number of separators.
     if count(body, separator.encode()) != len(cells) * (width - 1):

@@ -63,7 +63,7 @@ def _columnar(chunks: Iterator[pl.DataFrame], schema: pl.Schema, draft: Path, ki
                     return
                 yield frame
 
-    table = register_io_source(source, schema=schema)
+    table = register_io_source(source, schema=schema, validate_schema=True)
     # polars pulls its chunks. It does so in another thread, so that this one hears signals.
     with ThreadPoolExecutor(1) as pool:
         if kind == "parquet":

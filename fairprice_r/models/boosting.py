@@ -15,6 +15,7 @@ from fairprice_r.models.families import Count
 from fairprice_r.models.feature_learner import FeatureLearner, Task, importance
 from fairprice_r.models.training import Fit, Role
 from fairprice_r.record import Cell, Floats, Integers
+from fairprice_r.scoring.inputs import InputScorer
 from fairprice_r.scoring.summary import Summary
 from fairprice_r.scoring.trees import Trees
 
@@ -125,11 +126,11 @@ def sample(task: Task) -> Floats:
     return task.values[sampled(task)]
 
 
-def verify(trees: Trees, task: Task, log_rates: Floats, tolerance: float) -> None:
-    """Refuse trees that miss the library's own scores of `sample`, rather than misprice."""
+def verify(scorer: InputScorer, task: Task, log_rates: Floats, tolerance: float) -> None:
+    """Refuse a scorer that misses the library's own scores of `sample`, rather than misprice."""
     if not np.all(np.abs(log_rates) < 80):
         raise diverged(task)
-    gap = np.max(np.abs(np.log(trees.score(sample(task))) - log_rates))
+    gap = np.max(np.abs(np.log(scorer.score(sample(task))) - log_rates))
     if not gap < tolerance:
         raise FitError(
             f"The saved form of this model would miss the library's own rates by {gap:.1e}, so it "

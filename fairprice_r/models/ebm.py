@@ -9,7 +9,7 @@ import polars as pl
 from pydantic import Field
 
 from fairprice_r import progress
-from fairprice_r.models import noise
+from fairprice_r.models import boosting, noise
 from fairprice_r.models.families import Count
 from fairprice_r.models.feature_learner import FeatureLearner, Share, Task
 from fairprice_r.models.training import Fit
@@ -63,6 +63,8 @@ class EBM(FeatureLearner):
         terms = [_term(machine, task, i) for i in range(len(machine.term_features_))]
         intercept = float(machine.intercept_ + np.log(task.mean))
         scorer = Tables(inputs=task.inputs, intercept=intercept, terms=tuple(terms))
+        rates = machine.predict(boosting.sample(task)) * task.mean
+        boosting.verify(scorer, task, np.log(rates), 1e-9)
         statistics = {
             "intercept": intercept,
             "pairs": sum(len(term.axes) == 2 for term in terms),

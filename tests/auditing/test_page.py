@@ -12,7 +12,6 @@ import fairprice_r as fp
 from tests.support import policies
 
 SCRIPT = "<script>alert(1)</script>"
-pytestmark = pytest.mark.xdist_group("page")
 
 
 @pytest.fixture(scope="module")

@@ -13,7 +13,6 @@ import fairprice_r as fp
 from fairprice_r.batch import cluster
 from tests.support import ROOT, fairprice_without_r, policies
 
-pytestmark = pytest.mark.xdist_group("cluster")
 PATH = ROOT / "tests/tariff/formats/v1-gam.tariff"
 DATA = policies(1500)
 

@@ -188,7 +188,6 @@ def large(tmp_path_factory):
     return path
 
 
-@pytest.mark.xdist_group("kills")
 @pytest.mark.parametrize("fate", ["SIGKILL", "SIGTERM", "SIGINT", "full disk"])
 def test_an_earlier_file_survives(tmp_path, large, fate):
     (out := tmp_path / "p.parquet").write_text("earlier")
@@ -281,3 +280,7 @@ def test_a_limit_on_rejects(run, limit, status):
         "price", PATH, "in.parquet", "--out", "p.csv", "--rejects", "r.csv", "--max-rejects", limit
     )
     assert (done.exit_code, Path("p.csv").exists()) == (status, not status)
+
+
+def test_text_that_starts_like_compressed_data():
+    assert in_blocks(b"k,v\nx^A,1\n", 512)[0].given.rows() == [("x^A", "1")]

@@ -47,7 +47,6 @@ def from_r():
     return rscript("\n".join(lines), train=TRAIN, new=NEW)
 
 
-@pytest.mark.xdist_group("bam")
 @pytest.mark.parametrize("case", range(len(CASES)))
 def test_saved_prices_are_bams_in_any_batch(case, from_r, tmp_path):
     terms, discrete = CASES[case]

@@ -99,7 +99,6 @@ def from_r():
     return rscript("\n".join(lines), train=TRAIN, new=NEW)
 
 
-@pytest.mark.xdist_group("gam terms")
 @pytest.mark.filterwarnings("ignore:Priced .* beyond the training range")
 @pytest.mark.filterwarnings("ignore:.*nearly free insurance", "ignore:The other terms already")
 @pytest.mark.parametrize("case", range(len(CASES)), ids=[f"{f} {p or ''}" for f, p, _ in CASES])

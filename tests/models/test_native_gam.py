@@ -113,7 +113,6 @@ def from_r():
 
 
 @pytest.mark.r
-@pytest.mark.xdist_group("native terms")
 @pytest.mark.filterwarnings("ignore:Priced .* beyond the training range")
 @each_case
 def test_at_mgcvs_smoothing_the_fit_is_mgcvs(case, from_r):

@@ -10,7 +10,7 @@ from fairprice_r.cli import main
 from fairprice_r.studies import abt
 from fairprice_r.studies.doumont import data as doumont_data
 
-pytestmark = [pytest.mark.real_data, pytest.mark.xdist_group("abt_study")]
+pytestmark = [pytest.mark.real_data]
 
 
 @pytest.fixture(scope="module")

@@ -17,7 +17,6 @@ from fairprice_r.studies.doumont.methods import REMOVERS, Repair, premiums_of
 
 pytestmark = [
     pytest.mark.real_data,
-    pytest.mark.xdist_group("doumont"),
     pytest.mark.filterwarnings("ignore:Priced .* beyond the training"),
 ]
 

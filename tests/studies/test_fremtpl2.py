@@ -7,7 +7,7 @@ from sklearn.metrics import mean_absolute_error, mean_poisson_deviance, mean_squ
 from fairprice_r.studies import fremtpl2
 from fairprice_r.studies.fremtpl2 import data as fremtpl2_data
 
-pytestmark = [pytest.mark.real_data, pytest.mark.xdist_group("fremtpl2")]
+pytestmark = [pytest.mark.real_data]
 
 
 @pytest.fixture(scope="module")

@@ -16,7 +16,6 @@ from fairprice_r.studies.huang import data as huang_data
 from fairprice_r.studies.huang import glm as huang_glm
 from tests.support import rscript, worst_gap
 
-pytestmark = pytest.mark.xdist_group("huang")
 HERE = Path(__file__).parent
 IN_R = json.loads((HERE / "huang_summary.json").read_text())
 

@@ -13,7 +13,7 @@ from fairprice_r.studies.lin import gbm as lin_gbm
 from fairprice_r.studies.lin import simulation as lin_simulation
 from tests.support import fairprice_without_r, rscript, worst_gap
 
-pytestmark = [pytest.mark.r, pytest.mark.real_data, pytest.mark.xdist_group("lin")]
+pytestmark = [pytest.mark.r, pytest.mark.real_data]
 IN_R = json.loads((Path(__file__).parent / "lin_summary.json").read_text())
 
 
