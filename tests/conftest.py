@@ -30,6 +30,11 @@ def _lacking(item):
     return None
 
 
+def pytest_make_parametrize_id(val):
+    """Packed bytes hold the time, and workers must agree on the tests' names."""
+    return "bytes" if isinstance(val, bytes) else None
+
+
 def pytest_collection_modifyitems(items):
     """The slowest files first, so that no worker is left alone with one at the end."""
     items.sort(key=lambda item: not {"studies", "test_docs.py"} & set(item.path.parts))

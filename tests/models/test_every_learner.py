@@ -38,7 +38,7 @@ IN_R = {
 
 
 def each(needing_r):
-    marks = {n: [pytest.mark.xdist_group(n), *[pytest.mark.r] * (n in needing_r)] for n in LEARNERS}
+    marks = {n: [pytest.mark.r] * (n in needing_r) for n in LEARNERS}
     return pytest.mark.parametrize("name", [pytest.param(n, marks=m) for n, m in marks.items()])
 
 
