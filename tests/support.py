@@ -1,5 +1,6 @@
 """Synthetic portfolios, and R in a separate process as the independent witness."""
 
+import os
 import subprocess
 import sys
 import tempfile
@@ -79,9 +80,10 @@ def rscript(code, **frames):
 def without_r(code, *arguments):
     """Run Python where rpy2 cannot be imported and no R is on the path."""
     prelude = "import sys; sys.modules['rpy2'] = None\n"
+    threads = {name: value for name, value in os.environ.items() if name.endswith("_NUM_THREADS")}
     return subprocess.run(
         [sys.executable, "-c", prelude + code, *map(str, arguments)],
-        env={"PATH": "", "PYTHONPATH": str(ROOT), "PYTHONUTF8": "1"},
+        env={"PATH": "", "PYTHONPATH": str(ROOT), "PYTHONUTF8": "1"} | threads,
         capture_output=True,
         text=True,
     )

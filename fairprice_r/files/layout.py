@@ -16,6 +16,7 @@ from fairprice_r.errors import InputError, counted, listing, warn
 Row = Sequence[str]
 
 ROW_NAME = "row_name"
+_BLANKS = " \t\r\n\xa0\u200b\u202f\u3000"
 
 _NUMBER = re.compile(f"{pattern('.')}|{pattern(',')}")
 _TOTAL = re.compile(
@@ -133,8 +134,10 @@ def is_data(cells: pl.DataFrame, source: str) -> np.ndarray:
     kept = np.ones(cells.height, dtype=bool)
     if cells.width < 2:  # In a single column, an empty row is how a missing value looks.
         return kept
-    first = trimmed(cells[:, :1]).to_series()
-    some = trimmed(cells[suspects := first.is_in(["", first.name]).fill_null(False).arg_true()])
+    first = cells.to_series().str.strip_chars(_BLANKS)
+    if (suspects := ((first == "") | (first == first.name)).arg_true()).is_empty():
+        return kept
+    some = trimmed(cells[suspects])
     empty, repeats = (
         some.select(
             pl.all_horizontal(pl.nth(i).eq_missing(n) for i, n in enumerate(names))

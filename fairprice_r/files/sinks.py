@@ -2,7 +2,9 @@
 
 import gzip
 import io
+import os
 import threading
+import time
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -54,14 +56,19 @@ def _columnar(chunks: Iterator[pl.DataFrame], schema: pl.Schema, draft: Path, ki
     from polars.io.plugins import register_io_source
 
     waiting: Queue[pl.DataFrame | None] = Queue(2)
-    over = threading.Event()
+    over, idle = threading.Event(), threading.Event()
+    idle.set()
 
     def source(*_: Any) -> Iterator[pl.DataFrame]:
-        while not over.is_set():
-            with suppress(Empty):
-                if (frame := waiting.get(timeout=0.1)) is None:
-                    return
-                yield frame
+        idle.clear()
+        try:
+            while not over.is_set():
+                with suppress(Empty):
+                    if (frame := waiting.get(timeout=0.1)) is None:
+                        return
+                    yield frame
+        finally:
+            idle.set()
 
     table = register_io_source(source, schema=schema, validate_schema=True)
     # polars pulls its chunks. It does so in another thread, so that this one hears signals.
@@ -80,8 +87,12 @@ def _columnar(chunks: Iterator[pl.DataFrame], schema: pl.Schema, draft: Path, ki
                 else:
                     break
             sink.result()
-        finally:
+        except BaseException:
+            # A thread of polars' that is still in Python when the process ends would abort it.
             over.set()
+            idle.wait(2)
+            time.sleep(0.1)
+            raise
 
 
 def _text(chunks: Iterator[pl.DataFrame], draft: Path, suffix: str, name: str) -> None:
@@ -101,6 +112,8 @@ def _text(chunks: Iterator[pl.DataFrame], draft: Path, suffix: str, name: str) -
                     null_value='""' if frame.width == 1 else "",
                 )
                 file.write(data := buffer.getvalue())
+                if hasattr(os, "posix_fadvise"):  # Start on the disk now, not in the last flush.
+                    os.posix_fadvise(plain.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
                 if any(mark in data for mark in (b"=", b"(", b"|", b"!")):
                     found = _formulas(frame, with_header=not number)
                     formulas, example = formulas + len(found), example or found.first() or ""

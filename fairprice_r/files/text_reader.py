@@ -60,7 +60,8 @@ class TextReader:
             names = names or layout.column_names(cells, dialect.header[skip:])
             _refuse_strays(cells, names, dialect)
             cells = cells[list(names)].rename(names)
-            cells = cells.filter(layout.is_data(cells, self.source))
+            kept = layout.is_data(cells, self.source)
+            cells = cells if kept.all() else cells.filter(kept)
             strict = [name for name in cells.columns if is_among(name, needed)]
             if last and layout.may_have_footer(cells):
                 trial = Respeller(self.decimal, dialect.separator)(layout.trimmed(cells), ())
@@ -80,8 +81,9 @@ class TextReader:
             )
             commas = [plain[n] for n in strict if n in plain and respell.marks.get(n) == ","]
             unclear = [name for name in unplain if name not in plain]
-            values = cells.with_columns(*plain).drop(unclear)
-            yield Chunk(_with_gaps(cells.with_columns(commas)), _with_gaps(values))
+            given = _with_gaps(cells)
+            values = given.with_columns(*_with_gaps(plain)).drop(unclear)
+            yield Chunk(given.with_columns(values[column.name] for column in commas), values)
             if size > 0 and last and block and not block.endswith((b"\n", b"\r")):
                 warn(f"{self.source} has no line ending after its last row. Was it cut short?")
             if not last:
@@ -113,4 +115,4 @@ def _refuse_strays(cells: pl.DataFrame, names: dict[str, str], dialect: Dialect)
 
 
 def _with_gaps(cells: pl.DataFrame) -> pl.DataFrame:
-    return cells.with_columns(c.replace("", None) for c in cells if c.str.len_bytes().min() == 0)
+    return cells.with_columns(c.replace("", None) for c in cells if (c == "").any())

@@ -77,7 +77,8 @@ def test_one_column_is_never_read_with_two_decimal_marks():
     assert later.values["b"][-1] == "12500"
 
 
-def test_columns_pass_through_as_they_were(run):
+def test_columns_pass_through_as_they_were(run, monkeypatch):
+    monkeypatch.setattr(streaming, "BLOCK_BYTES", 60_000)
     odd = {
         "Id": ["007"] + ["8"] * 1499,
         "Card": ["9223372036854775809", "1234567890123456789"] * 750,
@@ -204,6 +205,7 @@ def test_an_earlier_file_survives(tmp_path, large, fate):
         process.returncode == {"SIGKILL": -9, "SIGTERM": 143, "SIGINT": 130, "full disk": 2}[fate]
     )
     assert "Traceback" not in said
+    assert "FATAL" not in said
     assert out.read_text() == "earlier"
     assert bool(list(tmp_path.glob(".*"))) == (fate == "SIGKILL")
 
