@@ -70,5 +70,6 @@ repository=$("$python" -c 'import pathlib; print(pathlib.Path.cwd().as_uri())')
 for kind in plain r; do
     check_demo wheel $kind "file://$wheel"
     check_demo "source archive" $kind "file://$(echo "$work"/*.tar.gz)"
-    check_demo "git URL" $kind "git+$repository"
+    # pip 23 wants a host in a named URL.
+    check_demo "git URL" $kind "git+${repository/file:\/\//file://localhost}"
 done
