@@ -20,7 +20,7 @@ def part(findings: Findings, ranked: list[str]) -> Part:
         evidence.years[rows],
         evidence.at_total_of(evidence.actual, rows),
     )
-    own, features = {first: prices[first]}, evidence.ordinary()
+    own, features = {first: prices[first]}, evidence.ordinary
     losses = metrics.accuracy(y, prices, weights=w, power=power).drop("deviance_total", "balance")
     kind = "Poisson deviance" if power == 1 else f"Tweedie deviance of power {power:g}"
     note = (

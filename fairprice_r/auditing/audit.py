@@ -70,7 +70,7 @@ def audit(
         findings = Findings.of(evidence, judged)
     failures = [
         f"{line['premium']}: {one.text}" + f" (it is {line[one.figure]:.4g})" * bool(one.side)
-        for line in findings.figures().to_dicts()
+        for line in findings.figures.to_dicts()
         for one in thresholds
         if line["premium"] in judged and one.is_met(line)
     ]

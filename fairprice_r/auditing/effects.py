@@ -88,7 +88,7 @@ class Estimator:
         return _clearest([overall, *local]), price
 
     def _parts(self) -> Iterator[tuple[str, np.ndarray]]:
-        for column in self.evidence.ordinary()[self.sample.some]:
+        for column in self.evidence.ordinary[self.sample.some]:
             cell = pooling.of(column.name, column, self.sample.w, 10)
             for code, level in enumerate(cell.levels):
                 yield f"{column.name} {level}", cell.codes == code

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -114,6 +115,7 @@ class Evidence:
         is_word = label[:1].isalpha() and len(label) > 3 and label.lower() not in ("true", "false")
         return label if is_word else f"{self.attribute} {label}"
 
+    @cached_property
     def ordinary(self) -> pl.DataFrame:
         """The features that the best estimate reads, but for the protected ones."""
         read = self.contents.models["best_estimate"].columns - self.contents.groups.columns

@@ -10,7 +10,7 @@ from fairprice_r.tariff.learners import loss_power
 def part(findings: Findings) -> Part:
     evidence, tables, (first, other) = findings.evidence, findings.tables, findings.pair
     shares = ("direct_effect", "proxy_effect", "demographic_unfairness", "proxy_discrimination")
-    figures = findings.figures()
+    figures = findings.figures
     note = (
         "direct and proxy say whether one was established: the summary tells no from uncertain. "
         "ratio is the highest group's mean price over the lowest's. masp is the largest gap "

@@ -1,6 +1,7 @@
 """The figures on which an audit's answers rest, for every price."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -81,7 +82,7 @@ class Findings:
                 tariff, evidence.frame[flipped], weights=w[flipped], resamples=RESAMPLES
             ),
         }
-        features, own = evidence.ordinary(), [name for name in judged if name in blind]
+        features, own = evidence.ordinary, [name for name in judged if name in blind]
         if own and features.width:
             tables["proxy_attribution"] = pl.concat(
                 _attribution(name, blind[name], rests[name], features, w) for name in own
@@ -143,6 +144,7 @@ class Findings:
             prices.pop(before), prices, evidence.group, weights=evidence.years
         )
 
+    @cached_property
     def figures(self) -> pl.DataFrame:
         """A row for each price, and a column for each figure that a threshold can test."""
         evidence, lines = self.evidence, []

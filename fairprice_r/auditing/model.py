@@ -21,7 +21,7 @@ def part(evidence: Evidence, proxies: list[str]) -> tuple[Part, list[str]]:
         for name, summary in contents.summaries["best_estimate"].items()
     ]
     text.append("Unless a chart names other premiums, it is of the best estimate.")
-    sections, ranked = [], evidence.ordinary().columns
+    sections, ranked = [], evidence.ordinary.columns
     if evidence.actual is not None:
         rows = evidence.tested
         table = explain.permutation_importance(

@@ -23,7 +23,7 @@ def part(findings: Findings, ranked: list[str]) -> Part:
         Section("shifts", f"{title}, in per cent", shifts, "", charts.premium_shifts, _SHIFTS),
         Section("shifts_in_money", f"{title}, in the price's own unit", shifts, "", money, _SHIFTS),
     ]
-    features = evidence.ordinary()
+    features = evidence.ordinary
     for name in ranked[:_FEATURES]:
         table = _shifts_within_groups(findings, own, prices[other], features[name])
         title = f"To {other}, by {name} and {evidence.attribute}"

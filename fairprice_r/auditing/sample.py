@@ -24,7 +24,7 @@ class Sample:
         self.some = order[wanted]
         self.w, self.codes = evidence.years[self.some], codes[wanted]
         rows, first = evidence.rows.take(self.some), np.arange(len(self.some)) % 2 == 0
-        columns = [rows[name] for name in evidence.ordinary().columns]
+        columns = [rows[name] for name in evidence.ordinary.columns]
         self.halves = (first, ~first)
         self.levelled = [i for i, values in enumerate(columns) if isinstance(values, Factor)]
         self.values = np.column_stack(

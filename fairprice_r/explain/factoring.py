@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations
 
 import numpy as np
@@ -76,8 +77,12 @@ class Factored:
         parts = self.contents.models[self.premium.model].parts.values()
         return any(isinstance(part, Tables) for part in parts)
 
+    @cached_property
+    def _base(self) -> dict[str, Axis]:
+        return base_axes(self.contents)
+
     def log_price(self, axes: list[Axis]) -> Floats:
-        rows = grid(base_axes(self.contents), axes)
+        rows = grid(self._base, axes)
         with np.errstate(all="ignore"):
             prices = self.premium.unbalanced(rows, self.contents.pricing_models)
             logs = np.log(prices * self.premium.scale).reshape([len(a.points) for a in axes])

@@ -39,9 +39,9 @@ def breakdown(
     probe = Probe(tariff, premium, "log")
     own, base = probe.draw(policy, None, 1, seed).rows, grid(base_axes(probe.contents), [])
     protected = [name for name in probe.names if name in probe.contents.groups.columns]
-    players = [[name] for name in probe.names if name not in protected] + [protected][
-        : len(protected)
-    ]
+    players = [[name] for name in probe.names if name not in protected]
+    if protected:
+        players.append(protected)
     count, random = len(players), np.random.default_rng(seed)
     if math.factorial(count) <= _MOST_ORDERS:
         turns = np.array(list(permutations(range(count))), dtype=int)

@@ -6,19 +6,13 @@ import numpy as np
 
 from fairprice_r.data.rows import Rows
 from fairprice_r.errors import InputError
-from fairprice_r.fairness.premium import Models, Premium, Setting, mixed
-from fairprice_r.record import FloatArray, Floats
+from fairprice_r.fairness.premium import Mixture, Models, Setting, mixed
+from fairprice_r.record import Floats
 
 
-class DiscriminationFree(Premium):
+class DiscriminationFree(Mixture):
     meaning = "the best estimate averaged over the groups, with the same shares for everyone"
     name: Literal["discrimination_free"] = "discrimination_free"
-    shares: FloatArray
-
-    @classmethod
-    def learn(cls, setting: Setting) -> Self:
-        setting.fit(cls.model, setting.rows)
-        return cls(shares=setting.shares())
 
     def unbalanced(self, rows: Rows, models: Models) -> Floats:
         return mixed(models.by_group(rows), self.shares)

@@ -5,19 +5,13 @@ from typing import Literal, Self
 import numpy as np
 
 from fairprice_r.data.rows import Rows
-from fairprice_r.fairness.premium import Models, Premium, Setting, mixed
-from fairprice_r.record import FloatArray, Floats
+from fairprice_r.fairness.premium import Mixture, Models, Setting, mixed
+from fairprice_r.record import Floats
 
 
-class NoProtectedEffect(Premium):
+class NoProtectedEffect(Mixture):
     meaning = "the best estimate's log averaged over the groups, rescaled to the observed total"
     name: Literal["no_protected_effect"] = "no_protected_effect"
-    shares: FloatArray
-
-    @classmethod
-    def learn(cls, setting: Setting) -> Self:
-        setting.fit(cls.model, setting.rows)
-        return cls(shares=setting.shares())
 
     def unbalanced(self, rows: Rows, models: Models) -> Floats:
         return np.exp(mixed(models.by_group(rows, lambda rates, _: np.log(rates)), self.shares))

@@ -14,7 +14,7 @@ from fairprice_r.data.rows import Rows
 from fairprice_r.errors import InputError
 from fairprice_r.fairness.groups import Groups
 from fairprice_r.fairness.repairs import Method
-from fairprice_r.record import Floats, Integers, Record
+from fairprice_r.record import FloatArray, Floats, Integers, Record
 from fairprice_r.scoring.classifier import Classifier
 from fairprice_r.scoring.model import Model
 
@@ -153,3 +153,14 @@ class Premium(Record):
                 f"is {prices.min():.4g} and must stay above 0. Use --balance proportional."
             )
         return self.but(shift=shift)
+
+
+class Mixture(Premium):
+    """A premium that averages over the groups, with the training portfolio's shares."""
+
+    shares: FloatArray
+
+    @classmethod
+    def learn(cls, setting: Setting) -> Self:
+        setting.fit(cls.model, setting.rows)
+        return cls.model_validate({"shares": setting.shares()})

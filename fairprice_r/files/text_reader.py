@@ -64,8 +64,8 @@ class TextReader:
             cells = cells if kept.all() else cells.filter(kept)
             strict = [name for name in cells.columns if is_among(name, needed)]
             if last and layout.may_have_footer(cells):
-                trial = Respeller(self.decimal, dialect.separator)(layout.trimmed(cells), ())
-                trial = layout.trimmed(cells).with_columns(*trial)
+                trial = layout.trimmed(cells)
+                trial = trial.with_columns(*Respeller(self.decimal, dialect.separator)(trial, ()))
                 cells = cells.head(layout.rows_above_footer(trial, self.source, partial=number > 0))
             # The first block is read in full, so that what it shows of the numbers binds the rest.
             unplain = (

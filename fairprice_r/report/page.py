@@ -2,7 +2,6 @@
 
 import base64
 import json
-import math
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -12,7 +11,7 @@ from typing import Any
 
 import polars as pl
 
-from fairprice_r import progress
+from fairprice_r import progress, record
 from fairprice_r.data.display import cell
 from fairprice_r.errors import InputError, listing
 from fairprice_r.files.folders import write_text
@@ -87,7 +86,7 @@ class Report:
     def to_dict(self) -> dict[str, Any]:
         """The page's statements and figures, as JSON can hold them."""
         tables = {
-            name: [{k: _finite(v) for k, v in row.items()} for row in table.to_dicts()]
+            name: [{k: record.cell(v) for k, v in row.items()} for row in table.to_dicts()]
             for name, table in self.tables.items()
         }
         statements = [vars(s) for part in self.parts for s in part.statements]
@@ -148,7 +147,3 @@ class Report:
 def check_name(path: Path) -> None:
     if path.suffix.lower() not in (".html", ".htm", ".json", ".xlsx"):
         raise InputError(f"A report's name must end in .html, .json or .xlsx, unlike {path}.")
-
-
-def _finite(value: Any) -> Any:
-    return None if isinstance(value, float) and not math.isfinite(value) else value

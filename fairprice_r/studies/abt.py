@@ -21,9 +21,9 @@ from fairprice_r.studies.doumont.data import (
     FEATURES,
     FORMULA,
     SEED,
-    Split,
     split,
 )
+from fairprice_r.studies.splits import Split
 from fairprice_r.studies.study import Section, Study
 
 _TREES, _QUICK_TREES = 100, 20

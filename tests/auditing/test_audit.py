@@ -63,7 +63,7 @@ def test_no_proxy_raises_no_alarm(case, seed):
         data = data.with_columns(pl.col("Vehicle").shuffle(seed))
     if case == "boosted":
         spec = SPEC | {"formula": "Claims ~ Gender + Vehicle + Region + Age", "model": "lightgbm"}
-    assert not findings(data, spec).figures()["proxy"].any()
+    assert not findings(data, spec).figures["proxy"].any()
 
 
 def test_prices_from_another_system():
@@ -72,7 +72,7 @@ def test_prices_from_another_system():
     men = np.where(DEMO["Gender"] == "Male", 1.08, 1)
     data = DEMO.with_columns(direct=blind * men, proxied=blind * loading, unaware=blind + 40)
     found = findings(data, columns=["direct", "proxied", "unaware"])
-    figures = found.figures().head(3)
+    figures = found.figures.head(3)
     assert figures["premium"].to_list() == ["direct", "proxied", "unaware (given)"]
     assert figures["direct"].to_list() == [True, False, False]
     assert figures["proxy"].to_list() == [False, True, False]

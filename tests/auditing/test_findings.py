@@ -81,7 +81,7 @@ def test_a_feature_that_gives_the_group_away_leaves_direct_use_unknown():
     data = portfolio(2000).with_columns(Car=pl.col("Sex") + "'s", Ours=loaded(MALE, 1.2))
     found = findings(data, "Ours", model="lightgbm", params={})
     assert answers(found)[0] == "Cannot tell"
-    assert found.figures()["direct_effect"][0] is None
+    assert found.figures["direct_effect"][0] is None
 
 
 def test_a_small_group_among_many_is_judged_by_itself():

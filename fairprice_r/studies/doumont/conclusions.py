@@ -8,6 +8,7 @@ import polars as pl
 from fairprice_r.studies.doumont.criteria import criteria
 from fairprice_r.studies.doumont.measures import SCENARIOS, Figures
 from fairprice_r.studies.doumont.methods import ZEROED
+from fairprice_r.studies.splits import verdict
 from fairprice_r.studies.study import Section
 
 _BEST, _UNAWARE, _REMOVER = "best_estimate", "unaware", "correlation_remover"
@@ -159,9 +160,3 @@ def section(ours: Figures, others: list[Figures], parity: float) -> Section:
         "thresholds in brackets are ours, where the thesis judges by eye. Mixed means that the "
         "split, or the noise of the cheaper EBM, decides.",
     )
-
-
-def verdict(true: int, splits: int) -> str:
-    if 5 * true >= 4 * splits:
-        return "holds"
-    return "fails" if 5 * true <= splits else "mixed"

@@ -8,8 +8,9 @@ from matplotlib.figure import Figure
 import fairprice_r as fp
 from fairprice_r.charts import shapes
 from fairprice_r.charts.canvas import percent
-from fairprice_r.studies.doumont.data import EXPOSURE, PROTECTED, Split
+from fairprice_r.studies.doumont.data import EXPOSURE, PROTECTED
 from fairprice_r.studies.doumont.methods import ZEROED, Methods, Price, priced
+from fairprice_r.studies.splits import Split
 from fairprice_r.studies.study import Section
 
 _SEXES = ("female", "male")

@@ -1,13 +1,13 @@
 """The data, the split and the learners that every chapter of Doumont's study shares."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
 from sklearn.model_selection import train_test_split
 
 import fairprice_r as fp
+from fairprice_r.studies.splits import Split
 
 CLAIMS, EXPOSURE, PROTECTED = "nclaims", "expo", "sex"
 FEATURES = ["coverage", "fuel", "use", "fleet", "sex", "ageph", "agec", "power"]
@@ -15,12 +15,6 @@ FORMULA = f"{CLAIMS} ~ {' + '.join(FEATURES)}"
 NUMBERS = ["ageph", "agec", "power"]
 # The thesis's year, fixed before any result was seen.
 SEED = 2024
-
-
-@dataclass(frozen=True)
-class Split:
-    train: pl.DataFrame
-    test: pl.DataFrame
 
 
 def split(seed: int = SEED) -> Split:

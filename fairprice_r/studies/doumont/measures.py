@@ -7,8 +7,9 @@ import polars as pl
 
 import fairprice_r as fp
 from fairprice_r.studies.doumont import curves
-from fairprice_r.studies.doumont.data import EXPOSURE, NUMBERS, PROTECTED, Split, deviance
+from fairprice_r.studies.doumont.data import EXPOSURE, NUMBERS, PROTECTED, deviance
 from fairprice_r.studies.doumont.methods import ZEROED, Methods, Price, Repair, priced
+from fairprice_r.studies.splits import Split
 
 Figures: TypeAlias = dict[str, dict[str, float]]
 

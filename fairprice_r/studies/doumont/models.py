@@ -11,7 +11,8 @@ import fairprice_r as fp
 from fairprice_r import progress
 from fairprice_r.charts import shapes
 from fairprice_r.studies.doumont import data as setting
-from fairprice_r.studies.doumont.data import CLAIMS, EXPOSURE, FEATURES, Split, deviance
+from fairprice_r.studies.doumont.data import CLAIMS, EXPOSURE, FEATURES, deviance
+from fairprice_r.studies.splits import Split
 from fairprice_r.studies.study import Figure, Section, beside
 
 # Each model's test deviance, and its mean seconds per fit in cross-validation (Table 2.1).

@@ -10,7 +10,8 @@ import fairprice_r as fp
 from fairprice_r.charts import shapes
 from fairprice_r.scoring.deviance import rise
 from fairprice_r.studies.fremtpl2 import models
-from fairprice_r.studies.fremtpl2.data import SEED, Split, split
+from fairprice_r.studies.fremtpl2.data import SEED, split
+from fairprice_r.studies.splits import Split
 from fairprice_r.studies.study import Section, Study
 
 _QUICK_ROWS = 100_000

@@ -1,23 +1,16 @@
 """freMTPL2freq as the project's first exercise prepares and splits it."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import polars as pl
 
 import fairprice_r as fp
+from fairprice_r.studies.splits import Split
 
 SEED = 0
 FEATURES = [
     *("VehPower", "VehAge", "VehBrand", "VehGas", "Region"),
     *("logDrivAge", "logBonusMalus", "logDensity"),
 ]
-
-
-@dataclass(frozen=True)
-class Split:
-    train: pl.DataFrame
-    test: pl.DataFrame
 
 
 def prepare(raw: pl.DataFrame) -> pl.DataFrame:

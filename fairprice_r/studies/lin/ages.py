@@ -5,7 +5,8 @@ import polars as pl
 
 from fairprice_r.studies.lin import gam as lin_gam
 from fairprice_r.studies.lin import gbm as lin_gbm
-from fairprice_r.studies.lin.data import BEST, Claim, Split, accuracy, judged, years
+from fairprice_r.studies.lin.data import BEST, Claim, accuracy, judged, years
+from fairprice_r.studies.splits import Split
 from fairprice_r.studies.study import Section
 
 _AGE = pl.col("Age")

@@ -1,7 +1,6 @@
 """The split and the measures that every part of Lin's study shares."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ import polars as pl
 
 import fairprice_r as fp
 from fairprice_r.r import bridge
+from fairprice_r.studies.splits import Split
 from fairprice_r.studies.study import Section
 
 BEST, UNAWARE, FREE = PREMIUMS = "best_estimate", "unaware", "discrimination_free"
@@ -20,12 +20,6 @@ PAIRS = {
 """The prices that R² compares, the reference first."""
 Claim = tuple[str, bool, str]
 """What the thesis says, whether that is so here, and our figures."""
-
-
-@dataclass(frozen=True)
-class Split:
-    train: pl.DataFrame
-    test: pl.DataFrame
 
 
 def split() -> Split:

@@ -8,7 +8,8 @@ import polars as pl
 
 import fairprice_r as fp
 from fairprice_r.charts import shapes
-from fairprice_r.studies.lin.data import Claim, Split, judged
+from fairprice_r.studies.lin.data import Claim, judged
+from fairprice_r.studies.splits import Split
 from fairprice_r.studies.study import Section
 
 _ORDER = "Bonus Age Density Group1 Gender Occupation Group2 Type Poldur Value".split()  # noqa: SIM905

@@ -7,7 +7,8 @@ import polars as pl
 
 import fairprice_r as fp
 from fairprice_r.resources import resource
-from fairprice_r.studies.lin.data import BEST, FREE, UNAWARE, Split, losses, r_squared
+from fairprice_r.studies.lin.data import BEST, FREE, UNAWARE, losses, r_squared
+from fairprice_r.studies.splits import Split
 from fairprice_r.studies.study import Figure, Section, beside
 
 SPEC = tomllib.loads(resource("data", "specs", "lin.toml").read_text(encoding="utf-8"))

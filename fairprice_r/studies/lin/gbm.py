@@ -12,11 +12,11 @@ from fairprice_r.studies.lin.data import (
     FREE,
     PREMIUMS,
     UNAWARE,
-    Split,
     accuracy,
     r_squared,
     years,
 )
+from fairprice_r.studies.splits import Split
 from fairprice_r.studies.study import Figure, Section, beside
 
 SPEC: dict[str, Any] = {
@@ -98,10 +98,11 @@ def refitted(data: Split, model: str = "lightgbm") -> pl.DataFrame:
 
 def sections(boosted: Boosted, gam: fp.Tariff, data: Split, quick: bool) -> list[Section]:
     search, tuned = _search(data, quick)
-    found = [search, _final("lightgbm", boosted.price(data.test), data)]
+    as_published = boosted.price(data.test)
+    found = [search, _final("lightgbm", as_published, data)]
     prices = {
         "GAM": gam.price(data.test, PREMIUMS),
-        "LightGBM, published settings": boosted.price(data.test),
+        "LightGBM, published settings": as_published,
         "LightGBM, cross-validated": tuned.price(data.test, PREMIUMS),
     }
     note = "Cut by --quick: the two final models in R's gbm." if quick else ""

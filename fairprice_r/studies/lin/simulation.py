@@ -20,10 +20,10 @@ from fairprice_r.studies.lin.data import (
     PAIRS,
     PREMIUMS,
     UNAWARE,
-    Split,
     accuracy,
     r_squared,
 )
+from fairprice_r.studies.splits import Split, verdict
 from fairprice_r.studies.study import Figure, Section, beside
 
 # A split serves two simulations. Cheaper boosters would save as much, but their noise lowers R².
@@ -176,6 +176,4 @@ def verdicts(runs: pl.DataFrame) -> pl.DataFrame:
 
 
 def _verdict(true: int, count: int) -> str:
-    if count < 10:
-        return "too few"
-    return "holds" if 5 * true >= 4 * count else "fails" if 5 * true <= count else "mixed"
+    return "too few" if count < 10 else verdict(true, count)
