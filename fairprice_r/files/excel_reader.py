@@ -9,6 +9,7 @@ from fairprice_r.data.numerals import Respeller, without_missing
 from fairprice_r.errors import InputError, warn
 from fairprice_r.files import layout
 from fairprice_r.files.choice import choose
+from fairprice_r.files.chunk import Chunk
 from fairprice_r.files.inference import EXACT_INTEGERS, typed
 
 if TYPE_CHECKING:
@@ -19,7 +20,7 @@ _MOMENT = r"^[0-9]{4}-[0-9]{2}-[0-9]{2} [0-9]{2}:[0-9]{2}:[0-9]{2}(\.[0-9]+)?$"
 
 def read_workbook(
     data: bytes, source: str, *, sheet: str | int | None, decimal: str | None
-) -> tuple[pl.DataFrame, pl.DataFrame]:
+) -> Chunk:
     """The table with its text cells kept as text, and with the numbers among them read."""
     import fastexcel
 
@@ -56,7 +57,7 @@ def read_workbook(
         if (values[column.name].is_not_null() & numbers[column.name].head(count).is_null()).any()
         and values[column.name].dtype in (pl.Int64, pl.Float64, pl.String)
     ]
-    return values.with_columns(codes), values
+    return Chunk(values.with_columns(codes), values)
 
 
 def _tables(book: "ExcelReader", source: str) -> list[str]:

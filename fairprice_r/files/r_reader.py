@@ -10,6 +10,7 @@ import polars as pl
 
 from fairprice_r.errors import InputError, listing
 from fairprice_r.files.choice import choose
+from fairprice_r.files.chunk import Chunk
 from fairprice_r.files.layout import ROW_NAME, unused
 
 _VECTORS = ("LGL", "INT", "REAL", "STR")
@@ -19,18 +20,19 @@ _NA_PAYLOAD = 1954  # The low word of the NaN that R calls NA.
 
 def read_r(
     data: bytes, *, sheet: str | int | None, encoding: str | None, remedy: str = "--sheet NAME"
-) -> pl.DataFrame:
+) -> Chunk:
     """Read an .rda or .rds. Tables inside lists are named by their path, as in damage.paid."""
     from fairprice_r.files.r_parser import DAMAGED, parse
 
     parsed = parse(data)
     try:
-        return _chosen(_Object(parsed.object, encoding, parsed.extra.encoding), sheet, remedy)
+        table = _chosen(_Object(parsed.object, encoding, parsed.extra.encoding), sheet, remedy)
     except InputError:
         raise
     except (AttributeError, LookupError, TypeError, ValueError, pl.exceptions.PolarsError) as error:
         # Damage can leave objects that parse, but are not shaped as R shapes them.
         raise InputError(DAMAGED) from error
+    return Chunk(table, table)
 
 
 def _chosen(root: "_Object", sheet: str | int | None, remedy: str) -> pl.DataFrame:

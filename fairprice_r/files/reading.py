@@ -8,6 +8,7 @@ from typing import Any
 import polars as pl
 
 from fairprice_r.errors import InputError, listing, suggestion
+from fairprice_r.files.chunk import Chunk
 from fairprice_r.files.excel_reader import read_workbook
 from fairprice_r.files.formats import READABLE, Format, extension
 from fairprice_r.files.inference import typed
@@ -70,7 +71,7 @@ class Reader:
         source, suffix = Path(self.name).name, extension(self.path)
         return TextReader(source, suffix, self.encoding, self.separator, self.decimal)
 
-    def workbook(self) -> tuple[pl.DataFrame, pl.DataFrame]:
+    def workbook(self) -> Chunk:
         data, source = self.path.read_bytes(), Path(self.name).name
         return read_workbook(data, source, sheet=self.sheet, decimal=self.decimal)
 
@@ -78,9 +79,9 @@ class Reader:
         """Any format but text. A workbook, an R file and an Arrow stream are read whole."""
         path = self.path
         if self.kind == "excel":
-            return self.workbook()[1].lazy()
+            return self.workbook().values.lazy()
         if self.kind == "r":
-            return read_r(path.read_bytes(), sheet=self.sheet, encoding=self.encoding).lazy()
+            return read_r(path.read_bytes(), sheet=self.sheet, encoding=self.encoding).values.lazy()
         with path.open("rb") as file:
             if self.kind == "arrow" and file.read(4) == b"\xff\xff\xff\xff":
                 return pl.read_ipc_stream(path.read_bytes()).lazy()

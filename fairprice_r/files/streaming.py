@@ -11,9 +11,9 @@ from fairprice_r import progress
 from fairprice_r.data.cells import fold, is_among, pick
 from fairprice_r.errors import InputError, listing
 from fairprice_r.files import reading
+from fairprice_r.files.chunk import Chunk
 from fairprice_r.files.common_types import cast, common, from_text
 from fairprice_r.files.inputs import File
-from fairprice_r.files.text_reader import Chunk
 
 CHUNK_ROWS, BLOCK_BYTES = 1 << 17, 1 << 23
 
@@ -128,9 +128,9 @@ class Stream:
                     done = file.tell()
             return
         if reader.kind == "excel":
-            given, values = reader.workbook()
-            read = [column for column in values if is_among(column.name, needed)]
-            yield Chunk(given.with_columns(read), values), size
+            sheet = reader.workbook()
+            read = [column for column in sheet.values if is_among(column.name, needed)]
+            yield replace(sheet, given=sheet.given.with_columns(read)), size
             return
         with reading.damage(reader.kind):
             table = reader.scan()

@@ -1,7 +1,7 @@
 """Reading a text table, whole or a block at a time."""
 
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import BinaryIO
 
 import polars as pl
@@ -11,6 +11,7 @@ from fairprice_r.data.numerals import SPACERS, Respeller
 from fairprice_r.errors import InputError, warn
 from fairprice_r.files import layout
 from fairprice_r.files.blocks import whole_rows
+from fairprice_r.files.chunk import Chunk
 from fairprice_r.files.decoding import count, pieces
 from fairprice_r.files.delimited import split, unwrapped
 from fairprice_r.files.dialect import HEAD_BYTES, Dialect, detect
@@ -18,16 +19,6 @@ from fairprice_r.files.dialect import HEAD_BYTES, Dialect, detect
 _USUAL = {".csv": ",", ".tsv": "\t", ".txt": " "}
 # Without one of these, and without a comma, a cell can be read as it stands.
 _MARKS = (*SPACERS, "=", "\u2212", "\u200b")
-
-
-@dataclass(frozen=True)
-class Chunk:
-    """Some rows of a table."""
-
-    given: pl.DataFrame
-    """As in the file, but for decimal commas in the columns that were asked for."""
-    values: pl.DataFrame
-    """With the columns that were asked for made plain, and without others that are unclear."""
 
 
 class TextReader:

@@ -37,7 +37,8 @@ def load_dataset(name: str) -> pl.DataFrame:
     dataset, path = catalogue().get(name), _path(name)
     with naming(path):
         data = path.read_bytes()
-        table = read_r(data, sheet=part or None, encoding=None, remedy=f"the name {name}.TABLE")
+        remedy = f"the name {name}.TABLE"
+        table = read_r(data, sheet=part or None, encoding=None, remedy=remedy).values
     if dataset and not is_pinned_edition(dataset, data):
         warn(
             f"{path} ({table.height:,} rows) is not the edition of {name} that the studies use, "
