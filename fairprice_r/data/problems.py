@@ -1,15 +1,77 @@
 """Rows that break a rule, told as one error or as a table of reasons."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, replace
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import polars as pl
 
-from fairprice_r.data.frames import label
+from fairprice_r.data.frames import Frame, is_pandas, label
 from fairprice_r.errors import InputError, counted, listing
 from fairprice_r.record import Integers
+
+Table: TypeAlias = Literal["data", "claims"]
+Locator: TypeAlias = Callable[[int], str]
+"""Says where the user's own program shows the row at a position, as in "on line 24", or ""."""
+
+_LOCATORS: dict[Table, ContextVar[Locator | None]] = {
+    "data": ContextVar("data", default=None),
+    "claims": ContextVar("claims", default=None),
+}
+
+
+def row_name(position: int, table: Table = "data", of: str = "") -> str:
+    """Name a row in a message: counted from 1, and as the user's own program shows it.
+
+    >>> with located(lambda position: f"on line {position + 2}"):
+    ...     row_name(22), row_name(22, of="book.csv"), row_name(22, "claims")
+    ('row 23, on line 24', 'row 23 of book.csv, on line 24', 'row 23')
+    """
+    name = f"row {position + 1:,} of {of}" if of else f"row {position + 1:,}"
+    locator = _LOCATORS[table].get()
+    place = locator(int(position)) if locator else ""
+    return f"{name}, {place}" if place else name
+
+
+@contextmanager
+def located(locator: Locator | None, table: Table = "data") -> Iterator[None]:
+    """Have `row_name` ask `locator` about the rows of this table."""
+    token = _LOCATORS[table].set(locator)
+    try:
+        yield
+    finally:
+        _LOCATORS[table].reset(token)
+
+
+@contextmanager
+def rows_of(data: Frame, claims: "Frame | None" = None) -> Iterator[None]:
+    """Have `row_name` give the index labels of pandas frames. Other frames change nothing."""
+    frames: dict[Table, Any] = {"data": data, "claims": claims}
+    with ExitStack() as stack:
+        for table, frame in frames.items():
+            if is_pandas(frame):
+                stack.enter_context(located(_by_label(frame.index), table))
+        yield
+
+
+def _by_label(index: Any) -> Locator:
+    def locate(position: int) -> str:
+        if position >= len(index) or _counts_from_zero(index):
+            return ""
+        found = index[position]
+        parts = found if isinstance(found, tuple) else [found]
+        return f"with the index label {listing(map(_quote, parts))}"
+
+    return locate
+
+
+def _counts_from_zero(index: Any) -> bool:
+    import pandas as pd
+
+    return bool(index.equals(pd.RangeIndex(len(index))))
 
 
 @dataclass(frozen=True)
@@ -26,12 +88,12 @@ class Problem:
         """The same problem, where its rows were picked from `positions` of a larger table."""
         return replace(self, positions=positions[self.positions])
 
-    def describe(self) -> str:
+    def describe(self, table: Table = "data") -> str:
         shown = ""
         if self.values is not None:
             distinct = self.values.unique(maintain_order=True)
             shown = ": " + listing(map(_quote, distinct.head(5))) + (", ..." * (len(distinct) > 5))
-        first = f"row {self.positions[0] + 1:,}"
+        first = row_name(self.positions[0], table)
         many = len(self.positions) > 1
         where = f"{counted(len(self.positions))}, the first is {first}" if many else first
         return f"{self.column} {self.fault}{shown} ({where})." + (self.hint and f"\n{self.hint}")
@@ -65,9 +127,10 @@ class BadRowsError(InputError):
     remedy = ""
 
 
-def refuse(problems: Sequence[Problem], remedy: str) -> None:
+def refuse(problems: Sequence[Problem], remedy: str, table: Table = "data") -> None:
     if problems:
-        error = BadRowsError("\n".join([*(problem.describe() for problem in problems), remedy]))
+        lines = [problem.describe(table) for problem in problems]
+        error = BadRowsError("\n".join([*lines, remedy]))
         error.problems, error.remedy = problems, remedy
         raise error
 
