@@ -16,6 +16,7 @@ from fairprice_r.auditing.findings import Findings
 from fairprice_r.auditing.thresholds import Threshold
 from fairprice_r.data.fingerprint import of_arrays
 from fairprice_r.data.frames import Frame
+from fairprice_r.data.problems import rows_of
 from fairprice_r.errors import InputError, listing
 from fairprice_r.metrics import pooling
 from fairprice_r.metrics.inputs import FEW_ROWS
@@ -63,7 +64,7 @@ def audit(
         raise InputError(f"audit needs a Tariff, not {type(tariff).__name__}. Fit or load one.")
     thresholds = [Threshold.parse(text) for text in _listed(fail_if)]
     tariff._pricer(_listed(premiums))
-    with progress.step("Pricing the policies"):
+    with progress.step("Pricing the policies"), rows_of(data, claims):
         evidence = Evidence.read(tariff, data, claims, _listed(price_columns))
     judged = evidence.foreign + _listed(premiums) or ["unaware"]
     with progress.step("Measuring fairness"):

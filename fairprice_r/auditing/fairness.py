@@ -1,8 +1,11 @@
 """The audit's part on how each price treats the groups."""
 
+import polars as pl
+
 from fairprice_r import charts, metrics
 from fairprice_r.auditing.effects import LEAST_DIRECT, LEAST_PROXY
-from fairprice_r.auditing.findings import RESAMPLES, Findings
+from fairprice_r.auditing.findings import RESAMPLES, UNBOUNDED, Findings
+from fairprice_r.auditing.summary import ANSWERS
 from fairprice_r.report.page import Part, Section
 from fairprice_r.tariff.learners import loss_power
 
@@ -10,14 +13,16 @@ from fairprice_r.tariff.learners import loss_power
 def part(findings: Findings) -> Part:
     evidence, tables, (first, other) = findings.evidence, findings.tables, findings.pair
     shares = ("direct_effect", "proxy_effect", "demographic_unfairness", "proxy_discrimination")
+    shares += (UNBOUNDED,)
     figures = findings.figures
     note = (
-        "direct and proxy say whether one was established: the summary tells no from uncertain. "
+        "direct and proxy are yes where the summary's answer is Yes, and no for any other answer. "
         "ratio is the highest group's mean price over the lowest's. masp is the largest gap "
         "between two groups' distributions of price. demographic_unfairness is the share of the "
         "price's variance that the groups explain, and proxy_discrimination the share that no "
-        "fixed mix of the groups' best estimates explains. The mix's weights may sum to over 1, "
-        "so that a mere loading is no proxy. balance is premium over claims."
+        "fixed mix of the groups' best estimates explains. That counts a mere loading against a "
+        f"price. {UNBOUNDED} does not, since its mix's weights may sum to over 1, and it "
+        "leaves out direct use. balance is premium over claims."
     )
     formats = dict.fromkeys(shares, ".2%") | dict.fromkeys(
         ("ratio", "masp", "gini", "balance"), ".3f"
@@ -58,6 +63,8 @@ def part(findings: Findings) -> Part:
     note += "."
     formats = dict.fromkeys(("size", "low", "high"), ".2%") | {"level": ".0%"}
     sections.append(Section("effects", "Effects", findings.effects(), note, None, formats, True))
+    answers = pl.DataFrame({"answer": list(ANSWERS), "when": list(ANSWERS.values())})
+    sections.append(Section("answers", "What the summary's answers mean", answers, folded=True))
     note = f"low and high bound a 95% interval, from {RESAMPLES} draws of the policies."
     sections += [
         Section(name, f"Intervals: {name}", table, note, folded=True)

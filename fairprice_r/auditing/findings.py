@@ -18,6 +18,7 @@ from fairprice_r.scoring.deviance import rise, unit_deviance
 from fairprice_r.tariff.learners import loss_power
 
 RESAMPLES = 100
+UNBOUNDED = "proxy_discrimination_unbounded"
 _MOST_FLIPS = 50_000
 
 
@@ -68,6 +69,7 @@ class Findings:
         top, *_, bottom = (group.levels[code] for code in np.argsort(-means, kind="stable"))
         drawn: dict[str, Any] = {"weights": w, "resamples": RESAMPLES}
         rates = {str(code): line for code, line in enumerate(by_group)}
+        mixes = drawn | {"resamples": RESAMPLES if len(rates) < 20 else 0}
         flipped = np.random.default_rng(0).permutation(len(w))[: _MOST_FLIPS // len(by_group)]
         tables = {
             "ratio": metrics.disparate_impact(
@@ -76,7 +78,10 @@ class Findings:
             "masp": metrics.masp(prices, group, **drawn),
             "demographic_unfairness": metrics.demographic_unfairness(prices, group, **drawn),
             "proxy_discrimination": metrics.proxy_discrimination(
-                blind, rates, bounded=False, weights=w, resamples=RESAMPLES * (len(rates) < 20)
+                {name: prices[name] for name in blind}, rates, **mixes
+            ),
+            UNBOUNDED: metrics.proxy_discrimination(blind, rates, bounded=False, **mixes).rename(
+                {"proxy_discrimination": UNBOUNDED}
             ),
             "individual_fairness": metrics.individual_fairness(
                 tariff, evidence.frame[flipped], weights=w[flipped], resamples=RESAMPLES
@@ -161,7 +166,7 @@ class Findings:
                 "proxy_effect": proxy and float(proxy.size),
                 "ratio": float(means.max() / means.min()),
             }
-            measures = ("masp", "demographic_unfairness", "proxy_discrimination")
+            measures = ("masp", "demographic_unfairness", "proxy_discrimination", UNBOUNDED)
             line |= {measure: self.line(measure, name).get(measure) for measure in measures}
             line |= {"gini": None, "balance": None}
             if evidence.actual is not None:

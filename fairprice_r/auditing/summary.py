@@ -11,6 +11,20 @@ from fairprice_r.report.page import Part, Section, Statement
 _FREE = "discrimination_free"
 # An interval that reaches this far clears nobody.
 _UNSURE = 0.05
+# The page and the manual both show this table.
+ANSWERS = {
+    "Yes": "The effect is a finding, and its size follows",
+    "No": "The price cannot have the effect: it does not read the group, it is the same for "
+    "everyone, or it is free of proxies by construction",
+    "Does not apply": "The price reads the group itself, so proxies are not looked for",
+    "Cannot tell": "The interval reaches above 5%, or the features give the group away",
+    "Not established": "The estimate reaches the limit, but it may be chance, or the features do "
+    "not tell the groups apart",
+    "Too small to count": "The estimate is below the limit, and its interval lies above a fifth of "
+    "the limit",
+    "No sign of it": "The estimate is below the limit, and its interval reaches down to a fifth of "
+    "the limit or lower",
+}
 
 
 def _percent(value: float | None, sign: str = "") -> str:

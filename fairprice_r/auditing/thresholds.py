@@ -16,6 +16,7 @@ _FIGURES = {
     "masp": (">", 0, 1),
     "demographic_unfairness": (">", 0, 1),
     "proxy_discrimination": (">", 0, 1),
+    "proxy_discrimination_unbounded": (">", 0, 1),
     "gini": ("<", 0, 1),
     "balance": ("<>", 0, math.inf),
 }

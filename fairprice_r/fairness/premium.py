@@ -11,7 +11,7 @@ from pydantic import BeforeValidator, Field
 from fairprice_r.data.features import Feature
 from fairprice_r.data.problems import Problem
 from fairprice_r.data.rows import Rows
-from fairprice_r.errors import InputError
+from fairprice_r.errors import InputError, warn
 from fairprice_r.fairness.groups import Groups
 from fairprice_r.fairness.repairs import Method
 from fairprice_r.record import FloatArray, Floats, Integers, Record
@@ -144,6 +144,11 @@ class Premium(Record):
             return self
         prices = self.unbalanced(setting.rows, setting.models)
         collected = float(prices @ setting.years)
+        if setting.options.balance == "tilt":
+            warn(
+                "balance=tilt moves the groups' shares, which only discrimination_free has, so "
+                f"{self.name} is balanced by one factor on all prices, as by balance=proportional."
+            )
         if setting.options.balance != "uniform":
             return self.but(scale=setting.total / collected)
         shift = (setting.total - collected) / setting.years.sum()

@@ -7,10 +7,10 @@ from typing import TypeAlias
 
 from fairprice_r.data.features import Kind
 from fairprice_r.errors import InputError
-from fairprice_r.formula import syntax, terms
+from fairprice_r.formula import advice, syntax, terms
 from fairprice_r.formula.syntax import Call, Constant, Name, Node
 from fairprice_r.formula.terms import Part, Product, Smooth, Term
-from fairprice_r.formula.variables import columns_of
+from fairprice_r.formula.variables import columns_of, refuse_chains
 
 MOST_TERMS = 1000
 # Pairs of terms to multiply. Repeats collapse, so the count of terms alone does not bound the work.
@@ -98,6 +98,8 @@ def kinds(formulas: Iterable[Formula]) -> dict[str, Kind | None]:
     """Each column with the kind that the formulas' use of it settles, if they do."""
     uses: dict[str, set[Kind | None]] = {}
     for formula in formulas:
+        for variable in formula.variables:
+            refuse_chains(variable)
         for term in formula.terms:
             for column, kind in term.uses():
                 uses.setdefault(column, set()).add(kind)
@@ -137,7 +139,11 @@ class _Expansion:
             self.expand(node.arguments[0], not adding)
             return []
         if isinstance(node, Call) and node.function == "|":
-            raise InputError('Write a random effect as mgcv does: s(Region, bs="re").')
+            raise InputError(
+                'Write a random effect as mgcv does: s(factor(Region), bs="re"), with --param '
+                "method=REML. mgcv estimates its variance in its own way, so prices are near "
+                "lme4's and not the same."
+            )
         operand = terms.read(node)
         self.order.setdefault(operand, len(self.order))
         return [frozenset([operand])]
@@ -210,8 +216,8 @@ def _parse(text: str) -> Formula:
     *left, right = tree.arguments
     if left and not isinstance(left[0], Name):
         raise InputError(
-            f"A formula's left side must be the claims column alone, not "
-            f"{syntax.deparse(left[0])}. State the exposure with --exposure."
+            f"A formula's left side must be one column, not {syntax.deparse(left[0])}. "
+            f"{advice.for_left_side(left[0])}"
         )
     expansion = _Expansion()
     total = sorted(expansion.expand(right), key=len)

@@ -133,7 +133,7 @@ class _Parser:
             return Call("(", (inner,))
         if kind == "symbol":
             return Call(token, (self.expression(_PREFIX[token], depth + 1),))
-        if token in ("mgcv", "stats", "base") and self.symbol() == "::":
+        if token in ("mgcv", "stats", "base", "splines") and self.symbol() == "::":
             self.at += 1
             return self.expression(max(_INFIX.values()), depth + 1)
         if self.symbol() == "(":

@@ -17,6 +17,7 @@ from fairprice_r.formula.variables import FACTOR, constants, tree
 from fairprice_r.record import Floats
 
 _DATE = re.compile(r"\d{4}-\d\d-\d\d")
+_MIDNIGHT = re.compile(r"[ T]00:00(:00(\.0+)?)?(?![:.\d])|(?<=:\d\d)[+-]\d\d:\d\d$")
 _LOGICAL_LEVELS = ("FALSE", "TRUE")
 _ARITHMETIC: dict[str, Callable[..., Any]] = {
     "+": lambda a, b=0.0: a + b,
@@ -103,6 +104,8 @@ def _factor(value: Any) -> Factor:
 
 def _matching(levels: tuple[str, ...], choices: list[Any]) -> set[str]:
     """The levels meant: each choice itself, or else its other spellings."""
+    if set(levels) <= set(_LOGICAL_LEVELS):  # In R, TRUE == 1.
+        choices = [bool(choice) if choice in (0, 1) else choice for choice in choices]
     texts = [label(choice) for choice in choices]
     astray = {loose(text) for text in texts if text not in levels}
     return {level for level in levels if level in texts or (astray and loose(level) in astray)}
@@ -129,11 +132,37 @@ def _codes(value: Any, node: Node) -> Any:
     if not isinstance(value, Factor) or set(value.levels) <= set(_LOGICAL_LEVELS):
         return _numbers(value, node)
     if all(re.fullmatch(r"[-+.\deE]*\d", level) for level in value.levels):
+        plain = node.arguments[0] if isinstance(node, Call) and node.function in FACTOR else node
+        listed = deparse(Call("c", tuple(map(Constant, value.levels))))
         raise InputError(
             f"as.numeric({deparse(node)}) could mean the levels' own numbers or, as in R, their "
-            f"ranks. For their own numbers, write I({deparse(node)} + 0)."
+            f"ranks. For their own numbers, write I({deparse(plain)} + 0). For their ranks, write "
+            f"match({deparse(node)}, {listed})."
         )
     return np.where(value.codes < 0, np.nan, value.codes + 1.0)
+
+
+def _position(value: Any, choices: list[Any], node: Node) -> Floats:
+    """R's `match`: the place of each value among the choices, from 1; NaN if it is not there."""
+    if isinstance(value, _Logical):
+        value = _factor(value)
+    if isinstance(value, Factor):
+        places = np.full(len(value.levels) + 1, np.nan)
+        for place, choice in reversed(list(enumerate(choices, 1))):
+            wanted = _matching(value.levels, [choice])
+            places[:-1][[level in wanted for level in value.levels]] = place
+        return places[value.codes]
+    found = np.full(np.shape(value), np.nan)
+    for place, choice in reversed(list(enumerate(choices, 1))):
+        found[_among(value, [choice], node, gap=0.0).values == 1] = place
+    return found
+
+
+def _compare_days(function: str, moments: Factor, day: str) -> _Logical:
+    """Dates in this spelling sort as text does. A day stands for its midnight, as in R."""
+    spelt = np.array([_MIDNIGHT.sub("", level) for level in moments.levels])
+    holds = _COMPARE[function](spelt, _MIDNIGHT.sub("", day))
+    return _Logical(np.append(holds, np.nan)[moments.codes])
 
 
 def _choose_level(test: Floats, *branches: Any) -> Factor:
@@ -175,6 +204,8 @@ def _evaluate(node: Node, rows: Rows) -> Any:
         return _Logical(gaps.astype(float))
     if function == "%in%":
         return _among(first, constants(arguments[1]) or [], arguments[0], gap=0.0)
+    if function == "match":
+        return _position(first, constants(arguments[1]) or [], arguments[0])
     if function == "as.numeric":
         return _codes(first, arguments[0])
     values = [first, *(_evaluate(argument, rows) for argument in arguments[1:])]
@@ -187,9 +218,7 @@ def _evaluate(node: Node, rows: Rows) -> Any:
         return _choose_level(_numbers(first, arguments[0]), *values[1:])
     dated = function in _COMPARE and isinstance(first, Factor) and isinstance(values[1], str)
     if dated and all(map(_DATE.match, [*first.levels, values[1]])):
-        # Dates in this spelling sort as text does.
-        days = np.array([level[: len(values[1])] for level in first.levels])
-        return _Logical(np.append(_COMPARE[function](days, values[1]), np.nan)[first.codes])
+        return _compare_days(function, first, values[1])
     return _apply(function, [_numbers(v, a) for v, a in zip(values, arguments, strict=True)])
 
 

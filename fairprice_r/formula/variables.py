@@ -1,12 +1,13 @@
 """The expressions that may stand in a term, such as `log(Density)`."""
 
 from functools import lru_cache
-from typing import Annotated, Any, NoReturn
+from typing import Annotated, Any, NoReturn, TypeGuard
 
 from pydantic import AfterValidator
 
 from fairprice_r.data.features import Kind
 from fairprice_r.errors import InputError, listing
+from fairprice_r.formula import advice
 from fairprice_r.formula.syntax import COMPARISONS, Call, Constant, Name, Node, deparse, parse, walk
 
 _ARITHMETIC: tuple[str, ...] = (
@@ -25,26 +26,20 @@ _ARITHMETIC: tuple[str, ...] = (
 )
 _ARITHMETIC += ("floor", "ceiling", "round", "trunc", "pmin", "pmax")
 FACTOR = ("factor", "as.factor")
+# Functions whose second argument lists constants.
+LOOKUPS = ("%in%", "match")
 _ARITY = {
     **dict.fromkeys([*_ARITHMETIC, *FACTOR, "I", "(", "!", "is.na", "as.numeric"], (1,)),
-    **dict.fromkeys([*COMPARISONS, "*", "/", "^", "&", "|", "%in%"], (2,)),
+    **dict.fromkeys([*COMPARISONS, "*", "/", "^", "&", "|", *LOOKUPS], (2,)),
     **dict.fromkeys(["+", "-", "log"], (1, 2)),
     **dict.fromkeys(["pmin", "pmax"], tuple(range(2, 10))),
     "ifelse": (3,),
-}
-_INSTEAD = {
-    "offset": "State the exposure with --exposure, and any other fixed effect as a relativity.",
-    "cut": "Band it in a --spec file, with a line such as: columns.Age.bands = [18, 25, 60, inf]",
-    "relevel": 'Set it in a --spec file, with a line such as: columns.Area.reference = "North"',
-    "ns": 'Write s(x, bs="cr", fx=TRUE) for a natural spline.',
-    "bs": 'Write s(x, bs="ps", fx=TRUE) for a B-spline.',
-    **dict.fromkeys(["s", "te", "ti", "poly"], "It must be the outermost call of its term."),
 }
 
 
 def refuse_call(node: Call) -> NoReturn:
     allowed = ["s", "te", "ti", "poly", *(name for name in _ARITY if name[0].isalpha())]
-    remedy = _INSTEAD.get(node.function, f"Use one of: {listing(allowed, 40)}.")
+    remedy = advice.for_call(node) or f"Use one of: {listing(allowed, 40)}."
     shown = node.function + "()" * node.function[0].isalpha()
     raise InputError(f"{shown} is not a modelling term that may stand here. {remedy}")
 
@@ -77,9 +72,9 @@ def _check(node: Node) -> None:
         raise InputError(
             f"{deparse(node)}: {node.function} takes {counts} unnamed argument(s) here."
         )
-    if node.function == "%in%" and constants(node.arguments[1]) is None:
-        raise InputError(f'{deparse(node)}: list the values after %in%, as in c("A", "B").')
-    for argument in node.arguments[: 1 if node.function == "%in%" else None]:
+    if node.function in LOOKUPS and constants(node.arguments[1]) is None:
+        raise InputError(f'{deparse(node)}: list the values to look for, as in c("A", "B").')
+    for argument in node.arguments[: 1 if node.function in LOOKUPS else None]:
         _check(argument)
 
 
@@ -101,6 +96,26 @@ def checked(variable: str) -> str:
 Variable = Annotated[str, AfterValidator(checked)]
 
 
+def refuse_chains(variable: str) -> None:
+    """Refuse `a < x < b`, as R does.
+
+    This is no part of parsing, so that a tariff that was saved with such a term still opens.
+    """
+    for node, _ in walk(tree(variable)):
+        if not (_is_comparison(node) and _is_comparison(node.arguments[0])):
+            continue
+        first = node.arguments[0]
+        second = Call(node.function, (first.arguments[1], node.arguments[1]))
+        raise InputError(
+            f"Comparisons cannot be chained, here as in R, but {deparse(node)} has two in a row. "
+            f"Write: {deparse(first)} & {deparse(second)}"
+        )
+
+
+def _is_comparison(node: Node) -> TypeGuard[Call]:
+    return isinstance(node, Call) and node.function in COMPARISONS
+
+
 def columns_of(variable: str) -> list[str]:
     return list(dict.fromkeys(n.name for n, _ in walk(tree(variable)) if isinstance(n, Name)))
 
@@ -112,7 +127,7 @@ def uses(variable: str, kind: Kind | None = None) -> list[tuple[str, Kind | None
         if not isinstance(node, Call):
             return [(node.name, kind)] if isinstance(node, Name) else []
         if (
-            node.function == "%in%" and isinstance((constants(node.arguments[1]) or [0])[0], str)
+            node.function in LOOKUPS and isinstance((constants(node.arguments[1]) or [0])[0], str)
         ) or node.function in FACTOR:
             kind = "category"
         elif any(isinstance(a, Constant) and isinstance(a.value, str) for a in node.arguments[:2]):

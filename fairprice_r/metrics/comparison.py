@@ -11,6 +11,7 @@ import polars as pl
 
 from fairprice_r import progress
 from fairprice_r.data.frames import Frame
+from fairprice_r.data.problems import rows_of
 from fairprice_r.errors import InputError
 from fairprice_r.metrics.fit_quality import accuracy
 from fairprice_r.metrics.group_means import disparate_impact
@@ -37,12 +38,13 @@ def compare(
     the highest and the lowest observed rate. `seconds` is the time of the whole fit.
     """
     loaded = _load(specs, split)
-    samples = {name: draw(data, spec, claims) for name, spec in loaded.items()}
+    with rows_of(data, claims):
+        samples = {name: draw(data, spec, claims) for name, spec in loaded.items()}
     prices, seconds, groups = {}, {}, {}
     for name, spec in loaded.items():
         if (test := samples[name].test) is None:
             raise InputError(f"{name} can price none of the held-out rows. Change the split.")
-        with progress.step(name):
+        with progress.step(name), rows_of(data, claims):
             start = time.perf_counter()
             contents = Pipeline(spec, samples[name]).run()
             seconds[name] = time.perf_counter() - start

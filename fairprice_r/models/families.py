@@ -6,7 +6,7 @@ from typing import Annotated, Literal, TypeAlias
 import numpy as np
 from pydantic import BeforeValidator, Field
 
-from fairprice_r.errors import FitError, InputError
+from fairprice_r.errors import FitError, InputError, warn
 from fairprice_r.formula.formula import Formula
 from fairprice_r.models.training import Role, Training
 from fairprice_r.record import Floats
@@ -22,9 +22,18 @@ def _spelling(name: object) -> object:
     return _R_SPELLINGS.get(name.lower(), name.lower()) if isinstance(name, str) else name
 
 
+def _as_written(name: object) -> object:
+    if name == "Gamma":
+        warn(
+            'family=Gamma has the log link here, like Gamma("log") in R. R\'s plain Gamma has the '
+            "inverse link, and gives other prices. To accept the log link, write family=gamma."
+        )
+    return _spelling(name)
+
+
 Family: TypeAlias = Annotated[
     Literal["quasipoisson", "poisson", "negative_binomial", "gamma", "tweedie"],
-    BeforeValidator(_spelling),
+    BeforeValidator(_as_written),
 ]
 TweediePower: TypeAlias = Annotated[float, Field(gt=1, lt=2)]
 Positive: TypeAlias = Annotated[float, Field(gt=0, allow_inf_nan=False)]

@@ -2,33 +2,37 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import polars as pl
 
 from fairprice_r.data import cells, features
-from fairprice_r.data.amounts import Mismatch, mismatches
+from fairprice_r.data.amounts import Amounts, Mismatch, mismatches
 from fairprice_r.data.columns import Column
-from fairprice_r.data.features import Feature, Kind
+from fairprice_r.data.features import Category, Feature, Kind
 from fairprice_r.data.fingerprint import of_arrays
 from fairprice_r.data.frames import Frame
-from fairprice_r.data.portfolio import likelier_unit, read_years
+from fairprice_r.data.portfolio import PER_YEAR, likelier_unit, read_years
 from fairprice_r.data.problems import Problem, numbered, refuse
 from fairprice_r.data.protected import kind_of, without_unknowns
 from fairprice_r.data.rows import Rows
 from fairprice_r.errors import InputError, listing, suggestion, warn
-from fairprice_r.formula import variables
+from fairprice_r.formula import ranks, variables
 from fairprice_r.formula.formula import kinds
 from fairprice_r.models.training import Training
-from fairprice_r.record import Integers
+from fairprice_r.record import Floats, Integers
 from fairprice_r.scoring.additive import Additive
-from fairprice_r.tariff import outcomes, relativities, selection
+from fairprice_r.tariff import meanings, outcomes, relativities, selection, totals
+from fairprice_r.tariff.learners import loss_power
 from fairprice_r.tariff.outcomes import Target
 from fairprice_r.tariff.spec import Spec
 
 
 @dataclass(frozen=True)
 class Sample:
+    spec: Spec
+    """The spec to fit: the user's, with what depends on the table written out."""
     features: list[Feature]
     train: Training
     """All training rows. Their `total` is what the premiums predict: claims, or money."""
@@ -53,6 +57,7 @@ def draw(data: Frame, spec: Spec, claims: "Frame | None" = None) -> Sample:
     frame = pl.DataFrame(cells.pick(data, raw_columns(spec, needs, claims is not None), "the fit"))
     if frame.is_empty():
         raise InputError("There are no rows to fit on. Check the file.")
+    table = frame
     joined, found = outcomes.join_claims(frame, spec, claims)
     positions = np.arange(len(frame))
     if spec.filter is not None:
@@ -78,6 +83,7 @@ def draw(data: Frame, spec: Spec, claims: "Frame | None" = None) -> Sample:
             f"{spec.exposure} is read in {spec.exposure_unit}, but its largest value is "
             f"{frame[spec.exposure].max()!s}. If it is in {other}, give --exposure-unit {other}."
         )
+    _check_totals(spec, data, positions, years, counts, amounts)
     if amounts and spec.severity_formula:
         found += mismatches(counts, amounts, positions)
     outcomes.report(found, spec)
@@ -88,6 +94,8 @@ def draw(data: Frame, spec: Spec, claims: "Frame | None" = None) -> Sample:
             test = selection.held_out(spec.split, frame, counts)
         learnt = features.narrow(learnt, frame.filter(~test))
         rows, unreadable = _prepare(learnt, frame, spec)
+    meanings.warn_of_differences(spec, table, rows)
+    spec = _with_frozen_ranks(spec, learnt, table)
     priceable = np.ones(len(frame), dtype=bool)
     for problem in unreadable:
         priceable[problem.positions] = False
@@ -110,7 +118,43 @@ def draw(data: Frame, spec: Spec, claims: "Frame | None" = None) -> Sample:
         with numbered(positions):
             unit[positions] = selection.unit_of(frame, column)
     held_out = held if held.rows.size else None
-    return Sample(learnt, train, held_out, targets, fixed, found, len(data), units)
+    return Sample(spec, learnt, train, held_out, targets, fixed, found, len(data), units)
+
+
+def _check_totals(
+    spec: Spec,
+    data: Frame,
+    positions: Integers,
+    years: Floats,
+    claims: Floats,
+    amounts: Amounts | None,
+) -> None:
+    """Amounts that were added up from a table of claims are totals for certain."""
+    main, *severity = (str(formula.response) for formula in spec.formulas)
+    if spec.policy_id is None or severity:
+        per_year = PER_YEAR[spec.exposure_unit]
+        units = () if per_year == 1 else (per_year,)
+        frequency = totals.Division(main, claims, spec.exposure, years, units)
+        counts = bool(severity) or loss_power(spec) == 1
+        totals.check_frequency(frequency, data, positions, counts)
+    if spec.policy_id is None and amounts:
+        cost = totals.Division(severity[0], amounts.full, main, claims)
+        totals.check_severity(cost, data, positions)
+
+
+def _with_frozen_ranks(spec: Spec, learnt: list[Feature], table: pl.DataFrame) -> Spec:
+    """Only a GAM or a GLM is R's own model and minds the gaps between ranks."""
+    categories = [feature for feature in learnt if isinstance(feature, Category)]
+    changes: dict[str, Any] = {}
+    if spec.model in meanings.ADDITIVE:
+        changes["formula"] = ranks.frozen(spec.formula, categories, table)
+    if spec.severity_formula and (spec.severity_model or spec.model) in meanings.ADDITIVE:
+        changes["severity_formula"] = ranks.frozen(spec.severity_formula, categories, table)
+    changes["relativities"] = {
+        name: ranks.frozen(rule, categories, table) if isinstance(rule, str) else rule
+        for name, rule in spec.relativities.items()
+    }
+    return spec.but(**changes)
 
 
 def raw_columns(spec: Spec, feature_names: Iterable[str], has_claims: bool) -> list[str]:
@@ -145,6 +189,9 @@ def _refuse(problems: list[Problem]) -> None:
 def _needs(spec: Spec) -> dict[str, Kind | None]:
     """The features of a spec, once it is clear that none leaks what it must not."""
     used = kinds(spec.formulas)
+    for expression in (spec.filter, spec.split and spec.split.where, *spec.relativities.values()):
+        if isinstance(expression, str):
+            variables.refuse_chains(expression)
     roles = {formula.response: "claims" for formula in spec.formulas} | {spec.exposure: "exposure"}
     fixed = relativities.uses(spec)
     needs = dict(fixed) | {c: k or dict(fixed).get(c) for c, k in used.items()}

@@ -22,7 +22,10 @@ def _as_it_is(series: pl.Series, kind: Kind | None) -> Values:
         return cells.parse_numbers(series)[0]
     if series.dtype.is_nested():
         raise InputError(f"{series.name} holds {series.dtype} values, which no condition can test.")
-    texts = sorted({label(value) for value in series.drop_nulls().unique()})
+    if isinstance(series.dtype, pl.Enum):
+        texts = list(series.dtype.categories)
+    else:
+        texts = sorted({label(value) for value in series.drop_nulls().unique()})
     codes = cells.Levels({text: i for i, text in enumerate(texts)}).read(series)
     gaps = [i for i, text in enumerate(texts) if not text.strip()]
     return Factor(np.where(np.isin(codes, gaps), -1, codes), tuple(texts))

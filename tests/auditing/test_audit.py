@@ -147,3 +147,23 @@ def test_the_command(tariff, tmp_path, monkeypatch):
         assert run(*words, "--out", "c.html").exit_code == 2
     assert run("t.tariff", "data.csv", "--out", "c.pdf").exit_code == 2
     assert not list(tmp_path.glob("c.*"))
+
+
+def test_a_measure_has_one_value_under_one_name_and_the_manual_has_the_pages_answers(tariff):
+    data = SMALL.with_columns(Loaded=1.4 * tariff.price(SMALL)["unaware"])
+    report = fp.audit(tariff, data, price_columns="Loaded")
+    line = report.table("figures").filter(premium="Loaded")
+    for name, bounded in (
+        ("proxy_discrimination", True),
+        ("proxy_discrimination_unbounded", False),
+    ):
+        measure = fp.metrics.proxy_discrimination(
+            data["Loaded"], tariff.by_group(data), bounded=bounded, weights=data["Exposure"]
+        )
+        assert line[name].item() == pytest.approx(measure["proxy_discrimination"].item())
+    assert line["proxy_discrimination"].item() > line["proxy_discrimination_unbounded"].item()
+
+    answers, manual = report.table("answers"), (ROOT / "docs/audit.md").read_text()
+    assert all(f"| {answer} | {when} |" in manual for answer, when in answers.rows())
+    for statement in report.parts[0].statements[:2]:
+        assert statement.answer.split(",")[0] in answers["answer"]

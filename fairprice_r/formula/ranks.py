@@ -1,0 +1,128 @@
+"""R's `as.numeric` of a factor, which counts the levels that no training row has."""
+
+from collections.abc import Sequence
+
+import polars as pl
+
+from fairprice_r.data import cells
+from fairprice_r.data.features import Category
+from fairprice_r.data.frames import label
+from fairprice_r.errors import listing, warn
+from fairprice_r.formula import syntax
+from fairprice_r.formula.syntax import Call, Constant, Name, Node
+from fairprice_r.formula.variables import FACTOR
+
+
+def frozen(text: str, categories: Sequence[Category], table: pl.DataFrame) -> str:
+    """A formula or expression whose ranks are R's, whatever levels the training rows lack.
+
+    A category keeps only the levels that it was fitted on. Where that would shift a rank,
+    `as.numeric(Area)` becomes `match(Area, c("A", "B", "C"))`, which lists R's levels. `table` has
+    all rows, since R too applies `subset` only after it has computed the variables.
+    """
+    if "as.numeric" not in text:
+        return text
+    by_name = {category.name: category for category in categories}
+
+    def rewritten(node: Node) -> Node:
+        if not isinstance(node, Call):
+            return node
+        if node.function == "as.numeric":
+            listed = _with_listed_levels(node.arguments[0], by_name, table)
+            if listed is not None:
+                return listed
+        arguments = tuple(map(rewritten, node.arguments))
+        options = tuple((name, rewritten(value)) for name, value in node.options)
+        return Call(node.function, arguments, options)
+
+    tree = syntax.parse(text)
+    syntax.deparse(tree)  # Bounds the depth before anything recurses.
+    result = rewritten(tree)
+    return text if result == tree else syntax.deparse(result)
+
+
+def _with_listed_levels(
+    argument: Node, categories: dict[str, Category], table: pl.DataFrame
+) -> Call | None:
+    """The `match` that gives R's ranks of `argument`; None where `as.numeric` gives them too."""
+    wrapper = None
+    if isinstance(argument, Call) and argument.function in FACTOR:
+        wrapper = argument.function
+        argument = argument.arguments[0]
+    if wrapper and _is_logical(argument, table):
+        return _match(argument, ["FALSE", "TRUE"])
+    if not (isinstance(argument, Name) and argument.name in categories):
+        return None
+    category = categories[argument.name]
+    column = table[category.source]
+    if column.dtype == pl.Boolean or (column.dtype.is_numeric() and not category.steps.bands):
+        return None
+    levels = _levels_in_r(category, column, drop_unused=wrapper == "factor")
+    is_logical_factor = set(category.levels) <= {"FALSE", "TRUE"}
+    if tuple(levels[: len(category.levels)]) == category.levels and not is_logical_factor:
+        return None
+    return _match(argument, levels)
+
+
+def _is_logical(node: Node, table: pl.DataFrame) -> bool:
+    if isinstance(node, Name):
+        return table.schema.get(node.name) == pl.Boolean
+    logical = (*syntax.COMPARISONS, "&", "|", "!", "%in%", "is.na")
+    return isinstance(node, Call) and node.function in logical
+
+
+def _match(argument: Node, levels: Sequence[str]) -> Call:
+    return Call("match", (argument, Call("c", tuple(map(Constant, levels)))))
+
+
+def _levels_in_r(category: Category, column: pl.Series, drop_unused: bool) -> list[str]:
+    """The category's levels in order, with those that it was not fitted on in their places."""
+    steps = category.steps
+    present = _spellings_present(category, column)
+    if steps.levels:
+        spellings = list(steps.levels)
+    elif steps.bands:
+        spellings = steps.band_labels()
+    elif isinstance(column.dtype, pl.Enum):
+        spellings = list(column.dtype.categories)
+    else:
+        spellings = present
+        _warn_of_locale(category.name, spellings)
+
+    levels = _as_levels(category, spellings)
+    if drop_unused:
+        used = _as_levels(category, present)
+        levels = [level for level in levels if level in used]
+    if steps.reference is not None:
+        reference = category.levels[0]
+        levels = [reference, *(level for level in levels if level != reference)]
+    return levels
+
+
+def _spellings_present(category: Category, column: pl.Series) -> list[str]:
+    steps = category.steps
+    if not steps.bands:
+        return sorted({label(value).strip() for value in column.drop_nulls().unique()})
+    codes = steps.band_codes(steps.clip(cells.parse_numbers(column)[0]))
+    return [band for code, band in enumerate(steps.band_labels()) if (codes == code).any()]
+
+
+def _as_levels(category: Category, spellings: list[str]) -> list[str]:
+    """Each spelling as the level that it is merged into, without those that mean "missing"."""
+    levels = []
+    codes = category.lookup.read(pl.Series(spellings, dtype=pl.String))
+    for spelling, code in zip(spellings, codes, strict=True):
+        if code >= 0:
+            levels.append(category.levels[code])
+        elif code == cells.UNKNOWN:
+            levels.append(category.steps.merge.get(spelling, spelling))
+    return list(dict.fromkeys(levels))
+
+
+def _warn_of_locale(name: str, levels: list[str]) -> None:
+    if levels != sorted(levels, key=str.casefold):
+        warn(
+            f"as.numeric({name}) ranks its levels in Unicode order, capitals first: "
+            f"{listing(levels)}. R's order follows the locale, and may give other prices. To fix "
+            f"the order, list it in columns.{name}.levels of a spec."
+        )
