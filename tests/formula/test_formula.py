@@ -63,7 +63,7 @@ def test_what_is_no_modelling_term_is_refused(right):
 
 
 def test_left_side_is_a_column():
-    with pytest.raises(InputError, match="one column, not N/Years. Write N alone"):
+    with pytest.raises(InputError, match=r"one column, not N/Years\. Write N alone"):
         parse_formula("N / Years ~ Age")
 
 
