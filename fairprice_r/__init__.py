@@ -5,4 +5,6 @@ Each loads on first use, so that pricing imports no modelling library.
 
 import lazy_loader
 
+import fairprice_r.data.forks  # noqa: F401  (It has to see every fork.)
+
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

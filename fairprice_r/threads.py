@@ -4,6 +4,7 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextvars import ContextVar
 from typing import TypeVar
 
 T = TypeVar("T")
@@ -12,9 +13,15 @@ U = TypeVar("U")
 # More threads would hold more items, and Python's lock leaves them little to gain.
 _MOST_THREADS = 4
 
+one_at_a_time = ContextVar("one_at_a_time", default=False)
+"""Keeps all work on the caller's thread, where that is watched for a hang."""
+
 
 def ahead(items: Iterable[T]) -> Iterator[T]:
     """Make the next item while the caller works on this one."""
+    if one_at_a_time.get():
+        yield from items
+        return
     boxed = ([item] for item in items)
     with ThreadPoolExecutor(1) as pool:
         coming: Future[list[T]] = pool.submit(next, boxed, [])
@@ -25,6 +32,9 @@ def ahead(items: Iterable[T]) -> Iterator[T]:
 
 def mapped(work: Callable[[T], U], items: Iterable[T]) -> Iterator[U]:
     """In the items' order."""
+    if one_at_a_time.get():
+        yield from map(work, items)
+        return
     count = min(os.cpu_count() or 1, _MOST_THREADS)
     pending: deque[Future[U]] = deque()
     with ThreadPoolExecutor(count) as pool:

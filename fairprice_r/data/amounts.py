@@ -6,8 +6,10 @@ import numpy as np
 import polars as pl
 
 from fairprice_r.data import cells
-from fairprice_r.data.frames import Frame, label
-from fairprice_r.data.problems import find, refuse
+from fairprice_r.data.frames import Frame
+from fairprice_r.data.keys import comparable as comparable
+from fairprice_r.data.problems import find, refuse, row_name
+from fairprice_r.data.storage import plain
 from fairprice_r.errors import InputError, counted, listing
 from fairprice_r.record import Floats
 
@@ -43,11 +45,13 @@ def join(
 ) -> tuple[Amounts, list[Mismatch]]:
     """Add up each policy's claims. `policies` is the portfolio's `key` column."""
     raw = cells.pick(claims, [key, column], "the table of claims")
-    values, unreadable = cells.parse_numbers(raw[column])
+    paid = plain(raw[column])
+    values, unreadable = cells.parse_numbers(paid)
     refuse(
-        find(column, "must be a finite number", unreadable, raw[column])
-        + find(column, "must not be negative", values < 0, raw[column]),
+        find(column, "must be a finite number", unreadable, paid)
+        + find(column, "must not be negative", values < 0, paid),
         "Correct these rows of the table of claims, or net recoveries off their claims.",
+        "claims",
     )
     ours, theirs = comparable(policies, raw[key])
     refuse(
@@ -70,32 +74,16 @@ def join(
     amounts = Amounts(*(np.bincount(owner[kept], s[kept], len(ours)).astype(float) for s in sums))
     if not orphans.any():
         return amounts, []
-    where = f"the first is row {np.argmax(orphans) + 1:,} of the table of claims"
+    where = "the first is " + row_name(int(np.argmax(orphans)), "claims", of="the table of claims")
     lost = values[orphans].sum()
     return amounts, [
         Mismatch("claims with no policy", int(orphans.sum()), lost, where, "They are left out.")
     ]
 
 
-def comparable(*keys: pl.Series) -> list[pl.Series]:
-    """Spell both tables' keys alike: 100000, 100000.0 and 1e+05 are one policy."""
-    if all(map(cells.is_text, keys)):
-        return [key.cast(pl.String).str.strip_chars() for key in keys]
-    if all(key.dtype.is_numeric() for key in keys):
-        common = pl.Int128 if all(key.dtype.is_integer() for key in keys) else pl.Float64
-        return [key.cast(common) for key in keys]
-    numbers = [cells.parse_numbers(key)[0] for key in keys]
-    if all((np.abs(values) < 2**53).all() for values in numbers):
-        return [pl.Series(values) for values in numbers]
-    return [
-        pl.Series([None if v is None else cells.loose(label(v)) for v in key], dtype=pl.String)
-        for key in keys
-    ]
-
-
 def mismatches(claims: Floats, amounts: Amounts, positions: np.ndarray) -> list[Mismatch]:
     def where(rows: np.ndarray) -> str:
-        return f"in {counted(int(rows.sum()))}, the first is row {positions[rows][0] + 1:,}"
+        return f"in {counted(int(rows.sum()))}, the first is {row_name(positions[rows][0])}"
 
     found = []
     if (unpaid := claims > amounts.count).any():

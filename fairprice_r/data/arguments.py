@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Mapping
 from itertools import pairwise
 from typing import Any, ParamSpec, TypeVar
 
+from fairprice_r.data.forks import guarded
 from fairprice_r.errors import InputError
 
 P = ParamSpec("P")
@@ -13,7 +14,10 @@ T = TypeVar("T")
 
 
 def by_position(function: Callable[P, T]) -> Callable[P, T]:
-    """Rows are paired by position, where pandas users expect them paired by label."""
+    """Rows are paired by position, where pandas users expect them paired by label.
+
+    The function is `guarded` too.
+    """
 
     @functools.wraps(function)
     def checked(*args: P.args, **kwargs: P.kwargs) -> T:
@@ -31,7 +35,7 @@ def by_position(function: Callable[P, T]) -> Callable[P, T]:
                     )
         return function(*args, **kwargs)
 
-    return checked
+    return guarded(checked)
 
 
 def _flat(values: Iterable[Any]) -> list[Any]:

@@ -1,25 +1,29 @@
 """A raw column read as numbers or as known levels, however its file spelt them."""
 
 import re
-import unicodedata
+from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from decimal import Decimal
 
 import numpy as np
 import polars as pl
 
-from fairprice_r.data.frames import Frame, column_names, label, to_polars
+from fairprice_r.data import labels
+from fairprice_r.data.frames import Frame, column_names, to_polars
+from fairprice_r.data.labels import fold as fold
+from fairprice_r.data.labels import label
+from fairprice_r.data.labels import loose as loose
 from fairprice_r.data.numerals import MISSING_WORDS
 from fairprice_r.data.problems import Problem, find
+from fairprice_r.data.storage import plain
 from fairprice_r.errors import InputError, listing, suggestion
 from fairprice_r.record import Floats, Integers
 
 _NO_NUMBER = ["", *(word.casefold() for word in MISSING_WORDS)]
 # Among categories these two are ordinary levels, as in "Alarm: None".
 NO_LEVEL = frozenset(_NO_NUMBER) - {"none", "missing"}
-MISSING, UNKNOWN = -1, -2
-_BAND = re.compile(r"([\[(])([^,]+),([^,]+)([\])])")
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d{1,3})?")
+MISSING, UNKNOWN, AMBIGUOUS = -1, -2, -3
+_POSITION = re.compile(r" \(column \d+\)$")
 
 
 def has(frame: Frame, name: str) -> bool:
@@ -27,8 +31,13 @@ def has(frame: Frame, name: str) -> bool:
 
 
 def is_among(name: str, names: Iterable[str] | None) -> bool:
-    """None stands for all names."""
-    return names is None or fold(name) in map(fold, names)
+    """None stands for all names. A repeated name counts, so that `pick` can refuse it."""
+    return names is None or _as_given(name) in map(_as_given, names)
+
+
+def _as_given(name: str) -> str:
+    """A name without the position that `made_distinct` has added."""
+    return fold(_POSITION.sub("", name))
 
 
 def pick(frame: Frame, wanted: Iterable[str], needed_by: str) -> dict[str, pl.Series]:
@@ -36,6 +45,8 @@ def pick(frame: Frame, wanted: Iterable[str], needed_by: str) -> dict[str, pl.Se
     names = column_names(frame)
     found, absent = {}, []
     for name in dict.fromkeys(wanted):
+        if name not in names:
+            _refuse_repeated(name, names, needed_by)
         alike = [name] if name in names else [n for n in names if fold(n) == fold(name)]
         if len(alike) == 1:
             found[name] = alike[0]
@@ -61,24 +72,20 @@ def pick(frame: Frame, wanted: Iterable[str], needed_by: str) -> dict[str, pl.Se
     return {name: frame.get_column(actual) for name, actual in found.items()}
 
 
-def fold(text: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", text).split()).casefold()
+def _refuse_repeated(name: str, names: list[str], needed_by: str) -> None:
+    copies = [
+        other for other in names if _POSITION.search(other) and _as_given(other) == fold(name)
+    ]
+    if len(copies) > 1:
+        raise InputError(
+            f"The name {name} repeats, so it is not clear which column {needed_by} needs: "
+            f"{listing(copies)}. Column names must differ: rename or drop all but one."
+        )
 
 
-def loose(level: str) -> str:
-    """What stays of a level when case, stray spaces and the spelling of a number are ignored.
-
-    >>> loose(" Self-Employed"), loose("1.0") == loose("1") == loose("1e0")
-    ('self-employed', True)
-    >>> loose("(1.0, 2.0]") == loose("(1,2]")
-    True
-    """
-    text = fold(level)
-    if _NUMBER.fullmatch(text) and len(text) < 28:
-        return str(Decimal(text).normalize())
-    if band := _BAND.fullmatch(text):
-        return f"{band[1]}{loose(band[2])},{loose(band[3])}{band[4]}"
-    return text
+def is_number(series: pl.Series) -> bool:
+    """A duration is one too: its days."""
+    return series.dtype.is_numeric() or series.dtype == pl.Duration
 
 
 def is_text(series: pl.Series) -> bool:
@@ -87,6 +94,7 @@ def is_text(series: pl.Series) -> bool:
 
 def parse_numbers(series: pl.Series) -> tuple[Floats, np.ndarray]:
     """The numbers, NaN where there is none, and a mask of the cells that hold something else."""
+    series = plain(series)
     if series.dtype.is_integer() or series.dtype.is_float():
         values = series.to_numpy().astype(np.float64, copy=False)
         return values, np.isinf(values)
@@ -95,8 +103,9 @@ def parse_numbers(series: pl.Series) -> tuple[Floats, np.ndarray]:
     if not is_text(series):
         return np.full(len(series), np.nan), series.is_not_null().to_numpy()
     text = series.cast(pl.String)
-    if not (plain := text.cast(pl.Float64, strict=False)).has_nulls() and plain.is_finite().all():
-        return parse_numbers(plain)
+    numbers = text.cast(pl.Float64, strict=False)
+    if not numbers.has_nulls() and numbers.is_finite().all():
+        return parse_numbers(numbers)
     text = text.str.strip_chars()
     values = text.cast(pl.Float64, strict=False).to_numpy()
     blank = text.str.to_lowercase().is_in(_NO_NUMBER).fill_null(True).to_numpy()
@@ -104,25 +113,42 @@ def parse_numbers(series: pl.Series) -> tuple[Floats, np.ndarray]:
 
 
 def read_numbers(name: str, series: pl.Series) -> tuple[Floats, list[Problem]]:
+    series = plain(series)
     values, other = parse_numbers(series)
     if np.isfinite(values).all():
         return values, []
     problems = find(name, "is missing", np.isnan(values) & ~other)
     if other.any():
-        shown = series if not series.dtype.is_nested() else None
-        problems += find(name, "must be a finite number", other, shown)
+        problems += find(name, "must be a finite number", other, showable(series))
     return np.where(other, np.nan, values), problems
 
 
-class Levels:
-    """Looks up each cell's level. `codes` gives the code of every accepted spelling."""
+def showable(series: pl.Series) -> pl.Series | None:
+    """The column, if its values can stand in a message."""
+    return None if series.dtype.is_nested() or series.dtype == pl.Object else series
 
-    def __init__(self, codes: Mapping[str, int]) -> None:
-        self._exact = dict(codes)
-        self._loose: dict[str, int] = {}
-        for text, code in codes.items():
-            key = loose(text)
-            self._loose[key] = code if self._loose.get(key, code) == code else UNKNOWN
+
+class Levels:
+    """Looks up each cell's level. `codes` gives the code of every accepted spelling.
+
+    Case, stray spaces and the spelling of a number are ignored, unless the levels are codes such
+    as 1.1 and 1.10. `among` holds further spellings that may show them to be such codes.
+    """
+
+    def __init__(self, codes: Mapping[str, int], among: Iterable[str] = ()) -> None:
+        self._exact = {labels.updated(text): code for text, code in codes.items()} | dict(codes)
+        self._loose = _unless_shared((loose(text), code) for text, code in self._exact.items())
+        self._by_float = _unless_shared(
+            (float(fold(text)), code) for text, code in codes.items() if labels.is_numeral(text)
+        )
+        self._by_code = _unless_shared(
+            (labels.as_code(text), code) for text, code in self._exact.items()
+        )
+        self._are_codes = (
+            any(len({codes[text] for text in twins}) > 1 for twins in labels.twin_codes(codes))
+            or labels.are_outline(codes)
+            or bool(labels.twin_codes(among))
+        )
         self._enum = pl.Enum(list(codes))
         self._by_position = np.array([*codes.values(), UNKNOWN], dtype=np.intp)
 
@@ -130,16 +156,31 @@ class Levels:
         if value is None or value != value:
             return MISSING
         text = label(value)
+        if self._is_ambiguous(value, text):
+            return AMBIGUOUS
         if text in self._exact:
             return self._exact[text]
         key = loose(text)
-        # "na" is a gap even where a level is called "NA".
-        return MISSING if key in NO_LEVEL else self._loose.get(key, UNKNOWN)
+        if key in NO_LEVEL:  # "na" is a gap even where a level is called "NA".
+            return MISSING
+        if self._are_codes and isinstance(value, str):
+            code = self._by_code.get(labels.as_code(text), UNKNOWN)
+        else:
+            code = self._loose.get(key, UNKNOWN)
+        return UNKNOWN if code == AMBIGUOUS else code
+
+    def _is_ambiguous(self, value: object, text: str) -> bool:
+        """Whether a number could be either of two levels."""
+        if isinstance(value, float):
+            return self._by_float.get(value) == AMBIGUOUS
+        is_exact_number = isinstance(value, int | Decimal) and not isinstance(value, bool)
+        return is_exact_number and self._loose.get(loose(text)) == AMBIGUOUS
 
     def _codes(self, values: Sequence[object]) -> Integers:
         return np.array([self._code(value) for value in values], dtype=np.intp)
 
     def read(self, series: pl.Series) -> Integers:
+        series = plain(series)
         if len(series) <= 32 or series.dtype.is_nested() or series.dtype in (pl.Object, pl.Null):
             return self._codes(series.to_list())
         if isinstance(series.dtype, pl.Enum):
@@ -162,6 +203,14 @@ class Levels:
             distinct, self._codes(distinct.to_list()), default=MISSING, return_dtype=pl.Int64
         )
         return codes.to_numpy(writable=True)
+
+
+def _unless_shared(pairs: Iterable[tuple[object, int]]) -> dict[object, int]:
+    """Each key's code, or AMBIGUOUS if it has several."""
+    found = defaultdict(set)
+    for key, code in pairs:
+        found[key].add(code)
+    return {key: codes.pop() if len(codes) == 1 else AMBIGUOUS for key, codes in found.items()}
 
 
 def _gather(table: Integers, series: pl.Series) -> Integers:

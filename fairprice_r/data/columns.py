@@ -6,20 +6,27 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
-from fairprice_r.data.frames import label
+from fairprice_r.data.decimals import widened
+from fairprice_r.data.labels import label
 from fairprice_r.record import Floats, Integers, Record
 
-Label = Annotated[str, BeforeValidator(lambda v: label(v) if isinstance(v, int | float) else v)]
+
+def _spelt(value: Any) -> Any:
+    return label(value) if isinstance(value, int | float | np.number | np.bool_) else value
+
+
+Label = Annotated[str, BeforeValidator(_spelt)]
+Edge = Annotated[float, BeforeValidator(widened)]
 
 
 class Column(Record):
     """The steps from a raw column to a feature, in the order of these fields."""
 
     source: str | None = None
-    floor: float | None = Field(None, allow_inf_nan=False)
-    cap: float | None = Field(None, allow_inf_nan=False)
+    floor: Edge | None = Field(None, allow_inf_nan=False)
+    cap: Edge | None = Field(None, allow_inf_nan=False)
     log: bool = False
-    bands: tuple[float, ...] | None = Field(None, min_length=3)
+    bands: tuple[Edge, ...] | None = Field(None, min_length=3)
     closed: Literal["right", "left"] = "right"
     categorical: bool = False
     missing: tuple[Label, ...] = ()

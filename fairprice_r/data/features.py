@@ -1,5 +1,6 @@
 """Column preparation as learnt from the training rows, applied alike to any later policy."""
 
+import re
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from functools import cached_property
@@ -9,11 +10,14 @@ import numpy as np
 import polars as pl
 from pydantic import Field
 
-from fairprice_r.data import cells
+from fairprice_r.data import cells, disguises, labels
 from fairprice_r.data.columns import Column
+from fairprice_r.data.decimals import is_widened
+from fairprice_r.data.disguises import holds_numbers as holds_numbers
 from fairprice_r.data.frames import Frame, label
 from fairprice_r.data.problems import Problem, find, refuse
 from fairprice_r.data.rows import Factor, Rows, Values
+from fairprice_r.data.storage import plain
 from fairprice_r.errors import InputError, listing
 from fairprice_r.record import Record
 
@@ -36,12 +40,20 @@ class Number(_Feature):
     """The training range, after floor and cap but before the logarithm."""
 
     def read(self, series: pl.Series) -> tuple[Values, list[Problem]]:
+        if series.dtype in (pl.Float16, pl.Float32) and self._was_fitted_on_widened_floats:
+            series = series.cast(pl.Float64)
+        series = plain(series)
         values, problems = cells.read_numbers(self.source, series)
         values = self.steps.clip(values)
         if self.steps.log:
             problems += find(self.source, "must be above 0 to take its log", values <= 0, series)
             values = np.log(np.where(values > 0, values, np.nan))
         return values, problems
+
+    @cached_property
+    def _was_fitted_on_widened_floats(self) -> bool:
+        """Then its cut points lie at values such as 1.2000000477, which a 32-bit 1.2 must meet."""
+        return is_widened(self.low) or is_widened(self.high)
 
     def describe(self) -> str:
         return f"{self.low:g} to {self.high:g}"
@@ -73,6 +85,7 @@ class Category(_Feature):
         return np.append(self.lookup.read(pl.Series(self.steps.band_labels())), cells.MISSING)
 
     def read(self, series: pl.Series) -> tuple[Values, list[Problem]]:
+        series = plain(series)
         if self.steps.reads_numbers:
             values, problems = cells.read_numbers(self.source, series)
             values = self.steps.clip(values)
@@ -89,8 +102,8 @@ class Category(_Feature):
             problems = find(self.source, "is missing", codes == cells.MISSING)
         if (unknown := codes == cells.UNKNOWN).any():
             problems += [unseen_level(self.source, unknown, series, self.levels)]
-            codes = np.maximum(codes, -1)
-        return Factor(codes, self.levels), problems
+        problems += _ambiguous(self.source, codes, series)
+        return Factor(np.maximum(codes, -1) if problems else codes, self.levels), problems
 
 
 Feature: TypeAlias = Annotated[Number | Category, Field(discriminator="kind")]
@@ -98,8 +111,13 @@ Feature: TypeAlias = Annotated[Number | Category, Field(discriminator="kind")]
 
 def unseen_level(name: str, bad: np.ndarray, series: pl.Series, known: Iterable[str]) -> Problem:
     fault = "has a level that this tariff was not fitted on"
-    shown = None if series.dtype.is_nested() else series
-    return find(name, fault, bad, shown, f"Known levels: {listing(known, 25)}.")[0]
+    return find(name, fault, bad, cells.showable(series), f"Known levels: {listing(known, 25)}.")[0]
+
+
+def _ambiguous(name: str, codes: np.ndarray, series: pl.Series) -> list[Problem]:
+    fault = "is ambiguous, since two of its levels are this same number"
+    hint = f'As numbers, codes such as "1.1" and "1.10" are one. Read {name} as text.'
+    return find(name, fault, codes == cells.AMBIGUOUS, series, hint)
 
 
 def prepare(
@@ -137,6 +155,7 @@ def narrow(learnt: Iterable[Feature], frame: pl.DataFrame) -> list[Feature]:
 
 
 def _learn(name: str, series: pl.Series, steps: Column, kind: Kind | None) -> Feature:
+    series = plain(series)
     if not (cells.is_text(series) or series.dtype.is_numeric() or series.dtype in _SIMPLE):
         raise InputError(
             f"{series.name} holds {series.dtype} values, but a feature must be a number or a "
@@ -146,8 +165,9 @@ def _learn(name: str, series: pl.Series, steps: Column, kind: Kind | None) -> Fe
         kind = "category"
     elif kind is None:
         kind = "number" if steps.reads_numbers or series.dtype.is_numeric() else "category"
-        if kind == "category" and series.dtype == pl.String:
-            _refuse_stray_words(series)
+        is_undeclared_text = kind == "category" and series.dtype == pl.String
+        if is_undeclared_text and disguises.is_read_as_number(name, series):
+            kind = "number"
     if kind == "category":
         return Category(name=name, steps=steps, levels=_levels(name, series, steps))
     values = steps.clip(cells.parse_numbers(series)[0])
@@ -157,49 +177,34 @@ def _learn(name: str, series: pl.Series, steps: Column, kind: Kind | None) -> Fe
 
 
 _SIMPLE = (pl.Boolean, pl.Null)
-_WITH_UNIT = r"^\s*(?:[-+]?[$€£]\s*[-+]?[\d.,\s]+|[-+]?[\d.,\s]+[%$€£])\s*$"
-
-
-def _refuse_stray_words(series: pl.Series) -> None:
-    """One word would otherwise turn a column of numbers into a category with a level for each."""
-    remedy = f"Correct these rows, or write factor({series.name}) if it is a category."
-    if holds_numbers(series):
-        words = cells.parse_numbers(series)[1]
-        refuse(find(series.name, "holds numbers, but also text", words, series), remedy)
-    distinct = series.drop_nulls().unique()
-    if len(distinct) > 5 and distinct.str.contains(_WITH_UNIT).all():
-        fault = "holds numbers with a unit, which would each become a level"
-        refuse(find(series.name, fault, series.is_not_null().to_numpy(), series), remedy)
-
-
-def holds_numbers(text: pl.Series) -> bool:
-    """Whether four in five of a text column's rows, or of its distinct values, are numbers."""
-    parsed = (cells.parse_numbers(column) for column in (text, text.unique()))
-    return any(np.isfinite(values).sum() >= max(4 * words.sum(), 1) for values, words in parsed)
 
 
 def _levels(name: str, series: pl.Series, steps: Column) -> tuple[str, ...]:
-    gaps = {cells.loose(text) for text in steps.missing}
-    seen = [text for text in _spellings(series, steps) if cells.loose(text) not in gaps]
-    if absent := {cells.loose(old) for old in steps.merge} - {cells.loose(s) for s in seen}:
+    spellings = _spellings(series, steps)
+    key = labels.as_code if labels.twin_codes(spellings) else labels.loose
+    gaps = {key(text) for text in steps.missing}
+    seen = [text for text in spellings if key(text) not in gaps]
+    if absent := {key(old) for old in steps.merge} - {key(text) for text in seen}:
         raise InputError(
             f"columns.{name}.merge names levels that the data lacks: {listing(sorted(absent))}. "
             f"Its levels: {listing(seen, 25)}."
         )
-    merge = {cells.loose(old): new for old, new in steps.merge.items()}
-    levels = list(dict.fromkeys(merge.get(cells.loose(text), text) for text in seen))
+    merge = {key(old): new for old, new in steps.merge.items()}
+    levels = list(dict.fromkeys(merge.get(key(text), text) for text in seen))
     if steps.levels:
-        found = set(
-            cells.Levels({t: i for i, t in enumerate(steps.levels)}).read(pl.Series(levels))
-        )
+        declared = cells.Levels({level: i for i, level in enumerate(steps.levels)}, among=levels)
+        found = set(declared.read(pl.Series(levels, dtype=pl.String)))
         if cells.UNKNOWN in found:
             raise InputError(
                 f"columns.{name}.levels must list every level in the data: {listing(levels, 25)}. "
                 "Add the others, merge them, or filter their rows out."
             )
+        if series.dtype.is_numeric() and not steps.reads_numbers:
+            refuse(_ambiguous(series.name, declared.read(series), series), "Then fit again.")
         levels = [level for i, level in enumerate(steps.levels) if i in found]
     elif not isinstance(series.dtype, pl.Enum):
         levels = _without_doubts(name, levels)
+        disguises.warn_of_twins(name, levels)
     if not levels:
         raise InputError(
             f"{series.name} has no usable value in any row. Fill it in or leave it out."
@@ -230,15 +235,24 @@ def _spellings(series: pl.Series, steps: Column) -> list[str]:
 
 
 def _without_doubts(name: str, levels: list[str]) -> list[str]:
-    """Leave out spellings of missing, which `read` then reports; refuse twins such as m and M."""
+    """Leave out spellings of missing, which `read` then reports; refuse twins such as m and M.
+
+    Spellings of one number, such as 1 and 1.0, are one level.
+    """
     twins = defaultdict(list)
     for level in levels:
-        twins[cells.loose(level)].append(level)
-    for key, spellings in twins.items():
-        if len(spellings) > 1 and key not in cells.NO_LEVEL:
+        if cells.loose(level) not in cells.NO_LEVEL:
+            twins[labels.as_code(level)].append(level)
+    for spellings in twins.values():
+        if len(spellings) > 1 and not all(map(_is_plain_number, spellings)):
             raise InputError(
                 f"{name} has levels that differ only in spelling: {listing(map(repr, spellings))}. "
                 f"Spell them alike; or in a spec, join them with columns.{name}.merge or keep "
                 f"them apart by listing all levels in columns.{name}.levels."
             )
-    return [level for level in levels if cells.loose(level) not in cells.NO_LEVEL]
+    return [min(spellings, key=len) for spellings in twins.values()]
+
+
+def _is_plain_number(text: str) -> bool:
+    """Not 1E2, which may as well be a code."""
+    return bool(re.fullmatch(r"-?\d+(\.\d+)?(e[+-]\d\d)?", text))

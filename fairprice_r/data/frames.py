@@ -4,9 +4,12 @@ import sys
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias
 
+import numpy as np
 import polars as pl
 
-from fairprice_r.errors import InputError, listing
+from fairprice_r.data.labels import label as label
+from fairprice_r.data.names import made_distinct
+from fairprice_r.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -21,6 +24,7 @@ def is_pandas(value: object) -> bool:
 
 
 def column_names(frame: Frame) -> list[str]:
+    """The names as text. One that repeats in a pandas frame gets its position."""
     if isinstance(frame, pl.DataFrame):
         return frame.columns
     if not is_pandas(frame):
@@ -32,13 +36,10 @@ def column_names(frame: Frame) -> list[str]:
         raise InputError(
             f"Data must be a polars or pandas DataFrame, not {type(frame).__name__}. {remedy}"
         )
-    names = [str(name) for name in frame.columns]
-    if len(set(names)) < len(names):
-        twice = sorted({name for name in names if names.count(name) > 1})
-        raise InputError(
-            f"Column names must differ, but these repeat: {listing(twice)}. Rename them."
-        )
-    return names
+    names = [label(name) if isinstance(name, bytes) else str(name) for name in frame.columns]
+    if names.count("") > 1:
+        names = [name or f"(column {position})" for position, name in enumerate(names, 1)]
+    return made_distinct(names)
 
 
 def to_polars(frame: Frame, columns: Sequence[str] | None = None) -> pl.DataFrame:
@@ -51,19 +52,23 @@ def to_polars(frame: Frame, columns: Sequence[str] | None = None) -> pl.DataFram
 
 
 def series_to_polars(series: "pd.Series", name: str) -> pl.Series:
+    from fairprice_r.data.from_pandas import convert
+
+    return convert(series, name)
+
+
+def as_series(name: str, values: Any) -> pl.Series:
+    """One column of values from polars, pandas, numpy or a list, with its type and its gaps."""
+    if isinstance(values, pl.Series):
+        return values.alias(name)
+    if type(values) is np.ndarray and values.dtype.kind in "biufU" and values.dtype.isnative:
+        return pl.Series(name, values)
     import pandas as pd
 
-    if isinstance(series.dtype, pd.CategoricalDtype):
-        labels = [label(level) for level in series.cat.categories]
-        levels = pl.Series(name, labels, dtype=pl.Enum(list(dict.fromkeys(labels))))
-        codes = pl.Series(series.cat.codes.to_numpy()).cast(pl.Int64)
-        return levels.gather(codes.replace(-1, None))
-    try:
-        return pl.Series(name, series)
-    except (TypeError, ValueError, OverflowError):
-        # An object column of mixed types, as spreadsheets leave them.
-        texts = [None if gap else label(v) for v, gap in zip(series, series.isna(), strict=True)]
-        return pl.Series(name, texts, dtype=pl.String)
+    if not isinstance(values, pd.Series):
+        is_typed = isinstance(values, np.ndarray | pd.Index | pd.api.extensions.ExtensionArray)
+        values = pd.Series(values) if is_typed else pd.Series(list(values), dtype=object)
+    return series_to_polars(values, name)
 
 
 def like(original: Frame, result: pl.DataFrame) -> Any:
@@ -71,18 +76,3 @@ def like(original: Frame, result: pl.DataFrame) -> Any:
     if isinstance(original, pl.DataFrame):
         return result
     return result.to_pandas().set_axis(original.index)
-
-
-def label(value: Any) -> str:
-    """Spell a value as a category's level, the same way whatever type it arrives in.
-
-    >>> label(1), label(1.0), label(0.25), label(True), label("Male")
-    ('1', '1', '0.25', 'TRUE', 'Male')
-    """
-    if hasattr(value, "item"):
-        value = value.item()
-    if isinstance(value, bool):
-        return "TRUE" if value else "FALSE"
-    if isinstance(value, float):
-        return str(int(value)) if value.is_integer() else f"{value:.15g}"
-    return str(value)

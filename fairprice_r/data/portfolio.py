@@ -9,8 +9,10 @@ from pydantic import TypeAdapter, ValidationError
 
 from fairprice_r.data import cells
 from fairprice_r.data.columns import Column
+from fairprice_r.data.forks import guarded
 from fairprice_r.data.frames import Frame
-from fairprice_r.data.problems import Problem, find, refuse
+from fairprice_r.data.problems import Problem, find, refuse, rows_of
+from fairprice_r.data.storage import plain
 from fairprice_r.errors import InputError
 from fairprice_r.record import Floats, explain
 
@@ -24,13 +26,15 @@ class Portfolio:
     Args:
         data: A polars or pandas frame with one row per policy.
         exposure: The column with each policy's time on risk.
-        exposure_unit: "years", "months" or "days". A year has 365 days.
+        exposure_unit: "years", "months" or "days". A year has 365 days. A column of durations
+            has its own unit.
         protected: The column or columns that a price may not depend on.
         columns: How to prepare columns, as in a spec: `{"Bonus": {"bands": [-50, 0, 150]}}`.
         claims: A second frame with one row per claim, if the amounts are there.
         policy_id: The column, in both frames, that joins each claim to its policy.
     """
 
+    @guarded
     def __init__(
         self,
         data: Frame,
@@ -56,7 +60,8 @@ class Portfolio:
         self.protected = (protected,) if isinstance(protected, str) else tuple(protected)
         sources = [self.columns.get(name, Column()).source or name for name in self.protected]
         raw = cells.pick(data, [exposure, *sources], "the portfolio")
-        refuse(read_years(raw[exposure], exposure_unit)[1], "Correct or leave out these rows.")
+        with rows_of(data):
+            refuse(read_years(raw[exposure], exposure_unit)[1], "Correct or leave out these rows.")
 
     def __repr__(self) -> str:
         return (
@@ -65,13 +70,26 @@ class Portfolio:
         )
 
 
-def read_years(series: pl.Series, unit: str) -> tuple[Floats, list[Problem]]:
-    values, problems = cells.read_numbers(series.name, series)
-    problems += find(series.name, "is the exposure and must be above 0", values <= 0, series)
-    return values / PER_YEAR[unit], problems
+def per_year(exposure: pl.Series, unit: str) -> int:
+    """How much of this column, read as numbers, makes a year. A duration is read in days."""
+    return PER_YEAR["days" if exposure.dtype == pl.Duration else unit]
+
+
+def read_years(
+    series: pl.Series, unit: str, *, may_be_zero: bool = False
+) -> tuple[Floats, list[Problem]]:
+    """The exposure in years. A duration has its own unit, whatever `unit` says."""
+    numbers = plain(series)
+    values, problems = cells.read_numbers(series.name, numbers)
+    if may_be_zero:
+        problems += find(series.name, "must not be negative", values < 0, numbers)
+    else:
+        problems += find(series.name, "is the exposure and must be above 0", values <= 0, numbers)
+    return values / per_year(series, unit), problems
 
 
 def read_claims(series: pl.Series) -> tuple[Floats, list[Problem]]:
+    series = plain(series)
     values, problems = cells.read_numbers(series.name, series)
     problems += find(series.name, "holds claims and must not be negative", values < 0, series)
     return values, problems

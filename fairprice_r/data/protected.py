@@ -2,9 +2,10 @@
 
 import polars as pl
 
-from fairprice_r.data import cells
+from fairprice_r.data import cells, disguises
 from fairprice_r.data.columns import Column
 from fairprice_r.data.features import Kind
+from fairprice_r.data.storage import plain
 
 # Up to this many distinct numbers are taken for the codes of groups.
 MOST_CODES = 12
@@ -16,12 +17,16 @@ _UNKNOWN = cells.NO_LEVEL | {
 
 def kind_of(series: pl.Series, use: Kind | None) -> Kind:
     """`use` is what the formula's terms imply."""
+    series = plain(series)
+    if use is None and series.dtype == pl.String:
+        disguises.warn_of_numbers(series.name, series, fewest=MOST_CODES + 1)
     fine = series.dtype.is_numeric() and series.drop_nulls().n_unique() > MOST_CODES
     return use or ("number" if fine else "category")
 
 
 def without_unknowns(steps: Column, series: pl.Series) -> Column:
     """Mark answers such as "Not stated" as missing, unless the user has placed them."""
+    series = plain(series)
     if steps.reads_numbers or not cells.is_text(series):
         return steps
     placed = {cells.loose(text) for text in (*(steps.levels or ()), *steps.merge, *steps.missing)}

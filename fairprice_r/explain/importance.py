@@ -6,6 +6,7 @@ import numpy as np
 import polars as pl
 
 from fairprice_r.data.arguments import by_position
+from fairprice_r.data.forks import guarded
 from fairprice_r.data.frames import Frame
 from fairprice_r.errors import InputError
 from fairprice_r.explain.probe import Probe, whole
@@ -15,6 +16,7 @@ from fairprice_r.tariff.learners import loss_power
 from fairprice_r.tariff.tariff import Tariff
 
 
+@guarded
 def split_importance(
     tariff: Tariff, *, model: str = "best_estimate", part: str | None = None
 ) -> pl.DataFrame:

@@ -7,6 +7,7 @@ from itertools import combinations
 import numpy as np
 import polars as pl
 
+from fairprice_r.data.forks import guarded
 from fairprice_r.data.frames import Frame
 from fairprice_r.data.rows import Factor, Rows
 from fairprice_r.explain.probe import Probe, Scale
@@ -40,6 +41,7 @@ def _table(lines: list[tuple[object, ...]], *keys: str) -> pl.DataFrame:
     return table.sort("h", descending=True, nulls_last=True, maintain_order=True)
 
 
+@guarded
 def interactions(
     tariff: Tariff,
     data: Frame,
@@ -62,6 +64,7 @@ def interactions(
     return _table(list(zip(probe.names, shares, strict=True)), "feature")
 
 
+@guarded
 def pair_interactions(
     tariff: Tariff,
     data: Frame,

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from fairprice_r.data.forks import guarded
 from fairprice_r.data.frames import label
 from fairprice_r.data.rows import Factor, Rows, Values
 from fairprice_r.errors import InputError
@@ -23,6 +24,7 @@ def _either(chosen: np.ndarray, own: Values, base: Values) -> Values:
     return np.where(chosen, np.asarray(own), np.asarray(base))
 
 
+@guarded
 def breakdown(
     tariff: Tariff, policy: Any, *, premium: str = "best_estimate", seed: int = 0
 ) -> pl.DataFrame:
@@ -33,7 +35,7 @@ def breakdown(
     multiply to the price. Protected columns change together.
     """
     if hasattr(policy, "iloc") and policy.ndim == 1:
-        policy = policy.to_frame().T.infer_objects()
+        policy = policy.to_frame().T
     if len(policy) != 1:
         raise InputError(f"A breakdown is of one policy, not {len(policy):,}. Pick one row.")
     probe = Probe(tariff, premium, "log")

@@ -10,7 +10,7 @@ import numpy as np
 from fairprice_r.data import features as preparation
 from fairprice_r.data.features import Feature
 from fairprice_r.data.frames import Frame
-from fairprice_r.data.problems import refuse
+from fairprice_r.data.problems import refuse, rows_of
 from fairprice_r.data.rows import Rows, Values
 from fairprice_r.errors import InputError, listing, suggestion
 from fairprice_r.metrics import inputs
@@ -55,14 +55,16 @@ class Probe:
         """At most `most` of the policies, with what the premium reads and the features `more`."""
         wanted = map(self.feature, dict.fromkeys([*self.names, *more]))
         rows, problems = preparation.prepare(wanted, data, "this tariff")
-        refuse(problems, "Correct these rows, or leave them out.")
+        with rows_of(data):
+            refuse(problems, "Correct these rows, or leave them out.")
         if not rows.size:
             raise InputError("The data has no rows to average over. Check it.")
         some = np.sort(np.random.default_rng(seed).permutation(rows.size)[: whole("rows", most)])
         drawn = Drawn(rows.take(some), inputs.weights_or_ones(weights, rows.size)[some], some)
         if (failed := np.flatnonzero(~np.isfinite(self.price(drawn.rows)))).size:
             found = self.pricer.why(self.pricer.premiums[0], drawn.rows.take(failed))
-            refuse([problem.within(some[failed]) for problem in found], "Leave these rows out.")
+            with rows_of(data):
+                refuse([problem.within(some[failed]) for problem in found], "Leave these rows out.")
         return drawn
 
     def price(self, rows: Rows) -> Floats:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
+from fairprice_r.data.forks import guarded
 from fairprice_r.explain import factoring, lookups
 from fairprice_r.explain.axes import Axis, base_axes, cells, grid
 from fairprice_r.explain.factoring import Factored
@@ -34,6 +35,7 @@ def _keys(axis: Axis) -> pl.DataFrame:
     return keys.with_columns(years=pl.Series(axis.years, nan_to_null=True))
 
 
+@guarded
 def relativities(tariff: Tariff, premiums: str | Sequence[str] | None = None) -> pl.DataFrame:
     """The base policy's `price` with one feature changed, and as a `relativity` to its own.
 
@@ -54,6 +56,7 @@ def relativities(tariff: Tariff, premiums: str | Sequence[str] | None = None) ->
     return pl.concat(tables).fill_nan(None) if tables else pl.DataFrame()
 
 
+@guarded
 def rating_tables(tariff: Tariff) -> dict[str, pl.DataFrame]:
     """A tariff as the sheets of a workbook, for `write_table`.
 

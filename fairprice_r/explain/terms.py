@@ -5,6 +5,7 @@ from statistics import NormalDist
 import numpy as np
 import polars as pl
 
+from fairprice_r.data.forks import guarded
 from fairprice_r.errors import InputError
 from fairprice_r.explain.axes import Axis, base_axes, cells, grid
 from fairprice_r.scoring.additive import Additive
@@ -21,6 +22,7 @@ def _scorer(tariff: Tariff, model: str, part: str | None) -> AnyScorer:
     return contents.models[model].parts[part or next(iter(contents.summaries[model]))]
 
 
+@guarded
 def smooths(
     tariff: Tariff, *, model: str = "best_estimate", part: str | None = None, level: float = 0.95
 ) -> pl.DataFrame:
@@ -76,6 +78,7 @@ def smooths(
     return pl.concat(found)
 
 
+@guarded
 def ebm_terms(
     tariff: Tariff, *, model: str = "best_estimate", part: str | None = None
 ) -> pl.DataFrame:

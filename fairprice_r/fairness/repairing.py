@@ -9,14 +9,16 @@ import numpy as np
 import polars as pl
 
 from fairprice_r import progress
-from fairprice_r.data import cells
+from fairprice_r.data import cells, ordered
 from fairprice_r.data import features as preparation
 from fairprice_r.data.columns import Column
 from fairprice_r.data.features import Kind
-from fairprice_r.data.frames import Frame, column_names, label
-from fairprice_r.data.problems import refuse
+from fairprice_r.data.forks import guarded
+from fairprice_r.data.frames import Frame, column_names
+from fairprice_r.data.problems import refuse, rows_of
 from fairprice_r.data.protected import kind_of, without_unknowns
 from fairprice_r.data.rows import Factor, Rows, Values
+from fairprice_r.data.storage import as_duration
 from fairprice_r.errors import InputError, RError, counted, listing, warn
 from fairprice_r.fairness.groups import Groups
 from fairprice_r.fairness.remover import by_group, grid_size, warn_of_collapse
@@ -51,6 +53,7 @@ class RepairResult:
         return f"fairprice-r {self.version}, in Python"
 
 
+@guarded
 def repair(
     data: Frame,
     *,
@@ -92,7 +95,8 @@ def repair(
     protected, features = _named(data, protected, "protected"), _named(data, features, "feature")
     if both := [name for name in features if name in protected]:
         raise InputError(f"{both[0]} is protected, so it cannot be repaired too. Name it once.")
-    rows, scales = _read(data, protected, features)
+    with rows_of(data):
+        rows, scales = _read(data, protected, features)
     groups = Groups.learn(rows, protected)
     group, labels = groups.of(rows), groups.labels
     for scale in scales if method != "correlation" else ():
@@ -142,9 +146,9 @@ def _declared_orders(data: Frame, features: list[str]) -> dict[str, Column]:
     if isinstance(data, pl.DataFrame):
         return {}
     return {
-        name: Column(levels=tuple(map(label, dtype.categories)))
-        for name, dtype in zip(column_names(data), data.dtypes, strict=True)
-        if name in features and getattr(dtype, "ordered", False)
+        name: Column(levels=tuple(column.dtype.categories))
+        for name, column in cells.pick(data, features, "the repair").items()
+        if isinstance(column.dtype, pl.Enum) and ordered.is_ordered(column)
     }
 
 
@@ -178,6 +182,8 @@ def _with_columns(data: Frame, rows: Rows, repaired: Mapping[str, Values]) -> An
             example[rows.factor(name).codes] = np.arange(rows.size)
             own = data[name] if isinstance(data, pl.DataFrame) else data.iloc[:, position].array
             column = own[example[values.codes]]
+        elif cells.pick(data, [name], "the repair")[name].dtype == pl.Duration:
+            column = as_duration(values)
         if isinstance(result, pl.DataFrame):
             result.replace_column(position, pl.Series(name, column))
         else:

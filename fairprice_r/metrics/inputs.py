@@ -12,10 +12,12 @@ from fairprice_r.data import features
 from fairprice_r.data.bands import Bands
 from fairprice_r.data.cells import read_numbers
 from fairprice_r.data.columns import Column
-from fairprice_r.data.frames import is_pandas, series_to_polars, to_polars
+from fairprice_r.data.frames import as_series, is_pandas, to_polars
+from fairprice_r.data.portfolio import per_year
 from fairprice_r.data.problems import find, refuse
 from fairprice_r.data.protected import MOST_CODES, without_unknowns
 from fairprice_r.data.rows import Factor, crossed
+from fairprice_r.data.storage import plain
 from fairprice_r.errors import InputError, listing, warn
 from fairprice_r.record import Floats, Integers
 
@@ -26,17 +28,14 @@ _REMEDY = "Correct or leave out these rows."
 
 
 def series(name: str, values: Any, size: int | None = None) -> pl.Series:
-    if hasattr(values, "iloc") and np.ndim(values) == 1:
-        values = series_to_polars(values, name)
-    elif not isinstance(values, pl.Series):
-        if np.ndim(values) != 1:
-            raise InputError(f"{name} must be one column of values, not {type(values).__name__}.")
-        values = pl.Series(values, strict=False)
+    if not isinstance(values, pl.Series) and np.ndim(values) != 1:
+        raise InputError(f"{name} must be one column of values, not {type(values).__name__}.")
+    values = as_series(name, values)
     if len(values) == 0:
         raise InputError(f"{name} has no rows, so there is nothing to measure.")
     if size is not None and len(values) != size:
         raise InputError(f"{name} has {len(values):,} rows, but must have {size:,} like the rest.")
-    return values.alias(name)
+    return values
 
 
 def numbers(name: str, values: Any, size: int | None = None) -> Floats:
@@ -60,7 +59,8 @@ def price_columns(prices: Any, size: int | None = None) -> dict[str, Floats]:
 def weights_or_ones(weights: Any, size: int) -> Floats:
     if weights is None:
         return np.ones(size)
-    column = numbers("weights", weights, size)
+    given = series("weights", weights, size)
+    column = numbers("weights", given) / per_year(given, "years")
     require("weights", "must be above 0", column > 0)
     return column
 
@@ -79,7 +79,7 @@ def categories(name: str, values: Any, size: int) -> Factor:
     table, parts = frame(name, values, size), []
     if not table.width:
         raise InputError(f"{name} has no column. Give one or more.")
-    for column in table:
+    for column in map(plain, table):
         if column.dtype.is_numeric() and column.n_unique() > _MOST_LEVELS[name]:
             x = numbers(column.name, column)
             parts.append(Bands.learn(x, np.ones(size), 10).factor(x))

@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from fairprice_r.data.arguments import by_position
+from fairprice_r.data.forks import guarded
 from fairprice_r.data.frames import Frame, like
 from fairprice_r.data.problems import refuse
 from fairprice_r.metrics import inputs
@@ -54,6 +55,7 @@ def individual_fairness(
     )
 
 
+@guarded
 def proxy_vulnerability(tariff: Tariff, data: Frame) -> Any:
     """What each policy pays for resembling a group, after Côté, Côté and Charpentier.
 

@@ -4,8 +4,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from fairprice_r.data.forks import guarded
 from fairprice_r.data.frames import Frame
 from fairprice_r.data.portfolio import Portfolio
+from fairprice_r.data.problems import rows_of
 from fairprice_r.errors import InputError
 from fairprice_r.models.learner import Learner
 from fairprice_r.tariff.learners import load_spec
@@ -67,9 +69,11 @@ def spec_of(
     return stated | dict(settings)
 
 
+@guarded
 def fit_spec(
     data: Frame, spec: str | Path | Mapping[str, Any], *, claims: "Frame | None" = None
 ) -> Tariff:
     """Fit as `fairprice fit --spec` does. `spec` is a TOML file, or a dict of the same settings."""
     checked = load_spec(spec)
-    return Tariff(Pipeline(checked, draw(data, checked, claims)).run())
+    with rows_of(data, claims):
+        return Tariff(Pipeline(checked, draw(data, checked, claims)).run())

@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from fairprice_r.data import display, fingerprint, problems
+from fairprice_r.data.forks import guarded
 from fairprice_r.data.frames import Frame, like, series_to_polars
 from fairprice_r.data.rows import Rows
 from fairprice_r.errors import InputError, counted, listing, warn
@@ -32,6 +33,7 @@ class Tariff:
         self._pricers: dict[tuple[str, ...], Pricer] = {}
 
     @classmethod
+    @guarded
     def load(cls, path: str | Path) -> Self:
         """Open a tariff file. Nothing in it is run as code."""
         tariff = cls(archive.read(path))
@@ -62,6 +64,7 @@ class Tariff:
         """The SHA-256 of its file."""
         return fingerprint.of_bytes(archive.pack(self._contents))
 
+    @guarded
     def price(
         self,
         data: Frame,
@@ -81,14 +84,19 @@ class Tariff:
         if bad_rows not in ("raise", "null"):
             raise InputError(f'bad_rows must be "raise" or "null", not {bad_rows!r}.')
         batch = self._pricer(premiums).price(data, for_exposure)
-        if batch.problems and bad_rows == "raise":
-            remedy = 'Correct these rows, counted from 1, or price the rest with bad_rows="null".'
-            problems.refuse(batch.problems, remedy)
-        if batch.problems:
-            warn(f"Left {counted(int((~batch.good).sum()))} unpriced. Tariff.rejects says why.")
-        batch.warn()
+        with problems.rows_of(data):
+            if bad_rows == "raise":
+                remedy = (
+                    'Correct these rows, counted from 1, or price the rest with bad_rows="null".'
+                )
+                problems.refuse(batch.problems, remedy)
+            if batch.problems:
+                unpriced = counted(int((~batch.good).sum()))
+                warn(f"Left {unpriced} unpriced. Tariff.rejects says why.")
+            batch.warn()
         return like(data, pl.DataFrame(batch.prices, nan_to_null=bool(batch.problems)))
 
+    @guarded
     def rejects(
         self, data: Frame, premiums: Names = None, *, for_exposure: bool = False
     ) -> pl.DataFrame:
@@ -102,20 +110,25 @@ class Tariff:
         labels = data.index.to_flat_index()[found["row"].to_numpy() - 1].to_series()
         return found.insert_column(1, series_to_polars(labels, "index"))
 
+    @guarded
     def by_group(self, data: Frame) -> Any:
         """mu(x, d): each policy's best estimate as a member of each group, a column per group."""
         pricer = self._pricer("discrimination_free")
-        rows, models = pricer.ordinary_rows(data), pricer.models
-        problems.refuse(pricer.premiums[0].problems(rows, models), "Correct these rows.")
+        models = pricer.models
+        with problems.rows_of(data):
+            rows = pricer.ordinary_rows(data)
+            problems.refuse(pricer.premiums[0].problems(rows, models), "Correct these rows.")
         return like(
             data, pl.DataFrame(dict(zip(models.groups.labels, models.by_group(rows), strict=True)))
         )
 
+    @guarded
     def parts(self, data: Frame, model: str = "best_estimate") -> Any:
         """The factors of a model's rate, such as `frequency` and `severity`, for each policy."""
         scorer, rows = self._model_and_rows(model, data)
         return like(data, pl.DataFrame({n: part.rate(rows) for n, part in scorer.parts.items()}))
 
+    @guarded
     def standard_errors(self, data: Frame, model: str = "best_estimate") -> Any:
         """A model's `rate` and its `std_error`, as R's `predict(type="response", se.fit=TRUE)`."""
         scorer, rows = self._model_and_rows(model, data)
@@ -127,6 +140,7 @@ class Tariff:
         error = rate * np.sqrt(np.concatenate(variances))  # type: ignore[arg-type]
         return like(data, pl.DataFrame({"rate": rate, "std_error": error}))
 
+    @guarded
     def overview(self) -> pl.DataFrame:
         """Each premium's mean, bias and deviance on the training rows, weighted by exposure.
 
@@ -134,14 +148,17 @@ class Tariff:
         """
         return pl.DataFrame(self._contents.tables["premiums"], strict=False)
 
+    @guarded
     def groups(self) -> pl.DataFrame:
         """Each protected group's size, observed rate and mean under each premium, in training."""
         return pl.DataFrame(self._contents.tables["groups"], strict=False)
 
+    @guarded
     def mismatches(self) -> pl.DataFrame:
         """The claims and amounts that did not pair up in the fit."""
         return pl.DataFrame(self._contents.tables.get("mismatches", {}), strict=False)
 
+    @guarded
     def features(self) -> pl.DataFrame:
         """Each feature, the raw column that it comes from, and the values seen in training."""
         lines = [(f.name, f.source, f.kind, f.describe()) for f in self._contents.features]
@@ -160,7 +177,8 @@ class Tariff:
         scorer, pricer = self._contents.models[model], self._pricer(model)
         rows, found = pricer.prepare(data)
         premium = pricer.premiums[0]
-        problems.refuse(found or premium.problems(rows, pricer.models), "Correct these rows.")
+        with problems.rows_of(data):
+            problems.refuse(found or premium.problems(rows, pricer.models), "Correct these rows.")
         return scorer, premium.model_rows(rows, pricer.models)
 
     def _summaries(self, model: str) -> dict[str, Summary]:
@@ -178,6 +196,7 @@ class Tariff:
     def __reduce__(self) -> tuple[type[Self], tuple[Contents]]:
         return type(self), (self._contents,)
 
+    @guarded
     def _repr_html_(self) -> str:
         parts = self._contents.summaries["best_estimate"]
         tables = {"Premiums": self.overview(), "Mean annual rate by group": self.groups()}

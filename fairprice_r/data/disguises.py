@@ -1,0 +1,115 @@
+"""Numbers held as text, and codes that look like numbers: what to say about each."""
+
+import re
+
+import numpy as np
+import polars as pl
+
+from fairprice_r.data import cells, numerals
+from fairprice_r.data.labels import twin_codes
+from fairprice_r.data.problems import find, refuse
+from fairprice_r.errors import listing, warn
+
+_WITH_CURRENCY = r"^\s*(?:[-+]?[$€£]\s*[-+]?[\d.,\s]+|[-+]?[\d.,\s]+[%$€£])\s*$"
+_WITH_UNIT = r"^[-+]?\d[\d.,\s]*([\p{L}%$€£°][\p{L}/.²³]*3?)$"
+_AFTER_CURRENCY = r"^([$€£]|(?:EUR|USD|GBP|CHF)\s)\s*[-+]?\d[\d.,\s]*$"
+# Up to this many labels such as "3 doors" are taken for the names of levels.
+_MOST_NAMED = 5
+
+
+def holds_numbers(text: pl.Series) -> bool:
+    """Whether four in five of a text column's rows, or of its distinct values, are numbers."""
+    parsed = (cells.parse_numbers(column) for column in (text, text.unique()))
+    return any(np.isfinite(values).sum() >= max(4 * words.sum(), 1) for values, words in parsed)
+
+
+def is_read_as_number(name: str, text: pl.Series) -> bool:
+    """Decide on text whose use does not say what it is, and announce a doubtful decision.
+
+    It is a category, unless it is text only because numbers such as 1.1 and 1.10 would be one.
+    """
+    _refuse_stray_words(name, text)
+    spellings = _distinct(text)
+    is_padded = spellings.str.contains(r"^[+-]?0\d").any()
+    if not is_padded and _are_numbers(spellings) and (twins := twin_codes(spellings)):
+        warn(
+            f"{text.name} is read as a number, so {_both(twins[0])} are one value. If they are "
+            f"different codes, write factor({_in_formula(name)}) in the formula. If it is a "
+            f"number, write I({_in_formula(name)} + 0)."
+        )
+        return True
+    warn_of_numbers(name, text)
+    return False
+
+
+def warn_of_numbers(name: str, text: pl.Series, fewest: int = 3) -> None:
+    """Say that numbers held as text become a category. With two values, the fit is the same."""
+    spellings = _distinct(text)
+    if len(spellings) < fewest:
+        return
+    if _are_numbers(spellings):
+        remedy = f"write I({_in_formula(name)} + 0) in the formula, or convert the column"
+    elif _are_formatted_numbers(spellings):
+        remedy = "convert the column to plain numbers, such as 1234.5"
+    else:
+        return
+    examples = listing(f'"{spelling}"' for spelling in spellings.head(2))
+    warn(
+        f"{text.name} holds numbers as text, such as {examples}, so it is a category with "
+        f"{len(spellings):,} levels. If it is a number, {remedy}. If it is a category, write "
+        f"factor({_in_formula(name)})."
+    )
+
+
+def warn_of_twins(name: str, levels: list[str]) -> None:
+    if twins := twin_codes(levels):
+        first, second = twins[0][:2]
+        warn(
+            f"{name} has the levels {_both(twins[0])}, which are kept apart as different codes. "
+            f"If they are, list all levels in columns.{name}.levels. If they are one, join them "
+            f'with columns.{name}.merge = {{ "{second}" = "{first}" }}.'
+        )
+
+
+def _refuse_stray_words(name: str, text: pl.Series) -> None:
+    """One word would otherwise turn a column of numbers into a category with a level for each."""
+    remedy = f"Correct these rows, or write factor({_in_formula(name)}) if it is a category."
+    if holds_numbers(text):
+        words = cells.parse_numbers(text)[1]
+        refuse(find(text.name, "holds numbers, but also text", words, text), remedy)
+    distinct = text.drop_nulls().unique()
+    if len(distinct) > _MOST_NAMED and distinct.str.contains(_WITH_CURRENCY).all():
+        fault = "holds numbers with a unit, which would each become a level"
+        refuse(find(text.name, fault, text.is_not_null().to_numpy(), text), remedy)
+
+
+def _distinct(text: pl.Series) -> pl.Series:
+    spellings = numerals.without_missing(text.unique().str.strip_chars()).drop_nulls()
+    return spellings.filter(spellings != "").unique().sort()
+
+
+def _are_numbers(spellings: pl.Series) -> bool:
+    return bool(spellings.str.contains(numerals.PLAIN).all())
+
+
+def _are_formatted_numbers(spellings: pl.Series) -> bool:
+    """Whether four in five have a decimal comma, thousands separators or one and the same unit."""
+    most = 0.8 * len(spellings)
+    for mark in ".,":
+        if spellings.str.contains(numerals.pattern(mark)).sum() >= most:
+            return True
+    if len(spellings) <= _MOST_NAMED:
+        return False
+    for form in (_WITH_UNIT, _AFTER_CURRENCY):
+        units = spellings.str.extract(form).drop_nulls().str.to_lowercase()
+        if len(units) >= most and units.n_unique() == 1:
+            return True
+    return False
+
+
+def _both(twins: list[str]) -> str:
+    return f'"{twins[0]}" and "{twins[1]}"'
+
+
+def _in_formula(name: str) -> str:
+    return name if re.fullmatch(r"[A-Za-z][\w.]*", name) else f"`{name}`"
