@@ -1,8 +1,12 @@
 """Pricing Parquet files on a Dask cluster. Workers read and write shared storage, and need no R."""
 
 import logging
+import math
+import os
+import time
 import warnings
 from collections.abc import Iterator
+from concurrent import futures
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -14,14 +18,16 @@ from fairprice_r import progress
 from fairprice_r.batch import local
 from fairprice_r.batch.order import Order
 from fairprice_r.batch.tally import Tally
-from fairprice_r.errors import FairpriceError, InputError, optional
+from fairprice_r.errors import FairpriceError, InputError, optional, warn
 from fairprice_r.files.folders import beside, staged_folder
 from fairprice_r.files.formats import extension, is_text
 from fairprice_r.files.streaming import CHUNK_ROWS, Stream
 from fairprice_r.files.writing import staged
 from fairprice_r.version import __version__
 
-TASK_ROWS, _PATIENCE = 1 << 21, 30
+TASK_ROWS = 1 << 21
+_PATIENCE = 30  # In seconds, for the scheduler and, by default, for a worker.
+_WAIT_VARIABLE = "FAIRPRICE_WORKER_WAIT"
 _MARK = "_fairprice"
 
 
@@ -94,19 +100,53 @@ def _chunks(parts: list[Path]) -> Iterator[pl.DataFrame]:
 
 
 def _run(tasks: list[_Task], order: Order, address: str) -> list[Tally]:
-    import distributed
-
+    patience = _seconds_to_wait_for_a_worker()
     with (
         _connected(address) as client,
         progress.step("Pricing on the cluster", len(tasks)) as advance,
     ):
         # A task, not scattered data, so that the tariff outlives the worker that holds it.
         shared = client.submit(replace, order, pure=False)
-        futures = client.map(_Task.run, tasks, order=shared, version=__version__, pure=False)
-        for future in distributed.as_completed(futures, loop=client.loop):
-            future.result()
-            advance(1)
-        return client.gather(futures)
+        # The executor fetches each result as it comes. Dask's own futures leave results on the
+        # workers, so that asking for one blocks once those have gone.
+        executor = client.get_executor(pure=False)
+        results = [executor.submit(_Task.run, task, shared, __version__) for task in tasks]
+        pending = set(results)
+        while pending:
+            done, pending = futures.wait(pending, timeout=1, return_when=futures.FIRST_COMPLETED)
+            for result in done:
+                result.result()
+                advance(1)
+            if not done and not client.nthreads():
+                _wait_for_a_worker(client, address, patience)
+        return [result.result() for result in results]
+
+
+def _seconds_to_wait_for_a_worker() -> float:
+    text = os.environ.get(_WAIT_VARIABLE) or str(_PATIENCE)
+    try:
+        seconds = float(text)
+    except ValueError:
+        seconds = math.nan
+    if not seconds >= 0:
+        raise InputError(
+            f"{_WAIT_VARIABLE} must be a number of seconds, 0 or more, but it is {text!r}. "
+            f"Unset it to wait {_PATIENCE} seconds."
+        )
+    return seconds
+
+
+def _wait_for_a_worker(client: Any, address: str, seconds: float) -> None:
+    warn(f"The cluster at {address} has no worker. Waiting up to {seconds:g} seconds for one.")
+    deadline = time.monotonic() + seconds
+    while not client.nthreads():
+        if time.monotonic() >= deadline:
+            raise FairpriceError(
+                f"The cluster at {address} has had no worker for {seconds:g} seconds, so no prices "
+                f"were written. Start one with `dask worker {address}` and price again, or set "
+                f"{_WAIT_VARIABLE} to the seconds that a new worker takes to arrive."
+            )
+        time.sleep(0.2)
 
 
 @contextmanager
@@ -118,7 +158,6 @@ def _connected(address: str) -> Iterator[Any]:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
             with distributed.Client(address, timeout=_PATIENCE, set_as_default=False) as client:
-                client.wait_for_workers(1, timeout=_PATIENCE)
                 yield client
     except FairpriceError:
         raise

@@ -2,6 +2,7 @@
 
 import os
 import sys
+import threading
 from pathlib import Path
 
 import dask.dataframe as dd
@@ -99,6 +100,76 @@ def test_refusals_leave_nothing(run, book, client):
     done = run("price", PATH, "book", "--out", "prices", "--scheduler", "nonsense://")
     assert (done.exit_code, "Check the address" in done.stderr) == (2, True)
     assert set(Path().rglob("*")) == before
+
+
+@pytest.fixture
+def deserted(tmp_path_factory):
+    """A cluster whose only worker leaves as its third part starts. The event is set as it does."""
+    leaving = threading.Event()
+
+    class Leave(distributed.WorkerPlugin):
+        started = 0
+
+        def setup(self, worker):
+            self.worker = worker
+
+        def transition(self, key, start, finish, **_):
+            if finish == "executing" and str(key).startswith("run"):
+                self.started += 1
+                if self.started == 3:
+                    self.worker.loop.add_callback(self.worker.close)
+                    leaving.set()
+
+    with distributed.LocalCluster(
+        n_workers=1,
+        threads_per_worker=1,
+        processes=False,
+        protocol="tcp",
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",
+        local_directory=str(tmp_path_factory.mktemp("worker")),
+    ) as workers:
+        workers.sync(workers.workers[0].plugin_add, plugin=Leave(), name="leave")
+        yield workers, leaving
+
+
+def test_a_cluster_whose_last_worker_leaves_is_given_up(run, book, deserted, monkeypatch):
+    workers, leaving = deserted
+    monkeypatch.setenv("FAIRPRICE_WORKER_WAIT", "0.5")
+    before = set(Path().rglob("*"))
+    # The second time there is no worker from the start.
+    for out in ("prices", "prices.parquet"):
+        flags = ["--scheduler", workers.scheduler_address, "--rejects", "r.csv"]
+        done = run("price", PATH, "book", "--out", out, *flags)
+        assert leaving.is_set()
+        assert done.exit_code == 2
+        assert "has no worker. Waiting up to 0.5 seconds" in done.stderr
+        assert "no prices were written" in done.stderr
+        assert set(Path().rglob("*")) == before
+
+
+def test_a_worker_that_comes_in_time_finishes_the_job(run, book, deserted, monkeypatch):
+    workers, _ = deserted
+    warn = cluster.warn
+
+    def warn_and_add_a_worker(message):
+        warn(message)
+        workers.scale(2)
+
+    monkeypatch.setattr(cluster, "warn", warn_and_add_a_worker)
+    flags = ["--scheduler", workers.scheduler_address, "--rejects", "r.csv"]
+    done = run("price", PATH, "book", "--out", "prices.parquet", *flags)
+    assert done.exit_code == 0, done.output
+    assert "has no worker" in done.stderr
+    assert pl.read_parquet("prices.parquet").equals(book)
+
+
+@pytest.mark.parametrize("wait", ["soon", "-1", "nan"])
+def test_the_wait_is_a_number_of_seconds(run, book, client, monkeypatch, wait):
+    monkeypatch.setenv("FAIRPRICE_WORKER_WAIT", wait)
+    done = run("price", PATH, "book", "--out", "prices", "--scheduler", client.scheduler.address)
+    assert done.exit_code == 2
+    assert f"a number of seconds, 0 or more, but it is '{wait}'" in done.stderr
 
 
 def test_a_dask_frame(client):
