@@ -6,7 +6,7 @@ from fairprice_r.cli import options
 @click.command("doctor")
 @options.as_json
 def command(as_json: bool) -> None:
-    """Check R, rpy2, BLAS and the R packages. Exits 1 if GAMs cannot be fitted in R."""
+    """Check R, rpy2, BLAS and the R packages, and try a fit. Exits 1 if R cannot fit GAMs."""
     from dataclasses import asdict
 
     import polars as pl

@@ -1,4 +1,4 @@
-"""The R side, checked against renv.lock.
+"""The R side, tried with a real fit and compared with renv.lock.
 
 Every check runs in another process, so an R or an rpy2 that crashes is reported like any fault.
 """
@@ -8,14 +8,14 @@ import importlib.util
 import json
 import os
 import re
-import subprocess
-import sys
 from dataclasses import dataclass
 from typing import Literal
 
 from fairprice_r.errors import RError
-from fairprice_r.r import remedies
+from fairprice_r.r import pairing, remedies
+from fairprice_r.r.pairing import numbers
 from fairprice_r.r.rscript import find_rscript, run_rscript
+from fairprice_r.r.trial import Trial, try_fit
 from fairprice_r.resources import resource
 
 Status = Literal["ok", "note", "problem"]
@@ -23,14 +23,15 @@ Status = Literal["ok", "note", "problem"]
 _OLDEST_R = (4, 2)
 _ABSENT = "not found"
 _FAST_BLAS = re.compile("openblas|mkl|accelerate|veclib|blis|flexiblas|atlas", re.IGNORECASE)
-_PROBE = """
-import sys
-from fairprice_r import errors, r
-try:
-    r.call("sum", 1)
-except errors.RError as error:
-    sys.exit(str(error).splitlines()[0])
-"""
+_OTHER_VERSION = (
+    "Not the version behind the reference figures, so a new fit may give other prices than theirs. "
+    "A saved tariff keeps its prices. renv::restore() installs the versions in renv.lock."
+)
+_GBM_WITH_SHORT_STEPS = (2, 3)
+_OTHER_GBM = (
+    "From gbm 2.3, a Poisson leaf with no claims steps by -1 on the log scale, where older "
+    "versions step by -19. Where claims are rare, the two give clearly different prices."
+)
 
 
 @dataclass(frozen=True)
@@ -45,36 +46,36 @@ class Finding:
 
 
 def diagnose() -> list[Finding]:
-    """Report on R, rpy2, BLAS and each package of renv.lock, in that order."""
+    """Report on R, rpy2, BLAS, the R packages and a trial fit, in that order."""
     lock = json.loads(resource("renv.lock").read_text(encoding="utf-8"))
     packages = lock["Packages"]
     essential = _with_requirements("mgcv", packages)
-    names = sorted(packages, key=lambda name: (name != "mgcv", name not in essential, name.lower()))
+    # The thirty packages behind fairmodels bear on no price. It does not load if one is missing.
+    optional = _with_requirements("gbm", packages) | {"data.table", "fairmodels"}
+    names = ["mgcv", *sorted(essential - {"mgcv"}, key=str.lower), *sorted(optional - essential)]
 
     r, survey = _survey(names, lock["R"]["Version"])
-    findings = [r, _rpy2(_numbers(r.found) if survey else None)]
     if not survey:
         unchecked = {"BLAS": "OpenBLAS"} | {name: packages[name]["Version"] for name in names}
-        return findings + [
+        return [r, _rpy2(None, None)] + [
             Finding(name, "problem" if name == "mgcv" else "note", "unknown", wanted, "Needs R.")
             for name, wanted in unchecked.items()
         ]
-    findings.append(_blas(survey["BLAS"][0]))
+    trial = try_fit() if importlib.util.find_spec("rpy2") else None
+    findings = [r, _rpy2(numbers(r.found), trial), _blas(survey["BLAS"][0])]
     for name in names:
         version, failure = survey[name]
         findings.append(
             _package(name, version, failure, packages[name]["Version"], name in essential)
         )
+    if trial and trial.r_started:
+        findings.append(_fit(trial))
     return findings
 
 
 def _with_requirements(name: str, packages: dict[str, dict]) -> set[str]:
     locked = [other for other in packages[name]["Requirements"] if other in packages]
     return {name}.union(*(_with_requirements(other, packages) for other in locked))
-
-
-def _numbers(version: str) -> tuple[int, ...]:
-    return tuple(int(part) for part in re.findall(r"\d+", version))
 
 
 def _survey(names: list[str], locked: str) -> tuple[Finding, dict[str, list[str]]]:
@@ -93,56 +94,46 @@ def _survey(names: list[str], locked: str) -> tuple[Finding, dict[str, list[str]
     rows = [line.split("\t") for line in output.splitlines() if line.count("\t") == 2]
     survey = {name: rest for name, *rest in rows}
     version = survey["R"][0]
-    if _numbers(version) < _OLDEST_R:
+    if numbers(version) < _OLDEST_R:
         remedy = f"R must be 4.2 or later. {remedies.install_r()}"
         return Finding("R", "problem", version, locked, remedy), survey
     if version != locked:
-        remedy = f"Nothing, unless last digits matter: the reference figures are from R {locked}."
-        return Finding("R", "note", version, locked, remedy), survey
+        return Finding("R", "note", version, locked, _OTHER_VERSION), survey
     return Finding("R", "ok", version, locked), survey
 
 
-def _rpy2(r_version: tuple[int, ...] | None) -> Finding:
-    new_r = r_version is not None and r_version >= remedies.NEW_R
+def _rpy2(r_version: pairing.Version | None, trial: Trial | None) -> Finding:
+    new_r = r_version is not None and pairing.is_new(r_version)
     expected = "3.6.7 or later" if new_r else "3.5.17"
-    remedy = remedies.install_rpy2(r_version)
     if importlib.util.find_spec("rpy2") is None:
-        return Finding("rpy2", "problem", _ABSENT, expected, remedy)
+        return Finding("rpy2", "problem", _ABSENT, expected, remedies.install_rpy2())
     try:
         version = importlib.metadata.version("rpy2")
     except importlib.metadata.PackageNotFoundError:
         version = "unknown"
-    if r_version is None:
+    if trial is None:
         return Finding("rpy2", "note", version, expected, "Needs R.")
-
-    suits = _numbers(version) >= (3, 6, 7) if new_r else _numbers(version) == (3, 5, 17)
-    if failure := _failure_to_call():
-        if suits:
-            parts = "rpy2 rpy2-rinterface" if new_r else f"rpy2=={version}"
-            remedy = f"Rebuild it for this R: pip install --force-reinstall --no-cache-dir {parts}"
-        return Finding(
-            "rpy2", "problem", f"{version}, does not load", expected, f"{failure}\n{remedy}"
-        )
-    return Finding("rpy2", "ok" if suits else "note", version, expected, "" if suits else remedy)
+    if not trial.r_started:
+        remedy = _with_rebuilding(trial.failure)
+        return Finding("rpy2", "problem", f"{version}, does not load", expected, remedy)
+    suits = numbers(version) >= (3, 6, 7) if new_r else numbers(version) == (3, 5, 17)
+    if not suits:
+        remedy = f"This rpy2 is untested with this R. {remedies.rebuild_rpy2()}"
+        return Finding("rpy2", "note", version, expected, remedy)
+    return Finding("rpy2", "ok", version, expected)
 
 
-def _failure_to_call() -> str:
-    try:
-        done = subprocess.run(
-            [sys.executable, "-P", "-c", _PROBE],
-            env={**os.environ, "PYTHONPATH": os.pathsep.join(sys.path)},
-            stdin=subprocess.DEVNULL,
-            capture_output=True,
-            encoding="utf-8",
-            errors="replace",
-            timeout=120,
-        )
-    except subprocess.TimeoutExpired:
-        return "Starting R through rpy2 did not finish in two minutes."
-    if not done.returncode:
-        return ""
-    lines = done.stderr.strip().splitlines()
-    return lines[-1] if lines else f"Starting R through rpy2 ended with status {done.returncode}."
+def _fit(trial: Trial) -> Finding:
+    if not trial.failure:
+        return Finding("trial fit", "ok", "works", "works")
+    remedy = f"{trial.failure}\nIf no other problem is listed, rpy2 may not suit this R."
+    return Finding("trial fit", "problem", "fails", "works", _with_rebuilding(remedy))
+
+
+def _with_rebuilding(failure: str) -> str:
+    """An error names this remedy itself, and a crash does not."""
+    rebuild = remedies.rebuild_rpy2()
+    return failure if rebuild in failure else f"{failure}\n{rebuild}"
 
 
 def _blas(library: str) -> Finding:
@@ -155,13 +146,15 @@ def _blas(library: str) -> Finding:
 def _package(name: str, version: str, failure: str, locked: str, essential: bool) -> Finding:
     if failure:
         found = f"{version}, does not load" if version else _ABSENT
-        remedy = f"{failure}\n" * bool(version) + remedies.install_package(name)
+        remedy = remedies.install_package(name)
+        if version:
+            remedy = f"{failure}\n{remedy}"
         if essential:
             return Finding(name, "problem", found, locked, remedy)
         return Finding(name, "note", found, locked, f"Optional. {remedy}")
-    if _numbers(version) != _numbers(locked):
-        remedy = (
-            f'Nothing, unless last digits matter. To match, in R: renv::install("{name}@{locked}")'
-        )
+    if numbers(version) != numbers(locked):
+        remedy = _OTHER_VERSION
+        if name == "gbm" and numbers(version) >= _GBM_WITH_SHORT_STEPS:
+            remedy = _OTHER_GBM
         return Finding(name, "note", version, locked, remedy)
     return Finding(name, "ok", version, locked)

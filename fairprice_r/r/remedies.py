@@ -1,32 +1,62 @@
 """What to run when a part of the R side is missing. Errors and the doctor say the same."""
 
+import os
+import shlex
 import shutil
+import sys
+from pathlib import Path
 
-# From 3.6.7 rpy2 requires this R or a later one, and R 4.6 requires that rpy2.
-NEW_R = (4, 5)
+from fairprice_r.r import pairing
 
 _IN_APT = {"data.table", "gbm", "lattice", "Matrix", "mgcv", "nlme", "survival"}
+_WITH_CONDA = "Or, with no root, in the checkout: conda env create -f environment.yml"
 
 
 def install_r() -> str:
     if shutil.which("apt-get"):
-        return "Install R: sudo apt-get install r-base-dev r-cran-mgcv libtirpc-dev"
-    if shutil.which("dnf"):
-        return "Install R: sudo dnf install R libtirpc-devel python3-devel"
-    if shutil.which("brew"):
-        return "Install R: brew install r"
-    return "Install R 4.2 or later from https://www.r-project.org and put Rscript on the PATH."
+        usual = "Install R: sudo apt-get install r-base-dev r-cran-mgcv libtirpc-dev"
+    elif shutil.which("dnf"):
+        usual = "Install R: sudo dnf install R libtirpc-devel python3-devel"
+    elif shutil.which("brew"):
+        usual = "Install R: brew install r"
+    else:
+        usual = "Install R 4.2 or later from https://www.r-project.org and put Rscript on the PATH."
+    return f"{usual}\n{_WITH_CONDA}"
 
 
-def install_rpy2(r_version: tuple[int, ...] | None = None) -> str:
-    old, new = 'pip install "rpy2>=3.5.17,<3.6"', 'pip install "rpy2>=3.6.7"'
-    if r_version is None:
-        return f"Install rpy2: {old} (the extra r), or for R 4.5 and later {new}"
-    return f"Install the rpy2 that suits this R: {new if r_version >= NEW_R else old}"
+def install_rpy2() -> str:
+    r = pairing.r_version()
+    if r is None:
+        return 'Once R is there, install rpy2, in the checkout: pip install ".[r]"'
+    return f"Install the rpy2 that suits this R: {_pip()} {_install_rpy2(r)}"
+
+
+def rebuild_rpy2() -> str:
+    # First removed, because rpy2 3.5 and the three parts of 3.6 overwrite each other's files.
+    remove = "uninstall -y rpy2 rpy2-rinterface rpy2-robjects"
+    install = _install_rpy2(pairing.r_version())
+    return f"To rebuild rpy2 for the R in use, run: {_pip()} {remove} && {_pip()} {install}"
+
+
+def _install_rpy2(r: pairing.Version | None) -> str:
+    # pip's cache may hold an rpy2 that it built for another R.
+    return f'install --no-cache-dir "{pairing.rpy2_requirement(r)}"'
+
+
+def _pip() -> str:
+    """This Python's pip. An environment that brings another R often brings another pip."""
+    return f"{shlex.quote(sys.executable)} -m pip"
 
 
 def install_package(name: str) -> str:
-    if name in _IN_APT and shutil.which("apt-get"):
+    # Each installer's packages reach only its own R.
+    location = Path(os.environ.get("R_HOME") or shutil.which("Rscript") or "/").resolve()
+    for folder in list(location.parents)[:2]:
+        if (folder / "conda-meta").is_dir():
+            prefix = shlex.quote(str(folder))
+            return f"Install it: conda install -p {prefix} -c conda-forge r-{name.lower()}"
+    is_systems = location in (Path("/usr/bin/Rscript"), Path("/usr/lib/R"))
+    if is_systems and name in _IN_APT and shutil.which("apt-get"):
         return f"Install it: sudo apt-get install r-cran-{name.lower()}"
     return f'Install it, in R: install.packages("{name}")'
 

@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from fairprice_r.errors import RError
-from fairprice_r.r import remedies
+from fairprice_r.r import linkage, remedies
 from fairprice_r.r.rscript import CLEAN_START, find_rscript
 
 # A mismatched rpy2 can fail when R is already half up. That R must never be called.
@@ -37,18 +37,22 @@ def start() -> None:
         raise RError(f"rpy2 was not found: this needs it to call R.\n{remedies.install_rpy2()}")
     try:
         with _python_kept():
-            from rpy2 import rinterface
-            from rpy2.rinterface_lib import embedded
-
-            embedded.set_initoptions(("fairprice", "--quiet", *CLEAN_START))
-            # What importing rpy2.robjects does, in rpy2 3.5 and in 3.6.
-            getattr(rinterface, "initr_simple", rinterface.initr)()
+            _start_rpy2()
     except Exception as error:
-        _failure = (
-            f"rpy2 could not start R: {error}\n{remedies.install_rpy2()}\n"
-            "`fairprice doctor` checks the two against each other."
-        )
+        _failure = f"rpy2 could not start R: {error}\n{remedies.rebuild_rpy2()}"
         raise RError(_failure) from None
+
+
+def _start_rpy2() -> None:
+    if mismatch := linkage.mismatch():
+        raise RError(mismatch)
+
+    from rpy2 import rinterface
+    from rpy2.rinterface_lib import embedded
+
+    embedded.set_initoptions(("fairprice", "--quiet", *CLEAN_START))
+    # What importing rpy2.robjects does, in rpy2 3.5 and in 3.6.
+    getattr(rinterface, "initr_simple", rinterface.initr)()
 
 
 @contextmanager
