@@ -1,6 +1,6 @@
 BIN := .venv/bin
 
-.PHONY: setup demo test lint bench package lowest lock
+.PHONY: setup demo test test-current-r lint bench package lowest lock
 
 setup:
 	@bash scripts/setup.sh
@@ -19,6 +19,10 @@ test: lint
 	@bash scripts/setup.sh browser
 	OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 $(PYTEST_ARGS)
 	$(if $(PYTEST_ARGS),,bash scripts/check_package.sh quick)
+
+# Not after setup: it has an R and a Python of its own.
+test-current-r:
+	bash scripts/check_current_r.sh $(PYTEST_ARGS)
 
 package: setup
 	bash scripts/check_package.sh

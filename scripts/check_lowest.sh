@@ -16,8 +16,7 @@ export VIRTUAL_ENV=$work/env PATH=$work/env/bin:$PATH OPENBLAS_NUM_THREADS=1 OMP
 pip install --quiet --disable-pip-version-check uv
 
 # In two steps, so that the test tools, which have no bounds, are recent ones.
-. scripts/rpy2_for_r.sh
 uv pip compile --quiet pyproject.toml --resolution lowest-direct --output-file "$work/lowest.txt" \
-    --extra dask --extra ebm --extra xgboost ${r_extra:+--extra r}
-uv pip install --quiet -c "$work/lowest.txt" -e ".[${r_extra:+r,}dev]" ${rpy2:+"${rpy2/>=/==}"}
+    --extra dask --extra ebm --extra xgboost --extra r
+uv pip install --quiet -c "$work/lowest.txt" -e ".[r,dev]"
 pytest -n 2 --ignore tests/studies --ignore tests/test_docs.py "$@"

@@ -33,9 +33,7 @@ check_demo() (
     shift 3
     mkdir "$work/trial" && cd "$work/trial"
     if [ "$kind" = r ]; then
-        . "$root/scripts/rpy2_for_r.sh"
-        requirement=${requirement/ @/${r_extra:+[r]} @}
-        set -- "$@" ${rpy2:+"$rpy2"}
+        requirement=${requirement/ @/[r] @}
         run=(env) expected=mgcv
     else
         run=(env -u R_HOME "PATH=$PWD/env/bin") expected=native

@@ -18,7 +18,8 @@ pip install --quiet --no-compile -e '.[r,dev]'
     echo "# The development environment. \`make lock\` rewrites this file."
     echo "# rpy2 is left out: the version of R decides it."
     # XGBoost has one name on Linux and another elsewhere.
-    pip list --format=freeze --exclude-editable --exclude pip --exclude setuptools --exclude rpy2 |
+    pip list --format=freeze --exclude-editable --exclude pip --exclude setuptools \
+        --exclude rpy2 --exclude rpy2-rinterface --exclude rpy2-robjects |
         awk -F == '/^xgboost/ { print "xgboost==" $2; print "xgboost-cpu==" $2; next } 1'
 } >"$work/constraints.txt"
 cp "$work/constraints.txt" constraints.txt

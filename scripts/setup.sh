@@ -11,21 +11,27 @@ rscript=${R_HOME:+$R_HOME/bin/}Rscript
 
 say() { printf '%s\n' "$@" >&2; }
 has() { command -v "$1" >/dev/null; }
+pip() { .venv/bin/python -m pip --quiet --disable-pip-version-check "$@"; }
 run_r() { "$rscript" --no-site-file --no-init-file "$@"; }
 
 # A .venv is tied to its folder, and rpy2 to the R that it was built against.
 fingerprint() {
     {
         pwd
-        cat pyproject.toml constraints.txt renv.lock scripts/setup.sh scripts/rpy2_for_r.sh
+        cat pyproject.toml constraints.txt renv.lock scripts/setup.sh fairprice_r/r/pairing.py
         "$rscript" --version 2>&1 || true
     } | cksum
 }
 
 install_from_apt() {
     local wanted=(r-base-dev libtirpc-dev libopenblas0-pthread r-cran-mgcv r-cran-gbm r-cran-data.table)
-    # An R from conda, rig or source has a library of its own, which apt's packages do not reach.
-    if has "$rscript" && [ "$(run_r -e 'cat(R.home())')" != /usr/lib/R ]; then
+    local home=/usr/lib/R
+    if has "$rscript"; then home=$(run_r -e 'cat(R.home())'); fi
+    if [ -d "$home/../../conda-meta" ]; then
+        # It needs nothing from the system, and its user may have no root.
+        wanted=()
+    elif [ "$home" != /usr/lib/R ]; then
+        # An R from rig or source has a library of its own, which apt's packages do not reach.
         wanted=(libtirpc-dev)
     fi
     # Debian's own Python comes without venv and without headers.
@@ -68,7 +74,7 @@ require_r() {
         "    Debian, Ubuntu:  sudo apt-get install r-base-dev r-cran-mgcv libtirpc-dev" \
         "    Fedora:          sudo dnf install R libtirpc-devel python3-devel" \
         "    Arch:            sudo pacman -S r gcc-fortran blas-openblas" \
-        "    macOS:           brew install r" \
+        "    macOS, no root:  conda env create -f environment.yml && conda activate fairprice" \
         "To price with a saved tariff you need no R: pip install ."
     exit 1
 }
@@ -82,10 +88,14 @@ install_venv() {
         fi
         "$python" -m venv --clear .venv
     fi
-    . scripts/rpy2_for_r.sh
-    say "Installing .[${r_extra:+r,}dev] ${rpy2:+$rpy2 }into .venv"
-    .venv/bin/python -m pip install --quiet --disable-pip-version-check -c constraints.txt \
-        -e ".[${r_extra:+r,}dev]" ${rpy2:+"$rpy2"}
+    say "Installing .[r,dev] into .venv"
+    pip install -c constraints.txt -e ".[r,dev]"
+    # The rpy2 that was in .venv, or in pip's cache, may have been built for another R.
+    if ! .venv/bin/python -c 'from fairprice_r import r; r.call("sum", 1)' 2>/dev/null; then
+        say "Rebuilding rpy2 for this R"
+        pip uninstall --yes rpy2 rpy2-rinterface rpy2-robjects
+        pip install --no-cache-dir -c constraints.txt -e ".[r,dev]"
+    fi
 }
 
 # Only the tests need a browser.

@@ -10,9 +10,10 @@ from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
 
 ROOT = Path(__file__).parents[1]
-PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
-EXTRAS = [x for name, xs in PROJECT["optional-dependencies"].items() if name != "dev" for x in xs]
-REQUIRED = [Requirement(line) for line in PROJECT["dependencies"] + EXTRAS]
+SETTINGS = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))
+EXTRAS = SETTINGS["tool"]["hatch"]["metadata"]["hooks"]["custom"]["extras"]
+OPTIONAL = [line for name, lines in EXTRAS.items() if name != "dev" for line in lines]
+REQUIRED = [Requirement(line) for line in [*SETTINGS["project"]["dependencies"], *OPTIONAL, "rpy2"]]
 
 
 def imported():

@@ -194,6 +194,7 @@ def test_no_rows():
         ours(policies().clear(), "Power", "Gender")
 
 
+@pytest.mark.r
 @may_collapse
 class TestAgainstFairmodels:
     def test_reference_vectors(self, fairmodels):
