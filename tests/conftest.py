@@ -10,6 +10,7 @@ from click.testing import CliRunner
 from hypothesis import settings
 
 from fairprice_r.cli import main
+from tests import r_marker
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
@@ -28,6 +29,10 @@ def _lacking(item):
     ):
         return "FAIRPRICE_DATA does not name a folder with the CASdatasets portfolios"
     return None
+
+
+def pytest_configure(config):
+    r_marker.install(config)
 
 
 def pytest_make_parametrize_id(val):
