@@ -15,6 +15,7 @@ from fairprice_r.auditing.evidence import Evidence
 from fairprice_r.auditing.findings import Findings
 from fairprice_r.auditing.thresholds import Threshold
 from fairprice_r.data.fingerprint import of_arrays
+from fairprice_r.data.forks import guarded
 from fairprice_r.data.frames import Frame
 from fairprice_r.data.problems import rows_of
 from fairprice_r.errors import InputError, listing
@@ -41,6 +42,7 @@ def _listed(names: Names) -> list[str]:
     return list(dict.fromkeys([names] if isinstance(names, str) else names))
 
 
+@guarded
 def audit(
     tariff: Tariff,
     data: Frame,

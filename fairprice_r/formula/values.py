@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fairprice_r.data.cells import loose
-from fairprice_r.data.frames import label
+from fairprice_r.data.labels import as_code, label, loose, twin_codes
 from fairprice_r.data.rows import Factor, Rows, Values
 from fairprice_r.errors import InputError, listing
 from fairprice_r.formula.syntax import COMPARISONS, Call, Constant, Name, Node, deparse, walk
@@ -107,8 +106,12 @@ def _matching(levels: tuple[str, ...], choices: list[Any]) -> set[str]:
     if set(levels) <= set(_LOGICAL_LEVELS):  # In R, TRUE == 1.
         choices = [bool(choice) if choice in (0, 1) else choice for choice in choices]
     texts = [label(choice) for choice in choices]
-    astray = {loose(text) for text in texts if text not in levels}
-    return {level for level in levels if level in texts or (astray and loose(level) in astray)}
+    others = [text for text in texts if text not in levels]
+    if not others:
+        return set(texts)
+    key = as_code if twin_codes(levels) else loose
+    astray = set(map(key, others))
+    return {level for level in levels if level in texts or key(level) in astray}
 
 
 def absent_levels(variable: str, rows: Rows) -> list[str]:

@@ -10,6 +10,7 @@ import numpy as np
 import polars as pl
 
 from fairprice_r import progress
+from fairprice_r.data.forks import guarded
 from fairprice_r.data.frames import Frame
 from fairprice_r.data.problems import rows_of
 from fairprice_r.errors import InputError
@@ -21,6 +22,7 @@ from fairprice_r.tariff.sample import draw
 from fairprice_r.tariff.spec import Spec
 
 
+@guarded
 def compare(
     data: Frame,
     specs: Sequence[str | Path] | Mapping[str, Any],

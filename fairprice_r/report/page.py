@@ -13,6 +13,7 @@ import polars as pl
 
 from fairprice_r import progress, record
 from fairprice_r.data.display import cell
+from fairprice_r.data.forks import guarded
 from fairprice_r.errors import InputError, listing
 from fairprice_r.files.folders import write_text
 from fairprice_r.files.writing import write_table
@@ -83,6 +84,7 @@ class Report:
             raise InputError(f"There is no table {name!r}. Choose from: {listing(tables, 100)}.")
         return tables[name]
 
+    @guarded
     def to_dict(self) -> dict[str, Any]:
         """The page's statements and figures, as JSON can hold them."""
         tables = {
@@ -92,6 +94,7 @@ class Report:
         statements = [vars(s) for part in self.parts for s in part.statements]
         return {"title": self.title, "lead": self.lead, "statements": statements, "tables": tables}
 
+    @guarded
     def save(self, path: str | Path) -> None:
         """Write the page as .html, or its figures as .json or .xlsx, whole or not at all."""
         check_name(path := Path(path))

@@ -37,9 +37,8 @@ def imposed(spec: Spec, rows: Rows) -> Additive | None:
                 f"relativities.{name} is a table, but {name} is used as a number. Prepare a "
                 "category from it under another name, with columns.NAME.source."
             )
-        lines = cells.Levels({level: i for i, level in enumerate(rule)}).read(
-            pl.Series(values.levels)
-        )
+        listed = cells.Levels({level: i for i, level in enumerate(rule)}, among=values.levels)
+        lines = listed.read(pl.Series(values.levels))
         if absent := [level for level, i in zip(values.levels, lines, strict=True) if i < 0]:
             raise InputError(f"relativities.{name} must cover every level. Add: {listing(absent)}.")
         kept = tuple(range(len(lines)))

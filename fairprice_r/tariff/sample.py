@@ -78,7 +78,8 @@ def draw(data: Frame, spec: Spec, claims: "Frame | None" = None) -> Sample:
         learnt = features.learn(frame, needs, steps)
         rows, unreadable = _prepare(learnt, frame, spec)
         _refuse(problems + more + unreadable)
-    if other := likelier_unit(years, spec.exposure_unit):
+    has_own_unit = frame[spec.exposure].dtype == pl.Duration
+    if not has_own_unit and (other := likelier_unit(years, spec.exposure_unit)):
         warn(
             f"{spec.exposure} is read in {spec.exposure_unit}, but its largest value is "
             f"{frame[spec.exposure].max()!s}. If it is in {other}, give --exposure-unit {other}."

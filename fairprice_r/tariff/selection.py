@@ -6,8 +6,10 @@ import polars as pl
 from fairprice_r.data import cells
 from fairprice_r.data.features import Kind, holds_numbers
 from fairprice_r.data.frames import Frame, label
+from fairprice_r.data.labels import twin_codes
 from fairprice_r.data.problems import find, refuse
 from fairprice_r.data.rows import Factor, Rows, Values
+from fairprice_r.data.storage import plain
 from fairprice_r.errors import InputError, warn
 from fairprice_r.formula import variables
 from fairprice_r.formula.values import absent_levels, holds
@@ -17,8 +19,10 @@ from fairprice_r.tariff.spec import Split
 
 def _as_it_is(series: pl.Series, kind: Kind | None) -> Values:
     """A column with all its faults, since a filter is how a user gets rid of them."""
+    series = plain(series)
     numeric = series.dtype.is_numeric() or (series.dtype == pl.String and holds_numbers(series))
     if kind == "number" or (numeric and kind is None):
+        _warn_of_twin_codes(series)
         return cells.parse_numbers(series)[0]
     if series.dtype.is_nested():
         raise InputError(f"{series.name} holds {series.dtype} values, which no condition can test.")
@@ -29,6 +33,16 @@ def _as_it_is(series: pl.Series, kind: Kind | None) -> Values:
     codes = cells.Levels({text: i for i, text in enumerate(texts)}).read(series)
     gaps = [i for i, text in enumerate(texts) if not text.strip()]
     return Factor(np.where(np.isin(codes, gaps), -1, codes), tuple(texts))
+
+
+def _warn_of_twin_codes(series: pl.Series) -> None:
+    if series.dtype != pl.String:
+        return
+    for codes in twin_codes(series.drop_nulls().unique())[:1]:
+        warn(
+            f"A condition reads {series.name} as numbers, so it cannot tell {' from '.join(codes)}. "
+            f'If they are codes, compare in quotes, as in {series.name} == "{codes[0]}".'
+        )
 
 
 def meets(condition: str, frame: Frame, setting: str) -> np.ndarray:
@@ -69,6 +83,6 @@ def held_out(split: Split, frame: Frame, claims: Floats) -> np.ndarray:
 
 def unit_of(frame: Frame, column: str) -> np.ndarray:
     """Number the distinct values of a column, such as a policy number, from 0."""
-    series = cells.pick(frame, [column], "the grouping")[column]
+    series = plain(cells.pick(frame, [column], "the grouping")[column])
     refuse(find(column, "is missing", series.is_null().to_numpy()), "Fill it in: it groups rows.")
     return series.cast(pl.String).rank("dense").to_numpy().astype(np.intp) - 1

@@ -115,6 +115,18 @@ def test_conditions_mean_what_they_do_in_r():
         assert meets(condition, frame, "filter").tolist() == list(map(bool, expected)), condition
 
 
+def test_conditions_and_relativities_keep_codes_apart():
+    data = DATA.with_columns(Class=pl.col("Type").replace({"A": "1.1", "B": "1.10", "C": "1.2"}))
+    assert meets("Class == '1.1'", data, "filter").sum() == (DATA["Type"] == "A").sum()
+    with pytest.warns(fp.FairpriceWarning, match=r"cannot tell 1\.1 from 1\.10"):
+        meets("Class == 1.1", data, "filter")
+    columns = {"Class": {"levels": ["1.1", "1.10", "1.2"]}}
+    message = refusal(
+        "Gender", data=data, columns=columns, relativities={"Class": {"1.1": 1, "1.2": 2}}
+    )
+    assert message.endswith("Add: 1.10.")
+
+
 def test_rs_spelling_of_gamma_says_that_the_link_is_another():
     settings = {"formula": "Cost ~ Gender + Age", "params": {"engine": "python", "family": "Gamma"}}
     with pytest.warns(fp.FairpriceWarning, match="inverse link"):
