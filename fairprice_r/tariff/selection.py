@@ -40,7 +40,7 @@ def _warn_of_twin_codes(series: pl.Series) -> None:
         return
     for codes in twin_codes(series.drop_nulls().unique())[:1]:
         warn(
-            f"A condition reads {series.name} as numbers, so it cannot tell {' from '.join(codes)}. "
+            f"A condition reads {series.name} as numbers, and cannot tell {' from '.join(codes)}. "
             f'If they are codes, compare in quotes, as in {series.name} == "{codes[0]}".'
         )
 
