@@ -33,11 +33,14 @@ class Mismatch:
     claims: float
     amount: float
     where: str
+    """Rows by number alone, since a tariff keeps this and must hold no policy's label."""
+    shown_where: str
+    """The same, as the user's own program shows the rows."""
     treatment: str
 
     def describe(self) -> str:
         worth = f", worth {self.amount:,.2f}" if self.amount else ""
-        return f"{self.kind.capitalize()}: {self.claims:,g}{worth} ({self.where})."
+        return f"{self.kind.capitalize()}: {self.claims:,g}{worth} ({self.shown_where})."
 
 
 def join(
@@ -74,16 +77,24 @@ def join(
     amounts = Amounts(*(np.bincount(owner[kept], s[kept], len(ours)).astype(float) for s in sums))
     if not orphans.any():
         return amounts, []
-    where = "the first is " + row_name(int(np.argmax(orphans)), "claims", of="the table of claims")
-    lost = values[orphans].sum()
+    first = int(np.argmax(orphans))
     return amounts, [
-        Mismatch("claims with no policy", int(orphans.sum()), lost, where, "They are left out.")
+        Mismatch(
+            kind="claims with no policy",
+            claims=int(orphans.sum()),
+            amount=values[orphans].sum(),
+            where=f"the first is row {first + 1:,} of the table of claims",
+            shown_where=f"the first is {row_name(first, 'claims', of='the table of claims')}",
+            treatment="They are left out.",
+        )
     ]
 
 
 def mismatches(claims: Floats, amounts: Amounts, positions: np.ndarray) -> list[Mismatch]:
-    def where(rows: np.ndarray) -> str:
-        return f"in {counted(int(rows.sum()))}, the first is {row_name(positions[rows][0])}"
+    def where(rows: np.ndarray) -> tuple[str, str]:
+        opening = f"in {counted(int(rows.sum()))}, the first is"
+        first = positions[rows][0]
+        return f"{opening} row {first + 1:,}", f"{opening} {row_name(first)}"
 
     found = []
     if (unpaid := claims > amounts.count).any():
@@ -92,13 +103,13 @@ def mismatches(claims: Floats, amounts: Amounts, positions: np.ndarray) -> list[
             "average cost for them. If they cost nothing, take them out of the claim count."
         )
         count = (claims - amounts.count)[unpaid].sum()
-        found.append(Mismatch("claims with no amount", count, 0, where(unpaid), treatment))
+        found.append(Mismatch("claims with no amount", count, 0, *where(unpaid), treatment))
     if (stray := (claims == 0) & (amounts.full > 0)).any():
         treatment = "They are left out of the severity, but are part of the observed total."
         count, worth = np.maximum(amounts.count, 1)[stray].sum(), amounts.full[stray].sum()
-        found.append(Mismatch("amounts with no claim", count, worth, where(stray), treatment))
+        found.append(Mismatch("amounts with no claim", count, worth, *where(stray), treatment))
     if (extra := (claims > 0) & (amounts.count > claims)).any():
         treatment = "They count in the severity but not in the frequency."
         count = (amounts.count - claims)[extra].sum()
-        found.append(Mismatch("amounts beyond the claim count", count, 0, where(extra), treatment))
+        found.append(Mismatch("amounts beyond the claim count", count, 0, *where(extra), treatment))
     return found
