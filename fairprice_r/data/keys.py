@@ -8,7 +8,7 @@ from fairprice_r.data.labels import as_code, label, loose
 from fairprice_r.errors import InputError, warn
 
 # From here on, a float skips whole numbers.
-_EXACT_BELOW = {pl.Float16: 2**11, pl.Float32: 2**24, pl.Float64: 2**53}
+_EXACT_BELOW: dict[type, int] = {pl.Float16: 2**11, pl.Float32: 2**24, pl.Float64: 2**53}
 _REMEDY = "Read the key as text in both tables."
 
 
