@@ -5,11 +5,13 @@ that a later policy is repaired the same way whatever policies come with it.
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Literal, Self
 
 import numpy as np
 from pydantic import model_validator
 
+from fairprice_r.data.decimals import as_seen, is_widened
 from fairprice_r.data.rows import Rows, Values
 from fairprice_r.errors import InputError, listing, warn
 from fairprice_r.fairness.scale import Scale
@@ -72,9 +74,18 @@ class Remover(Record):
         repaired = self._look_up(self.scale.numbers(rows), group)
         return {self.scale.feature: self.scale.values(repaired, rows)}
 
+    @cached_property
+    def _cuts_as_seen(self) -> Floats:
+        """Release 1 saved a 32-bit 1.2 as 1.2000000477, which today's 1.2 must still reach."""
+        with np.errstate(over="ignore"):
+            narrow = self.cuts.astype(np.float32)
+        if (narrow != self.cuts).any() or not any(map(is_widened, self.cuts.ravel())):
+            return self.cuts
+        return np.minimum(self.cuts, as_seen(narrow.ravel()).reshape(narrow.shape))
+
     def _look_up(self, values: Floats, group: Integers) -> Floats:
         repaired, known = np.full(len(values), np.nan), ~np.isnan(values)
-        for code, (cuts, grid) in enumerate(zip(self.cuts, self.grid, strict=True)):
+        for code, (cuts, grid) in enumerate(zip(self._cuts_as_seen, self.grid, strict=True)):
             members = np.flatnonzero(known & (group == code))
             repaired[members] = grid[cuts.searchsorted(values[members], side="right")]
         return repaired

@@ -78,7 +78,9 @@ def test_real_portfolio(run):
         (["fit", "in.csv", *FLAGS, "--out", "no/folder/t"], "folder"),
         (["fit", "in.csv", *FLAGS, "--param", "REML", "--out", "t"], "KEY=VALUE"),
         (["fit", "in.csv", "--spec", "in.csv", "--out", "t"], "not valid TOML"),
-        (["fit", "cas:pg15trainin", *FLAGS, "--out", "t"], "pg15training"),
+        pytest.param(
+            ["fit", "cas:pg15trainin", *FLAGS, "--out", "t"], "pg15training", marks=pytest.mark.r
+        ),
         (["price", "in.csv", "in.csv", "--out", "p.csv"], "not a tariff"),
         (["price", TARIFF, "in.csv", "--out", "p.docx"], "docx"),
         (["price", TARIFF, "in.csv", "--out", "p.csv", "--rejects", "p.csv"], "must differ"),

@@ -163,3 +163,14 @@ ENDS = {"source": "Age", "bands": [0, 30, 60, 99], "merge": {"[0,30]": "ends", "
 def test_refusals(settings, message):
     with pytest.raises(fp.InputError, match=message):
         fit(**settings)
+
+
+def test_cuts_that_were_saved_from_32_bit_floats_keep_their_policies():
+    from fairprice_r.data.rows import Rows
+    from fairprice_r.fairness.remover import Remover
+    from fairprice_r.fairness.scale import Scale
+
+    cuts = np.array([[1.2, 1.6]], dtype=np.float32).astype(float)
+    remover = Remover(scale=Scale(feature="Litres"), cuts=cuts, grid=np.array([[1.0, 2.0, 3.0]]))
+    rows = Rows({"Litres": np.array([1.1, 1.2, 1.6])}, 3)
+    assert remover.apply(rows, np.zeros(3, dtype=int))["Litres"].tolist() == [1, 2, 3]
