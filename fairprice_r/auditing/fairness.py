@@ -13,7 +13,6 @@ from fairprice_r.tariff.learners import loss_power
 def part(findings: Findings) -> Part:
     evidence, tables, (first, other) = findings.evidence, findings.tables, findings.pair
     shares = ("direct_effect", "proxy_effect", "demographic_unfairness", "proxy_discrimination")
-    shares += (UNBOUNDED,)
     figures = findings.figures
     note = (
         "direct and proxy are yes where the summary's answer is Yes, and no for any other answer. "
@@ -24,7 +23,7 @@ def part(findings: Findings) -> Part:
         f"price. {UNBOUNDED} does not, since its mix's weights may sum to over 1, and it "
         "leaves out direct use. balance is premium over claims."
     )
-    formats = dict.fromkeys(shares, ".2%") | dict.fromkeys(
+    formats = dict.fromkeys((*shares, UNBOUNDED), ".2%") | dict.fromkeys(
         ("ratio", "masp", "gini", "balance"), ".3f"
     )
     sections = [Section("figures", "The measures", figures, note, formats=formats)]

@@ -69,7 +69,7 @@ class Findings:
         top, *_, bottom = (group.levels[code] for code in np.argsort(-means, kind="stable"))
         drawn: dict[str, Any] = {"weights": w, "resamples": RESAMPLES}
         rates = {str(code): line for code, line in enumerate(by_group)}
-        mixes = drawn | {"resamples": RESAMPLES if len(rates) < 20 else 0}
+        mixes: dict[str, Any] = drawn | {"resamples": RESAMPLES if len(rates) < 20 else 0}
         flipped = np.random.default_rng(0).permutation(len(w))[: _MOST_FLIPS // len(by_group)]
         tables = {
             "ratio": metrics.disparate_impact(
