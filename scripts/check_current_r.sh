@@ -32,7 +32,8 @@ create() {
 
 install() {
     echo "Installing .[r,dev] into .conda" >&2
-    python -m pip install --quiet --disable-pip-version-check -c constraints.txt -e ".[r,dev]"
+    python -m pip install --quiet --disable-pip-version-check --no-compile \
+        -c constraints.txt -e ".[r,dev]"
 }
 
 unless_done create environment.yml
