@@ -3,27 +3,43 @@
 #
 # `data` holds the response (.y), the prior weights (.weights), the offset (.offset) and the
 # variables that `right_side` names. `variables` gives, for each of these names, the user's own.
+# `start` has the means from which to iterate. A `saturated` model leaves nothing from which to
+# estimate a scale, so it is fitted at a scale of 1, which moves no rate.
 source("common.R", local = TRUE)
 
 fit_gam <- function(data, right_side, variables, family, shape, method, sp, select, gamma, knots,
-                    max_iterations, large = FALSE, discrete = FALSE) {
+                    max_iterations, large = FALSE, discrete = FALSE, saturated = FALSE,
+                    start = NULL, tolerance = 1e-7) {
   variables <- unlist(variables)
   formula <- model_formula(right_side, data)
   if (length(knots)) {
     knots <- stats::setNames(lapply(knots, unlist), names(variables)[match(names(knots), variables)])
   }
   engine <- if (large) mgcv::bam else mgcv::gam
+  distribution <- log_family(family, shape)
+  # Unlike gam, bam takes no starting means, but both ask the family for them.
+  if (!is.null(start)) {
+    distribution$initialize <- bquote({
+      eval(.(distribution$initialize))
+      if (length(y) == .(length(start))) mustart <- .(start)
+    })
+  }
   run <- function(...) {
     engine(formula,
-      family = log_family(family, shape), data = data, weights = .weights, method = method,
+      family = distribution, data = data, weights = .weights, method = method,
       select = select, gamma = gamma, knots = if (length(knots)) knots, na.action = stats::na.fail,
-      control = mgcv::gam.control(maxit = max_iterations), discrete = discrete, ...
+      control = mgcv::gam.control(epsilon = tolerance, maxit = max_iterations),
+      discrete = discrete, scale = if (saturated) 1 else 0, ...
     )
   }
-  fit <- if (length(sp)) run(sp = fixed_smoothing(run(fit = FALSE), sp, variables)) else run()
+  # An exact fit leaves residuals and tests undefined, of which R warns. Convergence is checked.
+  quietly <- if (saturated) suppressWarnings else identity
+  fit <- quietly(
+    if (length(sp)) run(sp = fixed_smoothing(run(fit = FALSE), sp, variables)) else run()
+  )
   # bam calls every fit converged, even one that ran out of iterations.
   if (large) fit$converged <- fit$iter < max_iterations && all(is.finite(fit$coefficients))
-  summary <- mgcv::summary.gam(fit)
+  summary <- quietly(mgcv::summary.gam(fit))
   list(
     coefficients = unname(fit$coefficients),
     covariance = unname(fit$Vp),
@@ -159,7 +175,7 @@ gam_statistics <- function(fit, summary, family, shape) {
     scale = if (inherits(fit, "bam")) fit$sig2 else fit$scale, # bam's own is only a flag.
     criterion = fit$method,
     score = as.numeric(fit$gcv.ubre),
-    aic = as.numeric(fit$aic),
+    aic = as.numeric(stats::AIC(fit)), # Unlike fit$aic, it allows for estimated smoothness.
     converged = isTRUE(fit$converged) && !identical(search, "iteration limit reached"),
     search = search,
     theta = if (family == "negative_binomial") shape,

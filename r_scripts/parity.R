@@ -86,7 +86,37 @@ fit_part <- function(d, part) {
     d$.w <- if (part$counts) 1 else d$.years
     d$.offset <- log(d$.known * if (part$counts) d$.years else 1)
   }
-  eval(part$call, list(d = d))
+  run <- function(call) eval(call, list(d = d))
+  fit <- try(run(part$call), silent = TRUE)
+  if (has_converged(fit)) fit else run(restarted(part$call, d))
+}
+
+has_converged <- function(fit) {
+  if (inherits(fit, "try-error")) return(FALSE)
+  if (inherits(fit, "bam")) return(fit$iter < fit$control$maxit)
+  inherits(fit, "gbm") || fit$converged
+}
+
+# R starts at the observed values, from which heavy-tailed amounts can send it astray. A GAM starts
+# again from one rate for all. glm never halves a step, so it starts from the optimum, found by gam.
+restarted <- function(call, d) {
+  if (is.null(call$family)) return(call)
+  start <- exp(d$.offset) * sum(d$.w * d$.y) / sum(d$.w * exp(d$.offset))
+  family <- eval(call$family)
+  if (identical(call[[1]], quote(glm))) {
+    x <- qr(model.matrix(eval(call[[2]]), droplevels(d)), tol = 1e-11)
+    d$.x <- qr.Q(x)[, seq_len(x$rank), drop = FALSE]
+    start <- fitted(gam(.y ~ .x - 1 + offset(.offset), family, d,
+      weights = .w, mustart = start, scale = 1, control = gam.control(epsilon = 1e-13)
+    ))
+    call$epsilon <- 1e-8
+  }
+  family$initialize <- bquote({
+    eval(.(family$initialize))
+    if (length(y) == .(nrow(d))) mustart <- .(as.numeric(start))
+  })
+  call$family <- family
+  call
 }
 
 rate_of <- function(fit, d) {

@@ -35,6 +35,7 @@ class ABT(FeatureLearner):
     """
 
     name = "abt"
+    if_flat = "Lower min_samples_leaf, or raise n_estimators or learning_rate."
     _: KW_ONLY
     max_splits: Annotated[int, Field(ge=1, le=30)] = 4
     learning_rate: Share = 0.1
@@ -56,7 +57,7 @@ class ABT(FeatureLearner):
                 "trees": len(splits),
                 "leaves": sum(splits) + len(splits),
                 "stopped_by_itself": splits[-1] == 0,
-                "min_samples_leaf": boosted.grower.min_rows,
+                "min_samples_leaf": self.min_samples_leaf or boosted.grower.min_rows,
             },
             tables={"trees": table(steps), "importance": importance(task, gain)},
         )
@@ -79,7 +80,7 @@ def train(learner: ABT, task: Task) -> Boosted:
         Bins(task, learner.max_bin),
         power,
         max_depth=learner.max_splits,
-        min_rows=learner.min_samples_leaf or noise.credible_rows(task),
+        min_rows=noise.leaf_rows(task, learner.min_samples_leaf),
         prior=noise.dispersion(task),
     )
     # The loss at mu c is that of y / mu at c, with the weight w mu^(2 - p).

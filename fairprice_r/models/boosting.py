@@ -151,7 +151,7 @@ def report(task: Task, trees: Trees, gains: Floats, engine: str, versions: dict[
     totals = np.bincount(trees.input[inner], gains[inner], minlength=len(task.inputs))
     statistics: dict[str, Cell] = {
         "family": task.family,
-        "rows": len(task.rate),
+        "rows": task.cells.count if task.cells else len(task.rate),
         "trees": len(trees.roots),
         "leaves": len(trees.input) - len(inner),
     }

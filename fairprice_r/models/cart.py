@@ -24,6 +24,7 @@ NotNegative = Annotated[float, Field(ge=0, allow_inf_nan=False)]
 @dataclass(repr=False, eq=False)
 class _Cart(FeatureLearner):
     losses = ("poisson",)
+    if_flat = "Lower min_samples_leaf, min_impurity_decrease or ccp_alpha, so that trees can split."
     _: KW_ONLY
     max_depth: Count | None = None
     min_samples_leaf: Count | None = None
@@ -36,7 +37,7 @@ class _Cart(FeatureLearner):
         statistics = {
             "trees": len(trees),
             "leaves": sum(int(tree.get_n_leaves()) for tree in trees),
-            "min_samples_leaf": trees[0].min_samples_leaf,
+            "min_samples_leaf": self.min_samples_leaf or trees[0].min_samples_leaf,
             "ccp_alpha": trees[0].ccp_alpha,
         }
         gains = [tree.tree_.compute_feature_importances(normalize=False) for tree in trees]
@@ -117,7 +118,7 @@ def train(learner: _Cart, task: Task) -> list[Grown]:
                 f"of 0, but it reaches {largest:g}. Rescale it, or take its log."
             )
     size, dispersion = len(task.rate), noise.dispersion(task)
-    leaf = learner.min_samples_leaf or noise.credible_rows(task)
+    leaf = noise.leaf_rows(task, learner.min_samples_leaf)
     bagged = learner if isinstance(learner, Bagging) else None
     bic = dispersion * np.log(size) / (2 * task.weight.sum())
     default_alpha = 0.0 if bagged else float(bic)

@@ -10,6 +10,7 @@ from fairprice_r.formula.formula import Formula
 from fairprice_r.formula.terms import Part, Product, Smooth
 from fairprice_r.formula.values import evaluate, numbers
 from fairprice_r.models.width import full_codings
+from fairprice_r.record import Floats
 from fairprice_r.scoring.additive import Term
 from fairprice_r.scoring.bases import Basis, Dummies, Orthogonal, Powers
 
@@ -40,14 +41,18 @@ class Design:
             columns = map(_column_names, term.parts, built.bases)
             self.names += [":".join(names[::-1]) for names in product(*list(columns)[::-1])]
 
-    def warn_of_aliases(self, aliased: np.ndarray) -> None:
-        """Name the parametric coefficients that the fit could not tell from the others."""
-        if names := [name for name, lost in zip(self.names, aliased, strict=True) if lost]:
-            warn(
-                f"The other terms already account for these coefficients, so they are set to 0: "
-                f"{listing(names)}. If one is a protected column or its perfect proxy, the "
-                "discrimination-free price is not determined by the data. Drop a term."
-            )
+    def matrix(self) -> Floats:
+        return np.hstack([term.matrix(self.rows) for term in self.terms])
+
+    def too_wide(self, coefficients: int) -> InputError:
+        """The refusal of a GAM that has more coefficients than rows."""
+        remedy = "Use --model glm, which fits the same model and names the coefficients it drops."
+        if self.formula.smooths:
+            remedy = "Drop terms, or lower k."
+        return InputError(
+            f"The model has {coefficients:,} coefficients, but only {self.rows.size:,} rows to "
+            f"fit them on. {remedy}"
+        )
 
     def _value(self, variable: str) -> Values:
         values = evaluate(variable, self.rows)

@@ -39,12 +39,14 @@ class EBM(FeatureLearner):
         outer_bags: How many models are averaged, each holding out other rows.
         inner_bags: How many resampled trees are averaged at each step.
         num_leaves: The most leaves of a tree on one feature.
-        min_samples_leaf: The fewest rows in a leaf.
+        min_samples_leaf: The fewest rows in a leaf. In tariff cells, the default counts
+            policy-years instead.
         max_bins: The most bins of a number.
         max_interaction_bins: The same within a pair.
     """
 
     name = "ebm"
+    if_flat = "Lower min_samples_leaf, or raise max_rounds or learning_rate."
     _: KW_ONLY
     interactions: Few = 10
     learning_rate: Share = 0.04
@@ -98,7 +100,7 @@ def train(learner: EBM, task: Task) -> Any:
         outer_bags=learner.outer_bags if held_out else 1,
         inner_bags=learner.inner_bags,
         max_leaves=learner.num_leaves,
-        min_samples_leaf=learner.min_samples_leaf,
+        min_samples_leaf=task.leaf_rows(learner.min_samples_leaf, EBM.min_samples_leaf),
         # Without these, the rate of a range with no claims falls towards zero round after round.
         min_hessian=5 * claim,
         reg_lambda=20 * claim,

@@ -44,6 +44,11 @@ def _p_values(formula: Formula, summary: Summary) -> dict[str, float]:
     """Each term's Wald test. A smooth by a factor counts with its most significant level."""
     if "terms" not in summary.tables:
         raise InputError(f"Elimination needs p-values, which {summary.engine} does not give.")
+    if summary.statistics.get("scale", 1) is None:
+        raise InputError(
+            f"Elimination needs p-values, but {formula.text} fits every row exactly, which leaves "
+            "no estimate of the scale. Drop a term first, or for counts use family=poisson."
+        )
     p = dict.fromkeys((term.label for term in formula.terms), 1.0)
     for name in ("terms", "smooths"):
         if name in summary.tables:

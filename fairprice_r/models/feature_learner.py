@@ -13,7 +13,7 @@ from fairprice_r.errors import InputError, listing, optional
 from fairprice_r.formula.formula import Formula
 from fairprice_r.formula.terms import Product
 from fairprice_r.formula.values import evaluate
-from fairprice_r.models import families
+from fairprice_r.models import cells, families
 from fairprice_r.models.families import Family, TweediePower
 from fairprice_r.models.learner import Learner
 from fairprice_r.models.training import Fit, Role, Training
@@ -23,6 +23,17 @@ from fairprice_r.scoring.inputs import Input, matrix
 from fairprice_r.scoring.summary import Summary
 
 Share = Annotated[float, Field(gt=0, le=1)]
+
+
+@dataclass(frozen=True)
+class Cells:
+    """How a task's rows stand to the tariff cells that they come from."""
+
+    count: int
+    most_parts: int
+    """The most rows that one cell became."""
+    row_weight: float
+    """The years in an average row; for severity, the claims."""
 
 
 @dataclass(frozen=True)
@@ -38,16 +49,30 @@ class Task:
     family: str
     """ "poisson", "gamma" or "tweedie"."""
     power: float
+    cells: Cells | None = None
+    """None where the user's rows are policies."""
 
     @property
     def mean(self) -> float:
         return float(np.average(self.rate, weights=self.weight))
+
+    def leaf_rows(self, given: int, default: int | None = None) -> int:
+        """The fewest of the task's rows in a leaf that holds `given` of the user's.
+
+        A learner's `default` is meant for policies, so in cells it counts policy-years.
+        """
+        if self.cells is None:
+            return given
+        if given == default:
+            return max(1, round(given / self.cells.row_weight))
+        return (given - 1) * self.cells.most_parts + 1
 
 
 @dataclass(repr=False, eq=False)
 class FeatureLearner(Learner):
     losses: ClassVar[tuple[str, ...]] = ("poisson", "gamma", "tweedie")
     """Those that the library has."""
+    divides_cells: ClassVar[bool] = True
 
     _: KW_ONLY
     family: Family | None = None
@@ -73,7 +98,7 @@ class FeatureLearner(Learner):
             if not isinstance(term, Product) or len(term.parts) > 1 or term.parts[0].degree:
                 raise InputError(
                     f"The model {self.name} finds curves and interactions itself, so its formula "
-                    f"just lists the features, unlike {term.text}. Write: "
+                    f"just lists the features, unlike {term.text}. After the ~, write: "
                     f"{' + '.join(self.parsed().variables)}"
                 )
 
@@ -82,13 +107,21 @@ class FeatureLearner(Learner):
 
     def learn(self, formula: Formula, training: Training) -> Fit:
         family, power = self._family(training.role), self.loss_power(training.role)
-        rate = families.response("gamma" if power == 2 else "tweedie", training, formula.response).y
+        # This refuses the rows that the family cannot take, while they are still the user's own.
+        families.response("gamma" if power == 2 else "tweedie", training, formula.response)
+        origin = None
+        if training.are_cells:
+            parts = np.ones(training.rows.size, dtype=np.intp)
+            if self.divides_cells:
+                parts = cells.part_counts(training.weight)
+                training = cells.divide(formula, training, parts, power, self.seed)
+            origin = Cells(len(parts), int(parts.max()), float(training.weight.mean()))
         # Under a Tweedie loss, a known factor can move from the mean into the rate and the weight.
         known = 1.0 if training.relativity is None else training.relativity
         inputs = tuple(_input(variable, training) for variable in formula.variables)
         values = matrix(inputs, training.rows)
         weight = training.weight * known ** (2 - power)
-        task = Task(formula, inputs, values, rate / known, weight, family, power)
+        task = Task(formula, inputs, values, training.rate / known, weight, family, power, origin)
         if inputs:
             return self.solve(task)
         return Fit(constant(task.mean), Summary(engine="mean", formula=formula.text))

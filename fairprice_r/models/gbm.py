@@ -1,6 +1,7 @@
 """Gradient boosting by R's gbm."""
 
-from dataclasses import KW_ONLY, dataclass
+import math
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Annotated, Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import polars as pl
 from pydantic import Field
 
 from fairprice_r.data.rows import Factor, to_series
-from fairprice_r.errors import FitError, InputError, RError
+from fairprice_r.errors import FitError, InputError, RError, warn
 from fairprice_r.formula.formula import Formula
 from fairprice_r.models import boosting
 from fairprice_r.models.families import Count
@@ -30,12 +31,16 @@ class GBM(FeatureLearner):
         n_estimators: The number of trees, `n.trees`.
         learning_rate: The share of each tree's step that is taken, `shrinkage`.
         interaction_depth: The number of splits of a tree, `interaction.depth`.
-        min_samples_leaf: The fewest rows of a leaf, `n.minobsinnode`.
+        min_samples_leaf: The fewest rows of a leaf, `n.minobsinnode`. In tariff cells, the
+            default counts policy-years instead.
         subsample: The share of rows drawn for each tree, `bag.fraction`.
     """
 
     name = "gbm"
     losses = ("poisson",)
+    if_flat = "Lower min_samples_leaf, or raise n_estimators or learning_rate."
+    # R's own call on the user's rows must give the same trees.
+    divides_cells = False
     _: KW_ONLY
     n_estimators: Count = 200
     learning_rate: Share = 0.05
@@ -45,16 +50,20 @@ class GBM(FeatureLearner):
 
     def learn(self, formula: Formula, training: Training) -> Fit:
         fractional = np.abs(np.round(training.total) - training.total) > 1e-9
-        fault, remedy = "must be a whole number for gbm", "Use --model lightgbm, which takes any."
+        fault, remedy = "must be a whole number for gbm", "Use another model, such as lightgbm."
         training.refuse(formula.response or "y times sample_weight", fault, fractional, remedy)
         return super().learn(formula, training)
 
     def solve(self, task: Task) -> Fit:
         drawn = len(task.rate) * self.subsample
-        if drawn <= 2 * self.min_samples_leaf + 1:
+        leaf = _leaf_rows(self, task)
+        if drawn <= 2 * leaf + 1:
+            remedy = "Raise subsample, give more rows, or choose another model"
+            if drawn > 3:
+                remedy = f"Lower min_samples_leaf to {_largest_leaf(drawn)} or less"
             raise InputError(
-                f"gbm must draw more than twice min_samples_leaf ({self.min_samples_leaf}) plus 1 "
-                f"rows a tree, but draws {drawn:g}. Lower min_samples_leaf, or give more rows."
+                f"gbm must draw more than twice min_samples_leaf ({leaf}) plus 1 rows a tree, but "
+                f"draws {drawn:g}. {remedy}."
             )
         for one in task.inputs:
             if (count := len(one.levels or ())) > _MOST_LEVELS:
@@ -66,7 +75,36 @@ class GBM(FeatureLearner):
         fitted = train(self, task)
         trees, gains = _export(fitted, task)
         boosting.verify(trees, task, fitted["log_rates"], 1e-9)
-        return boosting.report(task, trees, gains, "gbm::gbm.fit", versions)
+        _warn_of_claimless_leaves(trees, self.learning_rate, versions["gbm"])
+        fit = boosting.report(task, trees, gains, "gbm::gbm.fit", versions)
+        statistics = fit.summary.statistics | {"min_samples_leaf": leaf}
+        return replace(fit, summary=fit.summary.but(statistics=statistics))
+
+
+def _largest_leaf(drawn: float) -> int:
+    return math.ceil((drawn - 1) / 2) - 1
+
+
+def _leaf_rows(learner: GBM, task: Task) -> int:
+    leaf = task.leaf_rows(learner.min_samples_leaf, GBM.min_samples_leaf)
+    if task.cells and learner.min_samples_leaf == GBM.min_samples_leaf:
+        return max(1, min(leaf, _largest_leaf(len(task.rate) * learner.subsample)))
+    return leaf
+
+
+def _warn_of_claimless_leaves(trees: Trees, learning_rate: float, version: str) -> None:
+    """The best step of a leaf with no claims is minus infinity, so gbm takes a fixed one."""
+    steps = trees.value[trees.input < 0] / learning_rate
+    for step in (-19, -1):
+        if count := int(np.isclose(steps, step, rtol=1e-12, atol=0).sum()):
+            cut = 1 - math.exp(step * learning_rate)
+            warn(
+                f"gbm grew leaves with no claims ({count:,} of {len(steps):,}), and gbm {version} "
+                f"cuts the rates in each by {cut:.0%}. Such a leaf steps by -19 before gbm 2.3, "
+                "which can give rates near zero, and by -1 from 2.3 on, so these prices depend on "
+                "the version. Raise min_samples_leaf until every leaf holds claims, or choose "
+                "another model, such as lightgbm."
+            )
 
 
 def train(learner: GBM, task: Task) -> dict[str, Any]:
@@ -85,7 +123,7 @@ def train(learner: GBM, task: Task) -> dict[str, Any]:
             checked=boosting.sampled(task) + 1,
             trees=learner.n_estimators,
             splits=learner.interaction_depth,
-            least_rows=learner.min_samples_leaf,
+            least_rows=_leaf_rows(learner, task),
             shrinkage=learner.learning_rate,
             bag_fraction=learner.subsample,
             seed=learner.seed,

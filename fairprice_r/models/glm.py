@@ -10,6 +10,7 @@ from fairprice_r.models.design import Design
 from fairprice_r.models.families import Count, Family, Positive, TweediePower
 from fairprice_r.models.glm_report import report
 from fairprice_r.models.learner import Learner
+from fairprice_r.models.restarts import Start, newton_start, with_restart
 from fairprice_r.models.training import Fit, Role, Training
 
 
@@ -42,19 +43,29 @@ class GLM(Learner):
         if formula.smooths:
             raise InputError(
                 f"A GLM has no smooths, but the formula has {formula.smooths[0].text}. Use "
-                "--model gam, or poly()."
+                "--model gam to fit it, or replace it with poly(), which is another model."
             )
         family = families.family_for(training.role, self.family)
         shape = families.shape(family, self.theta, self.power)
         if shape is None and (name := families.SHAPES.get(family)):
             raise InputError(
                 f"A GLM does not estimate {name}. Give it, as in --param {name}=1.5, or use "
-                "--model gam, which estimates it also without smooths."
+                "--model gam with engine=r, which estimates it also without smooths."
             )
         design = Design(formula, training.rows)
         response = families.response(family, training, formula.response)
         engine = glm_engines.in_r if self.engine == "r" else glm_engines.in_statsmodels
-        estimate = engine(design, response, family, shape, self.tolerance, self.max_iterations)
+
+        def run(start: Start | None) -> glm_engines.Estimate:
+            limits = self.tolerance, self.max_iterations
+            return engine(design, response, family, shape, *limits, start)
+
+        def optimum() -> Start:
+            columns = glm_engines.orthonormal(design)[0]
+            power = self.loss_power(training.role)
+            return newton_start(columns, response, power, self.max_iterations)
+
+        estimate = with_restart(run, lambda estimate: estimate.converged, optimum)
         if not estimate.converged:
             raise families.not_converged(formula, self.max_iterations)
         return report(design, family, estimate)

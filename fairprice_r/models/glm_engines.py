@@ -9,9 +9,11 @@ import numpy as np
 from scipy import linalg
 
 from fairprice_r.errors import FitError
+from fairprice_r.models.aliasing import independent
 from fairprice_r.models.design import Design
-from fairprice_r.models.families import KNOWN_SCALE, Response
+from fairprice_r.models.families import KNOWN_SCALE, Response, loss_power
 from fairprice_r.models.r_job import fit_in_r, require
+from fairprice_r.models.restarts import Start, flat_start, rounding
 from fairprice_r.record import Floats
 
 
@@ -30,6 +32,17 @@ class Estimate:
     converged: bool
 
 
+def orthonormal(design: Design) -> tuple[Floats, np.ndarray, Floats]:
+    """Orthonormal columns that span the design, which of its own are estimable, and the map back.
+
+    A raw polynomial's condition would cost half of the digits.
+    """
+    matrix = design.matrix()
+    estimable, triangle = independent(matrix)
+    back = linalg.solve_triangular(triangle, np.eye(len(triangle)))
+    return matrix[:, estimable] @ back, estimable, back
+
+
 def in_r(
     design: Design,
     response: Response,
@@ -37,9 +50,12 @@ def in_r(
     shape: float | None,
     tolerance: float | None,
     max_iterations: int,
+    start: Start | None,
 ) -> Estimate:
     versions = require(*["mgcv"] * (shape is not None))
-    options = {"tolerance": tolerance or 1e-8, "max_iterations": max_iterations}
+    options: dict[str, Any] = {"tolerance": tolerance or 1e-8, "max_iterations": max_iterations}
+    if start:
+        options |= {"start": start.means, "tolerance": max(options["tolerance"], start.tolerance)}
     result = fit_in_r("glm.R", "fit_glm", design, response, family=family, shape=shape, **options)
     for name in ("deviance", "null_deviance", "scale", "converged"):
         result[name] = result[name].item()
@@ -53,6 +69,7 @@ def in_statsmodels(
     shape: float | None,
     tolerance: float | None,
     max_iterations: int,
+    start: Start | None,
 ) -> Estimate:
     from statsmodels.genmod import families
     from statsmodels.genmod.generalized_linear_model import GLM
@@ -65,22 +82,25 @@ def in_statsmodels(
     else:
         distribution = families.Gamma(log) if family == "gamma" else families.Poisson(log)
 
-    def fit(columns: Floats) -> Any:
+    least_change = rounding(response, loss_power(family, shape))
+
+    def fit(columns: Floats, means: Floats | None) -> Any:
         model = GLM(
             response.y, columns, distribution, response.offset, var_weights=response.weights
         )
+        first = None if means is None else columns.T @ (np.log(means) - response.offset)
         # With the scale at 1, the deviance that it watches is the one that R watches.
-        return model.fit(maxiter=max_iterations, atol=1e-15, rtol=tolerance or 1e-14, scale=1.0)
+        return model.fit(
+            first, maxiter=max_iterations, atol=least_change, rtol=tolerance or 1e-14, scale=1.0
+        )
 
-    matrix = np.hstack([term.matrix(design.rows) for term in design.terms])
-    estimable, triangle = _independent(matrix)
-    # Orthonormal columns, since a raw polynomial's condition would cost half of the digits.
-    back = linalg.solve_triangular(triangle, np.eye(len(triangle)))
-    matrix = matrix[:, estimable] @ back
+    matrix, estimable, back = orthonormal(design)
+    constant = np.full((len(matrix), 1), len(matrix) ** -0.5)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Convergence is checked by the caller.
         try:
-            result, flat = fit(matrix), fit(np.ones((len(matrix), 1)))
+            result = fit(matrix, start.means if start else None)
+            flat = fit(constant, flat_start(response, loss_power(family, shape)).means)
         except (ValueError, np.linalg.LinAlgError) as error:
             raise FitError(
                 f"statsmodels could not fit {design.formula.text}\n{error}\n"
@@ -101,16 +121,3 @@ def in_statsmodels(
         scale=scale,
         converged=bool(result.converged),
     )
-
-
-def _independent(matrix: Floats) -> tuple[np.ndarray, Floats]:
-    """Which columns add something to those before them, as R decides, and their QR triangle."""
-    reduced = np.asarray(np.linalg.qr(matrix, mode="r"))
-    basis, keep = np.empty((len(reduced), 0)), []
-    for column in reduced.T:
-        rest = column - basis @ (basis.T @ column)
-        rest -= basis @ (basis.T @ rest)
-        keep.append(np.linalg.norm(rest) > 1e-11 * np.linalg.norm(column))
-        if keep[-1]:
-            basis = np.column_stack([basis, rest / np.linalg.norm(rest)])
-    return np.array(keep), np.triu(basis.T @ reduced[:, keep])

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import stats
 
+from fairprice_r.models.aliasing import warn_of_aliases
 from fairprice_r.models.design import Design
 from fairprice_r.models.families import KNOWN_SCALE
 from fairprice_r.models.glm_engines import Estimate
@@ -24,7 +25,8 @@ def report(design: Design, family: str, estimate: Estimate) -> Fit:
         covariance=covariance if np.isfinite(covariance).all() else None,
     )
     verify(scorer, design.rows, estimate.log_rates)
-    design.warn_of_aliases(~known)
+    if not known.all():
+        warn_of_aliases(design, ~known)
 
     spare = None if family in KNOWN_SCALE else design.rows.size - int(known.sum())
     errors = np.where(known, np.sqrt(np.diag(covariance)), np.nan)

@@ -12,13 +12,17 @@ from pydantic import BaseModel, ValidationError, create_model
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
-from fairprice_r.data import features
-from fairprice_r.data.frames import Frame, column_names, is_pandas
+from fairprice_r.data import cells, features
+from fairprice_r.data.features import Category
+from fairprice_r.data.forks import guarded
+from fairprice_r.data.frames import Frame, as_series, column_names, is_pandas
 from fairprice_r.data.portfolio import read_claims, read_years
-from fairprice_r.data.problems import refuse
+from fairprice_r.data.problems import refuse, rows_of
 from fairprice_r.errors import InputError, listing, suggestion, warn
+from fairprice_r.formula import ranks
 from fairprice_r.formula.formula import Formula, kinds, parse_formula
 from fairprice_r.formula.syntax import Name, deparse
+from fairprice_r.models.flatness import warn_if_flat
 from fairprice_r.models.training import Fit, Role, Training
 from fairprice_r.models.width import check_width
 from fairprice_r.record import Floats, explain
@@ -30,6 +34,8 @@ class Learner(RegressorMixin, BaseEstimator, ABC):
     """A subclass is a dataclass whose annotated fields are its parameters."""
 
     name: ClassVar[str]
+    if_flat: ClassVar[str] = "Give these features terms that can bend, such as a smooth or bands."
+    """The remedy for a fit that is flat where the data is not."""
     # With scikit-learn's metadata routing on, exposure reaches the fit and the score unasked.
     __metadata_request__fit = {"sample_weight": True}
     __metadata_request__score = {"sample_weight": True}
@@ -87,8 +93,11 @@ class Learner(RegressorMixin, BaseEstimator, ABC):
                 f"{formula.response or 'The response'} is 0 on every row, so there is nothing to "
                 "fit. Check that the formula's left side names the claims."
             )
-        return learner.learn(formula, training)
+        fit = learner.learn(formula, training)
+        warn_if_flat(formula, training, fit.scorer, learner.loss_power(training.role), self.if_flat)
+        return fit
 
+    @guarded
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit as scikit-learn does: `y` is the rate, and `sample_weight` the exposure in years.
 
@@ -98,13 +107,18 @@ class Learner(RegressorMixin, BaseEstimator, ABC):
         names = column_names(frame)
         text = self.formula or "~ " + " + ".join(deparse(Name(name)) for name in names)
         learnt = features.learn(frame, kinds([parse_formula(text)]), {})
+        if self.name in ("gam", "glm"):
+            categories = [feature for feature in learnt if isinstance(feature, Category)]
+            sources = cells.pick(frame, [feature.source for feature in learnt], "the model")
+            text = ranks.frozen(text, categories, pl.DataFrame(sources))
         rows, problems = features.prepare(learnt, frame, "the model")
         rate, found = read_claims(_as_series("y", y, rows.size))
         weights = np.ones(rows.size) if sample_weight is None else sample_weight
         weight, more = read_years(_as_series("sample_weight", weights, rows.size), "years")
-        refuse(problems + found + more, "Correct or leave out these rows.")
-        training = Training(rows, rate * weight, weight, np.arange(rows.size))
-        fit = replace(self, formula=text).fit_rows(training)
+        with rows_of(frame):
+            refuse(problems + found + more, "Correct or leave out these rows.")
+            training = Training(rows, rate * weight, weight, np.arange(rows.size))
+            fit = replace(self, formula=text).fit_rows(training)
         self._features, self._scorer, self.summary_ = learnt, fit.scorer, fit.summary
         self._weighted = bool(np.ptp(weight))
         self.n_features_in_ = len(names)
@@ -112,13 +126,17 @@ class Learner(RegressorMixin, BaseEstimator, ABC):
             self.feature_names_in_ = np.array(names, dtype=object)
         return self
 
+    @guarded
     def predict(self, X: Any) -> Floats:
         """Each row's annual rate."""
         check_is_fitted(self)
-        rows, problems = features.prepare(self._features, _as_frame(X), "the model")
-        refuse(problems or self._scorer.problems(rows), "Correct or leave out these rows.")
+        frame = _as_frame(X)
+        rows, problems = features.prepare(self._features, frame, "the model")
+        with rows_of(frame):
+            refuse(problems or self._scorer.problems(rows), "Correct or leave out these rows.")
         return self._scorer.rate(rows)
 
+    @guarded
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """D²: the share of the deviance that the model explains."""
         if sample_weight is None and getattr(self, "_weighted", False):
@@ -128,6 +146,10 @@ class Learner(RegressorMixin, BaseEstimator, ABC):
                 "sklearn.set_config(enable_metadata_routing=True)."
             )
         actual, power = np.asarray(y, dtype=float), self.loss_power("frequency")
+        if sample_weight is not None:
+            weights = _as_series("sample_weight", sample_weight, len(actual))
+            sample_weight, problems = read_years(weights, "years", may_be_zero=True)
+            refuse(problems, "Correct or leave out these rows.")
         flat = np.full(len(actual), np.average(actual, weights=sample_weight))
         ours, null = (
             np.average(unit_deviance(actual, expected, power), weights=sample_weight)
@@ -152,15 +174,16 @@ def _parameters(learner: Any) -> type[BaseModel]:
 def _as_frame(data: Any) -> Frame:
     if isinstance(data, pl.DataFrame) or is_pandas(data):
         return data
-    array = np.asarray(data.toarray() if hasattr(data, "toarray") else data)
+    array = np.asanyarray(data.toarray() if hasattr(data, "toarray") else data)
     if array.ndim != 2:
         raise InputError(f"X must be a frame or a table of rows, not {array.ndim}-dimensional.")
-    columns = [c.tolist() if array.dtype == object else c for c in array.T]
-    return pl.DataFrame({f"x{i}": column for i, column in enumerate(columns)}, strict=False)
+    if isinstance(array, np.matrix):
+        array = np.asarray(array)
+    return pl.DataFrame([as_series(f"x{i}", column) for i, column in enumerate(array.T)])
 
 
 def _as_series(name: str, values: Any, size: int) -> pl.Series:
-    array = np.asarray(values, dtype=float)
-    if array.shape != (size,):
+    if np.shape(values) != (size,):
         raise InputError(f"{name} must have one value for each of the {size:,} rows of X.")
-    return pl.Series(name, array)
+    series = as_series(name, values)
+    return series.cast(pl.Float64) if series.dtype == pl.Boolean else series

@@ -33,7 +33,8 @@ class LightGBM(Booster):
         learning_rate: The share of each tree's step that is taken.
         num_leaves: The most leaves of a tree.
         max_depth: The most splits above a leaf. By default there is no limit.
-        min_samples_leaf: The fewest rows of a leaf, as LightGBM estimates them.
+        min_samples_leaf: The fewest rows of a leaf, as LightGBM estimates them. In tariff
+            cells, the default counts policy-years instead.
         subsample: The share of rows drawn for each tree.
         monotone: By feature, 1 if the rate may only rise with it, and -1 if only fall.
         early_stopping: Find the number of trees on held-out rows, then grow them on all rows.
@@ -43,6 +44,10 @@ class LightGBM(Booster):
     """
 
     name = "lightgbm"
+    if_flat = (
+        "Lower min_samples_leaf so that trees can split, or grow more of them: set n_estimators, "
+        "with early_stopping=false."
+    )
     passed_on = {
         "colsample_bytree": Share,
         "colsample_bynode": Share,
@@ -87,7 +92,7 @@ def parameters(learner: LightGBM, task: Task) -> dict[str, Any]:
         "learning_rate": learner.learning_rate,
         "num_leaves": learner.num_leaves,
         "max_depth": learner.max_depth or -1,
-        "min_child_samples": learner.min_samples_leaf,
+        "min_child_samples": task.leaf_rows(learner.min_samples_leaf, LightGBM.min_samples_leaf),
         "subsample": learner.subsample,
         # LightGBM stops on a draw of no rows, which tiny portfolios can give.
         "subsample_freq": int(learner.subsample < 1 and len(task.rate) * learner.subsample >= 20),

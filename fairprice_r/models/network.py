@@ -42,6 +42,7 @@ class Network(FeatureLearner):
     """
 
     name = "network"
+    if_flat = "Lower alpha, or raise max_iter or learning_rate."
     _: KW_ONLY
     hidden_layer_sizes: Sizes | None = None
     alpha: Annotated[float, Field(ge=0, le=1e9)] = 3.0

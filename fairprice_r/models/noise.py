@@ -19,3 +19,8 @@ def credible_rows(task: Task) -> int:
     """How many average rows give a rate with a standard error of 20%; at most a tenth of all."""
     rows = dispersion(task) / (task.mean ** (2 - task.power) * task.weight.mean() * 0.2**2)
     return int(max(1, min(max(rows, 5), len(task.rate) / 10)))
+
+
+def leaf_rows(task: Task, given: int | None) -> int:
+    """The fewest rows in a leaf: as many of the user's as are `given`, or else credible ones."""
+    return task.leaf_rows(given) if given else credible_rows(task)

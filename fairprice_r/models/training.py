@@ -16,6 +16,11 @@ from fairprice_r.scoring.summary import Summary
 
 Role: TypeAlias = Literal["frequency", "severity"]
 
+# Rows are tariff cells from this many years each on average (for severity, claims). A table of
+# more rows than this can be counted and held out by row, whatever they are.
+_CELL_WEIGHT = 5
+_MOST_CELLS = 10_000
+
 
 @dataclass(frozen=True)
 class Training:
@@ -36,6 +41,17 @@ class Training:
     @property
     def rate(self) -> Floats:
         return self.total / self.weight
+
+    @property
+    def are_cells(self) -> bool:
+        """Whether the rows are sums over many policies.
+
+        Most of the exposure must lie in rows with claims, so that policies whose exposure is in
+        a small unit are not taken for cells.
+        """
+        if self.rows.size > _MOST_CELLS or self.weight.mean() < _CELL_WEIGHT:
+            return False
+        return bool(self.weight[self.total > 0].sum() > self.weight.sum() / 2)
 
     def take(self, index: np.ndarray) -> "Training":
         return replace(

@@ -2,7 +2,8 @@
 
 import json
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import joblib
@@ -10,6 +11,8 @@ import numpy as np
 
 from fairprice_r import progress
 from fairprice_r.errors import FairpriceWarning, FitError, InputError, counted, warn
+from fairprice_r.formula.formula import Formula
+from fairprice_r.models import cells
 from fairprice_r.models.learner import Learner
 from fairprice_r.models.search_space import Tuning
 from fairprice_r.models.training import Training
@@ -26,25 +29,42 @@ def folds(tuning: Tuning, training: Training, units: Integers | None = None) -> 
     if (with_claims := int(np.count_nonzero(claims))) < tuning.folds:
         raise InputError(
             f"Every fold needs a claim, but there are {tuning.folds} folds and only "
-            f"{counted(with_claims, 'group' if tuning.group else 'row')} with claims. Use fewer."
+            f"{counted(with_claims, 'group' if tuning.group else 'row')} with claims. Lower "
+            "folds."
         )
     order = np.random.default_rng(tuning.seed).permutation(len(claims))
     order = order[np.argsort(claims[order], kind="stable")]
     return (np.argsort(order) % tuning.folds)[units]
 
 
+def _splits(
+    tuning: Tuning, formula: Formula, training: Training, power: float, units: Integers | None
+) -> Iterator[tuple[Training, Training]]:
+    """For each fold, what is fitted and what is held out: some rows, or a share of every cell."""
+    if units is not None or not training.are_cells:
+        fold = folds(tuning, training, units)
+        for k in range(tuning.folds):
+            yield training.take(fold != k), training.take(fold == k)
+        return
+    parts = np.full(training.rows.size, tuning.folds)
+    divided = cells.divide(formula, training, parts, power, tuning.seed)
+    for k in range(tuning.folds):
+        held = divided.take(np.arange(k, divided.rows.size, tuning.folds))
+        total = np.maximum(training.total - held.total, 0)
+        yield replace(training, total=total, weight=training.weight - held.weight), held
+
+
 def _loss(
-    learner: Learner, training: Training, held: np.ndarray, power: float
+    learner: Learner, fitted: Training, test: Training, power: float
 ) -> tuple[float, float] | str:
     """One fold's total deviance and weight, or why its fit failed."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FairpriceWarning)  # The final fit gives them once.
         try:
             with progress.shown_by(progress.silent):
-                scorer = learner.fit_rows(training.take(~held)).scorer
+                scorer = learner.fit_rows(fitted).scorer
         except FitError as error:
             return str(error).splitlines()[0]
-    test = training.take(held)
     rates = scorer.rate(test.rows) * (1.0 if test.relativity is None else test.relativity)
     # A level that only this fold has gets no rate, from any candidate.
     known = ~np.isnan(rates)
@@ -60,19 +80,18 @@ def search(
     units: Integers | None = None,
 ) -> tuple[int, Table]:
     """The best of the learners made from `tuning.points()`, and a table of them all."""
-    fold = folds(tuning, training, units)
-    tasks = [
-        joblib.delayed(_loss)(learner, training, fold == k, power)
+    formula = candidates[0].parsed()
+    count = len(candidates) * tuning.folds
+    tasks = (
+        joblib.delayed(_loss)(learner, fitted, test, power)
         for learner in candidates
-        for k in range(tuning.folds)
-    ]
-    # Processes, because embedded R serves one thread at a time.
-    pool = joblib.Parallel(
-        min(tuning.jobs or joblib.cpu_count(), len(tasks)), return_as="generator"
+        for fitted, test in _splits(tuning, formula, training, power, units)
     )
+    # Processes, because embedded R serves one thread at a time.
+    pool = joblib.Parallel(min(tuning.jobs or joblib.cpu_count(), count), return_as="generator")
     results = []
     label = f"Tuning: {counted(len(candidates), 'candidate')} on {tuning.folds} folds"
-    with progress.step(label, len(tasks)) as advance:
+    with progress.step(label, count) as advance:
         for result in pool(tasks):
             results.append(result)
             advance(1)

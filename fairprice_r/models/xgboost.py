@@ -41,6 +41,10 @@ class XGBoost(Booster):
     """
 
     name = "xgboost"
+    if_flat = (
+        "Lower min_child_weight so that trees can split, or grow more of them: set n_estimators, "
+        "with early_stopping=false."
+    )
     passed_on = {
         "colsample_bytree": Share,
         "colsample_bylevel": Share,

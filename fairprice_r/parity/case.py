@@ -39,7 +39,7 @@ class Case:
                 f"number. Band it with columns.{numbers[0]}.bands in a spec."
             )
         wanted = raw_columns(spec, [f.name for f in sample.features], claims is not None)
-        return cls(spec, pl.DataFrame(cells.pick(data, wanted, "the fit")), claims, sample)
+        return cls(sample.spec, pl.DataFrame(cells.pick(data, wanted, "the fit")), claims, sample)
 
     @cached_property
     def names(self) -> dict[str, str]:

@@ -3,6 +3,7 @@
 import tempfile
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +11,10 @@ import numpy as np
 
 from fairprice_r import progress
 from fairprice_r.data import cells
+from fairprice_r.data.forks import guarded
 from fairprice_r.data.frames import Frame
 from fairprice_r.data.portfolio import Portfolio
+from fairprice_r.data.problems import rows_of
 from fairprice_r.errors import FairpriceWarning, InputError
 from fairprice_r.files.folders import check_folder, copy_folder
 from fairprice_r.models.learner import Learner
@@ -30,6 +33,7 @@ from fairprice_r.tariff.tariff import Tariff
 Folder = str | Path | None
 
 
+@guarded
 def check(
     portfolio: Portfolio,
     model: Learner,
@@ -46,6 +50,7 @@ def check(
     return check_spec(portfolio.data, spec, claims=portfolio.claims, out=out)
 
 
+@guarded
 def check_spec(
     data: Frame,
     spec: str | Path | Mapping[str, Any],
@@ -68,6 +73,7 @@ def check_spec(
         )
 
 
+@guarded
 def check_tariff(
     tariff: Tariff, data: Frame, *, claims: "Frame | None" = None, out: Folder = None
 ) -> Result:
@@ -77,6 +83,7 @@ def check_tariff(
     return _run(case, {"python" if _is_native(contents) else "r": contents}, [], out)
 
 
+@guarded
 def check_prices(
     tariff: Tariff,
     data: Frame,
@@ -104,7 +111,8 @@ def _case(data: Frame, spec: Any, claims: "Frame | None", out: Folder) -> Case:
     find_rscript()
     if out is not None:
         check_folder(Path(out), mark="parity.R")
-    return Case.of(data, spec, claims)
+    with rows_of(data, claims):
+        return Case.of(data, spec, claims)
 
 
 def _is_native(contents: Contents) -> bool:
@@ -126,7 +134,8 @@ def _fit_natively(case: Case, contents: Contents) -> Contents:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FairpriceWarning)  # The fit in R has said it all.
-            return Pipeline(load_spec(dict(case.spec) | changes), case.sample).run()
+            spec = load_spec(dict(case.spec) | changes)
+            return Pipeline(spec, replace(case.sample, spec=spec)).run()
     except InputError as error:
         raise _NoNativeFit(str(error)) from None
 

@@ -12,8 +12,9 @@ import polars as pl
 from fairprice_r.data import amounts, cells
 from fairprice_r.data.features import Category, Feature
 from fairprice_r.data.frames import label
-from fairprice_r.data.portfolio import PER_YEAR
+from fairprice_r.data.portfolio import per_year
 from fairprice_r.data.rows import Factor
+from fairprice_r.data.storage import plain
 from fairprice_r.formula import variables
 from fairprice_r.models.r_job import aliases
 from fairprice_r.parity import recipes
@@ -47,7 +48,7 @@ def write(folder: Path, case: Case, variants: Mapping[str, Contents]) -> None:
         "columns": [_r_class(dtype) for dtype in data.dtypes],
         "filter": _quoted(expression(spec.filter, columns)) if spec.filter else True,
         "exposure": columns[spec.exposure],
-        "per_year": PER_YEAR[spec.exposure_unit],
+        "per_year": per_year(case.raw[spec.exposure], spec.exposure_unit),
         "response": None if joined and not severity else columns[str(main.response)],
         "amount": columns[str(severity[0].response)] if severity and not joined else None,
         "joined": joined,
@@ -87,7 +88,7 @@ def _typed(case: Case) -> pl.DataFrame:
     """The raw columns as R's read.csv can take them back: numbers, logicals and trimmed text."""
     compared = dict(variables.uses(case.spec.filter)) if case.spec.filter else {}
     columns = []
-    for column in case.raw:
+    for column in map(plain, case.raw):
         if column.dtype.is_float() or compared.get(column.name) == "number":
             columns.append(pl.Series(column.name, cells.parse_numbers(column)[0], nan_to_null=True))
         elif column.dtype.is_numeric() or column.dtype == pl.Boolean:

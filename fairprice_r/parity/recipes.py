@@ -41,6 +41,8 @@ def _gam(learner: Any, summary: Summary, names: Mapping[str, str], pinned: bool)
         "method": {"GCV": "GCV.Cp", "REML": "fREML" if large else "REML"}.get(learner.method),
         "discrete": True if learner.discrete and learner.parsed().smooths else None,
         "sp": [given.get(name, -1) for name, _ in smoothing] if given else None,
+        # A saturated model has no scale to estimate.
+        "scale": 1 if summary.statistics["scale"] is None else None,
         "select": learner.select,
         "gamma": learner.gamma,
         "knots": knots or None,
@@ -80,6 +82,9 @@ def models(contents: Contents, names: Mapping[str, str], pinned: bool) -> dict[s
         learner = by_part[part].with_params(summary.tuned)
         learner = learner.with_formula(parse_formula(summary.formula))
         if learner.name == "gbm":
+            # On tariff cells, the leaf's size in rows is not the spec's.
+            if leaf := summary.statistics.get("min_samples_leaf"):
+                learner = learner.with_params({"min_samples_leaf": leaf})
             return _gbm(learner, contents.models[model].parts[part], names)
         return _part(learner, part, summary, contents.spec, names, pinned)
 

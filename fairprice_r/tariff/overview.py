@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from fairprice_r.data.problems import row_name
 from fairprice_r.data.rows import Factor
 from fairprice_r.errors import counted, listing, warn
 from fairprice_r.fairness.groups import Groups
@@ -60,6 +61,8 @@ def tables(
 
 def warn_of_small_groups(groups: Groups, known: Training, counts: bool) -> None:
     """Where the response is money and not `counts`, each row that has some is one claim."""
+    if not counts and known.are_cells:
+        return  # A cell's amount does not say how many claims are in it.
     claims = np.bincount(
         groups.of(known.rows), known.total if counts else known.total > 0, len(groups.members)
     )
@@ -91,7 +94,7 @@ def warn_of_free_insurance(train: Training, rates: Floats) -> None:
     cause = f" These levels have no claims: {listing(claimless)}." if claimless else ""
     warn(
         f"The model gives nearly free insurance, under a thousandth of the mean rate, to "
-        f"{counted(int(nearly_free.sum()))} (the first is row "
-        f"{train.positions[nearly_free][0] + 1:,}).{cause} Merge levels or cap ranges that have no "
-        "claims."
+        f"{counted(int(nearly_free.sum()))} (the first is "
+        f"{row_name(train.positions[nearly_free][0])}).{cause} Merge levels or cap ranges that "
+        "have no claims."
     )

@@ -17,6 +17,7 @@ from fairprice_r.fairness import PREMIUMS
 from fairprice_r.fairness.groups import Groups
 from fairprice_r.fairness.premium import Models, Premium, Setting
 from fairprice_r.formula.formula import parse_formula
+from fairprice_r.models.aliasing import warn_of_perfect_proxies
 from fairprice_r.models.elimination import eliminate
 from fairprice_r.models.learner import Learner
 from fairprice_r.models.training import Fit, Training
@@ -36,7 +37,9 @@ from fairprice_r.version import __version__
 
 class Pipeline:
     def __init__(self, spec: Spec, sample: Sample) -> None:
-        self.spec, self.sample, self.learners = spec, sample, learners(spec)
+        self.spec = sample.spec
+        self.sample = sample
+        self.learners = learners(self.spec)
         self.formulas = {part: learner.parsed() for part, learner in self.learners.items()}
         self.models: dict[str, Model] = {}
         self.summaries: dict[str, dict[str, Summary]] = {}
@@ -49,6 +52,11 @@ class Pipeline:
         if model != "best_estimate":
             formula = formula.without(self.spec.protected)
         return learner if formula == learner.parsed() else learner.with_formula(formula)
+
+    def columns(self) -> list[str]:
+        """Those that any part's formula reads."""
+        used = (column for formula in self.formulas.values() for column in formula.columns)
+        return list(dict.fromkeys(used))
 
     def fit_part(self, model: str, part: str, training: Training) -> Fit:
         chosen, tables = {}, {}
@@ -79,6 +87,8 @@ class Pipeline:
             self.versions |= fits[part].versions
             if model == "best_estimate" and training.role == "frequency":
                 overview.warn_of_free_insurance(training, fits[part].scorer.rate(training.rows))
+        if model == "best_estimate":
+            warn_of_perfect_proxies(rows, self.columns(), self.spec.protected)
         self.models[model] = Model(parts={p: f.scorer for p, f in fits.items()} | self.sample.fixed)
         self.summaries[model] = {part: fit.summary for part, fit in fits.items()}
 
@@ -92,10 +102,9 @@ class Pipeline:
     def classify(self, train: Training, groups: Groups) -> Classifier:
         from fairprice_r.models.classifier import classify
 
-        used = (column for formula in self.formulas.values() for column in formula.columns)
-        columns = [column for column in dict.fromkeys(used) if column not in groups.columns]
+        columns = [column for column in self.columns() if column not in groups.columns]
         self.versions["lightgbm"] = version("lightgbm")
-        return classify(train.rows, columns, groups.of(train.rows), train.weight)
+        return classify(train.rows, columns, groups.of(train.rows), train.weight, train.are_cells)
 
     def impute(self, train: Training, known: np.ndarray, groups: Groups) -> Rows:
         """Fit on the rows that have the attribute, and let that fit place the others."""

@@ -64,7 +64,7 @@ FAMILIES = [
     ("Claims", {"family": "negative_binomial"}, f"{COUNT}, family=nb"),
     ("Claims", {"family": "nb", "theta": 3}, f"{COUNT}, family=negbin(3)"),
     ("Cost", {"family": "gamma"}, f"{COST}, family=Gamma('log')"),
-    ("Cost", {"family": "Gamma", "method": "REML"}, f"{COST}, family=Gamma('log'), method='REML'"),
+    ("Cost", {"family": "gamma", "method": "REML"}, f"{COST}, family=Gamma('log'), method='REML'"),
     ("Amount", {"family": "tweedie"}, f"{AMOUNT}, family=tw"),
     ("Amount", {"family": "tweedie", "power": 1.4}, f"{AMOUNT}, family=Tweedie(1.4, 'log')"),
     (

@@ -107,7 +107,7 @@ def from_r():
           coefficients=s$p.table, terms=s$pTerms.table, smooths=s$s.table[, 1:2],
           statistics=c(rank=fit$rank, coefficients=length(coef(fit)), edf=sum(fit$edf),
             deviance=fit$deviance, null_deviance=fit$null.deviance, deviance_explained=s$dev.expl,
-            adjusted_r_squared=s$r.sq, scale=fit$scale, score=unname(fit$gcv.ubre), aic=fit$aic))
+            adjusted_r_squared=s$r.sq, scale=fit$scale, score=unname(fit$gcv.ubre), aic=AIC(fit)))
         """)
     return in_r("".join(lines), train=TRAIN, new=NEW)
 

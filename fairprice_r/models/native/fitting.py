@@ -8,6 +8,7 @@ from threadpoolctl import ThreadpoolController
 
 from fairprice_r.errors import FitError, InputError, listing
 from fairprice_r.formula.formula import Formula
+from fairprice_r.models.aliasing import warn_of_aliases
 from fairprice_r.models.design import Design
 from fairprice_r.models.families import Response, not_converged
 from fairprice_r.models.native import smooths
@@ -71,6 +72,8 @@ def fit(
             covariance=(covariance + covariance.T) / 2 if np.isfinite(scale) else None,
         )
         _verify(scorer, design, solution)
+        if len(problem.kept) < len(scorer.coefficients):
+            warn_of_aliases(design, ~np.isin(np.arange(len(design.names)), problem.kept))
         return Fit(scorer, summarise(design, curves, solution, criterion, scorer, scale))
 
 

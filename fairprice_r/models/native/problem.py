@@ -46,10 +46,7 @@ def pose(design: Design, curves: Sequence[Curve], likelihood: Likelihood) -> Pro
     parametric = len(design.names)
     axes = block_diag(np.eye(parametric), *(curve.axes for curve in curves))
     if len(axes) > design.rows.size:
-        raise InputError(
-            f"The model has {len(axes):,} coefficients, but only {design.rows.size:,} rows to "
-            "fit them on. Drop terms, or lower k."
-        )
+        raise design.too_wide(len(axes))
     roughness = block_diag(np.zeros((0, parametric)), *(curve.roughness for curve in curves))
     held = np.array([curve.sp or 0.0 for curve in curves]) @ roughness
     free = roughness[np.array([curve.sp is None for curve in curves], dtype=bool)]
