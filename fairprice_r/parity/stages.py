@@ -231,7 +231,12 @@ class Comparison:
         for column in self.read(f"{self.variant}-metrics").drop("premium"):
             what = [f"{premium}: {column.name}" for premium in prices]
             # Gini moves in steps as near ties swap places, so it is held to a looser bound.
-            scale = 100.0 if column.name == "gini" else None
+            scale: Any = 100.0 if column.name == "gini" else None
+            if column.name in ("deviance", "rmse", "mae"):
+                # A saturated model's errors are rounding alone, so they are set against its rates.
+                mean = np.average(train.rate, weights=train.weight)
+                unit = mean ** (2 - power) if column.name == "deviance" else mean
+                scale = np.where(_numbers(column) < 1e-6 * unit, unit, _numbers(column))
             pairs.append(Pairs(what, _numbers(ours[column.name]), _numbers(column), scale))
         note = "Deviance, RMSE, MAE, balance, the first two groups' ratio, and Gini over 100."
         return compare(name, pairs, self.tolerance, note)

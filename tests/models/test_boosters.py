@@ -154,6 +154,7 @@ def test_early_stopping_does_not_learn_noise(kind):
     assert errors[0] < errors[1] / 5
 
 
+@pytest.mark.filterwarnings("ignore:The fit of .* is flat")
 def test_the_held_out_rows_have_their_share_of_claims(trained):
     fitted(fp.LightGBM(n_estimators=1))
     task = trained[0][0]

@@ -77,6 +77,7 @@ def test_pruning_follows_scikit_learns_path_on_plain_exposures():
 
 @pytest.mark.parametrize(("margin", "leaves"), [(0.99, 2), (1.01, 1)])
 @pytest.mark.parametrize("charge", ["ccp_alpha", "min_impurity_decrease"])
+@pytest.mark.filterwarnings("ignore:The fit of .* is flat")
 def test_a_split_is_charged_in_half_the_deviance_per_year(charge, margin, leaves):
     claims, years = DATA.group_by("Gender").agg(pl.sum("Claims", "Years"))[:, 1:].to_numpy().T
     gain = xlogy(claims, claims / years / (claims.sum() / years.sum())).sum() / years.sum()

@@ -115,6 +115,7 @@ def from_r():
 @pytest.mark.r
 @pytest.mark.filterwarnings("ignore:Priced .* beyond the training range")
 @each_case
+@pytest.mark.filterwarnings("ignore:.*Age and s.Age")
 def test_at_mgcvs_smoothing_the_fit_is_mgcvs(case, from_r):
     terms, family, params, _ = CASES[case]
     formula, params = f"{FAMILIES[family]} ~ {terms}", {"family": family, **params}
@@ -267,6 +268,7 @@ def test_penalty_is_the_integral_of_the_squared_second_derivative():
         ("s(I(Power * 1e9), bs='cr', sp=3)", "s(Power, bs='cr', sp=3)"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*terms are aliased")
 def test_ill_conditioned_and_aliased_terms_give_the_same_prices(awkward, plain):
     one, other = fit(f"Claims ~ {awkward}"), fit(f"Claims ~ {plain}")
     assert one.summary_.statistics["rank"] == other.summary_.statistics["rank"]
