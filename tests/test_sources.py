@@ -144,12 +144,12 @@ def test_a_data_set_of_several_tables_takes_a_dotted_name(folder, rda):
     with pytest.raises(InputError, match=r"inc, paid\. Choose one with the name ustri1fire\.TABLE"):
         load_dataset("ustri1fire")
     assert load_dataset("ustri1fire.paid").item() == 2
-    assert read_source("cas:ustri1fire", sheet="inc", decimal=None).item() == 1
+    assert read_source("cas:ustri1fire", sheet="inc", decimal=None).frame().item() == 1
 
 
 def test_a_source_is_a_file_or_a_data_set(folder):
     (folder / "x.csv").write_text("a;b\n1,234;2\n")
-    assert read_source(str(folder / "x.csv"), decimal=",").row(0) == (1.234, 2)
+    assert read_source(str(folder / "x.csv"), decimal=",").frame().row(0) == (1.234, 2)
     with pytest.raises(InputError, match="--decimal applies to files"):
         read_source("cas:credit", decimal=",")
 

@@ -22,7 +22,7 @@ def price_stream(
     """The files appear when `outputs` closes without an error."""
     types = None
     if not all(is_text(path) for path in (out, rejects) if path):
-        types = stream.common_types(order.columns, order.texts)
+        types = stream.common_types(order.columns, order.texts, order.categories)
         untyped = all(reader.kind in ("text", "excel") for reader in stream.readers)
         order = replace(order, retype=untyped and order.rejecting and not is_text(out))
     with progress.step("Pricing", stream.size) as advance:
@@ -53,5 +53,6 @@ def write(
         with closing(prices()) as chunks:  # type: ignore[type-var]
             outputs.enter_context(staged(chunks, out))
         if rejects:
-            outputs.enter_context(staged((pl.read_ipc(p.read_bytes()) for p in spooled), rejects))
+            rejected = (pl.read_ipc(path.read_bytes()) for path in spooled)
+            outputs.enter_context(staged(rejected, rejects))
     return tally

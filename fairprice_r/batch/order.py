@@ -38,8 +38,18 @@ class Order:
         sources = [feature.source for feature in self.tariff._pricer(self.premiums).features]
         return sources + [self.tariff._contents.spec.exposure] * self.for_exposure
 
+    @property
+    def categories(self) -> list[str]:
+        """Those that pricing reads as codes."""
+        features = self.tariff._pricer(self.premiums).features
+        return [f.source for f in features if f.kind == "category" and not f.steps.reads_numbers]
+
     def price(self, piece: Piece) -> Priced:
         """The kept columns and then the premiums, in the input's row order."""
+        with problems.located(piece.places):
+            return self._price(piece)
+
+    def _price(self, piece: Piece) -> Priced:
         given, file = piece.chunk.given, piece.file.name if piece.file else "the data"
         kept = (
             pl.DataFrame(list(cells.pick(given, self.keep, "--keep").values()))
@@ -86,7 +96,7 @@ class Order:
 
 
 def _size(piece: Piece) -> int:
-    return piece.file.path.stat().st_size if piece.file else 0
+    return piece.file.content.stat().st_size if piece.file else 0
 
 
 def refuse_clash(columns: list[str], prices: list[str], remedy: str) -> None:

@@ -49,7 +49,8 @@ class Run:
         most = self._most_rejects()
         with ExitStack() as outputs:
             named = sources.is_dataset(self.data)
-            files = [] if named else outputs.enter_context(inputs.opened(self.data))
+            sheet = self.reader.get("sheet")
+            files = [] if named else outputs.enter_context(inputs.opened(self.data, sheet))
             self._check(files)
             before = inputs.states(files)
             flags = bool(self.rejects), len(files) > 1
@@ -90,7 +91,7 @@ class Run:
             return cluster.price(order, stream, self.scheduler, *written)
         if files:
             return local.price_stream(order, stream, *written)
-        table = sources.read_source(self.data, **self.reader)
+        table = sources.read_source(self.data, **self.reader).frame()
         return local.write(order, [Piece(Chunk(table, table), None, 0, 0)], *written)
 
     def _most_rejects(self) -> Callable[[int], float]:
@@ -106,7 +107,7 @@ class Run:
 
     def _check(self, files: list[File]) -> None:
         given = {"--out": self.out, "--rejects": self.rejects, "--summary": self.summary}
-        if self.summary and extension(self.summary) in READABLE.keys() - {".txt"}:
+        if self.summary and extension(self.summary) in READABLE.keys() - {".txt", ".dat"}:
             raise InputError(
                 f"--summary writes JSON, unlike {self.summary}. End its name in .json."
             )

@@ -22,7 +22,6 @@ class Tally:
 
     @classmethod
     def of(cls, batch: Batch, start: int, file: str) -> "Tally":
-        free, beyond = (first_row(rows + start) for rows in (batch.nearly_free, batch.extrapolated))
         return cls(
             rows=len(batch.good),
             priced=int(batch.good.sum()),
@@ -30,8 +29,8 @@ class Tally:
             beyond=Counter(batch.beyond),
             totals={name: float(np.nansum(prices)) for name, prices in batch.prices.items()},
             nearly_free=batch.nearly_free.size,
-            first_free=free and f"{free} of {file}",
-            first_beyond=beyond and f"{beyond} of {file}",
+            first_free=first_row(batch.nearly_free + start, file),
+            first_beyond=first_row(batch.extrapolated + start, file),
         )
 
     def add(self, other: "Tally") -> None:

@@ -35,12 +35,13 @@ def command(
     from fairprice_r.cli import console
     from fairprice_r.files.writing import check_output, write_table
     from fairprice_r.metrics.comparison import compare
+    from fairprice_r.tariff.learners import load_spec
 
     job = options.Job(data, claims, None, {}, reader)
     if out:
         check_output(out, inputs=job.inputs, table=True)
     split = {"test": 0.2 if test is None else test, "seed": seed or 0, "stratify": True}
-    policies, amounts = job.tables()
+    policies, amounts = job.tables(map(load_spec, specs + more))
     given = split if (test, seed) != (None, None) else None
     table = compare(policies, specs + more, split=given, claims=amounts)
     if out:

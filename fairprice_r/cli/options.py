@@ -2,15 +2,18 @@
 
 import functools
 import tomllib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from fairprice_r.errors import InputError, listing
 from fairprice_r.models import LEARNERS
+
+if TYPE_CHECKING:
+    from fairprice_r.tariff.spec import Spec
 
 Command = Callable[..., None]
 REPAIR_METHODS = ("disparate_impact", "weighted", "conditional", "correlation")
@@ -36,7 +39,7 @@ _READING = {
     "encoding": "DATA's text encoding, such as cp1252, where it cannot be told.",
     "separator": "DATA's column separator, where it cannot be told.",
     "decimal": "DATA's decimal mark, '.' or ',', where it cannot be told.",
-    "sheet": "The sheet of a workbook, or the object in an .rda file.",
+    "sheet": "The sheet of a workbook, or the table in an R file or a zip archive.",
 }
 
 
@@ -181,15 +184,32 @@ class Job:
             raise InputError(f"A fit needs these settings: {listing(absent)}. {remedy}.")
         load_spec(self.settings, str(self.spec or "the options"))
 
-    def tables(self) -> tuple[Any, Any]:
-        """The policies, and the claims or None."""
-        from fairprice_r.sources.tables import read_source
+    def tables(self, specs: "Iterable[Spec]" = (), columns: Iterable[str] = ()) -> tuple[Any, Any]:
+        """The policies, and the claims or None. From here on, messages say where a row is shown.
 
-        policies = read_source(self.data, **self.reader)
+        Args:
+            specs: Those that will read the tables. By default, that of the job's own settings.
+            columns: Any other columns that will be read.
+        """
+        from fairprice_r.data.problems import located
+        from fairprice_r.sources.tables import read_source
+        from fairprice_r.tariff.roles import Roles, frames
+        from fairprice_r.tariff.spec import make_spec
+
+        specs = list(specs) or ([make_spec(self.settings)] if self.settings else [])
+        roles = Roles.of(specs)
+        needed = [*roles.read, *columns] if specs else None
+        context = click.get_current_context()
+        policies = read_source(self.data, needed, **self.reader)
+        context.with_resource(located(policies.locator))
+        if not self.claims:
+            return frames(roles, policies, None)
         # Text options describe both files, but a second table is seldom on the same sheet.
-        text = self.claims and Path(self.claims).suffix == Path(self.data).suffix
-        options = self.reader | {"sheet": None} if text else {}
-        return policies, read_source(self.claims, **options) if self.claims else None
+        is_alike = Path(self.claims).suffix == Path(self.data).suffix
+        options = self.reader | {"sheet": None} if is_alike else {}
+        claims = read_source(self.claims, needed, **options)
+        context.with_resource(located(claims.locator, "claims"))
+        return frames(roles, policies, claims)
 
 
 def fitting(command: Command, data_required: bool = True) -> Command:

@@ -63,23 +63,30 @@ def command(
     fit --repair.
     """
     from fairprice_r.cli import console
+    from fairprice_r.data.cells import is_among
+    from fairprice_r.data.problems import located
     from fairprice_r.errors import counted, listing
     from fairprice_r.fairness.repairing import repair
+    from fairprice_r.files.formats import is_text
     from fairprice_r.files.inputs import files
-    from fairprice_r.files.writing import check_output, write_table
+    from fairprice_r.files.writing import check_output, staged
     from fairprice_r.sources.tables import read_source
 
     check_output(out, inputs=[file.path for file in files(data)], table=True)
-    table = read_source(data, **reader)
-    result = repair(
-        table,
-        protected=protected,
-        features=features,
-        lambda_=lambda_,
-        method=method,
-        engine=engine,
-    )
-    write_table(result.data, out)
+    source = read_source(data, [*protected, *features], **reader)
+    table = source.frame()
+    with located(source.locator):
+        result = repair(
+            table,
+            protected=protected,
+            features=features,
+            lambda_=lambda_,
+            method=method,
+            engine=engine,
+        )
+    repaired = [column for column in result.data if is_among(column.name, features)]
+    with staged([source.as_given(is_text(out)).with_columns(repaired)], out):
+        pass
     if as_json:
         job = {"rows": len(table), "protected": protected, "features": features, "lambda": lambda_}
         console.print_json(

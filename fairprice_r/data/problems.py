@@ -27,13 +27,17 @@ def row_name(position: int, table: Table = "data", of: str = "") -> str:
     """Name a row in a message: counted from 1, and as the user's own program shows it.
 
     >>> with located(lambda position: f"on line {position + 2}"):
-    ...     row_name(22), row_name(22, of="book.csv"), row_name(22, "claims")
-    ('row 23, on line 24', 'row 23 of book.csv, on line 24', 'row 23')
+    ...     row_name(22), row_name(22, of="a.csv"), row_name(22, "claims")
+    ('row 23, which is on line 24', 'row 23 of a.csv, which is on line 24', 'row 23')
     """
     name = f"row {position + 1:,} of {of}" if of else f"row {position + 1:,}"
+    place = _place(position, table)
+    return f"{name}, which is {place}" if place else name
+
+
+def _place(position: int, table: Table) -> str:
     locator = _LOCATORS[table].get()
-    place = locator(int(position)) if locator else ""
-    return f"{name}, {place}" if place else name
+    return locator(int(position)) if locator else ""
 
 
 @contextmanager
@@ -63,7 +67,7 @@ def _by_label(index: Any) -> Locator:
             return ""
         found = index[position]
         parts = found if isinstance(found, tuple) else [found]
-        return f"with the index label {listing(map(_quote, parts))}"
+        return f"at the index label {listing(map(_quote, parts))}"
 
     return locate
 
@@ -93,10 +97,13 @@ class Problem:
         if self.values is not None:
             distinct = self.values.unique(maintain_order=True)
             shown = ": " + listing(map(_quote, distinct.head(5))) + (", ..." * (len(distinct) > 5))
-        first = row_name(self.positions[0], table)
+        first = f"row {self.positions[0] + 1:,}"
         many = len(self.positions) > 1
         where = f"{counted(len(self.positions))}, the first is {first}" if many else first
-        return f"{self.column} {self.fault}{shown} ({where})." + (self.hint and f"\n{self.hint}")
+        text = f"{self.column} {self.fault}{shown} ({where})."
+        if place := _place(self.positions[0], table):
+            text += f" {first.capitalize()} is {place}."
+        return f"{text}\n{self.hint}" if self.hint else text
 
     def reasons(self) -> pl.DataFrame:
         reason = pl.lit(f"{self.column} {self.fault}")

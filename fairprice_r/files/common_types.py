@@ -6,23 +6,24 @@ import polars as pl
 
 from fairprice_r.data.numerals import without_missing
 from fairprice_r.errors import InputError
-from fairprice_r.files.inference import EXACT_INTEGERS, typed
-
-_CODE = "^[0-9]+[eE][0-9]+$"  # Such as 12E3. Programs write an exponent with its sign.
+from fairprice_r.files.inference import EXACT_INTEGERS, converted
 
 
 def from_text(given: pl.Series, plain: pl.Series, is_read: bool) -> pl.Series:
     """A chunk of text with a type. Unless a model reads it, 12.345 or 1 234 may be a code."""
-    column = typed(plain)
+    column = converted(plain)
     if column.dtype == pl.String:
         empty = not any(without_missing(some).count() for some in (plain.head(100), plain))
         return pl.Series(given.name, [None] * len(given), pl.Null) if empty else given
     if column.dtype.is_numeric() and not is_read:
-        if plain.str.contains(_CODE).any():
-            return given
         same = given.equals(plain) or (given.str.strip_chars().str.replace(",", ".") == plain).all()
         return column if same else given
     return column
+
+
+def spellings_of(plain: pl.Series) -> pl.Series:
+    """The cells of a column of text that are numbers, as they are spelt."""
+    return plain.filter(plain.cast(pl.Float64, strict=False).is_finite())
 
 
 def common(one: Any, other: Any) -> Any:
@@ -43,4 +44,6 @@ def cast(column: pl.Series, kind: Any) -> pl.Series:
             f"{column.name} is {column.dtype} in some rows and another type in others, and no one "
             f"type holds both exactly. Give --text {column.name}, or read the files apart."
         )
+    if column.dtype == pl.Float32 and kind == pl.Float64:  # 0.1 stays 0.1.
+        column = column.cast(pl.String)
     return column.cast(kind)

@@ -1,16 +1,15 @@
 """From a text file's bytes to UTF-8."""
 
 import codecs
-import gzip
 import io
 import re
-import zlib
 from collections.abc import Iterator
 from typing import BinaryIO
 
 import numpy as np
 
 from fairprice_r.errors import InputError
+from fairprice_r.files.packing import decompressed
 
 # UTF-32 comes first because its little-endian mark starts with UTF-16's.
 _MARKS = {
@@ -79,16 +78,11 @@ def count(data: bytes, byte: bytes) -> int:
 
 def _unpacked(file: BinaryIO, size: int) -> Iterator[tuple[bytes, bool]]:
     """Each piece, and whether it is the last. A short end joins the piece before it."""
-    packed = file.read(2) == b"\x1f\x8b"
-    file.seek(0)
-    source = gzip.GzipFile(fileobj=file) if packed else file
-    try:
+    with decompressed(file) as source:
         data = source.read(size)
         while len(following := source.read(size)) == size:
             yield data, False
             data = following
-    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
-        raise InputError("The gzip file is damaged or cut short. Copy it again.") from error
     yield data + following, True
 
 

@@ -4,19 +4,26 @@ import csv
 import re
 from typing import NoReturn
 
+import numpy as np
 import polars as pl
 
 from fairprice_r.data.numerals import without_missing
 from fairprice_r.errors import InputError, counted
-from fairprice_r.files import layout
 from fairprice_r.files.decoding import count
 from fairprice_r.files.dialect import Dialect, records
+from fairprice_r.files.quoting import standard
+from fairprice_r.files.totals import is_footer
+from fairprice_r.record import Integers
 
 
-def split(body: bytes, dialect: Dialect) -> pl.DataFrame:
-    """Split whole rows into cells of text. An empty cell is "", and R's bare NA is null."""
+def split(body: bytes, dialect: Dialect) -> tuple[pl.DataFrame, Integers]:
+    """Split whole rows into cells of text, and give the line of the file on which each starts.
+
+    An empty cell is "", and R's bare NA is null.
+    """
+    body = standard(body, dialect.separator)
     if (cells := _split_plain(body, dialect)) is not None:
-        return cells
+        return cells, np.arange(len(cells)) + dialect.lines + 1
     if dialect.padded:
         q, edge = dialect.quote, re.escape(dialect.separator)
         field = f"(?<![^{edge}\\r\\n]) *({q}(?:[^{q}]|{q}{q})*+{q}) *"
@@ -24,10 +31,15 @@ def split(body: bytes, dialect: Dialect) -> pl.DataFrame:
     cells = _split_even(body, dialect)
     # An unclosed quote swallows the rows after it, and pyarrow does not object.
     if cells is None or (dialect.quote.encode() in body and _spans_lines(cells)):
-        cells = _split_even(_evened(body.decode(), dialect).encode(), dialect)
+        evened, lines = _evened(body.decode(), dialect)
+        cells = _split_even(evened.encode(), dialect)
+    elif cells.width == 1 or count(body, b"\n") + (not body.endswith(b"\n")) == len(cells):
+        lines = np.arange(len(cells)) + 1
+    else:
+        lines = np.flatnonzero([bool(line) for line in body.splitlines()]) + 1
     if cells is None:
         raise InputError("Its rows cannot be split into columns. Check the quotes and --separator.")
-    return cells
+    return cells, lines[: len(cells)] + dialect.lines
 
 
 def _split_plain(body: bytes, dialect: Dialect) -> pl.DataFrame | None:
@@ -84,10 +96,15 @@ def _spans_lines(cells: pl.DataFrame) -> bool:
     return any(column.str.contains_any(["\n", "\r"]).any() for column in cells)
 
 
-def _evened(text: str, dialect: Dialect) -> str:
-    """Give each row the header's width where that loses nothing, or name the line at fault."""
+def _evened(text: str, dialect: Dialect) -> tuple[str, Integers]:
+    """Give each row the header's width where that loses nothing, or name the line at fault.
+
+    The rows' lines come with them.
+    """
     width, separator = len(dialect.header), dialect.separator
     rows: list[str] = []
+    lines: list[int] = []
+    spaced_cell = re.compile(f"(?:{dialect.quote}[^{dialect.quote}]*{dialect.quote})+|[^ ]+")
     short: tuple[int, int] | None = None
     line = 1
     try:
@@ -96,7 +113,7 @@ def _evened(text: str, dialect: Dialect) -> str:
             if width > 1 and not any(row.cells):
                 continue
             size, raw = max(len(row.cells), 1), row.text.rstrip("\r\n")
-            if size < width and layout.is_footer(row.cells, width):
+            if size < width and is_footer(row.cells, width):
                 short = short or (row.line, size)
                 raw += separator * (width - size)
             elif short:  # Rows follow it, so it was no footer.
@@ -109,16 +126,19 @@ def _evened(text: str, dialect: Dialect) -> str:
             elif size < width or any(row.cells[width:]):
                 _ragged(row.line, size, dialect)
             elif separator == " ":  # Columns lined up with runs of spaces.
-                raw = " ".join(re.findall(r'(?:"[^"]*")+|[^ ]+', raw)[:width])
+                if len(found := spaced_cell.findall(raw)) < width and raw.endswith(" "):
+                    _ragged(row.line, len(found), dialect)
+                raw = " ".join(found[:width])
             elif size > width:
                 raw = raw.rsplit(separator, size - width)[0]
             rows.append(raw)
+            lines.append(row.line)
     except csv.Error:
         raise InputError(
             f"A quoted value must end with a quote, but the one on line {dialect.lines + line:,} "
             "does not, or has text after it. Close it, and double any quote inside it."
         ) from None
-    return "\n".join(rows) + "\n"
+    return "\n".join(rows) + "\n", np.array(lines, dtype=np.intp)
 
 
 def _ragged(line: int, size: int, dialect: Dialect) -> NoReturn:

@@ -10,6 +10,8 @@ from statistics import median_low
 
 from fairprice_r.errors import InputError
 from fairprice_r.files.layout import find_header, is_number
+from fairprice_r.files.quoting import standard
+from fairprice_r.files.totals import is_footer
 
 HEAD_BYTES = 1 << 20
 _HEAD_ROWS = 200
@@ -67,14 +69,15 @@ def detect(head: bytes, separator: str | None = None, *, usual: str = ",") -> Di
     hint = declared[0] if declared else ""
     text = text.removeprefix(hint)
     separator = separator or (declared[1] if declared else _separator(text, usual))
-    quote = max("\"'", key=lambda quote: _regularity(_head(text, separator, quote)))
+    text = standard(text.encode(), separator).decode()
+    quote = max("\"'", key=lambda quote: _trial(_head(text, separator, quote), separator).score)
     if quote == "'" and not re.search(f"(?m)(^|{re.escape(separator)})'.*'(\\W|$)", text):
         quote = '"'
 
     rows = _head(text, separator, quote)
     at = find_header([row.cells for row in rows])
     header, body = rows[at], [row for row in rows[at + 1 :] if any(row.cells)]
-    names = ["", *header.cells] if _lacks_first_name(header, body) else header.cells
+    names = _names(header, body, separator)
     before = hint + "".join(row.text for row in rows[: at + 1])
     from_r = _quotes_all_text(header, body, separator)
     edge = re.escape(separator)
@@ -102,28 +105,58 @@ def _head(text: str, separator: str, quote: str = '"') -> list[Record]:
     return rows
 
 
-def _regularity(rows: list[Record]) -> tuple[float, int]:
-    """Give the share of rows, from the header on, with the header's width, and that width."""
+@dataclass(frozen=True)
+class _Trial:
+    """The first rows of a file, as one separator and one quote would split them."""
+
+    header: Record | None = None
+    width: int = 0
+    misfits: int = 0
+    """The rows under the header that have another width, but for a closing note or total."""
+    regularity: float = 0.0
+    """The share of all rows, titles too, that have the header's width."""
+    names_numbers: bool = False
+    """Whether the header is all words, and every row fits and has a number."""
+
+    @property
+    def score(self) -> tuple[float, int]:
+        return self.regularity, self.width
+
+
+def _trial(rows: list[Record], separator: str) -> _Trial:
     if not any(any(row.cells) for row in rows):
-        return 0, 0
+        return _Trial()
     at = find_header([row.cells for row in rows])
     header, body = rows[at], [row for row in rows[at + 1 :] if any(row.cells)]
-    width = len(header.cells) + _lacks_first_name(header, body)
+    width = len(_names(header, body, separator))
     if width < 2:
-        return 0, 0
-    fitting = sum(len(row.cells) >= width and not any(row.cells[width:]) for row in body)
+        return _Trial()
+    misfits = [row for row in body if len(row.cells) < width or any(row.cells[width:])]
     # Title rows count against a separator: the wrong one makes a title of the true header.
-    return (1 + fitting) / sum(any(row.cells) for row in rows), width
+    regularity = (1 + len(body) - len(misfits)) / sum(any(row.cells) for row in rows)
+    if misfits == body[-1:] and misfits and is_footer(misfits[0].cells, width):
+        misfits = []
+    has_numbers = [any(map(is_number, row.cells)) for row in (header, *body)]
+    names_numbers = bool(body) and not misfits and not has_numbers[0] and all(has_numbers[1:])
+    return _Trial(header, width, len(misfits), regularity, names_numbers)
+
+
+def _try_separator(text: str, separator: str) -> _Trial:
+    return _trial(_head(standard(text.encode(), separator).decode(), separator), separator)
 
 
 def _separator(text: str, usual: str) -> str:
-    scores = {separator: _regularity(_head(text, separator)) for separator in _SEPARATORS}
-    best = [separator for separator, score in scores.items() if score == max(scores.values())]
-    if scores[best[0]][1] == 0:
-        # Spaces separate in R's write.table. In a .csv they more likely lie inside one column.
-        spaced = usual == " " or text.startswith('"')
-        if spaced and _regularity(_head(text, " "))[0] > 0.9:
-            return " "
+    # Spaces separate in R's write.table. In a .csv they more likely lie inside one column.
+    may_be_spaced = usual != "," or text.startswith('"')
+    if may_be_spaced:
+        text = _with_odd_lines_first(text)
+    trials = {separator: _try_separator(text, separator) for separator in _SEPARATORS}
+    top = max(trials.values(), key=lambda trial: trial.score)
+    best = [separator for separator, trial in trials.items() if trial.score == top.score]
+    is_uneven = top.regularity < 1
+    if may_be_spaced and is_uneven and _spaces_fit_better(_try_separator(text, " "), top, usual):
+        return " "
+    if top.width == 0:
         # One column. A file of nothing but separators gets its own, and so is found empty.
         return "\t" if text.strip(" \r\n,;|") else max(_SEPARATORS, key=text.count)
     if len(best) > 1 and not (usual == "\t" and usual in best):
@@ -134,14 +167,59 @@ def _separator(text: str, usual: str) -> str:
     return best[0]
 
 
-def _lacks_first_name(header: Record, body: list[Record]) -> bool:
-    """R's write.table puts row names first, and no name for them in the header."""
-    if not body or median_low(len(row.cells) for row in body) != len(header.cells) + 1:
+def _with_odd_lines_first(text: str) -> str:
+    """Bring into view some later lines with other tabs, as a file that is kept by hand has."""
+    lines = text.split("\n")
+    if len(lines) <= _HEAD_ROWS or '"' in text:
+        return text
+    early = lines[: _HEAD_ROWS // 2]
+    tabs = median_low(line.count("\t") for line in early)
+    odd = [line for line in lines[len(early) : -2] if line.strip() and line.count("\t") != tabs]
+    return "\n".join([*early, *odd[:20], *lines[len(early) :]]) if tabs and odd else text
+
+
+def _spaces_fit_better(spaced: _Trial, other: _Trial, usual: str) -> bool:
+    """Whether to split at every run of spaces and tabs, as R's read.table does."""
+    if other.header is None or spaced.header is None:
+        return (spaced.regularity > 0.9 or spaced.names_numbers) and usual != "\t"
+    if spaced.misfits or spaced.regularity <= other.regularity:
         return False
+    if spaced.header.line == other.header.line:
+        return other.misfits > 0
+    if spaced.header.line > other.header.line:  # A title has a comma, say.
+        return other.misfits > 0 and spaced.names_numbers
+    # The other separator took the header for a title, and a row of data for the header.
+    return any(is_number(word) for word in other.header.text.split())
+
+
+def _names(header: Record, body: list[Record], separator: str) -> list[str]:
+    names = header.cells
+    if separator == " " and names[-1:] == [""]:  # Spaces at the end of the line.
+        names = names[:-1]
+    if not body:
+        return names
+    usual = median_low(_width(row, separator) for row in body)
+    if names[:1] == ["#"] and len(names) == usual + 1:  # As numpy's savetxt writes a header.
+        return names[1:]
+    if usual == len(names) + 1 and _starts_with_row_names(header, body, separator):
+        return ["", *names]
+    return names
+
+
+def _width(row: Record, separator: str) -> int:
+    return len(row.cells) - (separator == " " and row.text.rstrip("\r\n").endswith(" "))
+
+
+def _starts_with_row_names(header: Record, body: list[Record], separator: str) -> bool:
+    """R's write.table puts row names first, and no name for them in the header."""
     firsts = [row.cells[0] for row in body]
-    quoted = header.text.startswith('"') and body[0].text.startswith('"')
-    counting = len(header.cells) > 1 and firsts == [str(i + 1) for i in range(len(body))]
-    return (quoted or counting) and len(set(firsts)) == len(body) and any(r.cells[-1] for r in body)
+    if len(set(firsts)) < len(body) or not any(row.cells[-1] or separator == " " for row in body):
+        return False
+    if header.text.startswith('"') and body[0].text.startswith('"'):
+        return True
+    counting = firsts == [str(i + 1) for i in range(len(body))]
+    # Between commas, one cell too many is more often a decimal comma.
+    return len(header.cells) > 1 and (counting or (separator != "," and len(body) > 1))
 
 
 def _bare_cells(row: Record, separator: str) -> list[str]:

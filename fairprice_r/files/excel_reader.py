@@ -7,7 +7,7 @@ import polars as pl
 
 from fairprice_r.data.numerals import Respeller, without_missing
 from fairprice_r.errors import InputError, warn
-from fairprice_r.files import layout
+from fairprice_r.files import layout, totals
 from fairprice_r.files.choice import choose
 from fairprice_r.files.chunk import Chunk
 from fairprice_r.files.inference import EXACT_INTEGERS, typed
@@ -41,7 +41,7 @@ def read_workbook(
     labels = [f"{cell} (column {i})".strip() for i, cell in enumerate(head[at], 1)]
     texts = texts[at + 1 :].rename(dict(zip(texts.columns, labels, strict=True)))
     cells = _merged(Respeller(decimal, None)(texts), numbers := numbers[at + 1 :])
-    names = layout.column_names(cells, head[at])
+    names = layout.column_names(cells, head[at], source)
     rows = layout.is_data(cells[list(names)].rename(names), source)
     cells, texts, numbers = (
         grid.rename(dict(zip(grid.columns, cells.columns, strict=True)))[list(names)]
@@ -49,12 +49,12 @@ def read_workbook(
         .filter(rows)
         for grid in (cells, texts, numbers)
     )
-    count = layout.rows_above_footer(cells, source)
-    values = pl.DataFrame([_typed(column.replace("", None)) for column in cells.head(count)])
+    kept = totals.kept_rows(cells, source)
+    values = pl.DataFrame([_typed(column.replace("", None)) for column in cells.filter(kept)])
     codes = [
         column.replace("", None)
-        for column in _merged(texts, numbers).head(count)
-        if (values[column.name].is_not_null() & numbers[column.name].head(count).is_null()).any()
+        for column in _merged(texts, numbers).filter(kept)
+        if (values[column.name].is_not_null() & numbers[column.name].filter(kept).is_null()).any()
         and values[column.name].dtype in (pl.Int64, pl.Float64, pl.String)
     ]
     return Chunk(values.with_columns(codes), values)

@@ -3,12 +3,13 @@
 from pathlib import Path
 from typing import Literal
 
-Format = Literal["text", "parquet", "arrow", "excel", "r"]
+Format = Literal["text", "parquet", "arrow", "excel", "r", "sas"]
 
 STANDARD = "-"
 """Stands for standard input or output."""
 
 _TEXT = [".csv", ".tsv", ".txt", ".csv.gz", ".tsv.gz", ".txt.gz"]
+COMPRESSIONS = (".gz", ".bz2", ".xz")
 
 WRITABLE: dict[str, Format] = {
     **dict.fromkeys(_TEXT, "text"),
@@ -23,6 +24,9 @@ READABLE: dict[str, Format] = {
     **WRITABLE,
     **dict.fromkeys([".xlsm", ".xlsb", ".xls", ".ods"], "excel"),
     **dict.fromkeys([".rda", ".rdata", ".rds"], "r"),
+    ".sas7bdat": "sas",
+    ".dat": "text",
+    **{text + end: "text" for text in (".csv", ".tsv", ".txt", ".dat") for end in COMPRESSIONS},
 }
 
 
@@ -32,7 +36,9 @@ def extension(path: Path) -> str:
     >>> extension(Path("2024.q1.CSV.gz")), extension(Path("2024.q1.RData"))
     ('.csv.gz', '.rdata')
     """
-    parts = 2 if path.suffix.lower() == ".gz" else 1
+    if path.name.lower() == ".rdata":  # R's own name for a workspace.
+        return ".rdata"
+    parts = 2 if path.suffix.lower() in COMPRESSIONS else 1
     return "".join(path.suffixes[-parts:]).lower()
 
 

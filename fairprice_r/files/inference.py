@@ -3,6 +3,7 @@
 import polars as pl
 
 from fairprice_r.data.numerals import PLAIN, without_missing
+from fairprice_r.files.codes import would_merge_codes
 
 EXACT_INTEGERS = 2**53  # From here on a double skips whole numbers.
 
@@ -16,10 +17,25 @@ _ANY = "|".join(f"(?:{form})" for form in (PLAIN, _INFINITE, _LOGICAL, _DATE))
 
 
 def typed(texts: pl.Series) -> pl.Series:
+    """`converted`, but codes stay text where two of them would become one number.
+
+    >>> typed(pl.Series(["1.1", "1.10"])).to_list(), typed(pl.Series(["1.2", "1.10"])).to_list()
+    (['1.1', '1.10'], [1.2, 1.1])
+    """
+    column = converted(texts)
+    if not column.dtype.is_numeric():
+        return column
+    spellings = texts.filter(column.is_not_null()) if column.has_nulls() else texts
+    return texts if would_merge_codes(spellings) else column
+
+
+def converted(texts: pl.Series) -> pl.Series:
     """Give numbers, logicals or dates if every value is one, or else the text as it is.
 
-    >>> typed(pl.Series(["1", "NA", "1e+05"])).to_list(), typed(pl.Series(["007", "NA"])).to_list()
-    ([1, None, 100000], ['007', 'NA'])
+    >>> converted(pl.Series(["1", "NA", "1e+05"])).to_list()
+    [1, None, 100000]
+    >>> converted(pl.Series(["007", "NA"])).to_list()
+    ['007', 'NA']
     """
     # The first rows can rule a type out, which spares most text columns the full scan.
     sample = without_missing(texts.head(100))

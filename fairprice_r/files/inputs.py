@@ -1,27 +1,23 @@
 """The files that a name stands for: one file, a folder, a pattern or standard input."""
 
 import glob
-import gzip
 import re
 import shutil
 import sys
 import tempfile
-import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext, suppress
-from dataclasses import dataclass, field
+from contextlib import ExitStack, contextmanager, nullcontext
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 from urllib.parse import unquote
 
 from fairprice_r.errors import InputError, listing, warn
-from fairprice_r.files.formats import READABLE, STANDARD, extension
+from fairprice_r.files import packing
+from fairprice_r.files.formats import COMPRESSIONS, READABLE, STANDARD, extension
 
-_SIGNATURES = {
-    ".parquet": (b"PAR1",),
-    ".arrow": (b"ARROW1", b"\xff\xff\xff\xff"),
-    ".xlsx": (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"),
-    ".rds": (b"RDX", b"X\n\0", b"BZh", b"\xfd7zXZ"),
-}
+# Beside other tables, such a file is more likely a backup or a log than a part of the table.
+_LAST_RESORTS = (".zip", ".dat", ".sas7bdat")
 
 
 @dataclass(frozen=True)
@@ -31,6 +27,14 @@ class File:
     """For messages."""
     partition: dict[str, str | None] = field(default_factory=dict)
     """Columns that its folders give, as in Region=North/part.0.parquet."""
+    unpacked: Path | None = None
+    """A temporary file with the table, if `path` is an archive."""
+    options: dict[str, Any] = field(default_factory=dict)
+    """Reading options that replace the user's, since the choice in an archive has used them."""
+
+    @property
+    def content(self) -> Path:
+        return self.unpacked or self.path
 
 
 def is_pattern(source: str | Path) -> bool:
@@ -48,13 +52,14 @@ def files(source: str | Path) -> list[File]:
     else:
         return [File(path, str(source))]
     found = sorted((one for one in found if not one.is_dir()), key=_natural)
-    if others := [one for one in found if extension(one) not in READABLE]:
-        warn(f"Left out files that are no tables: {listing(others, 5)}.")
-    if len(others) == len(found):
+    fallback = [one for one in found if extension(one) in _LAST_RESORTS]
+    tables = [one for one in found if extension(one) in READABLE and one not in fallback]
+    tables = tables or fallback
+    if others := [one for one in found if one not in tables]:
+        warn(f"Left out files that are no tables, or of another kind: {listing(others, 5)}.")
+    if not tables:
         raise InputError(f"There is no table in {source}. Check the name, or name a file.")
-    return [
-        File(one, str(one), _partition(one.relative_to(root))) for one in found if one not in others
-    ]
+    return [File(one, str(one), _partition(one.relative_to(root))) for one in tables]
 
 
 def states(files: list[File]) -> list[tuple[int, int] | None]:
@@ -87,33 +92,68 @@ def _partition(path: Path) -> dict[str, str | None]:
 
 
 @contextmanager
-def opened(source: str | Path) -> Iterator[list[File]]:
-    """`files`, where standard input or a pipe is first copied to a temporary file."""
-    piped = str(source) != STANDARD and (str(source) == "/dev/stdin" or Path(source).is_fifo())
-    if str(source) != STANDARD and not piped:
-        yield files(source)
-        return
-    if not piped and (sys.stdin is None or sys.stdin.isatty()):
+def opened(source: str | Path, sheet: str | int | None = None) -> Iterator[list[File]]:
+    """`files`, with a temporary copy of standard input, of a pipe or of an archive's table."""
+    with ExitStack() as stack:
+
+        def scratch() -> Path:
+            return Path(stack.enter_context(tempfile.TemporaryDirectory()))
+
+        is_piped = str(source) in (STANDARD, "/dev/stdin") or Path(source).is_fifo()
+        found = [_copied(source, scratch())] if is_piped else files(source)
+        yield [_unpacked(file, scratch(), sheet) if _is_packed(file) else file for file in found]
+
+
+def _copied(source: str | Path, folder: Path) -> File:
+    is_standard = str(source) == STANDARD
+    if is_standard and (sys.stdin is None or sys.stdin.isatty()):
         raise InputError("DATA is -, but nothing is piped in. Pipe a table in, or name a file.")
-    with tempfile.TemporaryDirectory() as folder:
-        copy = Path(folder, "input")
-        try:
-            with (
-                copy.open("wb") as file,
-                Path(source).open("rb") if piped else nullcontext(sys.stdin.buffer) as stream,
-            ):
-                shutil.copyfileobj(stream, file)
-        except OSError as error:
-            raise InputError(
-                f"Cannot keep standard input in {folder}: {error.strerror}. Set TMPDIR to a "
-                "folder with room, or name a file."
-            ) from None
-        yield [File(copy.rename(copy.with_suffix(_suffix(copy))), "standard input")]
+    copy = folder / "input"
+    try:
+        with (
+            copy.open("wb") as file,
+            nullcontext(sys.stdin.buffer) if is_standard else Path(source).open("rb") as stream,
+        ):
+            shutil.copyfileobj(stream, file)
+    except OSError as error:
+        raise InputError(
+            f"Cannot keep standard input in {folder}: {error.strerror}. Set TMPDIR to a "
+            "folder with room, or name a file."
+        ) from None
+    return File(_with_extension(copy), "standard input")
 
 
-def _suffix(path: Path) -> str:
-    with path.open("rb") as file:
-        head = file.read(8)
-    with suppress(OSError, EOFError, zlib.error), gzip.open(path) as packed:
-        head = packed.read(8)
-    return next((suffix for suffix, marks in _SIGNATURES.items() if head.startswith(marks)), ".csv")
+def _with_extension(path: Path) -> Path:
+    return path.rename(path.with_suffix(packing.sniffed(path) or ".txt"))
+
+
+def _is_packed(file: File) -> bool:
+    """Whether it has to be unpacked first. Text is unpacked as it is read."""
+    suffix = extension(file.path)
+    return (
+        suffix not in READABLE and suffix.endswith((".zip", *COMPRESSIONS)) and file.path.exists()
+    )
+
+
+def _unpacked(file: File, folder: Path, sheet: str | int | None) -> File:
+    with naming(file.name):
+        if extension(file.path) == ".zip" and packing.sniffed(file.path) != ".xlsx":
+            table, member, sheet = packing.unzip(file.path, folder, sheet)
+            file = replace(file, name=f"{file.name}/{member}", options={"sheet": sheet})
+        else:
+            table = folder / f"table{Path(file.path.stem).suffix}"
+            packing.decompress(file.path, table)
+    return replace(file, unpacked=table if extension(table) in READABLE else _with_extension(table))
+
+
+@contextmanager
+def naming(source: str | Path) -> Iterator[None]:
+    """Put the file's name before whatever goes wrong in reading it."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"Cannot read {source}. {error}") from error.__cause__
+    except OSError as error:
+        raise InputError(
+            f"Cannot read {source}. {error.strerror or error}. Check its name and its permissions."
+        ) from error

@@ -1,26 +1,24 @@
-"""One reader for every table file. The extension gives the format."""
+"""Reading a whole table: from a file, a folder, a pattern or standard input."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import polars as pl
 
-from fairprice_r.errors import InputError, listing, suggestion
+from fairprice_r.data.cells import is_among
+from fairprice_r.data.numerals import without_missing
+from fairprice_r.data.problems import Locator
+from fairprice_r.files import codes, inputs
 from fairprice_r.files.chunk import Chunk
-from fairprice_r.files.excel_reader import read_workbook
-from fairprice_r.files.formats import READABLE, Format, extension
+from fairprice_r.files.common_types import from_text, spellings_of
 from fairprice_r.files.inference import typed
-from fairprice_r.files.r_reader import read_r
-from fairprice_r.files.text_reader import TextReader
-
-_OPTIONS: dict[Format, tuple[str, ...]] = {
-    "text": ("encoding", "separator", "decimal"),
-    "excel": ("decimal", "sheet"),
-    "r": ("encoding", "sheet"),
-}
-_NAMED = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "space": " ", "dot": "."}
+from fairprice_r.files.places import locate
+from fairprice_r.files.streaming import Piece, Stream
+from fairprice_r.files.totals import kept_typed_rows
 
 
 def read_table(
@@ -31,128 +29,115 @@ def read_table(
     decimal: str | None = None,
     sheet: str | int | None = None,
 ) -> pl.DataFrame:
-    """Read CSV, TSV or .txt (gzipped too), Parquet, Arrow, Excel, .rda or .rds.
+    """Read a text table, Parquet, Arrow, a workbook, or a file of R or SAS, compressed or not.
 
     The options are needed only where a file is ambiguous, and the error then names the one to give.
-    A title or a totals row is left out with a warning. Values that a number type would change,
-    such as 007, stay text.
+    Titles and rows of totals are left out with a warning. Codes that a number type would change
+    or merge, such as 007, or 1.1 beside 1.10, stay text.
 
     Args:
-        path: The file. Its extension gives the format.
-        encoding: Of a text file or of unmarked strings in an R file, such as "cp1252".
-        separator: The character between the cells of a text file, or "tab".
+        path: The file, whose extension gives the format. A folder or a pattern gives its files
+            as one table.
+        encoding: Of a text file or of unmarked strings in an R or SAS file, such as "cp1252".
+        separator: The character between the cells of a text file, "tab" or "space".
         decimal: "." or ",", for numbers written as text.
-        sheet: A workbook's sheet or an R file's table: its name, or its position from 1.
+        sheet: A workbook's sheet, or a table of an R file or a zip archive: its name, or its
+            position from 1.
 
     Raises:
         InputError: The file is missing, damaged or ambiguous.
     """
     options = {"encoding": encoding, "separator": separator, "decimal": decimal, "sheet": sheet}
-    return Reader(Path(path).expanduser(), str(path), **options).read()
+    return read_whole(path, options).frame()
 
 
-class Reader:
-    """A file, with checked options. `name` is for messages."""
+@dataclass(frozen=True)
+class Table:
+    """A whole table, before the columns that came as text get their types."""
 
-    def __init__(self, path: Path, name: str, **options: Any) -> None:
-        self.path, self.name = path, name
-        with naming(name):
-            self.kind = _format(path)
-            for option, value in options.items():
-                if value is not None and option not in _OPTIONS.get(self.kind, ()):
-                    raise InputError(
-                        f"--{option} does not apply to {extension(path)} files. Leave it out."
-                    )
-            self.encoding, self.sheet = options.get("encoding"), options.get("sheet")
-            self.separator = _separator(options.get("separator"))
-            self.decimal = _decimal(options.get("decimal"))
+    chunk: Chunk
+    untyped: Collection[str] = ()
+    locator: Locator | None = None
 
-    def text(self) -> TextReader:
-        source, suffix = Path(self.name).name, extension(self.path)
-        return TextReader(source, suffix, self.encoding, self.separator, self.decimal)
+    def frame(self, texts: Collection[str] = ()) -> pl.DataFrame:
+        """The table with types. The columns `texts` of a text file stay text."""
+        columns = []
+        for column in self.chunk.values:
+            if column.name not in self.untyped:
+                columns.append(column)
+            elif not is_among(column.name, texts):
+                columns.append(typed(column))
+            else:
+                is_numeric = typed(column).dtype.is_numeric()
+                columns.append(without_missing(column) if is_numeric else column)
+        return self.chunk.values.with_columns(columns)
 
-    def workbook(self) -> Chunk:
-        data, source = self.path.read_bytes(), Path(self.name).name
-        return read_workbook(data, source, sheet=self.sheet, decimal=self.decimal)
+    def changed_by_numbers(self, names: Collection[str]) -> list[str]:
+        """Those of these columns of codes in which a number type would change a code."""
+        found = [name for name in self.untyped if is_among(name, names)]
+        values = self.chunk.values
+        return [name for name in found if codes.would_change_codes(spellings_of(values[name]))]
 
-    def scan(self) -> pl.LazyFrame:
-        """Any format but text. A workbook, an R file and an Arrow stream are read whole."""
-        path = self.path
-        if self.kind == "excel":
-            return self.workbook().values.lazy()
-        if self.kind == "r":
-            return read_r(path.read_bytes(), sheet=self.sheet, encoding=self.encoding).values.lazy()
-        with path.open("rb") as file:
-            if self.kind == "arrow" and file.read(4) == b"\xff\xff\xff\xff":
-                return pl.read_ipc_stream(path.read_bytes()).lazy()
-        scan = pl.scan_parquet if self.kind == "parquet" else pl.scan_ipc
-        return scan(path.absolute(), glob=False, hive_partitioning=False)
-
-    def read(self) -> pl.DataFrame:
-        with naming(self.name):
-            if self.kind != "text":
-                with damage(self.kind):
-                    return self.scan().collect()
-            with self.path.open("rb") as file:
-                (chunk,) = self.text().chunks(file, -1, None, clean_all=True)
-            return pl.DataFrame(list(map(typed, chunk.values)))
+    def as_given(self, as_text: bool) -> pl.DataFrame:
+        """The columns for passing through to an output, of text or with types."""
+        columns = []
+        for name in self.untyped:
+            given, plain = self.chunk.given[name], self.chunk.values[name]
+            # 912 345 678 may be a telephone number, but 1 234,5 is an amount.
+            has_fractions = plain.str.contains(".", literal=True).any()
+            column = from_text(given, plain, is_read=bool(has_fractions))
+            if column.dtype in (pl.String, pl.Null) or codes.look_like_codes(spellings_of(plain)):
+                continue
+            columns.append(without_missing(plain) if as_text else column)
+        return self.chunk.given.with_columns(columns)
 
 
-@contextmanager
-def damage(kind: Format) -> Iterator[None]:
-    try:
-        yield
-    except PermissionError:
-        raise
-    except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
-        raise InputError(
-            f"It is not a valid {kind.title()} file: it is damaged, cut short or in another "
-            "format. Copy or export it again."
-        ) from error
+def read_whole(
+    source: str | Path, options: dict[str, Any], needed: Collection[str] | None = None
+) -> Table:
+    """A column with an unclear decimal mark is refused if `needed`, or else has no values."""
+    with inputs.opened(source, options.get("sheet")) as files:
+        stream = Stream(files, options, whole=True)
+        is_text = [reader.kind == "text" for reader in stream.readers]
+        if all(is_text):
+            pieces = list(stream.pieces(needed))
+            chunk = _joined(pieces)
+            untyped = chunk.values.columns
+        elif len(files) == 1:
+            pieces = [_without_totals(piece) for piece in stream.pieces(needed)]
+            chunk = pieces[0].chunk
+            untyped = list(files[0].partition)
+        else:
+            pieces = list(stream.pieces(needed, stream.common_types(needed)))
+            table = pl.concat(piece.chunk.given for piece in pieces)
+            chunk, untyped = Chunk(table, table), []
+    starts = np.cumsum([0, *(len(piece.chunk.given) for piece in pieces)])
+    parts = [
+        replace(piece.places, start=int(start), file=file.name if len(files) > 1 else "")
+        for piece, file, start in zip(pieces, files, starts, strict=False)
+        if piece.places
+    ]
+    untyped = [name for name in untyped if chunk.values.schema[name] == pl.String]
+    return Table(chunk, untyped, partial(locate, parts))
 
 
-@contextmanager
-def naming(source: str | Path) -> Iterator[None]:
-    """Put the file's name before whatever goes wrong in reading it."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"Cannot read {source}. {error}") from error.__cause__
-    except OSError as error:
-        raise InputError(
-            f"Cannot read {source}. {error.strerror or error}. Check its name and its permissions."
-        ) from error
+def _joined(pieces: list[Piece]) -> Chunk:
+    chunks = [piece.chunk for piece in pieces]
+    clear = [name for name in chunks[0].values.columns if all(name in c.values for c in chunks)]
+    return Chunk(
+        pl.concat(chunk.given for chunk in chunks),
+        pl.concat(chunk.values.select(clear) for chunk in chunks),
+    )
 
 
-def _format(path: Path) -> Format:
-    if path.is_dir():
-        raise InputError("It is a folder. Name a file in it.")
-    if not path.exists() and str(path).startswith("cas:"):
-        raise InputError("It names a data set, not a file. Use load_dataset.")
-    if not path.exists():
-        beside = [entry.name for entry in path.parent.iterdir()] if path.parent.is_dir() else []
-        raise InputError(
-            f"There is no such file.{suggestion(path.name, beside) or ' Check its name.'}"
-        )
-    if extension(path) not in READABLE:
-        raise InputError(
-            f"The extension gives a table's format, and must be one of {listing(READABLE, 30)}. "
-            "Rename the file, or export it in one of these."
-        )
-    return READABLE[extension(path)]
-
-
-def _separator(given: str | None) -> str | None:
-    if given is None:
-        return None
-    separator = _NAMED.get(given, given)
-    if len(separator) != 1 or not separator.isascii() or separator in "\"'\r\n\0":
-        raise InputError(f"--separator takes one character, such as ';', or tab, not {given!r}.")
-    return separator
-
-
-def _decimal(given: str | None) -> str | None:
-    decimal = None if given is None else _NAMED.get(given, given)
-    if decimal not in (None, ".", ","):
-        raise InputError(f"--decimal takes '.' or ',', not {given!r}.")
-    return decimal
+def _without_totals(piece: Piece) -> Piece:
+    """Text files and workbooks have lost theirs already."""
+    if piece.file is None or piece.places is None or piece.places.kind == "excel":
+        return piece
+    kept = kept_typed_rows(piece.chunk.values, Path(piece.file.name).name)
+    if kept.all():
+        return piece
+    shown = piece.places.shown_rows
+    shown = pl.Series(np.flatnonzero(kept) + 1) if shown is None else shown.filter(kept)
+    chunk = Chunk(piece.chunk.given.filter(kept), piece.chunk.values.filter(kept), shown)
+    return replace(piece, chunk=chunk, places=replace(piece.places, shown_rows=shown))

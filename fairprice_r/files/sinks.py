@@ -16,6 +16,7 @@ from typing import Any
 import polars as pl
 
 from fairprice_r.errors import InputError, counted, listing, warn
+from fairprice_r.files.flattening import flattened, is_flat
 from fairprice_r.files.formats import WRITABLE
 
 # What a spreadsheet would run on opening a CSV. A band such as "-25" or "+65" is harmless.
@@ -27,24 +28,18 @@ def write_chunks(chunks: Iterable[pl.DataFrame], draft: Path, suffix: str, name:
     rest, kind = iter(chunks), WRITABLE[suffix]
     first = next(rest)
     every = chain([first], rest)
-    if kind in ("text", "excel"):
-        require_flat(first, name)
     if kind == "text":
-        _text(every, draft, suffix, name)
+        _text(map(flattened, every), draft, suffix, name)
     elif kind == "excel":
         from fairprice_r.files.excel_writer import gathered, write_workbook
 
-        write_workbook({"Sheet1": gathered(every)}, draft)
+        write_workbook({"Sheet1": gathered(map(flattened, every))}, draft)
     else:
         _columnar(every, first.schema, draft, kind)
 
 
 def require_flat(frame: pl.DataFrame, name: str | Path) -> None:
-    unfit = [
-        f"{column} ({dtype})"
-        for column, dtype in frame.schema.items()
-        if dtype.is_nested() or dtype in (pl.Binary, pl.Object, pl.Duration)
-    ]
+    unfit = [f"{column} ({dtype})" for column, dtype in frame.schema.items() if not is_flat(dtype)]
     if unfit:
         raise InputError(
             f"A cell of {name} holds a number, a date or text, which these columns do not: "

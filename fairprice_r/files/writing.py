@@ -83,7 +83,10 @@ def write_table(frame: "Frame | Mapping[str, Frame]", path: str | Path) -> None:
     A dict of tables becomes the sheets of an .xlsx workbook. A named pandas index is kept.
     """
     if not isinstance(frame, Mapping):
-        with staged([_with_index(frame)], path):
+        table = _with_index(frame)
+        if WRITABLE.get(output_suffix(Path(path))) in ("text", "excel"):
+            require_flat(table, path)
+        with staged([table], path):
             return
     from fairprice_r.files.excel_writer import write_workbook
 
@@ -107,7 +110,10 @@ def check_workbook(path: str | Path) -> None:
 
 @contextmanager
 def staged(chunks: Iterable[pl.DataFrame], path: str | Path) -> Iterator[None]:
-    """Write a table now, but put it in its place only if the block ends without error."""
+    """Write a table now, but put it in its place only if the block ends without error.
+
+    In a text file or a workbook, a column such as one of lists is written as text.
+    """
     check_output(path, table=True)
     with _standard_output() if str(path) == STANDARD else atomic(path) as draft:
         try:

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -10,10 +10,10 @@ import polars as pl
 
 from fairprice_r.data import fingerprint
 from fairprice_r.errors import InputError, suggestion, warn
-from fairprice_r.files import inputs
+from fairprice_r.files.chunk import Chunk
+from fairprice_r.files.inputs import naming
 from fairprice_r.files.r_reader import read_r
-from fairprice_r.files.reading import naming
-from fairprice_r.files.streaming import Stream
+from fairprice_r.files.reading import Table, read_whole
 from fairprice_r.sources.catalogue import catalogue
 from fairprice_r.sources.download import cache_path, fetch, is_pinned_edition
 
@@ -68,20 +68,21 @@ def dataset_fingerprint(source: str) -> str:
     return fingerprint.of_file(_path(source.removeprefix(_PREFIX).partition(".")[0]))
 
 
-def read_source(source: str | Path, **reader_options: Any) -> pl.DataFrame:
-    """Read a file, a folder, a pattern, standard input or `cas:NAME`, as `read_table` would."""
+def read_source(
+    source: str | Path, needed: Collection[str] | None = None, **reader_options: Any
+) -> Table:
+    """Read a file, a folder, a pattern, standard input or `cas:NAME`.
+
+    `needed` names the columns that will be used, if that is known. No other is refused.
+    """
     if not is_dataset(source):
-        with inputs.opened(source) as files:
-            stream = Stream(files, reader_options)
-            if len(files) == 1 and not files[0].partition:
-                return stream.readers[0].read()
-            pieces = stream.pieces(None, stream.common_types(None))
-            return pl.concat(piece.chunk.given for piece in pieces)
+        return read_whole(source, reader_options, needed)
     sheet = reader_options.pop("sheet", None)
     for option, value in reader_options.items():
         if value is not None:
             raise InputError(f"--{option} applies to files, not to {source}. Leave it out.")
-    return load_dataset(str(source) if sheet is None else f"{source}.{sheet}")
+    table = load_dataset(str(source) if sheet is None else f"{source}.{sheet}")
+    return Table(Chunk(table, table))
 
 
 def list_datasets() -> pl.DataFrame:

@@ -10,7 +10,7 @@ from fairprice_r.data import cells, features
 from fairprice_r.data.features import Number
 from fairprice_r.data.frames import Frame
 from fairprice_r.data.portfolio import PER_YEAR
-from fairprice_r.data.problems import Problem, find, refuse
+from fairprice_r.data.problems import Problem, find, refuse, row_name
 from fairprice_r.data.rows import Rows
 from fairprice_r.errors import InputError, counted, listing, suggestion, warn
 from fairprice_r.fairness.premium import Premium
@@ -40,8 +40,8 @@ class Batch:
         warn_of_extrapolation(self.extrapolated.size, first_row(self.extrapolated), self.beyond)
 
 
-def first_row(rows: Integers) -> str:
-    return f"row {rows[0] + 1:,}" if rows.size else ""
+def first_row(rows: Integers, of: str = "") -> str:
+    return row_name(rows[0], of=of) if rows.size else ""
 
 
 def warn_of_nearly_free(count: int, first: str) -> None:

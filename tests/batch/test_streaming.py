@@ -64,7 +64,7 @@ def test_faults_far_down_name_their_line():
     ]:
         with pytest.raises(fp.InputError, match=said):
             in_blocks(good.encode() + bad + b"1,2,x\n" * 9, 512)
-    with pytest.raises(fp.InputError, match="Column 3 has no name, but holds 'x'"):
+    with pytest.warns(fp.FairpriceWarning, match="column 3, which has no name but holds 'x'"):
         in_blocks(b"a,b,\n" + b"1,2,\n" * 500 + b"1,2,x\n", 512)
 
 

@@ -1,5 +1,7 @@
+import bz2
 import datetime as dt
 import gzip
+import lzma
 import subprocess
 import sys
 
@@ -48,6 +50,8 @@ FORMS = {
     "utf-32": CLEAN.encode("utf-32"),
     "code page": CLEAN.encode("cp1252"),
     "gzip": gzip.compress(CLEAN.encode()),
+    "bzip2": bz2.compress(CLEAN.encode()),
+    "xz": lzma.compress(CLEAN.encode()),
     "windows lines": CLEAN.replace("\n", "\r\n") + "\x1a",
     "mac lines": CLEAN.replace("\n", "\r"),
     "no last newline": CLEAN.strip(),
@@ -126,6 +130,18 @@ def test_a_missing_header_is_reported(read):
         (["9007199254740993", "0.5"], None),
         (["1e999", "1"], None),
         (["007", "8"], None),
+        (["1.1", "1.2", "1.10"], None),
+        (["1", "1.0", "2"], None),
+        (["12E3", "12000"], None),
+        (["+5", "5"], None),
+        (["1,10", "1,1"], ["1.10", "1.1"]),
+        ([f"{a}.{b}" for a in range(1, 20) for b in range(1, 13)], None),
+        (["1e+05", "100000"], [100000, 100000]),
+        (["0.5", "0.50", "1", "1.0"], [0.5, 0.5, 1.0, 1.0]),
+        (
+            ["12.5", *(f"{i / 4:.2f}" for i in range(40, 80))],
+            [12.5, *(i / 4 for i in range(40, 80))],
+        ),
         (["+33612345678", "8"], None),
         (["TRUE", "false", "NA"], [True, False, None]),
         (["T", "F"], None),
@@ -161,6 +177,101 @@ def test_a_quoted_header_alone_does_not_make_na_missing(read):
 
 def test_unnamed_columns_with_values_are_kept(read):
     assert read(",x,\nP1,1,a\nP2,2,b\n").columns == ["row_name", "x", "column_3"]
+
+
+def test_names_that_repeat_or_are_patterns_get_their_position(read):
+    with pytest.warns(FairpriceWarning, match="renamed columns"):
+        table = read("a,b,a ,*,^b$\n1,2,3,4,5\n")
+    assert table.columns == ["a (column 1)", "b", "a (column 3)", "* (column 4)", "^b$ (column 5)"]
+    assert table.row(0) == (1, 2, 3, 4, 5)
+
+
+@pytest.mark.parametrize(
+    ("text", "names"),
+    [
+        ("# Claims,Sex,Make\n0,F,Van\n1,M,Car\n", ["# Claims", "Sex", "Make"]),
+        ("# Policy,Sex,Make\nP1,F,Van\nP2,M,Car\n", ["# Policy", "Sex", "Make"]),
+        ("#,Sex,Make\n7,F,Van\n9,M,Car\n", ["#", "Sex", "Make"]),
+        ("# Age Claims\n30 0\n40 1\n", ["Age", "Claims"]),
+    ],
+)
+def test_a_header_may_start_with_a_hash(read, text, names):
+    table = read(text, "book.txt")
+    assert (table.columns, table.height) == (names, 2)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "# made by, Ann, today\nN,Sex,Make\n0,F,Van\n1,M,Car\n",
+        "# made by, Ann, today\n# N,Sex,Make\n0,F,Van\n1,M,Car\n",
+        "# made by Ann\nN Sex Make\n0 F Van\n1 M Car\n",
+        "Our motor book\nN\tSex\tMake\n0\tF\tVan\n1\tM\tCar\n",
+    ],
+)
+def test_a_comment_as_wide_as_the_table_is_no_header(read, text):
+    with pytest.warns(FairpriceWarning, match="1 row above the header"):
+        assert read(text, "book.txt").rows() == [(0, "F", "Van"), (1, "M", "Car")]
+
+
+@pytest.mark.parametrize("header", ["Year\tKind\tLoss", "Year  Kind Loss ", "Year\tKind Loss"])
+@pytest.mark.parametrize("tabbed", [0, 30, 390])
+def test_tabs_and_spaces_may_be_mixed(read, header, tabbed):
+    rows = [(1600 + i, "fire", i + 0.5) for i in range(400)]
+    gaps = ["\t" if i < tabbed else ("   ", " \t", "\t\t")[i % 3] for i in range(400)]
+    lines = [gap.join(map(str, row)) for gap, row in zip(gaps, rows, strict=True)]
+    table = read("\n".join([header, *lines, ""]), "losses.dat")
+    assert (table.columns, table.rows()) == (["Year", "Kind", "Loss"], rows)
+
+
+def test_a_backslash_in_csv_is_a_letter(read):
+    table = read('x,y\n"C:\\",1\n"a\\""b",2\n')
+    assert table["x"].to_list() == ["C:\\", 'a\\"b']
+
+
+def test_an_escaped_quote_far_down(read):
+    table = read('"x" "y"\n' + '"steel" 1\n' * 300 + '"C:\\" 2\n"15\\" alloy" 3\n', "book.txt")
+    assert table.tail(2).rows() == [("C:\\", 2), ('15" alloy', 3)]
+
+
+@pytest.mark.r
+def test_every_form_of_write_table(tmp_path):
+    code = r"""
+    q <- intToUtf8(34)
+    d <- data.frame(
+      Wheels = c(paste0("15", q, " alloy"), "steel, red; old", paste0(q, "mag", q), "O'Neil", NA),
+      Age = c(20, 35, NA, 50, 61), Years = c(0.5, 1, 0.25, 0.75, 1))
+    plain <- transform(d, Wheels = c("a", "bb", "c", "d", "e"))
+    n <- 0
+    name <- function(kind) paste0(kind, n <<- n + 1, ".txt")
+    for (sep in c(" ", "\t", ";", ",")) for (dec in setdiff(c(".", ","), sep)) {
+      for (rows in c(TRUE, FALSE)) {
+        for (method in c("escape", "double"))
+          write.table(d, name("quoted"), sep = sep, dec = dec, row.names = rows, qmethod = method)
+        write.table(plain, name("plain"), FALSE, FALSE, sep, dec = dec, row.names = rows)
+      }
+      write.table(d, name("quoted"), sep = sep, dec = dec, col.names = NA)
+      write.table(plain, name("plain"), FALSE, FALSE, sep, dec = dec, col.names = NA)
+    }
+    write.table(d, "quoted.csv"); write.csv(d, name("quoted")); write.csv2(d, name("quoted"))
+    capture.output(print(plain), file = name("plain"))
+    capture.output(print(plain, row.names = FALSE), file = name("plain"))
+    rownames(plain) <- c(9, 4, 7, 2, 30)
+    write.table(plain, name("plain"), quote = FALSE)
+    """
+    (tmp_path / "write.R").write_text(code)
+    subprocess.run(["Rscript", "--vanilla", "write.R"], cwd=tmp_path, check=True)
+    wheels = {
+        "quoted": ['15" alloy', "steel, red; old", '"mag"', "O'Neil", None],
+        "plain": ["a", "bb", "c", "d", "e"],
+    }
+    numbers = {"Age": [20, 35, None, 50, 61], "Years": [0.5, 1, 0.25, 0.75, 1]}
+    for kind, texts in wheels.items():
+        paths = list(tmp_path.glob(f"{kind}*"))
+        assert len(paths) > 20
+        for path in paths:
+            table = read_table(path).drop("row_name", strict=False)
+            assert table.to_dict(as_series=False) == {"Wheels": texts, **numbers}, path.read_text()
 
 
 def test_one_column_keeps_its_gaps(read):
@@ -201,14 +312,13 @@ def test_one_column_settles_the_decimal_mark_for_another(read):
     [
         ("", {}, "book.csv. It is empty"),
         (" \n,,\n", {}, "It is empty"),
-        ("a,*\n1,2\n", {}, "Rename the column"),
-        ("a,b,a \n1,2,3\n", {}, "these repeat: a"),
         (CLEAN + "104,Sud,20\n", {}, "4 cells, but line 5 has 3"),
         (CLEAN + "104,Sud,20,1,5\n", {}, "4 cells, but line 5 has 5"),
         (CLEAN.replace("\n012", "\nSouth branch\n012"), {}, "line 3 has 1"),
         ('a,b\n1,x\n2,"y\n3,z\n', {}, "quote, but the one on line 3"),
         ('a,b\n1,"x\n2,y\n3,"z\n', {}, "quote, but the one on line 2"),
         (gzip.compress(CLEAN.encode())[:-9], {}, "cut short"),
+        (bz2.compress(CLEAN.encode())[:-9], {}, "bzip2 file is damaged"),
         (b"PK\x03\x04\0\0", {}, "looks like a .xlsx"),
         (CLEAN.encode() + b"\0", {}, "zero bytes"),
         ("a,b\né,1\né,2\n".encode() + b"\xe9,3\n", {}, "line 4 has a byte"),
@@ -238,8 +348,6 @@ def test_a_wrong_path_gets_a_suggestion(tmp_path):
     (tmp_path / "policies.csv").touch()
     with pytest.raises(InputError, match=r"Did you mean policies\.csv"):
         read_table(tmp_path / "polices.csv")
-    with pytest.raises(InputError, match="folder"):
-        read_table(tmp_path)
 
 
 PIECES = [*",;\t\"' \n\r.-1a*^$", "NA", "0,5", "Total", "é", "sep=", "x,y\n"]

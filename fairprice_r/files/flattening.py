@@ -1,0 +1,47 @@
+"""Columns that no cell of a text file or a workbook can hold, as text."""
+
+import json
+from typing import Any
+
+import polars as pl
+
+
+def is_flat(dtype: pl.DataType) -> bool:
+    return not (dtype.is_nested() or dtype in (pl.Binary, pl.Object, pl.Duration))
+
+
+def flattened(frame: pl.DataFrame) -> pl.DataFrame:
+    """Write lists and records as JSON, durations as in ISO 8601, and bytes as text or in hex.
+
+    >>> flattened(pl.DataFrame({"a": [[1, 2]], "b": [b"A"], "c": [b"\\xff"]})).row(0)
+    ('[1, 2]', 'A', '0xff')
+    """
+    return frame.with_columns(_as_text(column) for column in frame if not is_flat(column.dtype))
+
+
+def widened(column: pl.Series) -> pl.Series:
+    """A 32-bit float as the double of the decimal that its user sees: 0.1 stays 0.1."""
+    return column.cast(pl.String).cast(pl.Float64) if column.dtype == pl.Float32 else column
+
+
+def _as_text(column: pl.Series) -> pl.Series:
+    if column.dtype == pl.Duration:
+        return column.dt.to_string("iso")
+    spell = _json if column.dtype.is_nested() else _plain
+    texts = [None if value is None else spell(value) for value in column.to_list()]
+    return pl.Series(column.name, texts, dtype=pl.String)
+
+
+def _json(value: Any) -> str:
+    return json.dumps(value, ensure_ascii=False, default=_plain)
+
+
+def _plain(value: Any) -> str:
+    if not isinstance(value, bytes):
+        return str(value)
+    try:
+        if b"\0" not in value:
+            return value.decode()
+    except UnicodeDecodeError:
+        pass
+    return f"0x{value.hex()}"

@@ -1,0 +1,317 @@
+"""Rows that are no data: totals, subtotals and margins, and notes under a table.
+
+A firm may be called Total and a cover All, so a label alone never removes a row. The row's
+numbers must be the sums of other rows, or its other cells must show that it is no policy.
+"""
+
+import math
+import re
+from collections.abc import Callable, Iterator
+from typing import TypeAlias
+
+import numpy as np
+import polars as pl
+
+from fairprice_r.data.cells import is_text
+from fairprice_r.data.numerals import MISSING_WORDS
+from fairprice_r.errors import counted, warn
+from fairprice_r.files.layout import Row, filled, is_number, quoted, trimmed
+from fairprice_r.files.sums import Evidence, evidence_of_sums, to_numbers
+
+Respell: TypeAlias = Callable[[pl.DataFrame], pl.DataFrame]
+
+_TOTAL_WORDS = (
+    r"(?:grand |sub[- ]?|sous-|zwischen|teil)?"
+    r"(?:totals?|totaa?l|total[eit]|totaux|sum|summ[ae]|somm[ae]|s[ou]ma|gesamt\w*|ergebnis)"
+    r"(?: (?:général|general|generale|geral|complessivo))?"
+    r"|eindtotaal|insgesamt|razem|ogółem|celkem|spolu|összesen|yhteensä|i alt|toplam|ukupno"
+    r"|итого|всего|σύνολο|合计|总计|小计|合計|総計|小計|합계|총계"
+)
+# These name a margin in pandas, reshape2, SAS and SPSS, but often name a level too.
+_MARGIN_WORDS = r"\(all\)|_all_|all|alle|overall|tous|toutes|ensemble|todos|tutti"
+_TOTAL = re.compile(f"(?:{_TOTAL_WORDS}) ?:?", re.IGNORECASE)
+_LABEL = rf"(?i)^\s*(?:(?:{_TOTAL_WORDS})(?:[ :].*)?|.* (?:{_TOTAL_WORDS}):?|{_MARGIN_WORDS})\s*$"
+_NEVER_A_LEVEL = r"(?i)(?:grand|sub|sous)[- ]?total|zwischensumme|gesamtergebnis"
+
+_NEIGHBOURS = 200
+_MOST_CELLS = 5_000  # Rows. A longer table holds policies, and its gaps mark no subtotals.
+_MOST_KINDS = 32
+
+
+def kept_rows(
+    cells: pl.DataFrame,
+    source: str,
+    respell: Respell = trimmed,
+    *,
+    first: bool = True,
+    last: bool = True,
+) -> np.ndarray:
+    """Mark the rows of a grid of text that are data, and warn of the others.
+
+    Args:
+        cells: Text, with "" in an empty cell.
+        source: The file's name, for warnings.
+        respell: Spells the numbers of some rows as in 1234.5. It is slow, and called if need be.
+        first: Whether these are the table's first rows.
+        last: Whether they are its last.
+    """
+    kept = np.ones(cells.height, dtype=bool)
+    if cells.width < 2 or cells.height < 2 or not (first or last):
+        return kept
+    search = _Search(cells, source, respell, is_whole=first and last)
+    if last:
+        search.drop_footer()
+    if first and last:
+        search.drop_labelled_sums()
+        search.drop_footer()
+        search.drop_sums_with_gaps()
+    for end in (-1, 0):
+        if (first and last) or (last and end == -1):
+            search.drop_end_that_sums(end)
+    search.point_out(last)
+    return search.kept
+
+
+def kept_typed_rows(table: pl.DataFrame, source: str) -> np.ndarray:
+    """`kept_rows` for a table whose columns have types. A total there needs a label."""
+    texts = [column for column in table if is_text(column)]
+    if not any(_labelled(column.unique().cast(pl.String)).any() for column in texts):
+        return np.ones(table.height, dtype=bool)
+    usable = [column for column in table if is_text(column) or column.dtype.is_numeric()]
+    cells = pl.DataFrame([column.cast(pl.String).fill_null("") for column in usable])
+    search = _Search(cells, source, trimmed, is_whole=True)
+    search.drop_labelled_sums()
+    search.point_out(is_last=False)
+    return search.kept
+
+
+def is_footer(row: Row, width: int) -> bool:
+    """Tell whether a last row is labelled as a total or is a note under the table."""
+    return _is_note(row, width) or _is_labelled_total(row)
+
+
+class _Search:
+    """The rows of a grid that still count as data, as one kind of total after another goes."""
+
+    def __init__(self, cells: pl.DataFrame, source: str, respell: Respell, is_whole: bool) -> None:
+        self.cells, self.source, self.respell, self.is_whole = cells, source, respell, is_whole
+        self.kept = np.ones(cells.height, dtype=bool)
+        self.doubtful: list[int] = []
+        self._labels: np.ndarray | None = None
+        self._plain: pl.DataFrame | None = None
+
+    @property
+    def labels(self) -> np.ndarray:
+        """For each cell, whether it has a word such as Total or All."""
+        if self._labels is None:
+            self._labels = np.column_stack([_labelled(column) for column in self.cells])
+        return self._labels
+
+    @property
+    def plain(self) -> pl.DataFrame:
+        if self._plain is None:
+            self._plain = self.respell(self.cells).fill_null("")
+        return self._plain
+
+    def row(self, position: int) -> list[str]:
+        return [(cell or "").strip() for cell in self.cells.row(position)]
+
+    def drop_footer(self) -> None:
+        """Leave out closing notes, and last rows that are called Total or have no first cell."""
+        while len(rows := np.flatnonzero(self.kept)) > 1:
+            last = self.row(rows[-1])
+            if _is_note(last, self.cells.width):
+                warn(f"{self.source}: left out a note below the table: {quoted(last)}.")
+                self.kept[rows[-1]] = False
+            elif _may_be_total(last) and self._is_closing_total(rows[-1], rows[:-1]):
+                self._drop(rows[-1:])
+            else:
+                return
+
+    def drop_labelled_sums(self) -> None:
+        self._drop_sums(self.labels, is_labelled=True)
+
+    def drop_sums_with_gaps(self) -> None:
+        """SQL's ROLLUP, for one, leaves the keys of a subtotal empty."""
+        if self.cells.height > _MOST_CELLS:
+            return
+        gaps = np.column_stack([_gaps(column) & _holds_words(column) for column in self.cells])
+        self._drop_sums(gaps, is_labelled=False)
+
+    def drop_end_that_sums(self, end: int) -> None:
+        """Leave out the first or the last row if it sums all the others, whatever it is called."""
+        rows = np.flatnonzero(self.kept)
+        if len(rows) < 3:
+            return
+        position, others = rows[end], np.delete(rows, end)
+        is_labelled = bool(_labelled(pl.Series(self.row(position))).any())
+        near = others[-_NEIGHBOURS:] if end else others[:_NEIGHBOURS]
+        if not (is_labelled or len(others) > 2) or not self._outweighs(position, near):
+            return
+        if not self.is_whole:
+            if is_labelled and self._is_set_apart(np.array([position])):
+                self._drop(np.array([position]))
+            return
+        numbers = to_numbers(self.plain)
+        if not is_labelled:  # In a ledger, entries that cancel make one payment equal the rest.
+            numbers = {name: values for name, values in numbers.items() if not (values < 0).any()}
+        found = evidence_of_sums(self.plain, numbers, np.array([position]), others, keys=None)
+        if _proves(found, is_labelled):
+            self._drop(np.array([position]))
+        elif found.digits >= 3:
+            self.doubtful.append(position)
+
+    def point_out(self, is_last: bool) -> None:
+        """Warn of rows that look like totals, though their numbers do not prove it."""
+        rows = np.flatnonzero(self.kept)
+        if is_last and self._is_lone_total(rows[-1]):
+            shown = quoted(self.row(rows[-1]))
+            warn(f"{self.source}: kept the last row, {shown}. If it is a total, delete it.")
+            return
+        doubtful = [position for position in self.doubtful if self.kept[position]]
+        if self.is_whole:
+            for some, _ in self._kinds(self.labels):
+                if self._is_set_apart(some):
+                    doubtful += list(some)
+        elif not is_last and _is_labelled_total(self.row(0)) and self._outweighs(0, rows[1:]):
+            doubtful.append(0)
+        if doubtful:
+            warn(
+                f"{self.source}: kept {counted(len(set(doubtful)))} that may be a total of others, "
+                f"such as {quoted(self.row(min(doubtful)))}. If so, delete such rows."
+            )
+
+    def _drop(self, rows: np.ndarray) -> None:
+        self.kept[rows] = False
+        shown = quoted(self.row(rows[0]))
+        if len(rows) == 1:
+            warn(f"{self.source}: left out a totals row: {shown}.")
+        else:
+            warn(f"{self.source}: left out {len(rows):,} rows of totals, such as {shown}.")
+
+    def _kinds(self, marks: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Group the marked rows by the columns in which they are marked."""
+        rows = np.flatnonzero(marks.any(axis=1) & self.kept)
+        packed = pl.DataFrame(np.packbits(marks[rows], axis=1), orient="row")
+        kinds = packed.with_columns(row=rows).group_by(packed.columns, maintain_order=True)
+        for some in kinds.agg("row")["row"].head(_MOST_KINDS):
+            yield some.to_numpy(), marks[some[0]]
+
+    def _drop_sums(self, marks: np.ndarray, is_labelled: bool) -> None:
+        """Leave out each kind of marked row whose members all are sums of unmarked rows."""
+        marked = marks.any(axis=1)
+        if not (marked & self.kept).any():
+            return
+        numbers = to_numbers(self.plain)
+        names = np.array(self.cells.columns)
+        # A column of ages with a row for All ages is a key, and no amount.
+        for name in names[marks[self.kept].any(axis=0)]:
+            numbers.pop(name, None)
+        proven = np.zeros(self.cells.height, dtype=bool)
+
+        def are_sums(rows: np.ndarray, left_out: np.ndarray, keys: list[str] | None) -> bool:
+            details = np.setdiff1d(np.flatnonzero(self.kept & ~left_out), rows)
+            return _proves(evidence_of_sums(self.plain, numbers, rows, details, keys), is_labelled)
+
+        for rows, columns in self._kinds(marks):
+            # A grand total is often labelled in the same column as the subtotals.
+            for end in (rows[:1], rows[-1:]) if len(rows) > 2 else ():
+                proven[end] = are_sums(end, marked, keys=None)
+            rest = rows[~proven[rows]]
+            keys = [name for name in names[~columns] if name not in numbers]
+            # Where another column has a real level called All, its rows are among those summed.
+            choices = (marked, marks[:, columns].any(axis=1), proven)
+            proven[rest] = any(are_sums(rest, left_out, keys) for left_out in choices)
+        if proven.any():
+            self._drop(np.flatnonzero(proven))
+
+    def _is_closing_total(self, position: int, rows_above: np.ndarray) -> bool:
+        row, above = list(self.plain.row(position)), self.plain[rows_above]
+        pairs = list(zip(row, above, strict=True))
+        sums = [self._is_sum(cell, column) for cell, column in pairs if is_number(cell)]
+        if not _is_labelled_total(row):
+            return bool(sums) and all(sums) and above.height > 2 and (above[:, 0] != "").all()
+        label, column = next(pair for pair in pairs if _TOTAL.fullmatch(pair[0]))
+        if (column == label).any():
+            return False
+        gaps = any(not cell and (values != "").all() for cell, values in pairs)
+        return any(sums) or gaps or not column.cast(pl.Float64, strict=False).has_nulls()
+
+    def _is_sum(self, cell: str, column: pl.Series) -> bool:
+        total = pl.Series([cell]).cast(pl.Float64, strict=False)[0]
+        expected = float(column.cast(pl.Float64, strict=False).sum())
+        if not total:
+            return False
+        if not self.is_whole:  # Earlier rows are gone, so a total can only be known to be larger.
+            return expected != 0 and abs(total) >= abs(expected)
+        return math.isclose(total, expected, rel_tol=1e-4, abs_tol=0.005)
+
+    def _outweighs(self, position: int, others: np.ndarray) -> bool:
+        """Whether one of a row's numbers is about as large as those of some others together."""
+        sample = self.respell(self.cells[np.append(position, others[:_NEIGHBOURS])])
+        for values in to_numbers(sample).values():
+            rest = np.nansum(values[1:])
+            if rest > 0 and values[0] >= 0.9 * rest:
+                return True
+        return False
+
+    def _is_lone_total(self, position: int) -> bool:
+        row = self.row(position)
+        if not _is_labelled_total(row):
+            return False
+        at = next(i for i, cell in enumerate(row) if _TOTAL.fullmatch(cell))
+        return (self.cells[:, at].filter(self.kept) == row[at]).sum() <= 1
+
+    def _is_set_apart(self, rows: np.ndarray) -> bool:
+        """Whether labelled rows differ from data in more than their numbers."""
+        labelled = self.labels[rows[0]]
+        words = [cell for cell, found in zip(self.row(rows[0]), labelled, strict=True) if found]
+        if any(re.search(_NEVER_A_LEVEL, word) for word in words):
+            return True
+        # A pivot table has its margin's name in several keys, or as its last column too.
+        if len(rows) == 1 and (len(words) > 1 or words == self.cells.columns[-1:]):
+            return True
+        ordinary = self.kept & ~self.labels.any(axis=1)
+        for column in self.cells:
+            gaps = _gaps(column)
+            if gaps[rows].all() and not gaps[ordinary].any() and _holds_words(column):
+                return bool(ordinary.any())
+        return False
+
+
+def _proves(found: Evidence, is_labelled: bool) -> bool:
+    """One sum of small whole numbers can be chance, as 2 = 1 + 1 is."""
+    if found.cells > 1 and found.digits >= 5:
+        return True
+    return is_labelled and (found.share == 1 or (found.share >= 0.5 and found.digits >= 3))
+
+
+def _labelled(column: pl.Series) -> np.ndarray:
+    # Most columns are numbers, which this spares the longer pattern.
+    if not column.str.contains(r"[^0-9.,\-]").any():
+        return np.zeros(len(column), dtype=bool)
+    distinct = column.unique()
+    labels = distinct.filter(distinct.str.contains(_LABEL)).to_list()
+    return column.is_in(labels).fill_null(False).to_numpy()
+
+
+def _gaps(column: pl.Series) -> np.ndarray:
+    return column.str.strip_chars().is_in(["", "NULL", "NA"]).fill_null(True).to_numpy()
+
+
+def _holds_words(column: pl.Series) -> bool:
+    first = column.filter(~_gaps(column)).first()
+    return first is not None and not is_number(str(first).strip())
+
+
+def _is_note(row: Row, width: int) -> bool:
+    return width > 2 and filled(row) == [row[0]] and bool(re.search(r"[^\W\d]\W* ", row[0]))
+
+
+def _may_be_total(row: Row) -> bool:
+    return _is_labelled_total(row) or (not row[0] and all(map(is_number, filled(row))))
+
+
+def _is_labelled_total(row: Row) -> bool:
+    words = [cell for cell in filled(row) if not is_number(cell) and cell not in MISSING_WORDS]
+    return bool(words) and all(_TOTAL.fullmatch(word) for word in words)
