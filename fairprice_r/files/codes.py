@@ -28,11 +28,16 @@ def would_merge(spellings: pl.Series) -> bool:
 
 
 def would_merge_codes(spellings: pl.Series) -> bool:
-    """Whether two spellings stand for one number, in a column that may well hold codes."""
+    """Whether two spellings stand for one number, in a column that may well hold codes.
+
+    Files that were joined have 2 beside 2.0, so that alone is no sign of codes.
+    """
     if not spellings.str.contains(_UNUSUAL).any():
         return False
     distinct = spellings.drop_nulls().unique()
-    return not _are_amounts(distinct) and would_merge(distinct)
+    return not _are_amounts(distinct) and would_merge(
+        distinct.filter(~distinct.str.contains(_WHOLE))
+    )
 
 
 def would_change_codes(spellings: pl.Series) -> bool:
@@ -41,8 +46,6 @@ def would_change_codes(spellings: pl.Series) -> bool:
     That pandas writes 2.0 for 2 in a column with gaps changes no code.
     """
     unusual = spellings.filter(spellings.str.contains(_UNUSUAL))
-    if unusual.is_empty():
-        return False
     return not unusual.str.contains(_WHOLE).all() or would_merge(spellings)
 
 

@@ -4,8 +4,10 @@ from typing import Any
 
 import polars as pl
 
+from fairprice_r.data import storage
 from fairprice_r.data.numerals import without_missing
 from fairprice_r.errors import InputError
+from fairprice_r.files.flattening import flattened
 from fairprice_r.files.inference import EXACT_INTEGERS, converted
 
 
@@ -39,11 +41,13 @@ def common(one: Any, other: Any) -> Any:
 def cast(column: pl.Series, kind: Any) -> pl.Series:
     widened = column.dtype.is_integer() and kind.is_float()
     inexact = widened and (column.cast(kind).abs() >= EXACT_INTEGERS).any()
-    if inexact or (column.dtype != kind and column.dtype.is_nested()):
+    if inexact:
         raise InputError(
             f"{column.name} is {column.dtype} in some rows and another type in others, and no one "
             f"type holds both exactly. Give --text {column.name}, or read the files apart."
         )
     if column.dtype == pl.Float32 and kind == pl.Float64:  # 0.1 stays 0.1.
-        column = column.cast(pl.String)
+        column = storage.plain(column)
+    if column.dtype != kind and kind == pl.String:
+        column = flattened(column.to_frame()).to_series()
     return column.cast(kind)

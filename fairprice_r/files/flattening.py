@@ -5,6 +5,8 @@ from typing import Any
 
 import polars as pl
 
+from fairprice_r.data import storage
+
 
 def is_flat(dtype: pl.DataType) -> bool:
     return not (dtype.is_nested() or dtype in (pl.Binary, pl.Object, pl.Duration))
@@ -13,15 +15,14 @@ def is_flat(dtype: pl.DataType) -> bool:
 def flattened(frame: pl.DataFrame) -> pl.DataFrame:
     """Write lists and records as JSON, durations as in ISO 8601, and bytes as text or in hex.
 
+    A 32-bit float becomes the decimal that its user sees.
+
     >>> flattened(pl.DataFrame({"a": [[1, 2]], "b": [b"A"], "c": [b"\\xff"]})).row(0)
     ('[1, 2]', 'A', '0xff')
     """
-    return frame.with_columns(_as_text(column) for column in frame if not is_flat(column.dtype))
-
-
-def widened(column: pl.Series) -> pl.Series:
-    """A 32-bit float as the double of the decimal that its user sees: 0.1 stays 0.1."""
-    return column.cast(pl.String).cast(pl.Float64) if column.dtype == pl.Float32 else column
+    narrow = [storage.plain(column) for column in frame if column.dtype in (pl.Float16, pl.Float32)]
+    texts = [_as_text(column) for column in frame if not is_flat(column.dtype)]
+    return frame.with_columns(*narrow, *texts) if narrow or texts else frame
 
 
 def _as_text(column: pl.Series) -> pl.Series:
@@ -39,9 +40,6 @@ def _json(value: Any) -> str:
 def _plain(value: Any) -> str:
     if not isinstance(value, bytes):
         return str(value)
-    try:
-        if b"\0" not in value:
-            return value.decode()
-    except UnicodeDecodeError:
-        pass
+    if storage.is_utf8(value) and b"\0" not in value.rstrip(b"\0"):
+        return value.rstrip(b"\0").decode()
     return f"0x{value.hex()}"

@@ -10,6 +10,7 @@ import numpy as np
 import polars as pl
 
 from fairprice_r.data.cells import is_among
+from fairprice_r.data.forks import guarded
 from fairprice_r.data.numerals import without_missing
 from fairprice_r.data.problems import Locator
 from fairprice_r.files import codes, inputs
@@ -21,6 +22,7 @@ from fairprice_r.files.streaming import Piece, Stream
 from fairprice_r.files.totals import kept_typed_rows
 
 
+@guarded
 def read_table(
     path: str | Path,
     *,

@@ -153,8 +153,8 @@ class _Search:
                 self._drop(np.array([position]))
             return
         numbers = to_numbers(self.plain)
-        if not is_labelled:  # In a ledger, entries that cancel make one payment equal the rest.
-            numbers = {name: values for name, values in numbers.items() if not (values < 0).any()}
+        if not is_labelled:
+            numbers = {n: values for n, values in numbers.items() if _is_spread(values[others])}
         found = evidence_of_sums(self.plain, numbers, np.array([position]), others, keys=None)
         if _proves(found, is_labelled):
             self._drop(np.array([position]))
@@ -218,10 +218,12 @@ class _Search:
             for end in (rows[:1], rows[-1:]) if len(rows) > 2 else ():
                 proven[end] = are_sums(end, marked, keys=None)
             rest = rows[~proven[rows]]
-            keys = [name for name in names[~columns] if name not in numbers]
-            # Where another column has a real level called All, its rows are among those summed.
-            choices = (marked, marks[:, columns].any(axis=1), proven)
-            proven[rest] = any(are_sums(rest, left_out, keys) for left_out in choices)
+            others = [name for name in names[~columns] if name not in numbers]
+            # Where a column has a real level called All, its rows are among those summed.
+            choices = [(marked, others), (marks[:, columns].any(axis=1), others)]
+            if columns.sum() > 1:
+                choices += [(proven, [*others, name]) for name in names[columns]]
+            proven[rest] = any(are_sums(rest, left_out, keys) for left_out, keys in choices)
         if proven.any():
             self._drop(np.flatnonzero(proven))
 
@@ -284,6 +286,12 @@ def _proves(found: Evidence, is_labelled: bool) -> bool:
     if found.cells > 1 and found.digits >= 5:
         return True
     return is_labelled and (found.share == 1 or (found.share >= 0.5 and found.digits >= 3))
+
+
+def _is_spread(parts: np.ndarray) -> bool:
+    """Where entries cancel or one dwarfs the rest, a row that repeats it seems to be their sum."""
+    parts = np.nan_to_num(parts)
+    return bool(parts.min() >= 0 and parts.max() < 0.99 * parts.sum())
 
 
 def _labelled(column: pl.Series) -> np.ndarray:

@@ -12,6 +12,7 @@ from typing import Any
 
 import polars as pl
 
+from fairprice_r.data.forks import guarded, require_polars
 from fairprice_r.data.frames import Frame, is_pandas, to_polars
 from fairprice_r.errors import InputError, listing
 from fairprice_r.files.formats import STANDARD, WRITABLE, extension, output_suffix
@@ -77,11 +78,13 @@ def atomic(path: str | Path) -> Iterator[Path]:
             draft.unlink()
 
 
+@guarded
 def write_table(frame: "Frame | Mapping[str, Frame]", path: str | Path) -> None:
     """Write a table in the format that the extension names, whole or not at all.
 
     A dict of tables becomes the sheets of an .xlsx workbook. A named pandas index is kept.
     """
+    require_polars()
     if not isinstance(frame, Mapping):
         table = _with_index(frame)
         if WRITABLE.get(output_suffix(Path(path))) in ("text", "excel"):

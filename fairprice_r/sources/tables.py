@@ -9,6 +9,7 @@ from typing import Any
 import polars as pl
 
 from fairprice_r.data import fingerprint
+from fairprice_r.data.forks import guarded
 from fairprice_r.errors import InputError, suggestion, warn
 from fairprice_r.files.chunk import Chunk
 from fairprice_r.files.inputs import naming
@@ -20,6 +21,7 @@ from fairprice_r.sources.download import cache_path, fetch, is_pinned_edition
 _PREFIX = "cas:"
 
 
+@guarded
 def load_dataset(name: str) -> pl.DataFrame:
     """Load a table of CASdatasets, by Christophe Dutang and Arthur Charpentier.
 

@@ -9,7 +9,7 @@ import numpy as np
 from fairprice_r.data import cells, features
 from fairprice_r.data.features import Number
 from fairprice_r.data.frames import Frame
-from fairprice_r.data.portfolio import PER_YEAR
+from fairprice_r.data.portfolio import read_years
 from fairprice_r.data.problems import Problem, find, refuse, row_name
 from fairprice_r.data.rows import Rows
 from fairprice_r.errors import InputError, counted, listing, suggestion, warn
@@ -93,9 +93,8 @@ class Pricer:
         rows, problems = self.prepare(frame)
         if for_exposure:
             (exposure,) = cells.pick(frame, [self.spec.exposure], "--for-exposure").values()
-            times, more = cells.read_numbers(exposure.name, exposure)
-            problems += more + find(exposure.name, "must not be negative", times < 0, exposure)
-            years = times / PER_YEAR[self.spec.exposure_unit]
+            years, more = read_years(exposure, self.spec.exposure_unit, may_be_zero=True)
+            problems += more
         good = np.ones(rows.size, dtype=bool)
         for problem in problems:
             good[problem.positions] = False
