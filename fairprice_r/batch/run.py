@@ -84,7 +84,8 @@ class Run:
         return summary
 
     def _price(self, order: Order, files: list[File], outputs: ExitStack) -> Tally:
-        stream, written = Stream(files, self.reader), (self.out, self.rejects, outputs)
+        stream = Stream(files, self.reader | {"texts": self.texts})
+        written = (self.out, self.rejects, outputs)
         if self.scheduler:
             from fairprice_r.batch import cluster
 

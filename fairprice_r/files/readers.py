@@ -30,7 +30,9 @@ _NAMED = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "space": " "
 class Reader:
     """A file, with checked options."""
 
-    def __init__(self, file: File, **options: Any) -> None:
+    def __init__(self, file: File, texts: Collection[str] = (), **options: Any) -> None:
+        """`texts` names the columns of a workbook to give as the spreadsheet shows them."""
+        self.texts = texts
         self.path, self.name = file.content, file.name
         self.source = Path(file.name).name
         options |= file.options
