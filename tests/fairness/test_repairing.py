@@ -201,6 +201,7 @@ class TestAgainstFairmodels:
         for name, strength in CASES:
             check_vector(name, strength, "fairmodels")
 
+    @pytest.mark.filterwarnings("ignore:ordinal holds numbers as text")
     def test_random_inputs_with_ties_and_ranks_on_borders(self, fairmodels):
         random = np.random.default_rng(0)
         for points in range(2, 112, 3):
