@@ -17,7 +17,7 @@ from fairprice_r.models import cells, families
 from fairprice_r.models.families import Family, TweediePower
 from fairprice_r.models.learner import Learner
 from fairprice_r.models.training import Fit, Role, Training
-from fairprice_r.record import Floats, Table, table
+from fairprice_r.record import Floats, Integers, Table, table
 from fairprice_r.scoring.additive import Additive, Term
 from fairprice_r.scoring.inputs import Input, matrix
 from fairprice_r.scoring.summary import Summary
@@ -111,7 +111,7 @@ class FeatureLearner(Learner):
         families.response("gamma" if power == 2 else "tweedie", training, formula.response)
         origin = None
         if training.are_cells:
-            parts = np.ones(training.rows.size, dtype=np.intp)
+            parts: Integers = np.ones(training.rows.size, dtype=np.intp)
             if self.divides_cells:
                 parts = cells.part_counts(training.weight)
                 training = cells.divide(formula, training, parts, power, self.seed)

@@ -40,8 +40,9 @@ def warn_if_flat(
     if _spread(rates, training.weight) > 2 * spread + 1e-9:
         return
     warn(
-        f"The fit of {formula.text} is flat: its rates run only from {rates.min():.4g} to "
-        f"{rates.max():.4g}, though the data plainly differs by {listing(missed)}. {remedy}"
+        f"The fit of {formula.text} is flat, or nearly so: its rates run from "
+        f"{rates.min():.4g} to {rates.max():.4g}, though the data plainly differs by "
+        f"{listing(missed)}. {remedy}"
     )
 
 
@@ -53,7 +54,7 @@ def _spread(rates: Floats, weights: Floats) -> float:
 
 def _plain_spread(band: Integers, training: Training, found: Margins) -> float:
     """The spread of the bands' observed rates, or 0 if a chi-squared test puts it down to noise."""
-    weight = np.bincount(band, training.weight)
+    weight = np.bincount(band, training.weight).astype(float)
     expected = np.bincount(band, found.flat)
     relativity = np.bincount(band, training.total) / expected
     variance = found.variance / weight

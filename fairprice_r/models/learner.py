@@ -34,7 +34,7 @@ class Learner(RegressorMixin, BaseEstimator, ABC):
     """A subclass is a dataclass whose annotated fields are its parameters."""
 
     name: ClassVar[str]
-    if_flat: ClassVar[str] = "Give these features terms that can bend, such as a smooth or bands."
+    if_flat: ClassVar[str] = "Give each a term of its own, or for a number a smooth or bands."
     """The remedy for a fit that is flat where the data is not."""
     # With scikit-learn's metadata routing on, exposure reaches the fit and the score unasked.
     __metadata_request__fit = {"sample_weight": True}

@@ -108,7 +108,7 @@ def test_a_given_leaf_size_counts_cells_and_the_flat_fit_says_so(model):
 def test_a_straight_line_through_a_u_is_flat():
     age = np.tile(np.arange(-5, 6), 1000)
     claims = np.random.default_rng(0).poisson(0.2 + 0.02 * age**2)
-    with pytest.warns(fp.FairpriceWarning, match="flat.*differs by Age"):
+    with pytest.warns(fp.FairpriceWarning, match=r"flat.*differs by Age"):
         fp.GLM("~ Age", engine="python").fit(pl.DataFrame({"Age": age}), claims)
 
 

@@ -102,6 +102,7 @@ def from_r():
 @pytest.mark.filterwarnings("ignore:Priced .* beyond the training range")
 @pytest.mark.filterwarnings("ignore:.*nearly free insurance", "ignore:The other terms already")
 @pytest.mark.parametrize("case", range(len(CASES)), ids=[f"{f} {p or ''}" for f, p, _ in CASES])
+@pytest.mark.filterwarnings("ignore:The fit of .*by = Type. is flat")
 def test_saved_tariff_gives_mgcvs_prices(case, from_r, tmp_path):
     formula, params, _ = CASES[case]
     fit(formula, **params).save(tmp_path / "t")
@@ -167,6 +168,7 @@ def test_awkward_names_and_levels_stay_text():
     assert f"s(`Vehicle age`):`if`{evil}" in tariff.summary().table("smooths")["name"]
 
 
+@pytest.mark.filterwarnings("ignore:Gender is an ordered factor")
 def test_ordered_category_is_an_ordinary_factor():
     frame = TRAIN.to_pandas()
     frame["Gender"] = frame["Gender"].astype("category").cat.as_ordered()

@@ -123,7 +123,7 @@ def test_at_mgcvs_smoothing_the_fit_is_mgcvs(case, from_r):
     searched = fit(formula, **params).summary_
     assert searched.statistics["score"] <= statistics["score"] + 1e-6 * abs(statistics["score"])
 
-    sp = [*named(from_r, case, "sp").values()]
+    sp = from_r[case, "sp"]["value"].to_list() if (case, "sp") in from_r else []
     if "sp=" in terms:
         formula = formula.replace("s(Month, bs='cr')", f"s(Month, bs='cr', sp={sp[-1]!r})")
     else:
@@ -185,6 +185,7 @@ def random_model(seed):
 
 
 @pytest.mark.r
+@pytest.mark.filterwarnings("ignore:.*terms are aliased")
 def test_search_is_no_worse_than_mgcvs_on_random_models():
     models = [random_model(seed) for seed in range(12)]
     code = [
