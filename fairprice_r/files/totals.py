@@ -199,7 +199,7 @@ class _Search:
 
     def _drop_sums(self, marks: np.ndarray, is_labelled: bool) -> None:
         """Leave out each kind of marked row whose members all are sums of unmarked rows."""
-        marked = marks.any(axis=1)
+        marked = np.asarray(marks.any(axis=1))
         if not (marked & self.kept).any():
             return
         numbers = to_numbers(self.plain)
@@ -220,7 +220,7 @@ class _Search:
             rest = rows[~proven[rows]]
             others = [name for name in names[~columns] if name not in numbers]
             # Where a column has a real level called All, its rows are among those summed.
-            choices = [(marked, others), (marks[:, columns].any(axis=1), others)]
+            choices = [(marked, others), (np.asarray(marks[:, columns].any(axis=1)), others)]
             if columns.sum() > 1:
                 choices += [(proven, [*others, name]) for name in names[columns]]
             proven[rest] = any(are_sums(rest, left_out, keys) for left_out, keys in choices)
