@@ -32,6 +32,9 @@ def would_merge_codes(spellings: pl.Series) -> bool:
 
     Files that were joined have 2 beside 2.0, so that alone is no sign of codes.
     """
+    # The first rows show most amounts for what they are, which spares the full scan.
+    if _have_small_fractions(spellings.head(1000).drop_nulls().unique()):
+        return False
     if not spellings.str.contains(_UNUSUAL).any():
         return False
     distinct = spellings.drop_nulls().unique()
@@ -83,9 +86,14 @@ def _are_amounts(distinct: pl.Series) -> bool:
         return True
     if (numbers <= 1).all() and (numbers < 1).any():  # Such as years on risk.
         return True
-    if len(distinct) > _FEW and distinct.str.contains(_SMALL_FRACTION).any():
+    if _have_small_fractions(distinct):
         return True
     return len(distinct) > _MANY and not _count_past_nine(distinct)
+
+
+def _have_small_fractions(distinct: pl.Series) -> bool:
+    """Whether there are more than a few, and some are like 0.5 or 12.05."""
+    return len(distinct) > _FEW and bool(distinct.str.contains(_SMALL_FRACTION).any())
 
 
 def _count_past_nine(distinct: pl.Series) -> bool:

@@ -14,7 +14,7 @@ def standard(text: bytes, separator: str) -> bytes:
     >>> standard(b'"15\\" alloy"\t20\n', " ")
     b'"15"" alloy" 20\n'
     """
-    if _ESCAPED_QUOTE in text:
+    if b"\\" in text and _ESCAPED_QUOTE in text:  # One byte is much the quicker to look for.
         text = _with_doubled_quotes(text, separator)
     if separator != " " or b"\t" not in text:
         return text
