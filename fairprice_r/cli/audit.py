@@ -61,7 +61,7 @@ def command(
     tariff = Tariff.load(path) if path else None
     if tariff is None:
         job.check()
-    policies, claims = job.tables()
+    policies, claims = job.tables([tariff._contents.spec] if tariff else (), columns)
     if tariff is None:
         from fairprice_r.data.cells import pick
 

@@ -52,7 +52,8 @@ def command(
     saved = Tariff.load(tariff) if tariff else None
     if saved is None:
         job.check()
-    policies, claims = job.tables()
+    specs = [saved._contents.spec] if saved else []
+    policies, claims = job.tables(specs, [price_column] if price_column else [])
     if saved is None:
         result = parity.check_spec(policies, job.settings, claims=claims, out=out)
     elif price_column:
