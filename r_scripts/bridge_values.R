@@ -34,6 +34,7 @@ from_python <- function(node, frame = emptyenv()) {
     factor = structure(first, levels = unpack_text(node[[3L]]), class = "factor"),
     date = .Date(first),
     time = .POSIXct(first, tz = node[[3L]]),
+    days = .difftime(first, "days"),
     array = `dim<-`(from_python(first), node[[3L]]),
     list = lapply(first, from_python, frame),
     named = `names<-`(lapply(first, from_python, frame), unpack_text(node[[3L]])),
@@ -83,7 +84,7 @@ vector_node <- function(x) {
     return(list("factor", match(levels(x), known)[as.integer(x)], pack_text(known)))
   }
   if (inherits(x, "Date")) return(list("date", as.double(x)))
-  if (inherits(x, "POSIXct")) return(list("time", as.double(x), c(attr(x, "tzone"), "")[[1L]]))
+  if (inherits(x, "POSIXct")) return(list("time", as.double(x), zone_of(x)))
   if (!all(oldClass(x) %in% plain_classes)) return(NULL)
   attributes(x) <- NULL
   switch(typeof(x),
@@ -97,9 +98,28 @@ vector_node <- function(x) {
   )
 }
 
+# With no zone of its own, a time is in the session's. Empty means the machine's.
+zone_of <- function(x) {
+  zones <- c(attr(x, "tzone")[1L], Sys.getenv("TZ"))
+  c(zones[nzchar(zones)], "")[[1L]]
+}
+
+# A frame's columns keep what a bare array could not: a unit, an order, declared missing values.
+column_node <- function(x) {
+  if (inherits(x, "POSIXlt")) return(vector_node(as.POSIXct(x)))
+  if (is.ordered(x)) return(replace(vector_node(x), 1L, "ordered"))
+  if (inherits(x, "difftime")) return(list("measured", as.double(unclass(x)), attr(x, "units")))
+  # Value labels have no place in Python, and R would miss them if the frame came back.
+  if (inherits(x, "haven_labelled") && is.null(attr(x, "labels", exact = TRUE))) {
+    declared <- lapply(c("na_values", "na_range"), function(name) to_python(attr(x, name)))
+    return(c(list("declared", vector_node(unclass(x))), declared))
+  }
+  vector_node(x)
+}
+
 frame_node <- function(x) {
   columns <- lapply(unname(as.list(x)), function(column) {
-    if (length(column) == nrow(x)) vector_node(column)
+    if (length(column) == nrow(x)) column_node(column)
   })
   if (any(lengths(columns) == 0L) || length(names(x)) != length(columns)) return(NULL)
   list("frame", columns, pack_text(make.unique(paste0(names(x)))))

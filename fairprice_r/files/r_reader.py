@@ -1,47 +1,66 @@
 """R's data frames, matrices and time series as tables, with no R."""
 
+import math
 from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
 
-from fairprice_r.errors import InputError, listing
+from fairprice_r.data import ordered
+from fairprice_r.data.names import made_distinct
+from fairprice_r.errors import InputError, listing, warn
+from fairprice_r.files import r_classes
 from fairprice_r.files.choice import choose
 from fairprice_r.files.chunk import Chunk
 from fairprice_r.files.layout import ROW_NAME, unused
+from fairprice_r.files.r_parser import DAMAGED, Kind, parse
+from fairprice_r.files.r_vectors import NoColumn, Value
 
-_VECTORS = ("LGL", "INT", "REAL", "STR")
-_LATIN1, _UTF8 = 1 << 2, 1 << 3
-_NA_PAYLOAD = 1954  # The low word of the NaN that R calls NA.
+_DEEPEST = 20  # Of lists within lists that are searched for tables.
+_PLAIN_LISTS = {"list", "AsIs", "by", "vctrs_list_of", "vctrs_vctr"}
+_ONLY_NUMBERS_A_ROW = r"^[0-9][0-9.]*(e\+[0-9]+)?$"  # Subsetting and binding leave 17 and 17.1.
+
+
+@dataclass(frozen=True)
+class _Found:
+    """A table somewhere in a file."""
+
+    path: list[str]
+    table: Value
+    in_model: bool
+    """Whether it is a part of a list with a class, such as the model frame of a glm."""
+
+
+@dataclass(frozen=True)
+class _Column:
+    name: str
+    values: pl.Series
+    given: pl.Series
+    is_ordered: bool = False
 
 
 def read_r(
     data: bytes, *, sheet: str | int | None, encoding: str | None, remedy: str = "--sheet NAME"
 ) -> Chunk:
     """Read an .rda or .rds. Tables inside lists are named by their path, as in damage.paid."""
-    from fairprice_r.files.r_parser import DAMAGED, parse
-
-    parsed = parse(data)
+    node, native = parse(data)
     try:
-        table = _chosen(_Object(parsed.object, encoding, parsed.extra.encoding), sheet, remedy)
+        return _chunk(_chosen(Value(node, encoding, native), sheet, remedy))
     except InputError:
         raise
     except (AttributeError, LookupError, TypeError, ValueError, pl.exceptions.PolarsError) as error:
         # Damage can leave objects that parse, but are not shaped as R shapes them.
         raise InputError(DAMAGED) from error
-    return Chunk(table, table)
 
 
-def _chosen(root: "_Object", sheet: str | int | None, remedy: str) -> pl.DataFrame:
-    objects = dict(root.pairs()) if root.kind == "LIST" else {"": root}
-    tables: dict[str, _Object] = {}
+def _chosen(root: Value, sheet: str | int | None, remedy: str) -> Value:
+    objects = dict(root.items()) if root.node.kind == Kind.PAIRLIST else {"": root}
+    tables: dict[str, _Found] = {}
     for name, value in objects.items():
         # The name of a file's only object would just lengthen each of its parts' names.
-        for path, table in value.tables([name] if len(objects) > 1 else []):
-            tables[unused(".".join(path) or name or "1", list(tables))] = table
+        for found in _tables(value, [name] if len(objects) > 1 else [], in_model=False):
+            tables[unused(".".join(found.path) or name or "1", list(tables))] = found
     if not tables:
         held = listing(
             f"{name or 'an object'} ({value.description})" for name, value in objects.items()
@@ -50,185 +69,123 @@ def _chosen(root: "_Object", sheet: str | int | None, remedy: str) -> pl.DataFra
             f"It holds no data frame, matrix or time series, only {held}. "
             "Make a data frame of it in R, and save that."
         )
-    return tables[choose(list(tables), sheet, remedy)].table()
+
+    # Beside a data frame, a model's parts are read only when they are asked for.
+    names = list(tables)
+    outer = [name for name in names if not tables[name].in_model]
+    if any(tables[name].table.is_list for name in outer):
+        inner = [name for name in names if tables[name].in_model]
+        names = outer if sheet is None else outer + inner
+    return tables[choose(names, sheet, remedy)].table
 
 
-@dataclass
-class _Object:
-    """One R object, as rdata parses it."""
+def _tables(value: Value, path: list[str], *, in_model: bool) -> Iterator[_Found]:
+    classes = set(value.classes)
+    if value.is_list and "data.frame" in classes:
+        yield _Found(path, value, in_model)
+    elif value.is_list and len(path) < _DEEPEST:
+        is_model = not classes <= _PLAIN_LISTS
+        for position, (name, item) in enumerate(value.items(), 1):
+            yield from _tables(item, [*path, name or str(position)], in_model=in_model or is_model)
+    elif value.is_atomic and (len(value.listed("dim")) == 2 or classes & {"ts", "zoo"}):
+        yield _Found(path, value, in_model)
 
-    node: Any
-    encoding: str | None  # Of strings that carry no mark: the user's word,
-    native: str | None  # and the file's.
 
-    def child(self, node: Any) -> "_Object":
-        return _Object(node.referenced_object or node, self.encoding, self.native)
+def _chunk(table: Value) -> Chunk:
+    if table.is_list:
+        height, row_names = _rows(table)
+        columns = list(_frame_columns(table, "", height))
+        index = None
+        if row_names is not None and row_names.dtype == pl.String:
+            only_numbers = row_names.str.contains(_ONLY_NUMBERS_A_ROW).all()
+            index = None if only_numbers else row_names.alias(ROW_NAME)
+    else:
+        columns = _columns(table, "")
+        row_names = _dimension_names(table, 0)
+        index = _times(table)
+        if index is None and row_names is not None:
+            index = row_names.alias(ROW_NAME)
 
-    @property
-    def kind(self) -> str:
-        return str(self.node.info.type.name)
+    names = made_distinct([column.name for column in columns])
+    columns = [replace(column, name=name) for column, name in zip(columns, names, strict=True)]
+    if index is not None:
+        columns.insert(0, _Column(unused(index.name, names), index, index))
+    values = pl.DataFrame({column.name: column.values for column in columns})
+    given = pl.DataFrame({column.name: column.given for column in columns})
+    for column in columns:
+        if column.values.dtype == pl.Enum:
+            ordered.note(column.values.alias(column.name), ordered=column.is_ordered)
+    return Chunk(given, values, row_names)
 
-    def pairs(self) -> Iterator[tuple[str, "_Object"]]:
-        node = self.node
-        while node.info.type.name == "LIST":
-            name = self.text(self.child(node.tag).node.value) if node.tag else None
-            yield name or "", self.child(node.value[0])
-            node = node.value[1]
 
-    @cached_property
-    def attributes(self) -> dict[str, "_Object"]:
-        return dict(self.child(self.node.attributes).pairs()) if self.node.attributes else {}
+def _rows(frame: Value) -> tuple[int | None, pl.Series | None]:
+    """Give a data frame's number of rows, and their names unless those are 1, 2, 3 and so on."""
+    stored = frame.attribute("row.names")
+    if stored is None:
+        return None, None
+    names = stored.plain()
+    if names.dtype != pl.String and len(names) == 2 and names[0] is None:
+        return abs(int(names[1])), None  # R's short form of 1:n.
+    counting = pl.int_range(1, len(names) + 1, eager=True).cast(names.dtype)
+    return len(names), None if names.equals(counting) else names
 
-    def attribute(self, name: str) -> list[Any]:
-        found = self.attributes.get(name)
-        return found.plain().to_list() if found and found.kind in _VECTORS else []
 
-    @property
-    def description(self) -> str:
-        plain = "vector" if self.kind in _VECTORS else "list" if self.kind == "VEC" else "other"
-        return (self.attribute("class") or ["array" if self.attribute("dim") else plain])[0]
-
-    def items(self) -> list[tuple[str, "_Object"]]:
-        names = self.attribute("names") or [None] * len(self.node.value)
-        return [(n or "", self.child(v)) for n, v in zip(names, self.node.value, strict=True)]
-
-    def tables(self, path: list[str]) -> Iterator[tuple[list[str], "_Object"]]:
-        classes = self.attribute("class")
-        if self.kind == "VEC" and "data.frame" not in classes:
-            for position, (name, item) in enumerate(self.items(), 1):
-                yield from item.tables([*path, name or str(position)])
-        elif self.kind == "VEC" or (
-            self.kind in _VECTORS
-            and (len(self.attribute("dim")) == 2 or "ts" in classes or "zoo" in classes)
-        ):
-            yield path, self
-
-    def table(self) -> pl.DataFrame:
-        if self.kind == "VEC":
-            columns = [
-                column
-                for position, (name, item) in enumerate(self.items(), 1)
-                for column in item.columns(name or f"V{position}")
-            ]
-            index = self.row_names()
-        else:
-            columns, index = self.columns(""), self.index()
-        names = [column.name for column in columns]
-        if twice := sorted({name for name in names if names.count(name) > 1}):
-            raise InputError(
-                f"Column names must differ, but these repeat: {listing(twice)}. Rename them in R."
-            )
-        if index is not None:
-            columns.insert(0, index.alias(unused(index.name, names)))
-        if len({len(column) for column in columns}) > 1:
-            raise InputError("Its columns differ in length. Rebuild the data frame in R.")
-        return pl.DataFrame(columns)
-
-    def row_names(self) -> pl.Series | None:
-        names = self.attributes.get("row.names")
-        # Subsetting and binding leave names such as 17 and 17.1, which only number the rows.
-        if not names or names.kind != "STR":
-            return None
-        labels = names.plain().alias(ROW_NAME)
-        return None if labels.str.contains(r"^[0-9][0-9.]*(e\+[0-9]+)?$").all() else labels
-
-    def dimension_names(self, axis: int) -> pl.Series | None:
-        names = self.attributes.get("dimnames")
-        along = names.items()[axis][1] if names else None
-        return along.plain() if along and along.kind in _VECTORS else None
-
-    def index(self) -> pl.Series | None:
-        """Give the times of a series, or the row names of a matrix."""
-        if period := self.attribute("tsp"):
-            start, end, frequency = period
-            steps = np.arange(round((end - start) * frequency) + 1)
-            return pl.Series("time", start + steps / frequency)
-        if "zoo" in self.attribute("class") and (index := self.attributes.get("index")):
-            if "xts" not in self.attribute("class"):
-                return index.vector("time")
-            # xts keeps seconds, whatever class it shows them in.
-            moments = index.moments(index.plain()).alias("time")
-            shown = index.attribute("tclass") + self.attribute(".indexCLASS")
-            return moments if "POSIXct" in shown else moments.dt.date()
-        names = self.dimension_names(0)
-        return None if names is None else names.alias(ROW_NAME)
-
-    def columns(self, name: str) -> list[pl.Series]:
-        """Give a vector as one column, and a matrix or a nested data frame as several."""
-        if "data.frame" in self.attribute("class"):
-            return [c for part, item in self.items() for c in item.columns(f"{name}.{part}")]
-        shape = self.attribute("dim")
-        if self.kind not in _VECTORS or len(shape) > 2:
-            raise InputError(
-                f"A column holds numbers, text, logicals, factors or dates, but {name} is of "
-                f"another kind ({self.description}). Convert it or leave it out in R."
-            )
-        values = self.vector(name or "value")
-        if len(shape) < 2 or (name and shape[1] == 1):
-            return [values]
-        labels = self.dimension_names(1)
-        height, width = shape
-        parts = [(labels[j] if labels is not None else "") or f"V{j + 1}" for j in range(width)]
-        return [
-            values.slice(j * height, height).alias(f"{name}.{part}" if name else part)
-            for j, part in enumerate(parts)
-        ]
-
-    def vector(self, name: str) -> pl.Series:
-        classes, values = self.attribute("class"), self.plain()
-        if "factor" in classes:
-            labels = self.attribute("levels")
-            levels = pl.Enum([label for label in dict.fromkeys(labels) if label is not None])
-            if not values.is_between(1, len(labels)).all():
-                raise InputError(f"The factor {name} has codes with no level. Rebuild it in R.")
-            values = pl.Series(labels, dtype=levels).gather(values - 1)
-        elif "integer64" in classes:
-            values = pl.Series(self.node.value.view(np.int64)).replace(-(2**63), None)
-        elif "Date" in classes:
-            values = values.cast(pl.Float64).floor().cast(pl.Int32, strict=False).cast(pl.Date)
-        elif "POSIXct" in classes:
-            values = self.moments(values)
-        return values.alias(name)
-
-    def moments(self, seconds: pl.Series) -> pl.Series:
-        micros = (seconds.cast(pl.Float64) * 1e6).round().cast(pl.Int64, strict=False)
-        utc = micros.cast(pl.Datetime("us", "UTC"))
+def _frame_columns(frame: Value, prefix: str, height: int | None) -> Iterator[_Column]:
+    """Give a data frame's columns, and warn of any that have to be left out."""
+    for position, (part, item) in enumerate(frame.items(), 1):
+        name = prefix + (part or f"V{position}")
+        if item.is_list and "data.frame" in item.classes:
+            yield from _frame_columns(item, f"{name}.", height)
+            continue
         try:
-            return utc.dt.convert_time_zone((self.attribute("tzone") or [""])[0] or "UTC")
-        except pl.exceptions.PolarsError:  # A zone that only R's system knew. The instants hold.
-            return utc
-
-    def plain(self) -> pl.Series:
-        values = self.node.value
-        if self.kind == "STR":
-            return pl.Series([self.text(item) for item in values], dtype=pl.String)
-        if self.kind == "REAL":
-            missing = np.isnan(values) & (values.view(np.uint64) & 0xFFFFFFFF == _NA_PAYLOAD)
+            columns = _columns(item, name)
+            if height is not None and any(len(column.values) != height for column in columns):
+                raise NoColumn("its length is not the number of rows")
+        except NoColumn as reason:
+            warn(f"Left out the column {name}: {reason}. If it is needed, convert it in R.")
         else:
-            missing = np.ma.getmaskarray(values)
-        series = pl.Series(np.ma.getdata(values)).set(pl.Series(missing), None)
-        return series.cast(pl.Int64) if self.kind == "INT" else series
+            yield from columns
 
-    def text(self, node: Any) -> str | None:
-        if isinstance(node, bytes):
-            return node.decode()
-        raw: bytes | None = node.value
-        if raw is None or raw.isascii():
-            return None if raw is None else raw.decode()
-        flags = node.info.gp
-        # R itself reads latin1 as Windows-1252. Old files name no encoding at all.
-        if flags & _LATIN1:
-            tries = ["cp1252"]
-        elif self.encoding and not flags & _UTF8:
-            tries = [self.encoding]
-        else:
-            tries = ["utf-8", self.native or "cp1252", "cp1252"]
-        for encoding in tries:
-            try:
-                return raw.decode(encoding)
-            except (UnicodeError, LookupError):
-                if encoding == self.encoding:
-                    raise InputError(
-                        f"The text {raw[:30]!r} is not valid {encoding}. Correct --encoding."
-                    ) from None
-        return raw.decode("latin-1")
+
+def _columns(vector: Value, name: str) -> list[_Column]:
+    """Give a vector as one column, and a matrix or an array as several."""
+    values, given = vector.column(name or "value")
+    is_ordered = "ordered" in vector.classes
+    shape = vector.listed("dim")
+    width = math.prod(shape[1:])
+    if len(shape) < 2 or (name and width == 1):
+        return [_Column(name or "value", values, given, is_ordered)]
+
+    labels = _dimension_names(vector, 1) if len(shape) == 2 else None
+    height = shape[0]
+    columns = []
+    for j in range(width):
+        part = (labels[j] if labels is not None else "") or f"V{j + 1}"
+        rows = slice(j * height, (j + 1) * height)
+        full_name = f"{name}.{part}" if name else part
+        columns.append(_Column(full_name, values[rows], given[rows], is_ordered))
+    return columns
+
+
+def _dimension_names(array: Value, axis: int) -> pl.Series | None:
+    names = array.attribute("dimnames")
+    along = names.items()[axis][1] if names else None
+    return along.plain() if along and along.is_atomic else None
+
+
+def _times(series: Value) -> pl.Series | None:
+    """Give the times of a ts, zoo or xts series."""
+    if period := series.listed("tsp"):
+        start, end, frequency = period
+        steps = np.arange(round((end - start) * frequency) + 1)
+        return pl.Series("time", start + steps / frequency)
+    index = series.attribute("index")
+    if "zoo" not in series.classes or index is None:
+        return None
+    if "xts" not in series.classes:
+        return index.column("time")[0].alias("time")
+    # xts keeps seconds, whatever class it shows them in.
+    shows_times = "POSIXct" in index.listed("tclass") + series.listed(".indexCLASS")
+    zone = index.zone or (None if shows_times else "UTC")
+    moments = r_classes.zoned(index.plain(), zone, "time").alias("time")
+    return moments if shows_times else moments.dt.date()

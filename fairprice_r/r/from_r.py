@@ -5,8 +5,10 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from fairprice_r.data import ordered
+from fairprice_r.files import r_classes, times
+from fairprice_r.files.r_parser import NA_INTEGER
 from fairprice_r.r.objects import Node, held
-from fairprice_r.r.to_r import NA_DOUBLE_BITS, NA_INTEGER
 
 
 def decode(node: Node) -> Any:
@@ -24,8 +26,7 @@ def decode(node: Node) -> Any:
         case "named":
             return dict(zip(_unpack(parts[1]), map(decode, parts[0]), strict=True))
         case "frame":
-            columns = (_column(*column) for column in parts[0])
-            return pl.DataFrame(dict(zip(_unpack(parts[1]), columns, strict=True)))
+            return _frame(parts[0], _unpack(parts[1]))
         case "array":
             return _vector(*parts[0]).reshape(parts[1], order="F")
         case "text" | "factor":
@@ -39,7 +40,8 @@ def _vector(kind: str, values: np.ndarray, detail: Any = None) -> np.ndarray:
         values[np.isnan(values)] = np.nan
         return values
     if kind in ("date", "time"):
-        return _column(kind, values, "").to_numpy(writable=True)
+        convert = times.dates if kind == "date" else times.moments
+        return convert(pl.Series(values)).to_numpy(writable=True)
     missing = values == NA_INTEGER
     if kind in ("text", "factor"):
         return np.array([None, *_unpack(detail)], object)[np.where(missing, 0, values)]
@@ -48,34 +50,35 @@ def _vector(kind: str, values: np.ndarray, detail: Any = None) -> np.ndarray:
     return values.astype(bool if kind == "logical" else np.int64)
 
 
-def _column(kind: str, values: np.ndarray, detail: Any = None) -> pl.Series:
-    if kind == "double":
-        missing = np.isnan(values) & (
-            values.view(np.uint64) & 0xFFFFFFFF == NA_DOUBLE_BITS & 0xFFFF
-        )
-        return _with_nulls(values, missing)
-    if kind == "date":
-        days = _with_nulls(values, ~np.isfinite(values)).floor()
-        return days.cast(pl.Int32, strict=False).cast(pl.Date)
-    if kind == "time":
-        micros = (_with_nulls(values, ~np.isfinite(values)) * 1e6).round()
-        times = micros.cast(pl.Int64, strict=False).cast(pl.Datetime("us", "UTC"))
-        try:
-            return times.dt.convert_time_zone(detail or "UTC")
-        except pl.exceptions.ComputeError:
-            # R takes any text for a zone. The instants are right whatever it is called.
-            return times
-    integers = _with_nulls(values, values == NA_INTEGER)
-    if kind in ("text", "factor"):
-        levels = _unpack(detail)
-        dtype = pl.Enum(levels) if kind == "factor" else pl.String()
-        return pl.Series(levels, dtype=dtype).gather(integers - 1)
-    return integers.cast(pl.Boolean if kind == "logical" else pl.Int64)
+def _frame(nodes: list[Any], names: list[str]) -> pl.DataFrame:
+    columns = {}
+    for name, node in zip(names, nodes, strict=True):
+        columns[name] = _column(name, *node)
+        if node[0] in ("factor", "ordered"):
+            ordered.note(columns[name].alias(name), ordered=node[0] == "ordered")
+    return pl.DataFrame(columns)
 
 
-def _with_nulls(values: np.ndarray, missing: np.ndarray) -> pl.Series:
-    series = pl.Series(values)
-    return series.set(pl.Series(missing), None) if missing.any() else series
+def _column(name: str, kind: str, values: Any, *details: Any) -> pl.Series:
+    if kind == "declared":
+        na_values, na_range = (list(decode(node)) if node else [] for node in details)
+        return r_classes.without_user_missing(_column(name, *values), na_values, na_range)
+    numbers = r_classes.with_nulls(values)
+    match kind:
+        case "date":
+            return times.dates(numbers)
+        case "time":
+            return r_classes.zoned(numbers, details[0], name)
+        case "measured":
+            return r_classes.measured(numbers, details[0], name)
+        case "text":
+            return pl.Series(_unpack(details[0]), dtype=pl.String).gather(numbers - 1)
+        case "factor" | "ordered":
+            levels = _unpack(details[0])
+            return pl.Series(levels, dtype=pl.Enum(levels)).gather(numbers - 1)
+        case "logical":
+            return numbers.cast(pl.Boolean)
+    return numbers
 
 
 def _unpack(block: np.ndarray) -> list[str]:

@@ -12,12 +12,11 @@ import polars as pl
 
 from fairprice_r.data.frames import is_pandas, series_to_polars, to_polars
 from fairprice_r.errors import InputError
+from fairprice_r.files.r_parser import NA_DOUBLE_BITS, NA_INTEGER
 from fairprice_r.r.objects import Formula, Node, RObject
 
-# R keeps the lowest integer, and the NaN whose low bits are 1954, for its missing values.
-NA_INTEGER = -(2**31)
-NA_DOUBLE_BITS = 0x7FF00000000007A2
 _LARGEST_EXACT = 2**53
+_MICROSECONDS_IN_DAY = 86_400 * 10**6
 
 
 def arguments(args: Sequence[object], kwargs: Mapping[str, object]) -> Node:
@@ -46,7 +45,7 @@ def encode(value: Any, where: str) -> Node:
     pd = sys.modules.get("pandas")
     if pd and isinstance(value, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
         return _column(series_to_polars(pd.Series(value), ""), where)
-    if isinstance(value, np.ndarray | np.datetime64):
+    if isinstance(value, np.ndarray | np.datetime64 | np.timedelta64):
         return _array(np.asanyarray(value), where)
     if isinstance(value, Mapping):
         return _named(value, where)
@@ -89,6 +88,8 @@ def _vector(items: Iterable[Any], where: str) -> Node:
         return _column(pl.Series(values, dtype=pl.Date), where)
     if all_are(dt.datetime) and len({value.tzinfo is None for value in present}) == 1:
         return _column(pl.Series(values), where)
+    if all_are(dt.timedelta):
+        return _column(pl.Series(values, dtype=pl.Duration), where)
     return None
 
 
@@ -111,12 +112,14 @@ def _array(array: np.ndarray, where: str) -> Node:
     if flat.dtype.kind in "OUT":
         items = (flat if missing is None else np.where(missing, np.array(None), flat)).tolist()
         node = _vector(items, where) if items else _column(pl.Series(dtype=pl.String), where)
-    elif flat.dtype.kind in "biufM":
+    elif flat.dtype.kind in "biufMm":
         if flat.dtype.kind == "f":
             flat = flat.astype(np.float64, copy=False)
         elif flat.dtype.kind == "M":
             whole_days = np.datetime_data(flat.dtype)[0] in ("Y", "M", "W", "D")
             flat = flat.astype("datetime64[D]" if whole_days else "datetime64[us]")
+        elif flat.dtype.kind == "m":
+            flat = flat.astype("timedelta64[us]")
         series = pl.Series(flat)
         node = _column(series if missing is None else series.set(pl.Series(missing), None), where)
     if node is None:
@@ -150,9 +153,13 @@ def _column(series: pl.Series, where: str) -> Node:
     if isinstance(dtype, pl.Datetime):
         seconds = series.dt.epoch("us").cast(pl.Float64) / 1e6
         return ["time", _doubles(seconds), dtype.time_zone or "UTC"]
+    if isinstance(dtype, pl.Duration):
+        micros = series.dt.total_microseconds().to_numpy()
+        days = pl.Series(micros / _MICROSECONDS_IN_DAY, nan_to_null=True)
+        return ["days", _doubles(days)]
     raise InputError(
-        f"{where} must hold numbers, booleans, text, categories, dates or date-times to cross "
-        f"into R, not {dtype}. Cast it to one of those, or leave it out."
+        f"{where} must hold numbers, booleans, text, categories, dates, date-times or durations to "
+        f"cross into R, not {dtype}. Cast it to one of those, or leave it out."
     )
 
 

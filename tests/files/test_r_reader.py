@@ -33,7 +33,8 @@ saveRDS(data.frame(x = c(NaN, NA, NA_real_ + 1)), "nan.rds")
 saveRDS(data.frame(x = 1:2, row.names = c("north", "south")), "named.rds")
 saveRDS(data.frame(x = 1:2, row.names = c("17", "17.1")), "numbered.rds")
 saveRDS(ts(c(5, 6), start = c(2020, 2), frequency = 4), "series.rds")
-saveRDS(data.frame(x = I(list(1, 2))), "nested.rds")
+saveRDS(book, "hex.rds", ascii = NA)
+writeBin(serialize(book, NULL, xdr = FALSE), "native.rds")
 saveRDS(1:3, "vector.rds")
 triangles <- list(paid = matrix(c(1:3, NA), 2, dimnames = list(c("2020", "2021"), c("a", "b"))))
 helper <- function(x) x
@@ -74,7 +75,17 @@ def saved(tmp_path_factory):
 
 
 @pytest.mark.parametrize(
-    "name", ["gzip.rda", "bzip2.rda", "xz.rda", "old.RData", "plain.rds", "ascii.rds"]
+    "name",
+    [
+        "gzip.rda",
+        "bzip2.rda",
+        "xz.rda",
+        "old.RData",
+        "plain.rds",
+        "ascii.rds",
+        "hex.rds",
+        "native.rds",
+    ],
 )
 def test_every_kind_of_column_arrives_exactly(saved, name):
     assert_frame_equal(read_table(saved / name), BOOK, check_exact=True)
@@ -114,15 +125,12 @@ def test_sheet_picks_a_table(saved):
     }
 
 
-@pytest.mark.parametrize(
-    ("name", "said"), [("vector.rds", "no data frame"), ("nested.rds", "x is of another kind")]
-)
-def test_what_is_no_table_is_refused(saved, name, said):
-    with pytest.raises(InputError, match=said):
-        read_table(saved / name)
+def test_what_is_no_table_is_refused(saved):
+    with pytest.raises(InputError, match="no data frame"):
+        read_table(saved / "vector.rds")
 
 
-@pytest.mark.parametrize("name", ["plain.rds", "xz.rda"])
+@pytest.mark.parametrize("name", ["plain.rds", "xz.rda", "ascii.rds"])
 def test_a_file_cut_short_is_refused(saved, tmp_path, name):
     data = (saved / name).read_bytes()
     for length in range(0, len(data), 17):

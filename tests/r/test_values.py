@@ -15,7 +15,8 @@ from hypothesis.extra import numpy as arrays
 from polars.testing import assert_frame_equal
 
 from fairprice_r import r
-from fairprice_r.errors import InputError
+from fairprice_r.data.ordered import is_ordered
+from fairprice_r.errors import FairpriceWarning, InputError
 from fairprice_r.r.rscript import run_rscript
 from fairprice_r.sources.tables import load_dataset
 
@@ -265,3 +266,44 @@ def test_r_frees_an_object_when_python_does(evaluate, tmp_path):
 def test_what_cannot_cross_is_refused(value, message):
     with pytest.raises(InputError, match=message):
         r.call("identity", value)
+
+
+def test_durations_cross_as_days_whatever_unit_r_kept(evaluate):
+    spans = [dt.timedelta(hours=36), None]
+    expected = "as.difftime(c(1.5, NA), units = 'days')"
+    for value in (spans, pl.Series(spans), np.array([36, "NaT"], "timedelta64[h]")):
+        assert evaluate(f"identical(x, {expected})", x=value).tolist() == [True]
+    with pytest.warns(FairpriceWarning, match="R keeps span in hours"):
+        frame = evaluate("data.frame(span = as.difftime(c(36, NA), units = 'hours'))")
+    assert frame["span"].to_list() == spans
+
+
+def test_a_frames_columns_keep_what_their_classes_mean(evaluate):
+    frame = evaluate("""
+        d <- data.frame(band = ordered(c("low", "high", "low")), area = factor(c("a", "b", "a")))
+        spss <- c("haven_labelled_spss", "haven_labelled")
+        d$age <- structure(c(30, 999, -8), na_values = 999, na_range = c(-9, -1), class = spss)
+        d$region <- structure(c("A", "ZZ", "B"), na_values = "ZZ", class = spss)
+        d$start <- as.POSIXlt(rep("2024-01-01", 3), tz = "Asia/Tokyo")
+        d
+    """)
+    assert (is_ordered(frame["band"]), is_ordered(frame["area"])) == (True, False)
+    assert frame["age"].to_list() == [30, None, None]
+    assert frame["region"].to_list() == ["A", None, "B"]
+    assert frame["start"][0].isoformat() == "2024-01-01T00:00:00+09:00"
+
+
+def test_a_time_with_no_zone_shows_the_day_that_r_shows(evaluate):
+    frame = evaluate("data.frame(start = .POSIXct(1704063600))")
+    shown = evaluate("format(.POSIXct(1704063600), '%F %R')")
+    assert frame["start"].dt.to_string("%F %R").to_list() == shown
+
+
+def test_the_sessions_own_zone_is_followed(evaluate):
+    before = r.call("Sys.getenv", "TZ")[0]
+    r.call("Sys.setenv", TZ="Europe/Paris")
+    try:
+        frame = evaluate("data.frame(start = as.POSIXct('2024-01-01'))")
+    finally:
+        r.call("Sys.setenv", TZ=before) if before else r.call("Sys.unsetenv", "TZ")
+    assert frame["start"][0].isoformat() == "2024-01-01T00:00:00+01:00"
