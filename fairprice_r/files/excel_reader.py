@@ -1,116 +1,290 @@
 """Reading a sheet of a workbook."""
 
+from collections.abc import Collection
 from contextlib import suppress
-from typing import TYPE_CHECKING, Literal
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import polars as pl
 
-from fairprice_r.data.numerals import Respeller, without_missing
-from fairprice_r.errors import InputError, warn
+from fairprice_r.data.cells import is_among
+from fairprice_r.data.numerals import Respeller
+from fairprice_r.errors import InputError, counted, listing, warn
 from fairprice_r.files import layout, totals
 from fairprice_r.files.choice import choose
 from fairprice_r.files.chunk import Chunk
-from fairprice_r.files.inference import EXACT_INTEGERS, typed
+from fairprice_r.files.excel_cells import Cells, marked_up, unmerged
+from fairprice_r.files.excel_formats import is_padded
+from fairprice_r.files.excel_header import Header, find_header
+from fairprice_r.files.excel_markup import (
+    Markup,
+    Span,
+    column_letters,
+    read_markup,
+    with_old_errors,
+)
 
 if TYPE_CHECKING:
-    from fastexcel import ExcelReader
+    from fastexcel import ExcelSheet
 
-_MOMENT = r"^[0-9]{4}-[0-9]{2}-[0-9]{2} [0-9]{2}:[0-9]{2}:[0-9]{2}(\.[0-9]+)?$"
+_HEAD = 200  # The rows in which the header is sought.
 
 
 def read_workbook(
-    data: bytes, source: str, *, sheet: str | int | None, decimal: str | None
+    data: bytes,
+    source: str,
+    *,
+    sheet: str | int | None,
+    decimal: str | None,
+    needed: Collection[str] | None = None,
+    texts: Collection[str] = (),
 ) -> Chunk:
-    """The table with its text cells kept as text, and with the numbers among them read."""
+    """The table with its text cells kept as text, and with the numbers among them read.
+
+    `needed` names the columns whose values are used, if not all are. Those in `texts` are given as
+    Excel shows them.
+    """
     import fastexcel
 
     try:
-        book = fastexcel.read_excel(data)
-        name = choose(book.sheet_names if sheet is not None else _tables(book, source), sheet)
-        texts, numbers = _cells(book, name)
+        book = _Book(data)
+        name = choose(book.names if sheet is not None else book.tables(source), sheet)
+        found = read_markup(data, name)
+        markup = found or Markup()
+        columns = marked_up(book.columns(name, markup), markup)
     except fastexcel.FastExcelError as error:
         raise InputError(
             "It is not a workbook, or it is damaged or locked with a password. Save it again as "
             ".xlsx without one. If it is text, end its name in .csv."
         ) from error
 
-    head = _merged(texts.head(200), numbers.head(200)).rows()
-    at = layout.find_header(head)
-    layout.report_head(head[:at], head[at], source)
-    # A decimal mark concerns numbers typed as text only, so true numbers join afterwards.
-    labels = [f"{cell} (column {i})".strip() for i, cell in enumerate(head[at], 1)]
-    texts = texts[at + 1 :].rename(dict(zip(texts.columns, labels, strict=True)))
-    cells = _merged(Respeller(decimal, None)(texts), numbers := numbers[at + 1 :])
-    names = layout.column_names(cells, head[at], source)
-    rows = layout.is_data(cells[list(names)].rename(names), source)
-    cells, texts, numbers = (
-        grid.rename(dict(zip(grid.columns, cells.columns, strict=True)))[list(names)]
-        .rename(names)
-        .filter(rows)
-        for grid in (cells, texts, numbers)
-    )
-    kept = totals.kept_rows(cells, source)
-    values = pl.DataFrame([_typed(column.replace("", None)) for column in cells.filter(kept)])
-    codes = [
-        column.replace("", None)
-        for column in _merged(texts, numbers).filter(kept)
-        if (values[column.name].is_not_null() & numbers[column.name].filter(kept).is_null()).any()
-        and values[column.name].dtype in (pl.Int64, pl.Float64, pl.String)
+    height = max((len(column.texts) for column in columns.values()), default=0)
+    merged = _within(markup.merged, height, columns)
+    header = _header(columns, merged, source)
+    names, rows = _table(columns, header, markup, source)
+    columns, copies = unmerged({at: columns[at] for at in names}, merged, rows)
+    table = {names[at]: column.take(rows) for at, column in columns.items()}
+    respelt = _respelt(table, decimal, needed)
+
+    cells = pl.DataFrame({name: respelt.get(name, table[name]).plain for name in table})
+    kept = pl.Series(totals.kept_rows(cells, source)).arg_true()
+    rows = rows.gather(kept)
+    _report_uncalculated(markup, header, rows, names, source)
+    _report_copied_amounts(columns, copies, rows, names, source)
+    _report_hidden(markup, rows, source)
+
+    given, values = {}, {}
+    for name, column in table.items():
+        column = column.take(kept)
+        if name in respelt:
+            values[name] = respelt[name].take(kept).typed()
+        else:
+            values[name] = column.plain.replace("", None)
+        given[name] = _given(column, values[name], is_text=is_among(name, texts))
+        if is_among(name, needed):
+            _report_codes(column, name, source, is_passed_through=needed is not None)
+        if found is None:
+            _report_times_as_dates(values[name], name, source)
+    return Chunk(pl.DataFrame(given), pl.DataFrame(values), rows + 1)
+
+
+class _Book:
+    def __init__(self, data: bytes) -> None:
+        import fastexcel
+
+        self.data = data
+        self.reader = fastexcel.read_excel(data)
+        self.names = self.reader.sheet_names
+
+    def load(self, name: str, **options: Any) -> "ExcelSheet":
+        import fastexcel
+
+        try:
+            return self.reader.load_sheet(name, header_row=None, **options)
+        except fastexcel.FastExcelError:
+            mended = with_old_errors(self.data)
+            if mended is None:
+                raise
+            self.reader = fastexcel.read_excel(mended)
+            return self.reader.load_sheet(name, header_row=None, **options)
+
+    def tables(self, source: str) -> list[str]:
+        """Name the sheets that may be meant: not hidden or empty ones, nor a column of notes."""
+        import fastexcel
+
+        if len(self.names) == 1:
+            return self.names
+        widths = {}
+        for name in self.names:
+            with suppress(fastexcel.FastExcelError):  # A sheet that is one chart.
+                sheet = self.load(name, n_rows=1, dtypes="string")
+                if sheet.visible == "visible" and sheet.width:
+                    widths[name] = sheet.width
+        wide = [name for name, width in widths.items() if width > 1]
+        if len(wide) == 1 < len(widths):
+            warn(f"{source}: read the sheet {wide[0]}. To read another, pass --sheet NAME.")
+            return wide
+        return list(widths) or self.names
+
+    def columns(self, name: str, markup: Markup) -> dict[int, Cells]:
+        """Give a sheet's columns by their places, each from the sheet's first row."""
+        sheets = [self.load(name, skip_rows=0, dtypes=t) for t in ("string", "float", "boolean")]
+        if not sheets[0].width:
+            return {}
+        texts, values, logicals = (sheet.to_polars() for sheet in sheets)
+        # fastexcel ends the sheet before last rows that hold only formulas with no result.
+        marked = [*markup.uncalculated["row"].top_k(1), *markup.formatted["row"].top_k(1)]
+        more = max(0, max(marked, default=0) + 1 - texts.height)
+        grids = [
+            grid.vstack(grid.clear(more)) for grid in (layout.trimmed(texts), values, logicals)
+        ]
+        first = sheets[0].selected_columns[0].absolute_index
+        readings = enumerate(zip(*grids, strict=True), first)
+        return {at: Cells.read(*reading) for at, reading in readings}
+
+
+def _within(merged: list[Span], height: int, columns: Collection[int]) -> list[Span]:
+    """Cut merged cells to the part of the sheet that has values."""
+    last = max(columns, default=0)
+    return [
+        span._replace(bottom=min(span.bottom, height - 1), right=min(span.right, last))
+        for span in merged
+        if span.top < height and span.left in columns
     ]
-    return Chunk(values.with_columns(codes), values)
 
 
-def _tables(book: "ExcelReader", source: str) -> list[str]:
-    """Name the sheets that may be meant: not hidden or empty ones, nor a column of notes."""
-    import fastexcel
-
-    if len(book.sheet_names) == 1:
-        return book.sheet_names
-    widths = {}
-    for name in book.sheet_names:
-        with suppress(fastexcel.FastExcelError):  # A sheet that is one chart.
-            sheet = book.load_sheet(name, header_row=None, n_rows=1, dtypes="string")
-            if sheet.visible == "visible" and sheet.width:
-                widths[name] = sheet.width
-    wide = [name for name, width in widths.items() if width > 1]
-    if len(wide) == 1 < len(widths):
-        warn(f"{source}: read the sheet {wide[0]}. To read another, pass --sheet NAME.")
-        return wide
-    return list(widths) or book.sheet_names
+def _header(columns: dict[int, Cells], merged: list[Span], source: str) -> Header:
+    starts = [(column.plain != "").arg_true().first() for column in columns.values()]
+    start = min((row for row in starts if isinstance(row, int)), default=0)
+    head = pl.DataFrame({str(at): c.plain.slice(start, _HEAD) for at, c in columns.items()}).rows()
+    left = min(columns, default=0)
+    spans = [
+        Span(span.top - start, span.left - left, span.bottom - start, span.right - left)
+        for span in merged
+        if 0 <= span.top - start < _HEAD
+    ]
+    header = find_header(head, spans)
+    layout.report_head(head[: header.top], header.names, source)
+    return replace(header, top=header.top + start, bottom=header.bottom + start)
 
 
-def _cells(book: "ExcelReader", name: str) -> tuple[pl.DataFrame, pl.DataFrame]:
-    """Give a sheet as two grids of text: its number cells, exactly, and all the others."""
-
-    def load(dtype: Literal["string", "float", "boolean"]) -> pl.DataFrame:
-        return book.load_sheet(name, header_row=None, dtypes=dtype).to_polars()
-
-    # fastexcel shows no cell's type, rounds numbers read as text, and parses text read as
-    # numbers. Only a true number is all three of text, a number and a logical.
-    texts, numbers = [], []
-    for text, value, logical in zip(
-        layout.trimmed(load("string")), load("float"), load("boolean"), strict=True
-    ):
-        is_number = logical.is_not_null() & text.cast(pl.Float64, strict=False).is_not_null()
-        whole = (value == value.floor()) & (value.abs() < EXACT_INTEGERS)
-        integer = value.cast(pl.Int64, strict=False).cast(pl.String)
-        exact = integer.zip_with(whole.fill_null(False), value.cast(pl.String))
-        numbers.append(exact.set(~is_number, None))
-        texts.append(text.set(is_number, None))
-    return pl.DataFrame(texts), pl.DataFrame(numbers)
+def _table(
+    columns: dict[int, Cells], header: Header, markup: Markup, source: str
+) -> tuple[dict[int, str], pl.Series]:
+    """Name the table's columns, and give the places of its rows that are not empty."""
+    start = header.bottom + 1
+    cells = pl.DataFrame({str(at): column.plain[start:] for at, column in columns.items()})
+    names = layout.column_names(cells, header.names, source)
+    is_data = layout.is_data(cells[list(names)].rename(names), source)
+    places = np.arange(cells.height) + start
+    is_data |= np.isin(places, markup.uncalculated["row"].to_numpy())
+    return {int(at): name for at, name in names.items()}, pl.Series(places[is_data], dtype=pl.Int64)
 
 
-def _merged(texts: pl.DataFrame, numbers: pl.DataFrame) -> pl.DataFrame:
-    pairs = zip(texts, numbers, strict=True)
-    return pl.DataFrame([n.zip_with(n.is_not_null(), t).fill_null("") for t, n in pairs])
+def _respelt(
+    table: dict[str, Cells], decimal: str | None, needed: Collection[str] | None
+) -> dict[str, Cells]:
+    """Respell numbers typed as text. A column that is unclear and not needed is left out."""
+    texts = pl.DataFrame({name: column.texts for name, column in table.items()})
+    plain = Respeller(decimal, None)(texts, [name for name in table if is_among(name, needed)])
+    return {column.name: replace(table[column.name], texts=column) for column in plain}
 
 
-def _typed(column: pl.Series) -> pl.Series:
-    if column.str.contains(_MOMENT).any():
-        values = without_missing(column)
-        moments = values.str.to_datetime("%Y-%m-%d %H:%M:%S%.f", time_unit="us", strict=False)
-        if moments.count() == values.count():
-            # A workbook keeps a date as its midnight.
-            return moments.dt.date() if (moments == moments.dt.truncate("1d")).all() else moments
-        column = column.str.strip_suffix(" 00:00:00")
-    return typed(column)
+def _given(column: Cells, values: pl.Series, *, is_text: bool) -> pl.Series:
+    """Give a column as it passes through: as text wherever a number would lose what is shown."""
+    if is_text or any(map(is_padded, column.codes)) or _two_spellings(column):
+        spelt = column.spelt()
+        if not spelt.equals(column.numbers):
+            return replace(column, numbers=spelt).plain.replace("", None)
+    has_text = (values.is_not_null() & column.numbers.is_null()).any()
+    if has_text and values.dtype not in (pl.Boolean, pl.Date, pl.Datetime):
+        return column.plain.replace("", None)
+    return values
+
+
+def _two_spellings(column: Cells) -> list[str]:
+    """Give two ways in which formats show one number, such as 1.1 and 1.10, if there are any."""
+    if len(column.codes) < 2:
+        return []
+    # Amounts are often formatted unevenly, so 12 and 12.00 are no sign of codes.
+    spelt = column.spelt().str.replace(r"\.0+$", "")
+    pairs = pl.DataFrame({"number": column.numbers, "spelt": spelt}).drop_nulls().unique()
+    twice = pairs.filter(pl.col("number").is_duplicated()).sort("number", "spelt")
+    return twice["spelt"].head(2).to_list()
+
+
+def _report_codes(column: Cells, name: str, source: str, *, is_passed_through: bool) -> None:
+    """Warn of numbers whose formats suggest codes, where only the numbers are kept."""
+    remedy = "If they are codes, store them as text."
+    if spellings := _two_spellings(column):
+        warn(f"{source}: {name} shows {' and '.join(spellings)}, which are one number. {remedy}")
+    elif not is_passed_through and any(map(is_padded, column.codes)):
+        spelt = column.spelt()
+        for shown in spelt.filter(spelt != column.numbers).head(1):
+            warn(f"{source}: {name} holds numbers that a format shows as in {shown}. {remedy}")
+
+
+def _report_uncalculated(
+    markup: Markup, header: Header, rows: pl.Series, names: dict[int, str], source: str
+) -> None:
+    in_header = pl.col("row").is_between(header.top, header.bottom)
+    cells = markup.uncalculated.filter(in_header | pl.col("row").is_in(rows.implode()))
+    if cells.is_empty():
+        return
+    places = cells["column"].unique().sort()
+    labels = [names.get(at, f"column {column_letters(at)}") for at in places]
+    warn(
+        f"{source}: formulas in {listing(labels)} were never calculated, so "
+        f"{counted(cells.height, 'cell')} will be read as missing. Open the workbook in Excel, "
+        "recalculate it and save it."
+    )
+
+
+def _report_copied_amounts(
+    columns: dict[int, Cells],
+    copies: pl.DataFrame,
+    rows: pl.Series,
+    names: dict[int, str],
+    source: str,
+) -> None:
+    """Warn of merged numbers, unless they are keys that group the rows as a pivot table's do."""
+    copies = copies.filter(pl.col("row").is_in(rows.implode()))
+    if copies.is_empty():
+        return
+    keys = {}
+    groups = 0
+    leads = True
+    for at, column in columns.items():
+        copied = copies.filter(pl.col("column") == at)["row"]
+        leads = leads and not copied.is_empty()
+        is_key = False
+        if leads:
+            # A key splits the groups of the keys before it, and no two of its blocks are alike.
+            keys[str(at)] = column.plain.gather(rows)
+            blocks = len(rows) - len(copied)
+            is_whole = not column.numbers.str.contains(".", literal=True).any()
+            is_key = is_whole and blocks == pl.DataFrame(keys).n_unique() and blocks > groups
+            groups = blocks
+        amounts = column.numbers.is_not_null() | column.seconds.is_not_null()
+        if not is_key and amounts.gather(copied).any():
+            warn(
+                f"{source}: {names[at]} has numbers in merged cells, as in row "
+                f"{min(copied) + 1}. Each is read in every cell that it covers, so an amount "
+                "counts several times. If that is wrong, unmerge the cells and share it out."
+            )
+
+
+def _report_hidden(markup: Markup, rows: pl.Series, source: str) -> None:
+    hidden = rows.filter(rows.is_in(markup.hidden_rows))
+    if len(hidden):
+        warn(
+            f"{source}: read {counted(len(hidden), 'hidden or filtered row')} too, the first being "
+            f"row {hidden[0] + 1}. To leave such rows out, delete them."
+        )
+
+
+def _report_times_as_dates(values: pl.Series, name: str, source: str) -> None:
+    """With no formats to tell, a time comes as a date just after Excel's first day."""
+    if values.dtype == pl.Datetime and values.dt.year().is_in([1899, 1900, 1903, 1904]).all():
+        warn(f"{source}: {name} seems to hold times, but is read as dates. Save the file as .xlsx.")

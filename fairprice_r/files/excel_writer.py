@@ -11,12 +11,14 @@ from typing import Any
 
 import polars as pl
 
+from fairprice_r.data.storage import plain
 from fairprice_r.errors import InputError
 from fairprice_r.progress import step
 
 MOST_ROWS = 1_048_575  # Below the header.
 MOST_COLUMNS = 16_384
 MOST_CHARACTERS = 32_767
+_LONGEST_TITLE = 31
 _WIDEST = 80
 _MOST_DIGITS = 15  # Excel shows zeros after these, and saves them.
 _FIRST_DATE = dt.date(1900, 3, 1)  # Excel's calendar is wrong or absent before this day.
@@ -33,8 +35,13 @@ class _Exact(float):
 def write_workbook(sheets: Mapping[str, pl.DataFrame], path: Path) -> None:
     from xlsxwriter.exceptions import DuplicateWorksheetName, FileCreateError, InvalidWorksheetName
 
-    for frame in sheets.values():
+    for title, frame in sheets.items():
         _require_room(frame)
+        if _longest(pl.Series([title])) > _LONGEST_TITLE:
+            raise InputError(
+                f"A sheet's name has at most {_LONGEST_TITLE} characters, where an emoji counts as "
+                f'two, and "{title}" has more. Rename the sheet.'
+            )
     try:
         # xlsxwriter keeps the rows in files of its own, and leaves them behind after an error.
         with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
@@ -78,7 +85,7 @@ def _packed(sheets: Mapping[str, pl.DataFrame], scratch: str) -> bytes:
                 width = min(max(longest, len(values.name), 10) + 2, _WIDEST)
                 sheet.set_column(column, column, width, prose if longest > _WIDEST else None)
                 _write_text(sheet, 0, column, values.name)
-            for row, cells in enumerate(frame.iter_rows(), 1):
+            for row, cells in enumerate(_widened(frame).iter_rows(), 1):
                 for column, value in enumerate(cells):
                     if value is not None:
                         _write_cell(sheet, row, column, value, styles)
@@ -86,19 +93,32 @@ def _packed(sheets: Mapping[str, pl.DataFrame], scratch: str) -> bytes:
     return packed.getvalue()
 
 
+def _widened(frame: pl.DataFrame) -> pl.DataFrame:
+    """A cell holds a double, so a narrower float becomes the decimal that it shows."""
+    return pl.DataFrame({c.name: plain(c) if c.dtype.is_float() else c for c in frame})
+
+
 def _longest(column: pl.Series) -> int:
+    """Measure the longest text as Excel does, in UTF-16 units: an emoji is two."""
     if column.dtype not in (pl.String, pl.Enum, pl.Categorical):
         return 0
-    length = column.alias("").cast(pl.String).str.len_chars().max()
+    texts = column.alias("").cast(pl.String)
+    length = (texts.str.len_chars() + texts.str.count_matches(r"[\x{10000}-\x{10FFFF}]")).max()
     return length if isinstance(length, int) else 0
 
 
 def _require_room(frame: pl.DataFrame) -> None:
-    longest = max(map(_longest, frame), default=0)
+    for column in frame:
+        length = max(_longest(column), _longest(pl.Series([column.name])))
+        if length > MOST_CHARACTERS:
+            raise InputError(
+                f"A workbook holds at most {MOST_CHARACTERS:,} characters in a cell or a header, "
+                f"where an emoji counts as two, and the column {column.name[:40]} has "
+                f"{length:,}. Write CSV or Parquet."
+            )
     for size, most, what in (
         (frame.height, MOST_ROWS, "rows below its header"),
         (frame.width, MOST_COLUMNS, "columns"),
-        (longest, MOST_CHARACTERS, "characters in a cell"),
     ):
         if size > most:
             raise InputError(

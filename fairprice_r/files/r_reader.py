@@ -8,12 +8,11 @@ import numpy as np
 import polars as pl
 
 from fairprice_r.data import ordered
-from fairprice_r.data.names import made_distinct
 from fairprice_r.errors import InputError, listing, warn
 from fairprice_r.files import r_classes
 from fairprice_r.files.choice import choose
 from fairprice_r.files.chunk import Chunk
-from fairprice_r.files.layout import ROW_NAME, unused
+from fairprice_r.files.layout import ROW_NAME, unused, usable_names
 from fairprice_r.files.r_parser import DAMAGED, Kind, parse
 from fairprice_r.files.r_vectors import NoColumn, Value
 
@@ -106,7 +105,7 @@ def _chunk(table: Value) -> Chunk:
         if index is None and row_names is not None:
             index = row_names.alias(ROW_NAME)
 
-    names = made_distinct([column.name for column in columns])
+    names = usable_names([column.name for column in columns], "The R file")
     columns = [replace(column, name=name) for column, name in zip(columns, names, strict=True)]
     if index is not None:
         columns.insert(0, _Column(unused(index.name, names), index, index))

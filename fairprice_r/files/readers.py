@@ -64,7 +64,14 @@ class Reader:
             return chunk
         if self.kind == "excel":
             data = self.path.read_bytes()
-            return read_workbook(data, self.source, sheet=self.sheet, decimal=self.decimal)
+            return read_workbook(
+                data,
+                self.source,
+                sheet=self.sheet,
+                decimal=self.decimal,
+                needed=needed,
+                texts=self.texts,
+            )
         if self.kind == "r":
             return read_r(self.path.read_bytes(), sheet=self.sheet, encoding=self.encoding)
         if self.kind == "sas":

@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from fairprice_r.data.decimals import as_seen, widened
 from fairprice_r.data.frames import is_pandas, series_to_polars, to_polars
+from fairprice_r.data.storage import plain
 from fairprice_r.errors import InputError
 from fairprice_r.files.r_parser import NA_DOUBLE_BITS, NA_INTEGER
 from fairprice_r.r.objects import Formula, Node, RObject
 
 _LARGEST_EXACT = 2**53
-_MICROSECONDS_IN_DAY = 86_400 * 10**6
 
 
 def arguments(args: Sequence[object], kwargs: Mapping[str, object]) -> Node:
@@ -98,7 +99,7 @@ def _scalar(value: Any) -> Any:
     if pd and (value is pd.NA or value is pd.NaT):
         return None
     if isinstance(value, np.floating | Decimal):
-        return float(value)
+        return float(widened(value))
     if isinstance(value, np.integer | np.bool_ | np.str_) and not isinstance(value, np.timedelta64):
         return value.item()
     return os.fspath(value) if isinstance(value, os.PathLike) else value
@@ -114,7 +115,7 @@ def _array(array: np.ndarray, where: str) -> Node:
         node = _vector(items, where) if items else _column(pl.Series(dtype=pl.String), where)
     elif flat.dtype.kind in "biufMm":
         if flat.dtype.kind == "f":
-            flat = flat.astype(np.float64, copy=False)
+            flat = as_seen(flat)
         elif flat.dtype.kind == "M":
             whole_days = np.datetime_data(flat.dtype)[0] in ("Y", "M", "W", "D")
             flat = flat.astype("datetime64[D]" if whole_days else "datetime64[us]")
@@ -140,7 +141,7 @@ def _column(series: pl.Series, where: str) -> Node:
         _check_exact(extreme, where)
         return ["plain", _integers(series) if abs(extreme) < 2**31 else _doubles(series)]
     if dtype.is_numeric():
-        return ["plain", _doubles(series)]
+        return ["plain", _doubles(plain(series) if dtype.is_float() else series)]
     if isinstance(dtype, pl.Enum):
         return ["factor", *_coded(series, dtype.categories, where)]
     if dtype == pl.Categorical:
@@ -154,9 +155,7 @@ def _column(series: pl.Series, where: str) -> Node:
         seconds = series.dt.epoch("us").cast(pl.Float64) / 1e6
         return ["time", _doubles(seconds), dtype.time_zone or "UTC"]
     if isinstance(dtype, pl.Duration):
-        micros = series.dt.total_microseconds().to_numpy()
-        days = pl.Series(micros / _MICROSECONDS_IN_DAY, nan_to_null=True)
-        return ["days", _doubles(days)]
+        return ["days", _doubles(plain(series))]
     raise InputError(
         f"{where} must hold numbers, booleans, text, categories, dates, date-times or durations to "
         f"cross into R, not {dtype}. Cast it to one of those, or leave it out."

@@ -168,7 +168,8 @@ def test_calendar_times_and_dates_kept_as_integers(saved):
 
 
 def test_no_type_or_name_of_a_column_blocks_the_table(saved):
-    table = read_r((saved / "odd.rds").read_bytes(), sheet=None, encoding=None).values
+    with pytest.warns(FairpriceWarning, match="renamed columns"):
+        table = read_table(saved / "odd.rds")
     assert table.to_dict(as_series=False) == {
         "age": [30, 40],
         "tags": ["a, b", None],
@@ -178,8 +179,8 @@ def test_no_type_or_name_of_a_column_blocks_the_table(saved):
         **{f"cube.V{j}": [2 * j - 1, 2 * j] for j in range(1, 5)},
         "x (column 10)": [1, 2],
         "x (column 11)": [3, 4],
-        "*": [5, 6],
-        "^a.*$": [7, 8],
+        "* (column 12)": [5, 6],
+        "^a.*$ (column 13)": [7, 8],
     }
 
 

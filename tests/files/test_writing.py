@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from polars.testing import assert_frame_equal
 
 from fairprice_r.errors import FairpriceWarning, InputError
+from fairprice_r.files.excel_writer import write_workbook
 from fairprice_r.files.reading import read_table
 from fairprice_r.files.writing import atomic, check_output, write_table
 
@@ -61,6 +62,17 @@ def test_a_workbook_keeps_times(tmp_path):
     assert_frame_equal(read_table(tmp_path / "x.xlsx"), frame)
 
 
+def test_a_workbook_holds_the_decimal_that_a_narrow_float_shows(tmp_path):
+    frame = pl.DataFrame({"x": pl.Series([1.2], dtype=pl.Float32)})
+    write_workbook({"Rates": frame}, tmp_path / "x.xlsx")
+    assert read_table(tmp_path / "x.xlsx").item() == 1.2
+
+
+def test_a_sheets_name_is_measured_as_excel_measures_it(tmp_path):
+    with pytest.raises(InputError, match="at most 31 characters"):
+        write_workbook({"\U0001f697" * 16: pl.DataFrame({"x": [1]})}, tmp_path / "x.xlsx")
+
+
 def test_csv_holds_text_unchanged_and_warns_of_formulas(tmp_path):
     with pytest.warns(FairpriceWarning, match=r'2 cells .* such as "=1\+1"'):
         write_table(pl.DataFrame({"x": ["=1+1", "@SUM(A1)", "-25", "+65"]}), tmp_path / "x.csv")
@@ -72,6 +84,8 @@ def test_csv_holds_text_unchanged_and_warns_of_formulas(tmp_path):
     [
         ({"x": range(1_048_576)}, "x.xlsx", "at most 1,048,575 rows"),
         ({"x": ["a" * 32_768]}, "x.xlsx", "at most 32,767 characters"),
+        ({"x": ["\U0001f697" * 16_384]}, "x.xlsx", "the column x has 32,768"),
+        ({"a" * 32_768: [1]}, "x.xlsx", "in a cell or a header"),
         ({"x": [[1, 2]]}, "x.csv", "write Parquet"),
         ({"x": [1]}, "x.rds", r"one of \.csv"),
         ({"x": [1]}, "absent/x.csv", "no folder"),
