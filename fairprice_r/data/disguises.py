@@ -48,7 +48,7 @@ def warn_of_numbers(name: str, text: pl.Series, fewest: int = 3) -> None:
     if len(spellings) < fewest:
         return
     if _are_numbers(spellings):
-        remedy = f"write I({_in_formula(name)} + 0) in the formula, or convert the column"
+        remedy = f"convert the column, or in a formula write I({_in_formula(name)} + 0)"
     elif _are_formatted_numbers(spellings):
         remedy = "convert the column to plain numbers, such as 1234.5"
     else:
@@ -56,8 +56,8 @@ def warn_of_numbers(name: str, text: pl.Series, fewest: int = 3) -> None:
     examples = listing(f'"{spelling}"' for spelling in spellings.head(2))
     warn(
         f"{text.name} holds numbers as text, such as {examples}, so it is a category with "
-        f"{len(spellings):,} levels. If it is a number, {remedy}. If it is a category, write "
-        f"factor({_in_formula(name)})."
+        f"{len(spellings):,} levels. If it is a number, {remedy}. If it is a category, give it a "
+        f"categorical type, or in a formula write factor({_in_formula(name)})."
     )
 
 
