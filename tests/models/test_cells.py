@@ -155,7 +155,7 @@ def test_what_a_saturated_model_cannot_estimate_is_refused():
 def test_more_coefficients_than_cells_are_fitted_as_advised(engine):
     data = cells().head(5)
     settings = spec("gam", "Claims ~ Gender * Region", {"engine": engine})
-    with pytest.raises(fp.InputError, match="only 5 rows.*Use --model glm"):
+    with pytest.raises(fp.InputError, match=r"only 5 rows.*Use --model glm"):
         fp.fit_spec(data, settings)
     with pytest.warns(fp.FairpriceWarning, match="set to 0: GenderM:RegionC"):
         tariff = fp.fit_spec(data, settings | {"model": "glm"})
