@@ -124,6 +124,7 @@ def test_units_play_no_part_and_the_seed_does(data):
     assert worst_gap(other, first) > 1e-3
 
 
+@pytest.mark.filterwarnings("ignore:The fit of .* is flat")
 def test_a_heavy_penalty_flattens_the_tariff(data):
     light, heavy = (
         estimator(data, alpha=alpha, max_iter=10, validation_fraction=0).predict(data)
