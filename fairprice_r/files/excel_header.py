@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from fairprice_r.data.numerals import MISSING_WORDS
 from fairprice_r.files import layout
 from fairprice_r.files.excel_markup import Span
 from fairprice_r.files.layout import Row, filled, is_number
@@ -21,7 +22,7 @@ def find_header(rows: Sequence[Row], merged: Sequence[Span]) -> Header:
     """Find the header among a sheet's first rows.
 
     A column is named by the lowest of its header cells. Where that leaves two columns with one
-    name, all are named by all of theirs.
+    name, and in pandas' pivot tables, all are named by all of theirs.
 
     >>> rows = [["", "F", "", "M", ""], ["Region", "n", "w", "n", "w"], ["A", "1", "2", "3", "4"]]
     >>> find_header(rows, [Span(0, 1, 0, 2), Span(0, 3, 0, 4)]).names
@@ -36,9 +37,10 @@ def find_header(rows: Sequence[Row], merged: Sequence[Span]) -> Header:
 
     labels = _labels(rows, spans, top, bottom)
     names = [column[-1] if column else "" for column in labels]
-    if _repeats(names):
+    is_from_pandas = _names_the_index(rows, spans, top, bottom)
+    if is_from_pandas or _repeats(names):
         names = [" ".join(column) for column in labels]
-    if _names_the_index(rows, spans, top, bottom):
+    if is_from_pandas:
         bottom += 1
         names = [index_name or name for index_name, name in zip(rows[bottom], names, strict=True)]
     return Header(top, bottom, names)
@@ -69,10 +71,12 @@ def _is_tier(rows: Sequence[Row], spans: Sequence[Span], at: int) -> bool:
     if _groups(spans, at) == [span._replace(top=at, bottom=at) for span in groups]:
         return False  # Wide cells, merged alike in every row.
     later = rows[at + 1 :]
-    if later and not any(later[0][groups[0].left :]) and groups[0].left > 0:
-        return True  # pandas leaves a row under its tiers, whose names may be numbers.
-    has_no_number = not any(map(is_number, rows[at]))
-    return has_no_number and any(is_number(row[column]) for row in later for column in under)
+    # pandas leaves a row empty under the tiers of a pivot table, whose names may be numbers.
+    is_pivot = not rows[at - 1][0] or _repeats([rows[at][span.left] for span in groups])
+    if is_pivot and later and not any(later[0][groups[0].left :]):
+        return True
+    has_values = any(is_number(cell) or cell.upper() in MISSING_WORDS for cell in rows[at])
+    return not has_values and any(is_number(row[column]) for row in later for column in under)
 
 
 def _top(rows: Sequence[Row], spans: Sequence[Span], found: int, bottom: int) -> int:

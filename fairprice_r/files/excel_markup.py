@@ -8,6 +8,7 @@ import io
 import posixpath
 import re
 import zipfile
+import zlib
 from dataclasses import dataclass, field
 from typing import NamedTuple
 from xml.etree import ElementTree
@@ -20,6 +21,7 @@ _PLACES = {"row": pl.Int64, "column": pl.Int64}
 _FORMULA = r"<f(?:\s[^>]*)?(?:/>|>[^<]*</f>)\s*"
 _VALUE = r"(?:<v(?:\s[^>]*)?>[^<]*</v>)?"
 _YES = ("1", "true")
+_ZIP_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError)
 
 
 class Span(NamedTuple):
@@ -48,7 +50,7 @@ def read_markup(data: bytes, sheet: str) -> Markup | None:
             package = _Package(archive)
             xml = package.sheet(sheet)
             formats = package.formats()
-    except (zipfile.BadZipFile, ElementTree.ParseError, LookupError, ValueError):
+    except (*_ZIP_DAMAGE, ElementTree.ParseError, LookupError, ValueError):
         return None
 
     # Some programs put a prefix on every tag.
@@ -82,7 +84,7 @@ def with_old_errors(data: bytes) -> bytes | None:
                 content, count = error.subn(rb"\1#N/A", old.read(name))
                 changes += count
                 new.writestr(name, content)
-    except Exception:  # Damage shows as an error of zipfile, of zlib or of the stream.
+    except (*_ZIP_DAMAGE, ValueError):
         return None
     return copy.getvalue() if changes else None
 

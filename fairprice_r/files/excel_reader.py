@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from fastexcel import ExcelSheet
 
 _HEAD = 200  # The rows in which the header is sought.
+_RECALCULATE = "Open the workbook in Excel, recalculate it and save it."
 
 
 def read_workbook(
@@ -60,6 +61,8 @@ def read_workbook(
         ) from error
 
     height = max((len(column.texts) for column in columns.values()), default=0)
+    if markup.uncalculated.height and not any((c.plain != "").any() for c in columns.values()):
+        raise InputError(f"It holds only formulas that were never calculated. {_RECALCULATE}")
     merged = _within(markup.merged, height, columns)
     header = _header(columns, merged, source)
     names, rows = _table(columns, header, markup, source)
@@ -236,8 +239,7 @@ def _report_uncalculated(
     labels = [names.get(at, f"column {column_letters(at)}") for at in places]
     warn(
         f"{source}: formulas in {listing(labels)} were never calculated, so "
-        f"{counted(cells.height, 'cell')} will be read as missing. Open the workbook in Excel, "
-        "recalculate it and save it."
+        f"{counted(cells.height, 'cell')} will be read as missing. {_RECALCULATE}"
     )
 
 

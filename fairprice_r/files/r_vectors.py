@@ -53,7 +53,7 @@ class Value:
 
     def attribute(self, name: str) -> "Value | None":
         found = self.node.attributes.get(name)
-        return found and replace(self, node=found)
+        return None if found is None else replace(self, node=found)
 
     def listed(self, name: str) -> list[Any]:
         """Give the values of an attribute, or none."""

@@ -65,7 +65,7 @@ def _read(path: Path, encoding: str | None) -> tuple[dict[str, list[Any]], Any, 
 
     failures = (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, UnicodeError)
 
-    def read(**options: Any) -> Any:
+    def read(**options: Any) -> tuple[Any, Any]:
         with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
             return pyreadstat.read_sas7bdat(
                 file, output_format="dict", disable_datetime_conversion=True, **options

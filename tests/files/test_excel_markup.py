@@ -81,6 +81,20 @@ def test_a_tier_of_numbers_is_no_row_of_data(path):
     assert table["Claims 30"].to_list() == [6, 7]
 
 
+def test_pandas_aggregates_are_named_by_both_tiers(path):
+    CELLS.groupby("Region").agg({"Claims": ["sum", "max"]}).to_excel(path)
+    assert read(path).values.to_dicts()[0] == {"Region": "A", "Claims sum": 14, "Claims max": 5}
+
+
+def test_damage_inside_the_archive_is_refused(path):
+    data = bytearray(write(path, [["Age", "Paid"], [30, 5]]).read_bytes())
+    start = data.index(b"xl/worksheets/sheet1.xml") + 24
+    data[start : start + 20] = b"\xff" * 20
+    path.write_bytes(data)
+    with pytest.raises(InputError, match="damaged"):
+        read(path)
+
+
 def test_a_merged_title_and_a_header_of_two_rows(path):
     rows = [
         ["Motor book"],
@@ -105,6 +119,17 @@ def test_cells_merged_only_to_be_wide_or_tall_count_once(path):
         {"Policy": "P1", "Paid": 5},
         {"Policy": "P2", "Paid": 7},
     ]
+
+
+@pytest.mark.parametrize("first", [["P1", 5, 6], ["P1", "n/a", "n/a"]])
+def test_data_under_a_wide_header_is_no_tier_of_it(path, first):
+    write(path, [["Policy", "Paid", None], first, [], ["P2", 7, 8]], ["B1:C1"])
+    assert read(path).values["Policy"].to_list() == ["P1", "P2"]
+
+
+def test_a_sheet_of_nothing_but_formulas_is_not_called_empty(path):
+    with pytest.raises(InputError, match="only formulas that were never calculated"):
+        read(write(path, [["=Data!A1"], ["=Data!A2"]]))
 
 
 def test_a_level_merged_across_holds_for_both_columns(path):
