@@ -4,7 +4,7 @@ from functools import partial
 
 from benchmarks.harness import Comparison, best_time
 from fairprice_r import r
-from fairprice_r.sources.tables import load_dataset
+from fairprice_r.files.sources import load_dataset
 
 
 def run() -> list[Comparison]:

@@ -10,10 +10,11 @@ from pathlib import Path
 
 import fairprice_r as fp
 from benchmarks.harness import Comparison, best_time
+from fairprice_r.fitting.checks import checked_portfolio
+from fairprice_r.fitting.targets import targets
 from fairprice_r.r.rscript import run_rscript
 from fairprice_r.studies.lin import data as lin_data
 from fairprice_r.studies.lin import gam as lin_gam
-from fairprice_r.tariff.sample import draw
 from fairprice_r.tariff.spec import make_spec
 
 IN_R = """
@@ -28,7 +29,7 @@ cat(min(seconds(fit <- run()), seconds(run())), seconds(run(sp = fit$sp)), fit$g
 
 def run() -> list[Comparison]:
     spec = make_spec(lin_gam.SPEC)
-    training = draw(lin_data.split().train, spec).train
+    training = targets(checked_portfolio(lin_data.split().train, spec))["frequency"].training
     frame = training.rows.to_frame().with_columns(rate=training.rate, w=training.weight)
     # Levels go as their positions, so that R takes the same reference levels.
     factors = [name for name, dtype in frame.schema.items() if not dtype.is_numeric()]

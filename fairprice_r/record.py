@@ -32,7 +32,7 @@ class Record(BaseModel):
         # Cached properties share __dict__ with the fields, and must be neither copied nor pickled.
         return {name: getattr(self, name) for name in type(self).model_fields}
 
-    def but(self, **changes: Any) -> Self:
+    def replace(self, **changes: Any) -> Self:
         """A checked copy with some fields changed."""
         return type(self)(**self._values() | changes)
 

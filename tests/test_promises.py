@@ -15,12 +15,12 @@ from fairprice_r.cli import main
 from fairprice_r.data.columns import Column
 from fairprice_r.fairness import PREMIUMS
 from fairprice_r.fairness.repairing import RepairResult
+from fairprice_r.fitting.learners import load_spec
 from fairprice_r.models import LEARNERS
 from fairprice_r.models.learner import Learner
-from fairprice_r.models.search_space import Tuning
 from fairprice_r.scoring.model import AnyScorer
 from fairprice_r.scoring.summary import Summary
-from fairprice_r.tariff.learners import load_spec
+from fairprice_r.tariff.search_space import Tuning
 from fairprice_r.tariff.spec import Spec, Split
 from tests.support import worst_gap
 

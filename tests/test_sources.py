@@ -13,9 +13,9 @@ import pytest
 import rdata
 
 from fairprice_r.errors import FairpriceWarning, InputError
+from fairprice_r.files.casdatasets.catalogue import catalogue
+from fairprice_r.files.sources import list_datasets, load_dataset, read_source
 from fairprice_r.r import rscript
-from fairprice_r.sources.catalogue import catalogue
-from fairprice_r.sources.tables import list_datasets, load_dataset, read_source
 
 REAL_DATA = os.environ.get("FAIRPRICE_DATA")
 PACKAGE_FOLDER = rscript.package_folder

@@ -5,7 +5,6 @@ from functools import partial
 from fairprice_r import charts, metrics
 from fairprice_r.auditing.findings import Findings
 from fairprice_r.report.page import Part, Section
-from fairprice_r.tariff.learners import loss_power
 
 _FEATURES = 3
 
@@ -14,7 +13,7 @@ def part(findings: Findings, ranked: list[str]) -> Part:
     evidence, (first, other) = findings.evidence, findings.pair
     if evidence.actual is None:
         return Part("Accuracy", [], [evidence.standing])
-    rows, power = evidence.tested, loss_power(evidence.contents.spec)
+    rows, power = evidence.tested, evidence.contents.spec.deviance_power
     y, w, prices = (
         evidence.actual[rows],
         evidence.years[rows],

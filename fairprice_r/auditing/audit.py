@@ -22,7 +22,7 @@ from fairprice_r.errors import InputError, listing
 from fairprice_r.metrics import pooling
 from fairprice_r.metrics.inputs import FEW_ROWS
 from fairprice_r.report.page import Part, Report, Section
-from fairprice_r.tariff.imputation import ASSUMPTION
+from fairprice_r.tariff.contents import IMPUTATION_ASSUMPTION
 from fairprice_r.tariff.tariff import Tariff
 from fairprice_r.version import __version__
 
@@ -114,7 +114,7 @@ def _data(evidence: Evidence) -> Part:
     if evidence.is_pooled:
         note += f" The smallest groups are joined as {pooling.OTHER}."
     if imputed := evidence.contents.provenance.imputed_rows:
-        text.append(f"The fit imputed the group of {imputed:,} rows. {ASSUMPTION}")
+        text.append(f"The fit imputed the group of {imputed:,} rows. {IMPUTATION_ASSUMPTION}")
     if evidence.foreign:
         text.append(
             "Prices from another system are read as annual, and set against a benchmark model of "

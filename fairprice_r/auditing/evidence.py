@@ -8,17 +8,16 @@ from typing import Self
 import numpy as np
 import polars as pl
 
-from fairprice_r.data import cells, features
-from fairprice_r.data.frames import Frame, to_polars
-from fairprice_r.data.portfolio import read_years
+from fairprice_r.data import cells
+from fairprice_r.data.frames import Frame
 from fairprice_r.data.problems import find, numbered, refuse
-from fairprice_r.data.rows import Factor, Rows, to_series
+from fairprice_r.data.rows import Rows, to_series
 from fairprice_r.errors import InputError, counted, warn
+from fairprice_r.expression.factor import Factor
 from fairprice_r.metrics.pooling import FEWEST_ROWS, OTHER, pooled
 from fairprice_r.record import Floats
-from fairprice_r.tariff import outcomes, selection
-from fairprice_r.tariff.contents import Contents
-from fairprice_r.tariff.imputation import is_known
+from fairprice_r.tariff.contents import Contents, Provenance
+from fairprice_r.tariff.prepared import PreparedPortfolio, are_training_rows, prepare_as_fitted
 from fairprice_r.tariff.tariff import Tariff
 
 _REMEDY = "Correct these rows, or leave them out."
@@ -45,53 +44,40 @@ class Evidence:
     def read(
         cls, tariff: Tariff, data: Frame, claims: "Frame | None", given: Sequence[str]
     ) -> Self:
-        contents, frame = tariff._contents, to_polars(data)
-        spec, read, notes = contents.spec, len(frame), []
-        has_years = cells.has(frame, spec.exposure)
-        responses = [str(f.response) for f in spec.formulas][: -1 if spec.policy_id else None]
-        has_claims = has_years and all(cells.has(frame, name) for name in responses)
-        has_claims &= claims is not None or spec.policy_id is None
-        used = [f.source for f in contents.features] + [*given, *[spec.exposure] * has_years]
-        used += [*responses, *filter(None, [spec.policy_id])] * has_claims
-        frame = frame.with_columns(**cells.pick(frame, used, "the audit"))
-        joined = outcomes.join_claims(frame, spec, claims)[0] if has_claims else None
-        positions = np.arange(read)
-        if spec.filter:
-            positions = np.flatnonzero(selection.meets(spec.filter, frame, "filter"))
-            frame, joined = frame[positions], joined and joined.take(positions)
-            notes.append(f"The filter {spec.filter} leaves out {counted(read - len(frame))}.")
+        contents = tariff._contents
+        portfolio = prepare_as_fitted(data, contents, claims, given)
+        notes = _notes_on_reading(portfolio)
+        standing = _standing(portfolio, contents.provenance)
+        with numbered(portfolio.positions):
+            own_prices, kept = _priced(tariff, portfolio, notes)
+            foreign = _foreign(contents, portfolio.table, given)
+        has_test_rows = portfolio.held_out.any()
+        portfolio = portfolio.take(kept)
 
-        years, counts, total = np.ones(len(frame)), None, None
-        with numbered(positions):
-            if has_years:
-                years, problems = read_years(frame[spec.exposure], spec.exposure_unit)
-                refuse(problems, _REMEDY)
-            else:
-                notes.append(f"The data has no {spec.exposure}, so each policy counts as a year.")
-            if has_claims:
-                counts, amounts, problems = outcomes.read(frame, spec, joined)
-                refuse(problems, _REMEDY)
-                total = amounts.full if amounts else counts
-            held, standing = _standing(contents, frame, years, counts, total, read)
-            rows, prices, kept = _priced(tariff, frame, held, notes)
-            foreign = _foreign(contents, frame, given)
-
-        actual, tested = None if total is None else (total / years)[kept], held[kept]
-        tested = tested if held.any() else ~tested
+        tested = portfolio.held_out if has_test_rows else ~portfolio.held_out
+        actual = None if portfolio.outcomes is None else portfolio.observed / portfolio.years
         if actual is None or not actual[tested].any():
             actual = None
             standing = "The data has no claims to judge by, so accuracy is not measured."
-        frame, rows, years = frame.filter(kept), rows.take(kept), years[kept]
-        labels = tuple(contents.groups.labels)
-        group = pooled(Factor(contents.groups.of(rows), labels), years)
+        own_group = Factor(portfolio.membership.codes(), tuple(contents.groups.labels))
+        group = pooled(own_group, portfolio.years)
         if len(group.levels) < 2:
             raise InputError(
                 f"An audit compares two protected groups or more, of {FEWEST_ROWS} policies each "
-                f"at least, but the {counted(len(frame))} here hold fewer. Give more policies."
+                f"at least, but the {counted(len(portfolio))} here hold fewer. Give more policies."
             )
-        each = {name: price[kept] for name, price in (foreign | prices).items()}
         return cls(
-            tariff, frame, rows, years, actual, tested, group, each, [*foreign], standing, notes
+            tariff=tariff,
+            frame=portfolio.table,
+            rows=portfolio.rows,
+            years=portfolio.years,
+            actual=actual,
+            tested=tested,
+            group=group,
+            prices={name: price[kept] for name, price in (foreign | own_prices).items()},
+            foreign=list(foreign),
+            standing=standing,
+            notes=notes,
         )
 
     @property
@@ -137,61 +123,66 @@ class Evidence:
         return {n: p[rows] * (rates[rows] @ w / (p[rows] @ w)) for n, p in self.prices.items()}
 
 
-def _standing(
-    contents: Contents,
-    frame: pl.DataFrame,
-    years: Floats,
-    counts: Floats | None,
-    total: Floats | None,
-    read: int,
-) -> tuple[np.ndarray, str]:
-    """The rows that the fit held out, if this is its table, and that in words."""
-    facts, split, held = contents.provenance, contents.spec.split, np.zeros(len(frame), dtype=bool)
-    if counts is None or total is None:
-        return held, ""
-    test = held
-    if split and read == facts.rows_read:
-        test = selection.held_out(split, frame, counts)
-    found = [(~test).sum(), years[~test].sum(), total[~test].sum()]
-    if not np.allclose(found, [facts.training_rows, facts.years, facts.claims], rtol=1e-9):
-        return held, (
+def _notes_on_reading(portfolio: PreparedPortfolio) -> list[str]:
+    spec = portfolio.spec
+    notes = []
+    if spec.filter:
+        left_out = portfolio.rows_read - len(portfolio)
+        notes.append(f"The filter {spec.filter} leaves out {counted(left_out)}.")
+    if spec.exposure not in portfolio.table:
+        notes.append(f"The data has no {spec.exposure}, so each policy counts as a year.")
+    return notes
+
+
+def _standing(portfolio: PreparedPortfolio, provenance: Provenance) -> str:
+    """How these policies stand to the tariff's training rows, in words."""
+    if portfolio.outcomes is None:
+        return ""
+    held_out = int(portfolio.held_out.sum())
+    if held_out:
+        return f"Accuracy is judged on the {counted(held_out)} held out of the fit."
+    if not are_training_rows(portfolio, provenance):
+        return (
             "This is not the table that the model was fitted on. A tariff keeps no rows, so it "
             "cannot tell whether some are its own training rows, which would flatter it."
         )
-    if test.any():
-        return test, f"Accuracy is judged on the {counted(int(test.sum()))} held out of the fit."
-    return held, (
+    return (
         "The model is judged on its own training rows, which flatters its accuracy. For a fair "
         "test, hold rows out with a split in the spec."
     )
 
 
 def _priced(
-    tariff: Tariff, frame: pl.DataFrame, held: np.ndarray, notes: list[str]
-) -> tuple[Rows, dict[str, Floats], np.ndarray]:
-    """The features, the premiums, and which rows have both and a group."""
-    contents = tariff._contents
-    rows, problems = features.prepare(contents.features, frame, "the audit")
-    batch, sources = tariff._pricer(tariff.premiums).price(frame), contents.spec.protected
-    excused = held.copy()  # The fit, too, let held-out rows with a new level pass.
-    for problem in problems:
-        if problem.fault == "is missing" and problem.column in map(contents.spec.source, sources):
-            excused[problem.positions] = True
-    refuse([p for p in batch.problems or problems if not excused[p.positions].all()], _REMEDY)
-    known = is_known(rows, sources) & (contents.groups.of(rows) >= 0)
-    kept = known & batch.good
-    for problem in problems:
-        kept[problem.positions] = False
-    for why, count in (
-        ("whose group is not known", (~known).sum()),
-        ("that the tariff cannot price", (known & ~kept).sum()),
-    ):
+    tariff: Tariff, portfolio: PreparedPortfolio, notes: list[str]
+) -> tuple[dict[str, Floats], np.ndarray]:
+    """The premiums, and which rows have them all and a group."""
+    recorded = portfolio.is_group_recorded
+    readable = recorded & portfolio.is_readable
+    positions = np.flatnonzero(readable)
+    batch = tariff._pricer(tariff.premiums).price_rows(portfolio.rows.take(readable), [])
+    # The fit, too, let held-out rows with a new level pass.
+    problems = [problem.within(positions) for problem in batch.problems]
+    refuse([p for p in problems if not portfolio.held_out[p.positions].all()], _REMEDY)
+
+    kept = np.zeros(len(portfolio), dtype=bool)
+    kept[positions[batch.good]] = True
+    in_a_group = recorded & (portfolio.membership.codes() >= 0)
+    left_out = {
+        "whose group is not known": (~in_a_group).sum(),
+        "that the tariff cannot price": (in_a_group & ~kept).sum(),
+    }
+    for reason, count in left_out.items():
         if count:
-            notes.append(f"The audit leaves out {counted(int(count))} {why}.")
+            notes.append(f"The audit leaves out {counted(int(count))} {reason}.")
             warn(notes[-1])
-    if beyond := batch.extrapolated.size:
-        notes.append(f"{counted(beyond)} lie beyond the training range.")
-    return rows, batch.prices, kept
+    if batch.extrapolated.size:
+        notes.append(f"{counted(batch.extrapolated.size)} lie beyond the training range.")
+
+    prices = {}
+    for name, price in batch.prices.items():
+        prices[name] = np.full(len(portfolio), np.nan)
+        prices[name][positions] = price
+    return prices, kept & in_a_group
 
 
 def _foreign(contents: Contents, frame: pl.DataFrame, columns: Sequence[str]) -> dict[str, Floats]:

@@ -7,7 +7,6 @@ from fairprice_r.auditing.effects import LEAST_DIRECT, LEAST_PROXY
 from fairprice_r.auditing.findings import RESAMPLES, UNBOUNDED, Findings
 from fairprice_r.auditing.summary import ANSWERS
 from fairprice_r.report.page import Part, Section
-from fairprice_r.tariff.learners import loss_power
 
 
 def part(findings: Findings) -> Part:
@@ -81,7 +80,7 @@ def _points(findings: Findings) -> int:
 def _trade_off(findings: Findings) -> Section:
     evidence, ratios = findings.evidence, findings.tables["ratio"]
     assert evidence.actual is not None
-    rows, power = evidence.tested, loss_power(evidence.contents.spec)
+    rows, power = evidence.tested, evidence.contents.spec.deviance_power
     prices, w = evidence.at_total_of(evidence.actual, rows), evidence.years[rows]
     losses = metrics.accuracy(evidence.actual[rows], prices, weights=w, power=power)
     table = ratios.select("premium", "numerator", "denominator", "ratio").with_columns(

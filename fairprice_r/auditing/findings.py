@@ -14,8 +14,7 @@ from fairprice_r.auditing.mixing import departure
 from fairprice_r.fairness import PREMIUMS
 from fairprice_r.metrics import pooling
 from fairprice_r.record import Floats
-from fairprice_r.scoring.deviance import rise, unit_deviance
-from fairprice_r.tariff.learners import loss_power
+from fairprice_r.stats.deviance import rise, unit_deviance
 
 RESAMPLES = 100
 UNBOUNDED = "proxy_discrimination_unbounded"
@@ -134,7 +133,7 @@ class Findings:
         evidence = self.evidence
         if evidence.actual is None:
             return None
-        rows, power = evidence.tested, loss_power(evidence.contents.spec)
+        rows, power = evidence.tested, evidence.contents.spec.deviance_power
         prices, w = evidence.at_total_of(evidence.actual, rows), evidence.years[rows]
         y, old = evidence.actual[rows], prices[before]
         change, error = rise(y, old, prices[after], w, power)

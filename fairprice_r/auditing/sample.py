@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from fairprice_r.auditing.evidence import Evidence
-from fairprice_r.data.rows import Factor
+from fairprice_r.expression.factor import Factor
 from fairprice_r.record import Floats
 
 _MOST_ROWS = 50_000

@@ -17,12 +17,12 @@ from fairprice_r.data import fingerprint
 from fairprice_r.errors import FailedCheck, InputError, counted, warn
 from fairprice_r.fairness import PREMIUMS
 from fairprice_r.files import inputs
+from fairprice_r.files import sources as sources
 from fairprice_r.files.chunk import Chunk
 from fairprice_r.files.formats import READABLE, STANDARD, extension
 from fairprice_r.files.inputs import File
 from fairprice_r.files.streaming import Piece, Stream
 from fairprice_r.files.writing import atomic, check_output
-from fairprice_r.sources import tables as sources
 from fairprice_r.tariff.tariff import Tariff
 from fairprice_r.version import __version__
 

@@ -17,6 +17,7 @@ from fairprice_r.cli import (
     reproduce,
     show,
 )
+from fairprice_r.cli.flags import in_flags
 from fairprice_r.errors import FailedCheck, FairpriceError
 from fairprice_r.version import __version__
 
@@ -32,13 +33,17 @@ class _Commands(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         from fairprice_r.cli.console import reporting
 
+        def worded(message: object) -> str:
+            running = self.commands.get(ctx.invoked_subcommand or "")
+            return in_flags(str(message), running, self.commands.values())
+
         try:
-            with reporting():
+            with reporting(worded):
                 return super().invoke(ctx)
         except FailedCheck as error:
-            raise click.ClickException(str(error)) from None
+            raise click.ClickException(worded(error)) from None
         except FairpriceError as error:
-            raise _Refusal(str(error)) from None
+            raise _Refusal(worded(error)) from None
         except MemoryError:
             raise _Refusal(
                 "The job ran out of memory. Use fewer rows or a smaller model."

@@ -44,8 +44,8 @@ def command(
     from fairprice_r.auditing.thresholds import Threshold
     from fairprice_r.cli import console, tariffs
     from fairprice_r.files.writing import check_output
+    from fairprice_r.fitting.fit import fit_spec
     from fairprice_r.report.page import check_name
-    from fairprice_r.tariff.fitting import fit_spec
     from fairprice_r.tariff.tariff import Tariff
 
     path, job = (Path(first), job) if job.data else (None, replace(job, data=first))

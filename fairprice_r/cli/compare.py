@@ -34,8 +34,8 @@ def command(
     """Fit several specs on one split, and compare them on the held-out rows."""
     from fairprice_r.cli import console
     from fairprice_r.files.writing import check_output, write_table
+    from fairprice_r.fitting.learners import load_spec
     from fairprice_r.metrics.comparison import compare
-    from fairprice_r.tariff.learners import load_spec
 
     job = options.Job(data, claims, None, {}, reader)
     if out:

@@ -4,7 +4,7 @@ import json
 import math
 import sys
 import warnings
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
@@ -81,7 +81,7 @@ def print_table(title: str, frame: "pl.DataFrame", percent: Collection[str] = ()
 
 
 @contextmanager
-def reporting() -> Iterator[None]:
+def reporting(worded: Callable[[object], str]) -> Iterator[None]:
     """Show progress as bars on a terminal and as lines in a log, and each warning once."""
     console = _console(stderr=True)
     label = TextColumn("{task.description}", markup=False)
@@ -107,7 +107,7 @@ def reporting() -> Iterator[None]:
     def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
         if str(message) not in told:
             told.add(str(message))
-            console.print(f"Warning: {message}", style="yellow", soft_wrap=True)
+            console.print(f"Warning: {worded(message)}", style="yellow", soft_wrap=True)
 
     with warnings.catch_warnings(), progress.shown_by(display):
         warnings.simplefilter("always", FairpriceWarning)

@@ -14,8 +14,8 @@ def command(name: str | None, out: Path | None, as_json: bool) -> None:
     import polars as pl
 
     from fairprice_r.cli import console
+    from fairprice_r.files.sources import list_datasets, load_dataset
     from fairprice_r.files.writing import check_output, write_table
-    from fairprice_r.sources.tables import list_datasets, load_dataset
 
     if name is None:
         if out:

@@ -13,7 +13,7 @@ def command(job: options.Job, out: Path, as_json: bool) -> None:
     """Fit a portfolio and save a tariff."""
     from fairprice_r.cli import console, tariffs
     from fairprice_r.files.writing import check_output
-    from fairprice_r.tariff.fitting import fit_spec
+    from fairprice_r.fitting.fit import fit_spec
 
     job.check()
     check_output(out, inputs=job.inputs)

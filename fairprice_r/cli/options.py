@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from fairprice_r.errors import InputError, listing
-from fairprice_r.models import LEARNERS
 
 if TYPE_CHECKING:
     from fairprice_r.tariff.spec import Spec
@@ -72,6 +71,16 @@ def _pairs(ctx: click.Context, option: click.Parameter, given: tuple[str, ...]) 
     return params
 
 
+class _ModelOption(click.Option):
+    """Lists the learners only when its help is shown, so that pricing imports none of them."""
+
+    def get_help_record(self, ctx: click.Context) -> tuple[str, str]:
+        from fairprice_r.models import LEARNERS
+
+        usage, text = super().get_help_record(ctx) or ("", "")
+        return usage, f"One of: {listing(LEARNERS, 20)}. {text}"
+
+
 _MANY: dict[str, Any] = {"multiple": True}
 # Each spec setting that has a flag: the flag, its help, and what else click needs.
 _FITTING: dict[str, tuple[str, str, dict[str, Any]]] = {
@@ -84,7 +93,7 @@ _FITTING: dict[str, tuple[str, str, dict[str, Any]]] = {
         _MANY | {"metavar": "COL"},
     ),
     "filter": ("--filter", "Fit on the rows that meet a condition, as in R.", {"metavar": "C"}),
-    "model": ("--model", f"One of: {listing(LEARNERS, 20)}. Default: gam.", {"metavar": "NAME"}),
+    "model": ("--model", "Default: gam.", {"metavar": "NAME", "cls": _ModelOption}),
     "params": (
         "--param",
         "A parameter of the model, such as family=poisson. Repeat for more.",
@@ -175,7 +184,7 @@ class Job:
 
     def check(self) -> None:
         """Refuse bad settings before any data is read."""
-        from fairprice_r.tariff.learners import load_spec
+        from fairprice_r.fitting.learners import load_spec
 
         if absent := [
             f"--{n}" for n in ("formula", "exposure", "protected") if n not in self.settings
@@ -192,7 +201,7 @@ class Job:
             columns: Any other columns that will be read.
         """
         from fairprice_r.data.problems import located
-        from fairprice_r.sources.tables import read_source
+        from fairprice_r.files.sources import read_source
         from fairprice_r.tariff.roles import Roles, frames
         from fairprice_r.tariff.spec import make_spec
 

@@ -69,8 +69,8 @@ def command(
     from fairprice_r.fairness.repairing import repair
     from fairprice_r.files.formats import is_text
     from fairprice_r.files.inputs import files
+    from fairprice_r.files.sources import read_source
     from fairprice_r.files.writing import check_output, staged
-    from fairprice_r.sources.tables import read_source
 
     check_output(out, inputs=[file.path for file in files(data)], table=True)
     source = read_source(data, [*protected, *features], **reader)

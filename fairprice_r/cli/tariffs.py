@@ -6,7 +6,7 @@ import polars as pl
 
 from fairprice_r.cli.console import format_cell, print_table, say
 from fairprice_r.fairness import PREMIUMS
-from fairprice_r.tariff.imputation import ASSUMPTION
+from fairprice_r.tariff.contents import IMPUTATION_ASSUMPTION
 from fairprice_r.tariff.tariff import Tariff
 
 if TYPE_CHECKING:
@@ -29,7 +29,7 @@ def print_results(tariff: Tariff) -> None:
         f"{facts['years']:,.0f} years of exposure, {format_cell(facts['claims'])} in claims."
     )
     if facts["imputed_rows"]:
-        say(f"The group of {facts['imputed_rows']:,} rows was imputed. {ASSUMPTION}")
+        say(f"The group of {facts['imputed_rows']:,} rows was imputed. {IMPUTATION_ASSUMPTION}")
     for part, summary in tariff._contents.summaries["best_estimate"].items():
         if summary.tuned:
             chosen = ", ".join(f"{name}={value}" for name, value in summary.tuned.items())

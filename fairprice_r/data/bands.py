@@ -4,7 +4,7 @@ from typing import Self
 
 import numpy as np
 
-from fairprice_r.data.rows import Factor
+from fairprice_r.expression.factor import Factor
 from fairprice_r.record import FloatArray, Floats, Integers, Record
 
 

@@ -8,15 +8,15 @@ from decimal import Decimal
 import numpy as np
 import polars as pl
 
-from fairprice_r.data import labels
 from fairprice_r.data.frames import Frame, column_names, to_polars
-from fairprice_r.data.labels import fold as fold
-from fairprice_r.data.labels import label
-from fairprice_r.data.labels import loose as loose
 from fairprice_r.data.numerals import MISSING_WORDS
 from fairprice_r.data.problems import Problem, find
 from fairprice_r.data.storage import plain
 from fairprice_r.errors import InputError, listing, suggestion
+from fairprice_r.expression import labels
+from fairprice_r.expression.labels import fold as fold
+from fairprice_r.expression.labels import label
+from fairprice_r.expression.labels import loose as loose
 from fairprice_r.record import Floats, Integers
 
 _NO_NUMBER = ["", *(word.casefold() for word in MISSING_WORDS)]

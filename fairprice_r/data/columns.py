@@ -1,13 +1,17 @@
 """How a user says that a column is to be prepared."""
 
+from functools import cached_property
 from itertools import pairwise
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, cast
 
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
-from fairprice_r.data.decimals import widened
-from fairprice_r.data.labels import label
+from fairprice_r.decimals import widened
+from fairprice_r.expression.evaluation import evaluate_tree
+from fairprice_r.expression.factor import Factor, Values
+from fairprice_r.expression.labels import label
+from fairprice_r.expression.syntax import Call, Constant, Name, Node
 from fairprice_r.record import Floats, Integers, Record
 
 
@@ -55,10 +59,45 @@ class Column(Record):
     def reads_numbers(self) -> bool:
         return bool(self.log or self.bands) or self.floor is not None or self.cap is not None
 
+    def expression(self, source: str) -> Node:
+        """The steps that read numbers, as a tree of R's language.
+
+        >>> from fairprice_r.expression.syntax import deparse
+        >>> deparse(Column(floor=1, cap=50, log=True).expression("Power"))
+        'log(pmin(pmax(Power, 1), 50))'
+        """
+        node = self._clipping(source)
+        if self.log:
+            return Call("log", (node,))
+        if self.bands:
+            options: dict[str, Node] = {
+                "breaks": Call("c", tuple(map(Constant, self.bands))),
+                "labels": Call("c", tuple(map(Constant, self.band_labels()))),
+                "right": Constant(self.closed == "right"),
+                "include.lowest": Constant(True),
+            }
+            return Call("cut", (node,), tuple(options.items()))
+        return node
+
+    def _clipping(self, source: str) -> Node:
+        node: Node = Name(source)
+        if self.floor is not None:
+            node = Call("pmax", (node, Constant(self.floor)))
+        if self.cap is not None:
+            node = Call("pmin", (node, Constant(self.cap)))
+        return node
+
+    @cached_property
+    def _tree(self) -> Node:
+        return self.expression("x")
+
+    def apply(self, values: Floats) -> Values:
+        """The numbers after these steps: still numbers, or bands."""
+        return evaluate_tree(self._tree, {"x": values})
+
     def clip(self, values: Floats) -> Floats:
-        if self.floor is None and self.cap is None:
-            return values
-        return np.clip(values, self.floor, self.cap)
+        """The numbers after the floor and the cap alone."""
+        return cast(Floats, evaluate_tree(self._clipping("x"), {"x": values}))
 
     def band_labels(self) -> list[str]:
         """The labels of R's `cut(include.lowest = TRUE)`.
@@ -74,10 +113,5 @@ class Column(Record):
         ]
 
     def band_codes(self, values: Floats) -> Integers:
-        """Each value's band; -1 outside them all."""
-        edges: Any = self.bands
-        codes = np.zeros(len(values), dtype=np.intp)
-        for edge in edges[1:-1]:
-            codes += values > edge if self.closed == "right" else values >= edge
-        inside = (values >= edges[0]) & (values <= edges[-1])
-        return codes if inside.all() else np.where(inside, codes, -1)
+        """Each raw value's band; -1 outside them all."""
+        return cast(Factor, self.apply(values)).codes

@@ -6,9 +6,9 @@ import numpy as np
 import polars as pl
 
 from fairprice_r.data import cells, numerals
-from fairprice_r.data.labels import twin_codes
 from fairprice_r.data.problems import find, refuse
 from fairprice_r.errors import listing, warn
+from fairprice_r.expression.labels import twin_codes
 
 _WITH_CURRENCY = r"^\s*(?:[-+]?[$€£]\s*[-+]?[\d.,\s]+|[-+]?[\d.,\s]+[%$€£])\s*$"
 _WITH_UNIT = r"^[-+]?\d[\d.,\s]*([\p{L}%$€£°][\p{L}/.²³]*3?)$"

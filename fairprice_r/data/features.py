@@ -10,18 +10,20 @@ import numpy as np
 import polars as pl
 from pydantic import Field
 
-from fairprice_r.data import cells, disguises, labels
+from fairprice_r.data import cells, disguises
 from fairprice_r.data.columns import Column
-from fairprice_r.data.decimals import is_widened
 from fairprice_r.data.disguises import holds_numbers as holds_numbers
-from fairprice_r.data.frames import Frame, label
+from fairprice_r.data.frames import Frame
 from fairprice_r.data.problems import Problem, find, refuse
-from fairprice_r.data.rows import Factor, Rows, Values
+from fairprice_r.data.rows import Rows
 from fairprice_r.data.storage import plain
+from fairprice_r.decimals import is_widened
 from fairprice_r.errors import InputError, listing
+from fairprice_r.expression import labels
+from fairprice_r.expression.factor import Factor, Values
+from fairprice_r.expression.labels import label
+from fairprice_r.expression.variables import Kind
 from fairprice_r.record import Record
-
-Kind: TypeAlias = Literal["number", "category"]
 
 
 class _Feature(Record):
@@ -44,11 +46,11 @@ class Number(_Feature):
             series = series.cast(pl.Float64)
         series = plain(series)
         values, problems = cells.read_numbers(self.source, series)
-        values = self.steps.clip(values)
-        if self.steps.log:
-            problems += find(self.source, "must be above 0 to take its log", values <= 0, series)
-            values = np.log(np.where(values > 0, values, np.nan))
-        return values, problems
+        if not self.steps.log:
+            return self.steps.apply(values), problems
+        has_no_log = self.steps.clip(values) <= 0
+        problems += find(self.source, "must be above 0 to take its log", has_no_log, series)
+        return self.steps.apply(np.where(has_no_log, np.nan, values)), problems
 
     @cached_property
     def _was_fitted_on_widened_floats(self) -> bool:
@@ -147,7 +149,7 @@ def narrow(learnt: Iterable[Feature], frame: pl.DataFrame) -> list[Feature]:
     learnt = list(learnt)
     rows, _ = prepare(learnt, frame, "the model")
     return [
-        feature.but(levels=rows.factor(feature.name).observed().levels)
+        feature.replace(levels=rows.factor(feature.name).observed().levels)
         if isinstance(feature, Category)
         else _learn(feature.name, frame[feature.source], feature.steps, "number")
         for feature in learnt

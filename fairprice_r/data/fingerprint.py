@@ -6,7 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from fairprice_r.data.rows import Factor, Rows
+from fairprice_r.data.rows import Rows
+from fairprice_r.expression.factor import Factor
 
 
 def of_arrays(rows: Rows, arrays: Iterable[np.ndarray]) -> str:

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 import polars as pl
 
-from fairprice_r.data.labels import label as label
 from fairprice_r.data.names import made_distinct
 from fairprice_r.errors import InputError
+from fairprice_r.expression.labels import label as label
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -9,9 +9,9 @@ import polars as pl
 import pyarrow as pa
 
 from fairprice_r.data import ordered
-from fairprice_r.data.decimals import as_seen, widened
-from fairprice_r.data.labels import label
 from fairprice_r.data.storage import is_utf8
+from fairprice_r.decimals import as_seen, widened
+from fairprice_r.expression.labels import label
 
 _NO_POLARS_TYPE = (
     TypeError,

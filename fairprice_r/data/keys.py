@@ -4,8 +4,8 @@ import numpy as np
 import polars as pl
 
 from fairprice_r.data import cells, storage
-from fairprice_r.data.labels import as_code, label, loose
 from fairprice_r.errors import InputError, warn
+from fairprice_r.expression.labels import as_code, label, loose
 
 # From here on, a float skips whole numbers.
 _EXACT_BELOW: dict[type, int] = {pl.Float16: 2**11, pl.Float32: 2**24, pl.Float64: 2**53}

@@ -9,8 +9,9 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 import polars as pl
 
-from fairprice_r.data.frames import Frame, is_pandas, label
+from fairprice_r.data.frames import Frame, is_pandas
 from fairprice_r.errors import InputError, counted, listing
+from fairprice_r.expression.labels import label
 from fairprice_r.record import Integers
 
 Table: TypeAlias = Literal["data", "claims"]

@@ -1,11 +1,16 @@
 """How a protected column is read: as groups or as a number, and what in it means "not known"."""
 
+from collections.abc import Sequence
+
+import numpy as np
 import polars as pl
 
 from fairprice_r.data import cells, disguises
 from fairprice_r.data.columns import Column
-from fairprice_r.data.features import Kind
+from fairprice_r.data.rows import Rows
 from fairprice_r.data.storage import plain
+from fairprice_r.expression.factor import Factor
+from fairprice_r.expression.variables import Kind
 
 # Up to this many distinct numbers are taken for the codes of groups.
 MOST_CODES = 12
@@ -32,4 +37,13 @@ def without_unknowns(steps: Column, series: pl.Series) -> Column:
     placed = {cells.loose(text) for text in (*(steps.levels or ()), *steps.merge, *steps.missing)}
     texts = sorted(series.drop_nulls().unique().cast(pl.String))
     found = [text for text in texts if cells.loose(text) in _UNKNOWN - placed]
-    return steps.but(missing=(*steps.missing, *found))
+    return steps.replace(missing=(*steps.missing, *found))
+
+
+def is_known(rows: Rows, columns: Sequence[str]) -> np.ndarray:
+    """Which rows have a value in every one of these columns."""
+    known = np.ones(rows.size, dtype=bool)
+    for column in columns:
+        values = rows[column]
+        known &= values.codes >= 0 if isinstance(values, Factor) else ~np.isnan(values)
+    return known

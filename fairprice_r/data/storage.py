@@ -3,7 +3,7 @@
 import numpy as np
 import polars as pl
 
-from fairprice_r.data.decimals import as_seen
+from fairprice_r.decimals import as_seen
 from fairprice_r.errors import InputError
 
 _TICKS_PER_DAY = {"ms": 86_400e3, "us": 86_400e6, "ns": 86_400e9}

@@ -8,7 +8,8 @@ import numpy as np
 import polars as pl
 
 from fairprice_r.data.features import Feature, Number
-from fairprice_r.data.rows import Factor, Rows, Values
+from fairprice_r.data.rows import Rows
+from fairprice_r.expression.factor import Factor, Values
 from fairprice_r.record import Floats, Integers
 from fairprice_r.tariff.contents import Contents
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from fairprice_r.data.rows import Rows
 from fairprice_r.explain.axes import Axis
-from fairprice_r.formula.values import numbers
-from fairprice_r.formula.variables import columns_of
+from fairprice_r.expression.evaluation import numbers
+from fairprice_r.expression.variables import columns_of
 from fairprice_r.record import Floats
 from fairprice_r.scoring.additive import Term
 from fairprice_r.scoring.tables import TableTerm

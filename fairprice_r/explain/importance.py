@@ -11,8 +11,7 @@ from fairprice_r.data.frames import Frame
 from fairprice_r.errors import InputError
 from fairprice_r.explain.probe import Probe, whole
 from fairprice_r.metrics import inputs
-from fairprice_r.scoring.deviance import unit_deviance
-from fairprice_r.tariff.learners import loss_power
+from fairprice_r.stats.deviance import unit_deviance
 from fairprice_r.tariff.tariff import Tariff
 
 
@@ -49,7 +48,7 @@ def permutation_importance(
 
     `actual` is each policy's annual rate. Correlated features can hide each other.
     """
-    probe, power = Probe(tariff, premium), loss_power(tariff._contents.spec)
+    probe, power = Probe(tariff, premium), tariff._contents.spec.deviance_power
     drawn, random = probe.draw(data, weights, rows, seed), np.random.default_rng(seed)
     observed = inputs.numbers("actual", actual, len(data))
     inputs.require("actual", "must not be negative", observed >= 0)

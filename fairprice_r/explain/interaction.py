@@ -9,8 +9,9 @@ import polars as pl
 
 from fairprice_r.data.forks import guarded
 from fairprice_r.data.frames import Frame
-from fairprice_r.data.rows import Factor, Rows
+from fairprice_r.data.rows import Rows
 from fairprice_r.explain.probe import Probe, Scale
+from fairprice_r.expression.factor import Factor
 from fairprice_r.record import Floats
 from fairprice_r.tariff.tariff import Tariff
 

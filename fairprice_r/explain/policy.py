@@ -8,11 +8,12 @@ import numpy as np
 import polars as pl
 
 from fairprice_r.data.forks import guarded
-from fairprice_r.data.frames import label
-from fairprice_r.data.rows import Factor, Rows, Values
+from fairprice_r.data.rows import Rows
 from fairprice_r.errors import InputError
 from fairprice_r.explain.axes import base_axes, grid
 from fairprice_r.explain.probe import Probe
+from fairprice_r.expression.factor import Factor, Values
+from fairprice_r.expression.labels import label
 from fairprice_r.tariff.tariff import Tariff
 
 _MOST_ORDERS = 720

@@ -11,8 +11,9 @@ from fairprice_r.data import features as preparation
 from fairprice_r.data.features import Feature
 from fairprice_r.data.frames import Frame
 from fairprice_r.data.problems import refuse, rows_of
-from fairprice_r.data.rows import Rows, Values
+from fairprice_r.data.rows import Rows
 from fairprice_r.errors import InputError, listing, suggestion
+from fairprice_r.expression.factor import Values
 from fairprice_r.metrics import inputs
 from fairprice_r.record import Floats, Integers
 from fairprice_r.tariff.tariff import Tariff

@@ -4,7 +4,7 @@ from typing import Literal, Self
 
 from fairprice_r.data.problems import Problem
 from fairprice_r.data.rows import Rows
-from fairprice_r.fairness.premium import Models, Premium, Setting, mixed
+from fairprice_r.fairness.premium import LearningContext, Models, Premium, mixed
 from fairprice_r.fairness.transport import Transport
 from fairprice_r.record import Floats
 from fairprice_r.scoring.classifier import Classifier
@@ -25,12 +25,11 @@ class AnalyticalUnaware(_Conditional):
     name: Literal["analytical_unaware"] = "analytical_unaware"
 
     @classmethod
-    def learn(cls, setting: Setting) -> Self:
-        setting.fit(cls.model, setting.rows)
-        return cls(classifier=setting.classifier())
+    def learn(cls, context: LearningContext) -> Self:
+        return cls(classifier=context.classifier())
 
     def unbalanced(self, rows: Rows, models: Models) -> Floats:
-        return mixed(models.by_group(rows), self.classifier.chances(rows))
+        return mixed(models.by_group(rows), self.classifier.propensities(rows))
 
 
 class Hyperaware(_Conditional):
@@ -39,9 +38,8 @@ class Hyperaware(_Conditional):
     transport: Transport
 
     @classmethod
-    def learn(cls, setting: Setting) -> Self:
-        setting.fit(cls.model, setting.rows)
-        return cls(classifier=setting.classifier(), transport=Transport.learn(setting))
+    def learn(cls, context: LearningContext) -> Self:
+        return cls(classifier=context.classifier(), transport=Transport.learn(context))
 
     def unbalanced(self, rows: Rows, models: Models) -> Floats:
-        return mixed(models.by_group(rows, self.transport.move), self.classifier.chances(rows))
+        return mixed(models.by_group(rows, self.transport.move), self.classifier.propensities(rows))

@@ -5,7 +5,7 @@ from typing import Literal, Self
 import numpy as np
 
 from fairprice_r.data.rows import Rows
-from fairprice_r.fairness.premium import Models, Premium, Setting
+from fairprice_r.fairness.premium import LearningContext, Models, Premium
 from fairprice_r.fairness.transport import Transport
 from fairprice_r.record import Floats
 
@@ -17,9 +17,8 @@ class Corrective(Premium):
     transport: Transport
 
     @classmethod
-    def learn(cls, setting: Setting) -> Self:
-        setting.fit(cls.model, setting.rows)
-        return cls(transport=Transport.learn(setting))
+    def learn(cls, context: LearningContext) -> Self:
+        return cls(transport=Transport.learn(context))
 
     def unbalanced(self, rows: Rows, models: Models) -> Floats:
         rates, group = models[self.model].rate(rows), models.groups.of(rows)

@@ -4,8 +4,9 @@ from typing import Literal, Self
 
 import numpy as np
 
-from fairprice_r.data.rows import Rows, Values
+from fairprice_r.data.rows import Rows
 from fairprice_r.errors import InputError
+from fairprice_r.expression.factor import Values
 from fairprice_r.fairness.scale import Scale
 from fairprice_r.record import FloatArray, Integers, Record
 

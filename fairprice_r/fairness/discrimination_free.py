@@ -6,7 +6,7 @@ import numpy as np
 
 from fairprice_r.data.rows import Rows
 from fairprice_r.errors import InputError
-from fairprice_r.fairness.premium import Mixture, Models, Setting, mixed
+from fairprice_r.fairness.premium import LearningContext, Mixture, Models, mixed
 from fairprice_r.record import Floats
 
 
@@ -17,11 +17,11 @@ class DiscriminationFree(Mixture):
     def unbalanced(self, rows: Rows, models: Models) -> Floats:
         return mixed(models.by_group(rows), self.shares)
 
-    def balanced(self, setting: Setting) -> Self:
-        if setting.options.balance != "tilt":
-            return super().balanced(setting)
-        totals = setting.models.by_group(setting.rows) @ setting.years
-        return self.but(shares=tilt(self.shares, totals, setting.total))
+    def balanced(self, context: LearningContext) -> Self:
+        if context.options.balance != "tilt":
+            return super().balanced(context)
+        totals = context.models.by_group(context.rows) @ context.years
+        return self.replace(shares=tilt(self.shares, totals, context.observed_total))
 
 
 def tilt(shares: Floats, totals: Floats, target: float) -> Floats:

@@ -3,7 +3,7 @@
 from typing import Literal, Self
 
 from fairprice_r.data.rows import Rows
-from fairprice_r.fairness.premium import Models, Premium, Setting
+from fairprice_r.fairness.premium import LearningContext, Models, Premium
 from fairprice_r.record import Floats
 
 
@@ -11,7 +11,7 @@ class _Fitted(Premium):
     def unbalanced(self, rows: Rows, models: Models) -> Floats:
         return models[self.model].rate(rows)
 
-    def balanced(self, setting: Setting) -> Self:
+    def balanced(self, context: LearningContext) -> Self:
         """These stay exactly as their library fitted them."""
         return self
 

@@ -9,9 +9,11 @@ import polars as pl
 from pydantic import Field, model_validator
 
 from fairprice_r.data.bands import Bands
+from fairprice_r.data.membership import Membership
 from fairprice_r.data.problems import Problem, find
-from fairprice_r.data.rows import Factor, Rows, Values, to_series
+from fairprice_r.data.rows import Rows, to_series
 from fairprice_r.errors import InputError, listing
+from fairprice_r.expression.factor import Factor, Values
 from fairprice_r.record import Floats, Integers, Record
 from fairprice_r.scoring.scorer import Variants
 
@@ -68,7 +70,9 @@ class Groups(Record):
             )
         levels = {column: factor.levels for column, factor in factors.items()}
         groups = cls(levels=levels, members=tuple(members), bands=bands)
-        return groups.but(slices=_slices(groups.of(rows), numbers, weights)) if bands else groups
+        return (
+            groups.replace(slices=_slices(groups.of(rows), numbers, weights)) if bands else groups
+        )
 
     @property
     def columns(self) -> frozenset[str]:
@@ -103,6 +107,10 @@ class Groups(Record):
         for group, member in enumerate(self.members):
             groups[np.all([c == m for c, m in zip(codes, member, strict=True)], axis=0)] = group
         return groups
+
+    def membership(self, rows: Rows) -> Membership:
+        """Each row's weight in each group: 1 in its own, and 0 in the others."""
+        return Membership.of_codes(self.of(rows), len(self.members))
 
     def strangers(self, rows: Rows) -> list[Problem]:
         """The rows that are in no group."""

@@ -5,7 +5,7 @@ from typing import Literal, Self
 import numpy as np
 
 from fairprice_r.data.rows import Rows
-from fairprice_r.fairness.premium import Mixture, Models, Setting, mixed
+from fairprice_r.fairness.premium import LearningContext, Mixture, Models, mixed
 from fairprice_r.record import Floats
 
 
@@ -16,7 +16,7 @@ class NoProtectedEffect(Mixture):
     def unbalanced(self, rows: Rows, models: Models) -> Floats:
         return np.exp(mixed(models.by_group(rows, lambda rates, _: np.log(rates)), self.shares))
 
-    def balanced(self, setting: Setting) -> Self:
+    def balanced(self, context: LearningContext) -> Self:
         """The rescaling is part of its definition."""
-        collected = self.unbalanced(setting.rows, setting.models) @ setting.years
-        return self.but(scale=setting.total / collected)
+        collected = self.unbalanced(context.rows, context.models) @ context.years
+        return self.replace(scale=context.observed_total / collected)

@@ -9,12 +9,13 @@ import numpy as np
 from pydantic import BeforeValidator, Field
 
 from fairprice_r.data.features import Feature
+from fairprice_r.data.membership import Membership
 from fairprice_r.data.problems import Problem
 from fairprice_r.data.rows import Rows
 from fairprice_r.errors import InputError, warn
 from fairprice_r.fairness.groups import Groups
 from fairprice_r.fairness.repairs import Method
-from fairprice_r.record import FloatArray, Floats, Integers, Record
+from fairprice_r.record import FloatArray, Floats, Record
 from fairprice_r.scoring.classifier import Classifier
 from fairprice_r.scoring.model import Model
 
@@ -66,32 +67,33 @@ def mixed(rates: Floats, shares: Floats) -> Floats:
 
 
 @dataclass(frozen=True)
-class Setting:
-    """The training portfolio, and the models fitted on it so far."""
+class LearningContext:
+    """What a premium may learn from: the training portfolio, and the models fitted on it."""
 
     features: Mapping[str, Feature]
     rows: Rows
     years: Floats
-    total: float
+    membership: Membership
+    observed_total: float
     """What the premiums should add up to over these rows: the observed claims."""
     options: Options
     models: Models
-    fit: Callable[[str, Rows], None]
-    """Adds a model to `models` unless it is there. Only "best_estimate" sees protected columns."""
+    """It has "best_estimate" and "unaware", and whatever `add_model` has added."""
+    add_model: Callable[[str, Rows], None]
+    """Fits the unaware model on other features of these rows, and adds it to `models` by name."""
     classifier: Callable[[], Classifier]
     """Gives P(d | x), learnt on the first call."""
-
-    def group(self) -> Integers:
-        return self.models.groups.of(self.rows)
 
     def weights(self) -> Floats:
         """What each row counts for in a distribution."""
         return np.ones(self.rows.size) if self.options.mix == "rows" else self.years
 
     def shares(self) -> Floats:
-        """P*(d)."""
-        sizes = np.bincount(self.group(), self.weights()).astype(float)
-        sizes = np.ones_like(sizes) if self.options.mix == "equal" else sizes
+        """P*(d): each group's share of the portfolio, as the option `mix` counts it."""
+        if self.options.mix == "equal":
+            sizes = np.ones(self.membership.group_count)
+        else:
+            sizes = self.membership.totals(self.weights())
         return sizes / sizes.sum()
 
 
@@ -109,8 +111,7 @@ class Premium(Record):
     shift: float = Field(0.0, allow_inf_nan=False)
 
     @classmethod
-    def learn(cls, setting: Setting) -> Self:
-        setting.fit(cls.model, setting.rows)
+    def learn(cls, context: LearningContext) -> Self:
         return cls.model_validate({})
 
     @abstractmethod
@@ -138,26 +139,26 @@ class Premium(Record):
         found = models[self.model].problems(self.model_rows(rows.take(members), models))
         return groups.strangers(rows) + [problem.within(members) for problem in found]
 
-    def balanced(self, setting: Setting) -> Self:
+    def balanced(self, context: LearningContext) -> Self:
         """The premium adjusted, as the options say, to collect the portfolio's total."""
-        if setting.options.balance == "none":
+        if context.options.balance == "none":
             return self
-        prices = self.unbalanced(setting.rows, setting.models)
-        collected = float(prices @ setting.years)
-        if setting.options.balance == "tilt":
+        prices = self.unbalanced(context.rows, context.models)
+        collected = float(prices @ context.years)
+        if context.options.balance == "tilt":
             warn(
                 "balance=tilt moves the groups' shares, which only discrimination_free has, so "
                 f"{self.name} is balanced by one factor on all prices, as by balance=proportional."
             )
-        if setting.options.balance != "uniform":
-            return self.but(scale=setting.total / collected)
-        shift = (setting.total - collected) / setting.years.sum()
+        if context.options.balance != "uniform":
+            return self.replace(scale=context.observed_total / collected)
+        shift = (context.observed_total - collected) / context.years.sum()
         if prices.min() + shift <= 0:
             raise InputError(
                 f"Uniform balancing takes {-shift:.4g} off every {self.name} price, but the lowest "
                 f"is {prices.min():.4g} and must stay above 0. Use --balance proportional."
             )
-        return self.but(shift=shift)
+        return self.replace(shift=shift)
 
 
 class Mixture(Premium):
@@ -166,6 +167,5 @@ class Mixture(Premium):
     shares: FloatArray
 
     @classmethod
-    def learn(cls, setting: Setting) -> Self:
-        setting.fit(cls.model, setting.rows)
-        return cls.model_validate({"shares": setting.shares()})
+    def learn(cls, context: LearningContext) -> Self:
+        return cls.model_validate({"shares": context.shares()})

@@ -11,9 +11,10 @@ from typing import Literal, Self
 import numpy as np
 from pydantic import model_validator
 
-from fairprice_r.data.decimals import as_seen, is_widened
-from fairprice_r.data.rows import Rows, Values
+from fairprice_r.data.rows import Rows
+from fairprice_r.decimals import as_seen, is_widened
 from fairprice_r.errors import InputError, listing, warn
+from fairprice_r.expression.factor import Values
 from fairprice_r.fairness.scale import Scale
 from fairprice_r.record import FloatArray, Floats, Integers, Record
 
@@ -63,7 +64,7 @@ class Remover(Record):
         # A later policy can fall on a grid point that no training row took, and a model fitted on
         # the repaired rows has no price for a level that they lack.
         taken = remover._look_up(scale.numbers(rows), group)
-        return remover.but(grid=scale.snap(grid, among=taken))
+        return remover.replace(grid=scale.snap(grid, among=taken))
 
     @property
     def columns(self) -> frozenset[str]:
@@ -110,9 +111,9 @@ class ConditionalRemover(Record):
         both = cls(median=median, lower=lower, upper=upper)
         taken = scale.numbers(rows.replace(both.apply(rows, group)))
         lower, upper = (
-            side.but(grid=scale.snap(side.grid, among=taken)) for side in (lower, upper)
+            side.replace(grid=scale.snap(side.grid, among=taken)) for side in (lower, upper)
         )
-        return both.but(lower=lower, upper=upper)
+        return both.replace(lower=lower, upper=upper)
 
     @property
     def columns(self) -> frozenset[str]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from fairprice_r.data.rows import Rows
 from fairprice_r.errors import InputError
-from fairprice_r.fairness.premium import Models, Premium, Setting
+from fairprice_r.fairness.premium import LearningContext, Models, Premium
 from fairprice_r.fairness.remover import warn_of_collapse
 from fairprice_r.fairness.repairs import AnyRepair, learn_repair
 from fairprice_r.fairness.scale import Scale
@@ -22,17 +22,17 @@ class Repaired(Premium):
     repairs: tuple[AnyRepair, ...]
 
     @classmethod
-    def learn(cls, setting: Setting) -> Self:
-        if not setting.options.repair:
+    def learn(cls, context: LearningContext) -> Self:
+        if not context.options.repair:
             raise InputError(
                 "The repaired premium needs a feature to repair, but none is named. "
                 "Add --repair COL."
             )
-        group = setting.group()
-        repairs = [_learn(name, setting, group) for name in dict.fromkeys(setting.options.repair)]
-        setting.fit(cls.model, _apply(repairs, setting.rows, group))
+        group = context.membership.codes()
+        repairs = [_learn(name, context, group) for name in dict.fromkeys(context.options.repair)]
+        context.add_model(cls.model, _apply(repairs, context.rows, group))
         # Backward elimination may have dropped a feature, and pricing must not ask for it.
-        read = setting.models[cls.model].columns
+        read = context.models[cls.model].columns
         return cls(repairs=tuple(repair for repair in repairs if repair.columns & read))
 
     def model_rows(self, rows: Rows, models: Models) -> Rows:
@@ -53,18 +53,18 @@ def _apply(repairs: Sequence[AnyRepair], rows: Rows, group: Integers) -> Rows:
     return rows
 
 
-def _learn(name: str, setting: Setting, group: Integers) -> AnyRepair:
-    imposed = setting.models["best_estimate"].parts.get("relativities")
+def _learn(name: str, context: LearningContext, group: Integers) -> AnyRepair:
+    imposed = context.models["best_estimate"].parts.get("relativities")
     if imposed and name in imposed.columns:
         raise InputError(
             f"An imposed relativity is charged as it stands, so {name}, on which one rests, "
             "cannot be repaired. Leave it unrepaired, or fit its effect instead."
         )
     remedy = f"List them from low to high in columns.{name}.levels of a spec."
-    scale, labels = Scale.of(setting.features[name], remedy), setting.models.groups.labels
-    method, strength = setting.options.repair_method, setting.options.repair_lambda
-    remover = learn_repair(method, scale, setting.rows, group, labels, strength)
-    before, after = (scale.numbers(_apply(r, setting.rows, group)) for r in ([], [remover]))
+    scale, labels = Scale.of(context.features[name], remedy), context.models.groups.labels
+    method, strength = context.options.repair_method, context.options.repair_lambda
+    remover = learn_repair(method, scale, context.rows, group, labels, strength)
+    before, after = (scale.numbers(_apply(r, context.rows, group)) for r in ([], [remover]))
     if after.min() == after.max():
         raise InputError(
             f"A model needs its features to vary, but the repair gives every row the same {name}, "

@@ -12,14 +12,15 @@ from fairprice_r import progress
 from fairprice_r.data import cells, ordered
 from fairprice_r.data import features as preparation
 from fairprice_r.data.columns import Column
-from fairprice_r.data.features import Kind
 from fairprice_r.data.forks import guarded
 from fairprice_r.data.frames import Frame, column_names
 from fairprice_r.data.problems import refuse, rows_of
 from fairprice_r.data.protected import kind_of, without_unknowns
-from fairprice_r.data.rows import Factor, Rows, Values
+from fairprice_r.data.rows import Rows
 from fairprice_r.data.storage import as_duration
 from fairprice_r.errors import InputError, RError, counted, listing, warn
+from fairprice_r.expression.factor import Factor, Values
+from fairprice_r.expression.variables import Kind
 from fairprice_r.fairness.groups import Groups
 from fairprice_r.fairness.remover import by_group, grid_size, warn_of_collapse
 from fairprice_r.fairness.repairs import Method, learn_repair

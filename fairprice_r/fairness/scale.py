@@ -6,10 +6,11 @@ from typing import Self
 
 import numpy as np
 
-from fairprice_r.data.cells import loose
 from fairprice_r.data.features import Category, Feature
-from fairprice_r.data.rows import Factor, Rows, Values
+from fairprice_r.data.rows import Rows
 from fairprice_r.errors import InputError, listing
+from fairprice_r.expression.factor import Factor, Values
+from fairprice_r.expression.labels import loose
 from fairprice_r.record import Floats, Record
 
 _BAND = re.compile(r"[\[(]([^,]+),[^,]+[\])]")

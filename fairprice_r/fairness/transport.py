@@ -5,7 +5,7 @@ from typing import Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from fairprice_r.fairness.premium import Setting
+from fairprice_r.fairness.premium import LearningContext
 from fairprice_r.record import FloatArray, Floats, Record
 
 _KNOTS = 1000
@@ -27,13 +27,13 @@ class Transport(Record):
     strength: float = Field(ge=0, le=1)
 
     @classmethod
-    def learn(cls, setting: Setting) -> Self:
+    def learn(cls, context: LearningContext) -> Self:
         """A price goes to the mean of the barycentre over the ranks that it occupies.
 
         Policies with one price thus keep one price, and the total does not change.
         """
-        rates = setting.models["best_estimate"].rate(setting.rows)
-        group, weights, shares = setting.group(), setting.weights(), setting.shares()
+        rates = context.models["best_estimate"].rate(context.rows)
+        group, weights, shares = context.membership.codes(), context.weights(), context.shares()
         steps = []
         for code in range(len(shares)):
             prices, which = np.unique(rates[group == code], return_inverse=True)
@@ -51,7 +51,7 @@ class Transport(Record):
             )
             after = np.maximum.accumulate(np.diff(areas, axis=0)[0] / (ends[1] - ends[0]))
             maps.append(_Map(before=prices[knots], after=after))
-        return cls(maps=tuple(maps), strength=setting.options.corrective_strength)
+        return cls(maps=tuple(maps), strength=context.options.corrective_strength)
 
     def move(self, rates: Floats, group: int) -> Floats:
         """Linear between the knots, and in proportion beyond them."""

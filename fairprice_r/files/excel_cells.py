@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import polars as pl
 
+from fairprice_r.data import times
 from fairprice_r.data.numerals import without_missing
-from fairprice_r.files import excel_formats, times
+from fairprice_r.files import excel_formats
 from fairprice_r.files.excel_markup import Markup, Span, cells_of
 from fairprice_r.files.inference import EXACT_INTEGERS, typed
 

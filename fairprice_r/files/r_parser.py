@@ -20,6 +20,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fairprice_r.data.r_classes import NA_DOUBLE_BITS, NA_INTEGER
 from fairprice_r.errors import InputError
 
 DAMAGED = (
@@ -27,9 +28,6 @@ DAMAGED = (
     "saveRDS(as.data.frame(x), file)."
 )
 
-# R keeps the lowest integer, and the NaN whose low bits are 1954, for its missing values.
-NA_INTEGER = -(2**31)
-NA_DOUBLE_BITS = 0x7FF00000000007A2
 
 _HAS_ATTRIBUTES, _HAS_TAG = 1 << 9, 1 << 10
 _LATIN1, _UTF8 = 1 << 14, 1 << 15

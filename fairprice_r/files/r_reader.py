@@ -7,9 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
-from fairprice_r.data import ordered
+from fairprice_r.data import ordered, r_classes
 from fairprice_r.errors import InputError, listing, warn
-from fairprice_r.files import r_classes
 from fairprice_r.files.choice import choose
 from fairprice_r.files.chunk import Chunk
 from fairprice_r.files.layout import ROW_NAME, unused, usable_names

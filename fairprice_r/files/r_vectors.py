@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from fairprice_r.data import r_classes, times
 from fairprice_r.errors import InputError
-from fairprice_r.files import r_classes, times
 from fairprice_r.files.r_parser import Kind, Node, Text
 
 _ATOMIC = (Kind.LOGICAL, Kind.INTEGER, Kind.DOUBLE, Kind.COMPLEX, Kind.CHARACTER, Kind.RAW)

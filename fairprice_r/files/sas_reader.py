@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from fairprice_r.data import times
 from fairprice_r.data.names import made_distinct
 from fairprice_r.errors import InputError, warn
-from fairprice_r.files import times
 from fairprice_r.files.chunk import Chunk
 from fairprice_r.files.inference import EXACT_INTEGERS
 

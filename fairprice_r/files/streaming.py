@@ -8,8 +8,9 @@ from typing import Any
 import polars as pl
 
 from fairprice_r import progress
-from fairprice_r.data.cells import fold, is_among, pick
+from fairprice_r.data.cells import is_among, pick
 from fairprice_r.errors import InputError, listing
+from fairprice_r.expression.labels import fold
 from fairprice_r.files import codes
 from fairprice_r.files.chunk import Chunk
 from fairprice_r.files.common_types import cast, common, from_text, spellings_of

@@ -1,1 +1,1 @@
-"""R's formula language, parsed, checked and evaluated in Python. No formula reaches R unparsed."""
+"""A model formula's terms, and their columns in the model matrix."""

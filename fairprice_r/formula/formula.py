@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import TypeAlias
 
-from fairprice_r.data.features import Kind
 from fairprice_r.errors import InputError
-from fairprice_r.formula import advice, syntax, terms
-from fairprice_r.formula.syntax import Call, Constant, Name, Node
+from fairprice_r.expression import advice, syntax
+from fairprice_r.expression.syntax import Call, Constant, Name, Node
+from fairprice_r.expression.variables import Kind, columns_of, refuse_chains
+from fairprice_r.formula import terms
 from fairprice_r.formula.terms import Part, Product, Smooth, Term
-from fairprice_r.formula.variables import columns_of, refuse_chains
 
 MOST_TERMS = 1000
 # Pairs of terms to multiply. Repeats collapse, so the count of terms alone does not bound the work.

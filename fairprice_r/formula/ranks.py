@@ -6,11 +6,11 @@ import polars as pl
 
 from fairprice_r.data import cells
 from fairprice_r.data.features import Category
-from fairprice_r.data.frames import label
 from fairprice_r.errors import listing, warn
-from fairprice_r.formula import syntax
-from fairprice_r.formula.syntax import Call, Constant, Name, Node
-from fairprice_r.formula.variables import FACTOR
+from fairprice_r.expression import syntax
+from fairprice_r.expression.labels import label
+from fairprice_r.expression.syntax import Call, Constant, Name, Node
+from fairprice_r.expression.variables import FACTOR
 
 
 def frozen(text: str, categories: Sequence[Category], table: pl.DataFrame) -> str:

@@ -4,10 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
-from fairprice_r.data.features import Kind
 from fairprice_r.errors import InputError, listing
-from fairprice_r.formula import variables
-from fairprice_r.formula.syntax import Call, Constant, Name, Node, deparse
+from fairprice_r.expression import variables
+from fairprice_r.expression.syntax import Call, Constant, Name, Node, deparse
+from fairprice_r.expression.variables import Kind
 
 SMOOTHS = ("s", "te", "ti")
 BASES = ("tp", "ts", "cr", "cs", "cc", "ps", "re")

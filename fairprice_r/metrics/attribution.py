@@ -12,12 +12,12 @@ import polars as pl
 from fairprice_r.data import features as preparation
 from fairprice_r.data.arguments import by_position
 from fairprice_r.data.problems import refuse
-from fairprice_r.data.rows import Factor
 from fairprice_r.errors import InputError
+from fairprice_r.expression.factor import Factor
 from fairprice_r.metrics import inputs
 from fairprice_r.metrics.proxies import Projection
-from fairprice_r.metrics.resampling import Bootstrap
 from fairprice_r.record import Floats, Integers
+from fairprice_r.stats.bootstrap import Bootstrap
 
 _MOST_ROWS, _ROWS_PER_CELL, _BANDS, _ORDERS = 50_000, 100, 12, 24
 _REST = "(unattributed)"

@@ -14,11 +14,11 @@ from fairprice_r.data.forks import guarded
 from fairprice_r.data.frames import Frame
 from fairprice_r.data.problems import rows_of
 from fairprice_r.errors import InputError
+from fairprice_r.fitting.checks import checked_portfolio
+from fairprice_r.fitting.learners import load_spec
+from fairprice_r.fitting.pipeline import fit_portfolio
 from fairprice_r.metrics.fit_quality import accuracy
 from fairprice_r.metrics.group_means import disparate_impact
-from fairprice_r.tariff.learners import load_spec, loss_power
-from fairprice_r.tariff.pipeline import Pipeline
-from fairprice_r.tariff.sample import draw
 from fairprice_r.tariff.spec import Spec
 
 
@@ -41,14 +41,14 @@ def compare(
     """
     loaded = _load(specs, split)
     with rows_of(data, claims):
-        samples = {name: draw(data, spec, claims) for name, spec in loaded.items()}
+        portfolios = {name: checked_portfolio(data, spec, claims) for name, spec in loaded.items()}
     prices, seconds, groups = {}, {}, {}
-    for name, spec in loaded.items():
-        if (test := samples[name].test) is None:
+    for name in loaded:
+        if (test := portfolios[name].test) is None:
             raise InputError(f"{name} can price none of the held-out rows. Change the split.")
         with progress.step(name), rows_of(data, claims):
             start = time.perf_counter()
-            contents = Pipeline(spec, samples[name]).run()
+            contents = fit_portfolio(portfolios[name])
             seconds[name] = time.perf_counter() - start
         names = np.array([*contents.groups.labels, ""])
         prices[name] = pl.DataFrame(
@@ -56,7 +56,7 @@ def compare(
                 premium.name: premium.price(test.rows, contents.pricing_models)
                 for premium in contents.premiums
             }
-            | {"row": test.positions, "rate": test.rate, "years": test.weight}
+            | {"row": test.positions, "rate": test.observed / test.years, "years": test.years}
             | {"group": names[contents.groups.of(test.rows)]}
         ).filter(
             pl.all_horizontal(pl.col(p.name).fill_nan(0) > 0 for p in contents.premiums),
@@ -64,7 +64,7 @@ def compare(
         )
         groups[name] = pl.DataFrame(contents.tables["groups"]).sort("observed")["group"]
     common = reduce(np.intersect1d, (frame["row"].to_numpy() for frame in prices.values()))
-    powers = {loss_power(spec) for spec in loaded.values()}
+    powers = {spec.deviance_power for spec in loaded.values()}
     power, ranked = powers.pop() if len(powers) == 1 else 1.5, next(iter(groups.values()))
     tables = []
     for name, frame in prices.items():

@@ -10,8 +10,8 @@ from fairprice_r.data.arguments import by_position
 from fairprice_r.errors import listing, warn
 from fairprice_r.metrics import inputs
 from fairprice_r.metrics.inputs import FEW_ROWS, Grouped
-from fairprice_r.metrics.resampling import Bootstrap
 from fairprice_r.record import Floats, Integers
+from fairprice_r.stats.bootstrap import Bootstrap
 
 
 def _largest_gap(price: Floats, group: Integers, rows: Integers) -> Callable[[Floats], float]:

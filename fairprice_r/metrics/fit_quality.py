@@ -7,7 +7,7 @@ import polars as pl
 from fairprice_r.data.arguments import by_position
 from fairprice_r.errors import warn
 from fairprice_r.metrics import inputs
-from fairprice_r.scoring.deviance import unit_deviance
+from fairprice_r.stats.deviance import unit_deviance
 
 _Y, _PRICE, _W = pl.col("actual"), pl.col("price"), pl.col("weight")
 

@@ -6,12 +6,12 @@ import numpy as np
 import polars as pl
 
 from fairprice_r.data.arguments import by_position
-from fairprice_r.data.frames import label
 from fairprice_r.errors import InputError, listing
+from fairprice_r.expression.labels import label
 from fairprice_r.metrics import inputs
 from fairprice_r.metrics.inputs import Grouped
-from fairprice_r.metrics.resampling import Bootstrap
 from fairprice_r.record import Floats
+from fairprice_r.stats.bootstrap import Bootstrap
 
 
 @by_position

@@ -16,9 +16,9 @@ from fairprice_r.data.frames import as_series, is_pandas, to_polars
 from fairprice_r.data.portfolio import per_year
 from fairprice_r.data.problems import find, refuse
 from fairprice_r.data.protected import MOST_CODES, without_unknowns
-from fairprice_r.data.rows import Factor, crossed
 from fairprice_r.data.storage import plain
 from fairprice_r.errors import InputError, listing, warn
+from fairprice_r.expression.factor import Factor, crossed
 from fairprice_r.record import Floats, Integers
 
 FEW_ROWS = 30

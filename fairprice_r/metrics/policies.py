@@ -11,7 +11,7 @@ from fairprice_r.data.forks import guarded
 from fairprice_r.data.frames import Frame, like
 from fairprice_r.data.problems import refuse
 from fairprice_r.metrics import inputs
-from fairprice_r.metrics.resampling import Bootstrap
+from fairprice_r.stats.bootstrap import Bootstrap
 from fairprice_r.tariff.tariff import Tariff
 
 

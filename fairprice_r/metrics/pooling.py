@@ -8,8 +8,8 @@ import polars as pl
 from fairprice_r.data import features
 from fairprice_r.data.bands import Bands
 from fairprice_r.data.problems import refuse
-from fairprice_r.data.rows import Factor, crossed
 from fairprice_r.errors import InputError
+from fairprice_r.expression.factor import Factor, crossed
 from fairprice_r.metrics import inputs
 from fairprice_r.record import Floats
 

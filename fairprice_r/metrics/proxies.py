@@ -8,8 +8,8 @@ import polars as pl
 
 from fairprice_r.data.arguments import by_position
 from fairprice_r.metrics import inputs
-from fairprice_r.metrics.resampling import Bootstrap
 from fairprice_r.record import Floats
+from fairprice_r.stats.bootstrap import Bootstrap
 
 
 def _shares(triangle: Floats, target: Floats, bounded: bool) -> Floats:

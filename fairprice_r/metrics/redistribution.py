@@ -6,8 +6,8 @@ import numpy as np
 import polars as pl
 
 from fairprice_r.data.arguments import by_position
-from fairprice_r.data.rows import Factor
 from fairprice_r.errors import InputError
+from fairprice_r.expression.factor import Factor
 from fairprice_r.metrics import inputs, pooling
 from fairprice_r.metrics.fit_quality import accuracy
 from fairprice_r.metrics.group_means import disparate_impact

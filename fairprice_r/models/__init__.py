@@ -10,17 +10,17 @@ if TYPE_CHECKING:
 
 # Every learner: its name in flags and specs, and its module and class, imported on first use.
 LEARNERS = {
-    "gam": ("gam", "GAM"),
-    "glm": ("glm", "GLM"),
-    "lightgbm": ("lightgbm", "LightGBM"),
-    "gbm": ("gbm", "GBM"),
-    "xgboost": ("xgboost", "XGBoost"),
-    "tree": ("cart", "Tree"),
-    "bagging": ("cart", "Bagging"),
-    "forest": ("cart", "Forest"),
-    "abt": ("abt", "ABT"),
-    "ebm": ("ebm", "EBM"),
-    "network": ("network", "Network"),
+    "gam": ("additive.gam", "GAM"),
+    "glm": ("additive.glm", "GLM"),
+    "lightgbm": ("trees.lightgbm", "LightGBM"),
+    "gbm": ("trees.gbm", "GBM"),
+    "xgboost": ("trees.xgboost", "XGBoost"),
+    "tree": ("trees.cart", "Tree"),
+    "bagging": ("trees.cart", "Bagging"),
+    "forest": ("trees.cart", "Forest"),
+    "abt": ("trees.abt", "ABT"),
+    "ebm": ("trees.ebm", "EBM"),
+    "network": ("network.learner", "Network"),
 }
 
 

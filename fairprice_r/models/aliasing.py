@@ -5,10 +5,11 @@ from itertools import combinations
 
 import numpy as np
 
-from fairprice_r.data.rows import Factor, Rows, Values
+from fairprice_r.data.rows import Rows
 from fairprice_r.errors import listing, warn
+from fairprice_r.expression.factor import Factor, Values
 from fairprice_r.formula.terms import Smooth
-from fairprice_r.models.design import INTERCEPT, Design
+from fairprice_r.models.additive.design import INTERCEPT, Design
 from fairprice_r.record import Floats
 from fairprice_r.scoring.additive import Term
 from fairprice_r.scoring.bases import Powers

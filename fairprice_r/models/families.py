@@ -44,10 +44,6 @@ def family_for(role: Role, family: str | None, default: str = "quasipoisson") ->
     return str(_spelling(family)) if family else "gamma" if role == "severity" else default
 
 
-def loss_power(family: str, power: float | None) -> float:
-    return {"gamma": 2.0, "tweedie": power or 1.5}.get(family, 1.0)
-
-
 def only_with(wanted: str, family: str, **parameters: object) -> None:
     for name, value in parameters.items():
         if value is not None and family != wanted:

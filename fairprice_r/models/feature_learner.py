@@ -8,11 +8,11 @@ from typing import Annotated, ClassVar
 import numpy as np
 from pydantic import Field
 
-from fairprice_r.data.rows import Factor
 from fairprice_r.errors import InputError, listing, optional
+from fairprice_r.expression.evaluation import evaluate
+from fairprice_r.expression.factor import Factor
 from fairprice_r.formula.formula import Formula
 from fairprice_r.formula.terms import Product
-from fairprice_r.formula.values import evaluate
 from fairprice_r.models import cells, families
 from fairprice_r.models.families import Family, TweediePower
 from fairprice_r.models.learner import Learner
@@ -21,6 +21,7 @@ from fairprice_r.record import Floats, Integers, Table, table
 from fairprice_r.scoring.additive import Additive, Term
 from fairprice_r.scoring.inputs import Input, matrix
 from fairprice_r.scoring.summary import Summary
+from fairprice_r.stats.deviance import deviance_power
 
 Share = Annotated[float, Field(gt=0, le=1)]
 
@@ -84,7 +85,7 @@ class FeatureLearner(Learner):
         """Fit. There is at least one input."""
 
     def loss_power(self, role: Role) -> float:
-        return families.loss_power(families.family_for(role, self.family), self.power)
+        return deviance_power(families.family_for(role, self.family), self.power)
 
     def check(self, role: Role) -> None:
         family = self._family(role)

@@ -19,14 +19,14 @@ from fairprice_r.data.frames import Frame, as_series, column_names, is_pandas
 from fairprice_r.data.portfolio import read_claims, read_years
 from fairprice_r.data.problems import refuse, rows_of
 from fairprice_r.errors import InputError, listing, suggestion, warn
+from fairprice_r.expression.syntax import Name, deparse
 from fairprice_r.formula import ranks
 from fairprice_r.formula.formula import Formula, kinds, parse_formula
-from fairprice_r.formula.syntax import Name, deparse
 from fairprice_r.models.flatness import warn_if_flat
 from fairprice_r.models.training import Fit, Role, Training
 from fairprice_r.models.width import check_width
 from fairprice_r.record import Floats, explain
-from fairprice_r.scoring.deviance import unit_deviance
+from fairprice_r.stats.deviance import unit_deviance
 
 
 @dataclass(repr=False, eq=False)

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fairprice_r.data.rows import Factor, Values
+from fairprice_r.expression.evaluation import evaluate
+from fairprice_r.expression.factor import Factor, Values
 from fairprice_r.formula.formula import Formula
-from fairprice_r.formula.values import evaluate
 from fairprice_r.models.training import Training
 from fairprice_r.record import Floats, Integers
 

@@ -9,8 +9,8 @@ import polars as pl
 
 from fairprice_r.data.rows import Rows, to_series
 from fairprice_r.errors import FitError, RError
-from fairprice_r.formula.syntax import is_plain_name
-from fairprice_r.models.design import Design
+from fairprice_r.expression.syntax import is_plain_name
+from fairprice_r.models.additive.design import Design
 from fairprice_r.models.families import Response
 from fairprice_r.r import bridge
 from fairprice_r.record import Floats

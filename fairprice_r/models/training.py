@@ -6,10 +6,11 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from fairprice_r.data.problems import find, numbered, refuse
-from fairprice_r.data.rows import Factor, Rows
+from fairprice_r.data.rows import Rows
 from fairprice_r.errors import InputError
+from fairprice_r.expression.evaluation import absent_levels, evaluate
+from fairprice_r.expression.factor import Factor
 from fairprice_r.formula.formula import Formula
-from fairprice_r.formula.values import absent_levels, evaluate
 from fairprice_r.record import Floats, Integers
 from fairprice_r.scoring.model import AnyScorer
 from fairprice_r.scoring.summary import Summary

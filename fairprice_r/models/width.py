@@ -3,11 +3,12 @@
 import math
 from collections.abc import Collection
 
-from fairprice_r.data.rows import Factor, Rows
+from fairprice_r.data.rows import Rows
 from fairprice_r.errors import InputError
+from fairprice_r.expression.evaluation import evaluate
+from fairprice_r.expression.factor import Factor
 from fairprice_r.formula.formula import Formula
 from fairprice_r.formula.terms import Part
-from fairprice_r.formula.values import evaluate
 
 MOST_COLUMNS = 5000
 # A category is an identifier if it has over this many levels, and this many for each row.

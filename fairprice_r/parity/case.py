@@ -8,12 +8,13 @@ import polars as pl
 
 from fairprice_r.data import cells, features
 from fairprice_r.data.frames import Frame
-from fairprice_r.data.rows import Factor, Rows
+from fairprice_r.data.rows import Rows
 from fairprice_r.errors import InputError
+from fairprice_r.expression.factor import Factor
+from fairprice_r.fitting.checks import checked_portfolio
 from fairprice_r.models.r_job import aliases
 from fairprice_r.tariff.contents import Contents
-from fairprice_r.tariff.imputation import is_known
-from fairprice_r.tariff.sample import Sample, draw, raw_columns
+from fairprice_r.tariff.prepared import PreparedPortfolio
 from fairprice_r.tariff.spec import Spec
 
 
@@ -22,13 +23,13 @@ class Case:
     spec: Spec
     raw: pl.DataFrame
     claims: "Frame | None"
-    sample: Sample
+    portfolio: PreparedPortfolio
 
     @classmethod
     def of(cls, data: Frame, spec: Spec, claims: "Frame | None") -> Self:
-        sample = draw(data, spec, claims)
-        rows = sample.train.rows
-        if not is_known(rows, spec.protected).all():
+        portfolio = checked_portfolio(data, spec, claims)
+        rows = portfolio.training.rows
+        if not portfolio.training.is_group_recorded.all():
             raise InputError(
                 "R has no counterpart of the imputation of protected attributes. Check the job on "
                 "the rows that have them, with a filter."
@@ -38,17 +39,19 @@ class Case:
                 f"Parity compares premiums over groups, but the protected {numbers[0]} is a "
                 f"number. Band it with columns.{numbers[0]}.bands in a spec."
             )
-        wanted = raw_columns(spec, [f.name for f in sample.features], claims is not None)
-        return cls(sample.spec, pl.DataFrame(cells.pick(data, wanted, "the fit")), claims, sample)
+        wanted = portfolio.table.columns
+        return cls(
+            portfolio.spec, pl.DataFrame(cells.pick(data, wanted, "the fit")), claims, portfolio
+        )
 
     @cached_property
     def names(self) -> dict[str, str]:
         """Each feature's name in R."""
-        return aliases(feature.name for feature in self.sample.features)
+        return aliases(feature.name for feature in self.portfolio.features)
 
     @cached_property
     def training_frame(self) -> pl.DataFrame:
-        return self.raw[self.sample.train.positions]
+        return self.raw[self.portfolio.training.positions]
 
     def rows(self, contents: Contents) -> Rows:
         """The training rows, as a tariff's own saved preparation reads them."""

@@ -17,6 +17,9 @@ from fairprice_r.data.portfolio import Portfolio
 from fairprice_r.data.problems import rows_of
 from fairprice_r.errors import FairpriceWarning, InputError
 from fairprice_r.files.folders import check_folder, copy_folder
+from fairprice_r.fitting.fit import spec_of
+from fairprice_r.fitting.learners import load_spec, uses_bam
+from fairprice_r.fitting.pipeline import fit_portfolio
 from fairprice_r.models.learner import Learner
 from fairprice_r.parity import job, recipes
 from fairprice_r.parity.case import Case
@@ -25,9 +28,6 @@ from fairprice_r.parity.stages import CLOSE, Comparison
 from fairprice_r.r.rscript import find_rscript, run_rscript
 from fairprice_r.tariff import archive
 from fairprice_r.tariff.contents import Contents
-from fairprice_r.tariff.fitting import spec_of
-from fairprice_r.tariff.learners import load_spec, uses_bam
-from fairprice_r.tariff.pipeline import Pipeline
 from fairprice_r.tariff.tariff import Tariff
 
 Folder = str | Path | None
@@ -60,7 +60,7 @@ def check_spec(
 ) -> Result:
     """`check`, for what `fit_spec` takes. A fit in R is also set against the native engine's."""
     case = _case(data, load_spec(spec), claims, out)
-    contents = Pipeline(case.spec, case.sample).run()
+    contents = fit_portfolio(case.portfolio)
     if _is_native(contents):
         return _run(case, {"python": contents}, [], out)
     if case.spec.model == "gbm" or uses_bam(case.spec):  # They have no native engine.
@@ -135,7 +135,7 @@ def _fit_natively(case: Case, contents: Contents) -> Contents:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FairpriceWarning)  # The fit in R has said it all.
             spec = load_spec(dict(case.spec) | changes)
-            return Pipeline(spec, replace(case.sample, spec=spec)).run()
+            return fit_portfolio(replace(case.portfolio, spec=spec))
     except InputError as error:
         raise _NoNativeFit(str(error)) from None
 

@@ -11,11 +11,11 @@ import polars as pl
 
 from fairprice_r.data import amounts, cells
 from fairprice_r.data.features import Category, Feature
-from fairprice_r.data.frames import label
 from fairprice_r.data.portfolio import per_year
-from fairprice_r.data.rows import Factor
 from fairprice_r.data.storage import plain
-from fairprice_r.formula import variables
+from fairprice_r.expression import variables
+from fairprice_r.expression.factor import Factor
+from fairprice_r.expression.labels import label
 from fairprice_r.models.r_job import aliases
 from fairprice_r.parity import recipes
 from fairprice_r.parity.case import Case
@@ -23,14 +23,13 @@ from fairprice_r.parity.r_code import Code, expression, literal
 from fairprice_r.resources import resource
 from fairprice_r.tariff import selection
 from fairprice_r.tariff.contents import Contents
-from fairprice_r.tariff.learners import loss_power
 
 _HEADER = "# The job that parity.R runs. Only the training rows are fitted and priced.\n"
 
 
 def write(folder: Path, case: Case, variants: Mapping[str, Contents]) -> None:
     spec, raw, names = case.spec, _typed(case), case.names
-    features = case.sample.features
+    features = case.portfolio.features
     columns = aliases(raw.columns)
     extra: dict[str, Any] = {".held_out": _held_out(case)}
     if case.claims is not None and spec.policy_id:
@@ -61,7 +60,7 @@ def write(folder: Path, case: Case, variants: Mapping[str, Contents]) -> None:
         "mix": spec.mix,
         "balance": spec.balance,
         "total": spec.total,
-        "power": loss_power(spec),
+        "power": spec.deviance_power,
         "variants": {
             name: recipes.models(c, names, name == "python") for name, c in variants.items()
         },
@@ -109,7 +108,7 @@ def _held_out(case: Case) -> np.ndarray:
         held[:] = (
             selection.meets(case.spec.filter, case.raw, "filter") if case.spec.filter else True
         )
-        held[case.sample.train.positions] = False
+        held[case.portfolio.training.positions] = False
     return held
 
 
@@ -147,7 +146,7 @@ def _relativity(name: str, case: Case) -> Code:
     rule = case.spec.relativities[name]
     if isinstance(rule, str):
         return _quoted(expression(rule, case.names))
-    levels = case.sample.train.rows.factor(name).levels
+    levels = case.portfolio.training.rows.factor(name).levels
     lines = cells.Levels({level: i for i, level in enumerate(rule)}).read(pl.Series(levels))
     values = [list(rule.values())[line] for line in lines]
     return _quoted(f"{literal(values)}[as.integer({case.names[name]})]")

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from fairprice_r.formula.syntax import Call, Constant, Name, Node, deparse, parse
+from fairprice_r.expression.syntax import Call, Constant, Name, Node, deparse, parse
 
 
 class Code(str):

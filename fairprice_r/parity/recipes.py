@@ -4,13 +4,13 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from fairprice_r.errors import InputError, listing
+from fairprice_r.fitting.learners import learners
 from fairprice_r.formula.formula import parse_formula
 from fairprice_r.models import families
 from fairprice_r.parity.r_code import Code, expression, literal
 from fairprice_r.scoring.inputs import InputScorer
 from fairprice_r.scoring.summary import Summary
 from fairprice_r.tariff.contents import Contents
-from fairprice_r.tariff.learners import learners
 from fairprice_r.tariff.spec import Spec
 
 Arguments = dict[str, Any]

@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from fairprice_r.data import display
-from fairprice_r.data.frames import label
+from fairprice_r.expression.labels import label
 
 _WORST = 5
 _SCHEMA: dict[str, Any] = {"row": pl.Int64, "what": pl.String, "python": pl.String, "r": pl.String}

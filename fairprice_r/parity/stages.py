@@ -8,14 +8,15 @@ import numpy as np
 import polars as pl
 
 from fairprice_r import metrics
-from fairprice_r.data.rows import Factor, Rows, Values, to_series
+from fairprice_r.data.rows import Rows, to_series
+from fairprice_r.expression.factor import Factor, Values
+from fairprice_r.fitting.learners import learners
 from fairprice_r.parity.case import Case
 from fairprice_r.parity.result import Pairs, Stage, compare
 from fairprice_r.r import bridge
 from fairprice_r.record import Floats
 from fairprice_r.scoring.additive import Additive
 from fairprice_r.tariff.contents import Contents
-from fairprice_r.tariff.learners import learners, loss_power
 from fairprice_r.tariff.pricing import Pricer
 
 EXACT, CLOSE = 1e-12, 1e-8
@@ -52,7 +53,7 @@ class Comparison:
         self.native = variant == "python"
         self.prefix = "native " * self.native
         self.rows = case.rows(contents)
-        self.numbers = case.sample.train.positions + 1
+        self.numbers = case.portfolio.training.positions + 1
 
     def read(self, name: str) -> pl.DataFrame:
         return pl.read_csv(self.results / f"{name}.csv", infer_schema=False)
@@ -60,15 +61,19 @@ class Comparison:
     # The data ------------------------------------------------------------------------------------
 
     def data(self) -> Stage:
-        theirs, train, facts = self.read("data"), self.case.sample.train, self.contents.provenance
+        theirs, train, facts = (
+            self.read("data"),
+            self.case.portfolio.training,
+            self.contents.provenance,
+        )
         in_r = theirs[".row"].cast(pl.Int64).to_numpy()
         if (odd := np.setxor1d(in_r, self.numbers)).size:
             sides = [np.where(np.isin(odd, own), "there", "absent") for own in (self.numbers, in_r)]
             return compare("data", [Pairs("the row", sides[0], sides[1], None, odd)], EXACT)
         pairs = [_pairs(n, self.rows[n], theirs[r], in_r) for n, r in self.case.names.items()]
         pairs += [
-            _pairs("exposure in years", train.weight, theirs[".years"], in_r),
-            _pairs("claims", train.total, theirs[".observed"], in_r),
+            _pairs("exposure in years", train.years, theirs[".years"], in_r),
+            _pairs("claims", train.observed, theirs[".observed"], in_r),
         ]
         totals = [
             len(theirs),
@@ -87,7 +92,8 @@ class Comparison:
         )
         stage = compare("data", pairs, EXACT, "The rows kept, and every prepared value.")
         prints = [
-            np.array([text]) for text in (facts.data_fingerprint, self.case.sample.fingerprint())
+            np.array([text])
+            for text in (facts.data_fingerprint, self.case.portfolio.training.fingerprint())
         ]
         if stage.status == "passed" and prints[0] != prints[1]:
             note = "The tariff was fitted on other values, or on these rows in another order."
@@ -188,7 +194,7 @@ class Comparison:
 
     @property
     def tolerance(self) -> float:
-        return CONVERGED if self.native and loss_power(self.contents.spec) != 1 else CLOSE
+        return CONVERGED if self.native and self.contents.spec.deviance_power != 1 else CLOSE
 
     def prices(self) -> dict[str, Floats]:
         names = self.read(f"{self.variant}-premiums").columns
@@ -217,14 +223,16 @@ class Comparison:
         return compare(f"{self.prefix}premiums", pairs, self.tolerance, note)
 
     def metrics(self) -> Stage:
-        train, prices = self.case.sample.train, self.prices()
+        train, prices = self.case.portfolio.training, self.prices()
         name = f"{self.prefix}metrics"
         if not all(np.isfinite(values).all() for values in prices.values()):
             return Stage(name, "not checked", "The tariff cannot price every row.")
-        power, groups = loss_power(self.contents.spec), self.contents.groups.of(self.rows)
-        ours: Any = metrics.accuracy(train.rate, prices, weights=train.weight, power=power)
+        power, groups = self.contents.spec.deviance_power, self.contents.groups.of(self.rows)
+        ours: Any = metrics.accuracy(
+            train.observed / train.years, prices, weights=train.years, power=power
+        )
         ratios = metrics.disparate_impact(
-            prices, groups, numerator=1, resamples=0, weights=train.weight
+            prices, groups, numerator=1, resamples=0, weights=train.years
         )
         ours = ours.with_columns(ratios["ratio"])
         pairs = []
@@ -234,7 +242,7 @@ class Comparison:
             scale: Any = 100.0 if column.name == "gini" else None
             if column.name in ("deviance", "rmse", "mae"):
                 # A saturated model's errors are rounding alone, so they are set against its rates.
-                mean = np.average(train.rate, weights=train.weight)
+                mean = np.average(train.observed / train.years, weights=train.years)
                 unit = mean ** (2 - power) if column.name == "deviance" else mean
                 scale = np.where(_numbers(column) < 1e-6 * unit, unit, _numbers(column))
             pairs.append(Pairs(what, _numbers(ours[column.name]), _numbers(column), scale))

@@ -5,9 +5,8 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from fairprice_r.data import ordered
-from fairprice_r.files import r_classes, times
-from fairprice_r.files.r_parser import NA_INTEGER
+from fairprice_r.data import ordered, r_classes, times
+from fairprice_r.data.r_classes import NA_INTEGER
 from fairprice_r.r.objects import Node, held
 
 

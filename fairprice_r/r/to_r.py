@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from fairprice_r.data.decimals import as_seen, widened
 from fairprice_r.data.frames import is_pandas, series_to_polars, to_polars
+from fairprice_r.data.r_classes import NA_DOUBLE_BITS, NA_INTEGER
 from fairprice_r.data.storage import plain
+from fairprice_r.decimals import as_seen, widened
 from fairprice_r.errors import InputError
-from fairprice_r.files.r_parser import NA_DOUBLE_BITS, NA_INTEGER
 from fairprice_r.r.objects import Formula, Node, RObject
 
 _LARGEST_EXACT = 2**53

@@ -12,8 +12,8 @@ from pydantic import model_validator
 from fairprice_r.data.features import unseen_level
 from fairprice_r.data.problems import Problem, find
 from fairprice_r.data.rows import Rows, to_series
-from fairprice_r.formula.values import evaluate, numbers
-from fairprice_r.formula.variables import columns_of
+from fairprice_r.expression.evaluation import evaluate, numbers
+from fairprice_r.expression.variables import columns_of
 from fairprice_r.record import FloatArray, Floats, Record
 from fairprice_r.scoring.bases import Basis, Cells, Dummies
 from fairprice_r.scoring.scorer import Scorer, Variants

@@ -8,9 +8,10 @@ from typing import Annotated, Literal, Self, TypeAlias
 import numpy as np
 from pydantic import Field, model_validator
 
-from fairprice_r.data.rows import Factor, Rows
-from fairprice_r.formula.values import evaluate, numbers
-from fairprice_r.formula.variables import Variable
+from fairprice_r.data.rows import Rows
+from fairprice_r.expression.evaluation import evaluate, numbers
+from fairprice_r.expression.factor import Factor
+from fairprice_r.expression.variables import Variable
 from fairprice_r.record import FloatArray, Floats, IntArray, Integers, Record
 
 Cells: TypeAlias = Integers | int

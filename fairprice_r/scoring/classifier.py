@@ -18,7 +18,7 @@ class Classifier(Record):
     def columns(self) -> frozenset[str]:
         return frozenset().union(*(scorer.columns for scorer in self.odds))
 
-    def chances(self, rows: Rows) -> Floats:
+    def propensities(self, rows: Rows) -> Floats:
         """P(d | x), a line per group."""
         odds = [scorer.rate(rows) for scorer in self.odds]
         chances = (

@@ -7,9 +7,10 @@ import numpy as np
 
 from fairprice_r.data.features import unseen_level
 from fairprice_r.data.problems import Problem, find
-from fairprice_r.data.rows import Factor, Rows, to_series
-from fairprice_r.formula.values import evaluate, numbers
-from fairprice_r.formula.variables import Variable, columns_of
+from fairprice_r.data.rows import Rows, to_series
+from fairprice_r.expression.evaluation import evaluate, numbers
+from fairprice_r.expression.factor import Factor
+from fairprice_r.expression.variables import Variable, columns_of
 from fairprice_r.record import Floats, Record
 from fairprice_r.scoring.scorer import Scorer
 

@@ -7,7 +7,8 @@ from typing import TypeAlias
 import numpy as np
 
 from fairprice_r.data.problems import Problem
-from fairprice_r.data.rows import Rows, Values
+from fairprice_r.data.rows import Rows
+from fairprice_r.expression.factor import Values
 from fairprice_r.record import Floats, Record
 
 Variants: TypeAlias = Sequence[Mapping[str, Values]]

@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 from pydantic import Field, model_validator
 
-from fairprice_r.formula.variables import Variable, columns_of
+from fairprice_r.expression.variables import Variable, columns_of
 from fairprice_r.record import FloatArray, Floats, Record
 from fairprice_r.scoring.inputs import InputScorer
 
@@ -96,7 +96,7 @@ class Tables(InputScorer):
         terms = tuple(term for term in self.terms if term.columns.isdisjoint(columns))
         used = {axis.variable for term in terms for axis in term.axes}
         inputs = tuple(one for one in self.inputs if one.variable in used)
-        return self.but(inputs=inputs, terms=terms)
+        return self.replace(inputs=inputs, terms=terms)
 
     def cells(self, term: TableTerm) -> pl.DataFrame:
         """A row for each cell: its `level`, or its bin [`lower`, `upper`), `score` and `share`.

@@ -14,7 +14,7 @@ import fairprice_r as fp
 from fairprice_r import progress
 from fairprice_r.charts import shapes
 from fairprice_r.charts.canvas import BLUE, GREY, canvas
-from fairprice_r.scoring.deviance import rise
+from fairprice_r.stats.deviance import rise
 from fairprice_r.studies.doumont.data import (
     CLAIMS,
     EXPOSURE,

@@ -1,1 +1,1 @@
-"""From a spec to a fitted tariff, its file, and prices."""
+"""A tariff apart from its fit: the spec, the prepared portfolio, assembling, the file, prices."""

@@ -11,6 +11,11 @@ from fairprice_r.scoring.model import Model
 from fairprice_r.scoring.summary import Summary
 from fairprice_r.tariff.spec import Spec
 
+IMPUTATION_ASSUMPTION = (
+    "This assumes that, among policies with the same other features, leaving it out depends "
+    "neither on the attribute itself nor on the claims. The data cannot show whether that holds."
+)
+
 
 class Provenance(Record):
     versions: dict[str, str]

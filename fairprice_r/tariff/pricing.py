@@ -16,8 +16,9 @@ from fairprice_r.errors import InputError, counted, listing, suggestion, warn
 from fairprice_r.fairness.premium import Premium
 from fairprice_r.record import Floats, Integers
 from fairprice_r.tariff.contents import Contents
-from fairprice_r.tariff.overview import NEARLY_FREE
 
+# A price under this share of the mean is as good as free.
+NEARLY_FREE = 1e-3
 # Few enough rows for a scorer's temporary arrays to stay in the processor's cache.
 _BLOCK = 32_768
 
@@ -91,10 +92,18 @@ class Pricer:
 
     def price(self, frame: Frame, for_exposure: bool = False) -> Batch:
         rows, problems = self.prepare(frame)
+        years = None
         if for_exposure:
             (exposure,) = cells.pick(frame, [self.spec.exposure], "--for-exposure").values()
             years, more = read_years(exposure, self.spec.exposure_unit, may_be_zero=True)
             problems += more
+        return self.price_rows(rows, problems, years)
+
+    def price_rows(
+        self, rows: Rows, found: Sequence[Problem], years: Floats | None = None
+    ) -> Batch:
+        """Price prepared rows, but for those in `found`. With `years`, also for that exposure."""
+        problems = list(found)
         good = np.ones(rows.size, dtype=bool)
         for problem in problems:
             good[problem.positions] = False
@@ -114,7 +123,7 @@ class Pricer:
         cheap = np.flatnonzero(
             np.any([p < NEARLY_FREE * self.usual[n] for n, p in prices.items()], axis=0)
         )
-        if for_exposure:
+        if years is not None:
             prices |= {f"{name}_for_exposure": rates * years for name, rates in prices.items()}
         return Batch(prices, good, problems, *self._extrapolation(rows, good), cheap)
 

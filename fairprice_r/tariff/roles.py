@@ -11,8 +11,7 @@ from fairprice_r.data.columns import Column
 from fairprice_r.errors import warn
 from fairprice_r.files.reading import Table
 from fairprice_r.formula.formula import kinds
-from fairprice_r.tariff import relativities
-from fairprice_r.tariff.sample import raw_columns
+from fairprice_r.tariff.needs import raw_columns, relativity_kinds
 from fairprice_r.tariff.spec import Spec
 
 
@@ -29,8 +28,8 @@ class Roles:
         read: list[str] = []
         codes: list[str] = []
         for spec in specs:
-            uses = dict(relativities.uses(spec)) | kinds(spec.formulas)
-            read += raw_columns(spec, uses, has_claims=False)
+            uses = relativity_kinds(spec) | kinds(spec.formulas)
+            read += raw_columns(spec, uses)
             codes += spec.group_columns
             for name, kind in uses.items():
                 steps = spec.columns.get(name, Column())

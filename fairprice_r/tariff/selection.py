@@ -4,15 +4,17 @@ import numpy as np
 import polars as pl
 
 from fairprice_r.data import cells
-from fairprice_r.data.features import Kind, holds_numbers
-from fairprice_r.data.frames import Frame, label
-from fairprice_r.data.labels import twin_codes
+from fairprice_r.data.features import holds_numbers
+from fairprice_r.data.frames import Frame
 from fairprice_r.data.problems import find, refuse
-from fairprice_r.data.rows import Factor, Rows, Values
+from fairprice_r.data.rows import Rows
 from fairprice_r.data.storage import plain
 from fairprice_r.errors import InputError, warn
-from fairprice_r.formula import variables
-from fairprice_r.formula.values import absent_levels, holds
+from fairprice_r.expression import variables
+from fairprice_r.expression.evaluation import absent_levels, holds
+from fairprice_r.expression.factor import Factor, Values
+from fairprice_r.expression.labels import label, twin_codes
+from fairprice_r.expression.variables import Kind
 from fairprice_r.record import Floats
 from fairprice_r.tariff.spec import Split
 
@@ -66,7 +68,7 @@ def held_out(split: Split, frame: Frame, claims: Floats) -> np.ndarray:
         test = meets(split.where, frame, "split")
     else:
         share, random = split.test or 0.0, np.random.default_rng(split.seed)
-        units = np.arange(len(claims)) if split.group is None else unit_of(frame, split.group)
+        units = np.arange(len(claims)) if split.group is None else clusters_of(frame, split.group)
         order = random.permutation(units.max() + 1)
         if split.stratify:
             order = order[np.argsort(claims[order], kind="stable")]
@@ -81,7 +83,7 @@ def held_out(split: Split, frame: Frame, claims: Floats) -> np.ndarray:
     return test
 
 
-def unit_of(frame: Frame, column: str) -> np.ndarray:
+def clusters_of(frame: Frame, column: str) -> np.ndarray:
     """Number the distinct values of a column, such as a policy number, from 0."""
     series = plain(cells.pick(frame, [column], "the grouping")[column])
     refuse(find(column, "is missing", series.is_null().to_numpy()), "Fill it in: it groups rows.")

@@ -7,7 +7,8 @@ import numpy as np
 import polars as pl
 
 from fairprice_r.data.features import Category, Feature, Number
-from fairprice_r.data.rows import Factor, Rows, Values
+from fairprice_r.data.rows import Rows
+from fairprice_r.expression.factor import Factor, Values
 from fairprice_r.fairness.groups import MOST_GROUPS
 from fairprice_r.record import Table
 from fairprice_r.tariff.contents import Contents

@@ -12,14 +12,15 @@ from pydantic import AfterValidator, BeforeValidator, Field, ValidationError, mo
 from fairprice_r.data.columns import Column, Label
 from fairprice_r.data.portfolio import ExposureUnit
 from fairprice_r.errors import InputError, listing, suggestion
+from fairprice_r.expression.syntax import retyping
+from fairprice_r.expression.variables import Variable, columns_of
 from fairprice_r.fairness import PREMIUMS
 from fairprice_r.fairness.premium import Options
 from fairprice_r.files.decoding import to_utf8
 from fairprice_r.formula.formula import Formula, parse_formula
-from fairprice_r.formula.syntax import retyping
-from fairprice_r.formula.variables import Variable
-from fairprice_r.models.search_space import Tuning
 from fairprice_r.record import Record, explain
+from fairprice_r.stats.deviance import deviance_power
+from fairprice_r.tariff.search_space import Tuning
 
 MOST_BYTES = 2**24
 
@@ -108,6 +109,34 @@ class Spec(Options):
         return [parse_formula(text) for text in (self.formula, self.severity_formula) if text]
 
     @property
+    def responses(self) -> list[str]:
+        """The column on the left of each formula."""
+        return [str(formula.response) for formula in self.formulas]
+
+    @property
+    def expressions(self) -> list[str]:
+        """Those outside the formulas: of the filter, the split and the relativities."""
+        found = [self.filter, self.split and self.split.where, *self.relativities.values()]
+        return [expression for expression in found if isinstance(expression, str)]
+
+    @property
+    def models_counts(self) -> bool:
+        """Whether the main formula is of claim counts, and not of money."""
+        return self.params.get("family") not in ("gamma", "tweedie")
+
+    @property
+    def main_part(self) -> str:
+        """The name of what the main formula fits, in a tariff's models."""
+        return "frequency" if self.models_counts else "pure_premium"
+
+    @property
+    def deviance_power(self) -> float:
+        """The power of the Tweedie deviance by which the premiums are judged."""
+        if self.severity_formula is not None:
+            return 1.5
+        return deviance_power(self.params.get("family"), self.params.get("power"))
+
+    @property
     def wanted_premiums(self) -> list[str]:
         """The three that every tariff has, and those asked for."""
         wanted = {"best_estimate", "unaware", "discrimination_free", *self.premiums}
@@ -117,7 +146,16 @@ class Spec(Options):
     def tuning_of(self, part: str) -> Tuning | None:
         """A part's search. By default its folds keep together what the split does."""
         tuning = self.severity_tuning if part == "severity" else self.tuning
-        return tuning and tuning.but(group=tuning.group or (self.split and self.split.group))
+        return tuning and tuning.replace(group=tuning.group or (self.split and self.split.group))
+
+    @property
+    def split_columns(self) -> list[str]:
+        """The raw columns that decide which rows are held out."""
+        if self.split is None:
+            return []
+        if self.split.where is not None:
+            return columns_of(self.split.where)
+        return [] if self.split.group is None else [self.split.group]
 
     @property
     def group_columns(self) -> list[str]:

@@ -12,8 +12,8 @@ import pytest
 import fairprice_r as fp
 from fairprice_r.data import cells, features, ordered
 from fairprice_r.data.columns import Column
-from fairprice_r.data.decimals import as_seen
 from fairprice_r.data.frames import as_series, to_polars
+from fairprice_r.decimals import as_seen
 from tests.support import policies
 
 LITRES = [1.0, 1.2, 1.4, 1.6, 2.2]

@@ -364,6 +364,6 @@ def test_any_text_gives_a_table_or_an_input_error(read, content):
 
 
 def test_importing_the_reader_stays_light():
-    code = "import sys, fairprice_r.sources.tables, fairprice_r.files.writing; print(*sys.modules)"
+    code = "import sys, fairprice_r.files.sources, fairprice_r.files.writing; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert not {"pandas", "rdata", "pooch", "fastexcel", "xlsxwriter", "rpy2"} & set(loaded)

@@ -8,10 +8,10 @@ from hypothesis import strategies as st
 
 from fairprice_r import InputError
 from fairprice_r.data import features
-from fairprice_r.formula import variables
+from fairprice_r.expression import variables
+from fairprice_r.expression.evaluation import numbers
 from fairprice_r.formula.formula import parse_formula
-from fairprice_r.formula.values import numbers
-from fairprice_r.models.design import Design
+from fairprice_r.models.additive.design import Design
 from tests.support import policies, rscript
 
 

@@ -8,9 +8,9 @@ import polars as pl
 import pytest
 
 from fairprice_r import InputError
+from fairprice_r.expression.syntax import parse
+from fairprice_r.expression.variables import constants
 from fairprice_r.formula.formula import parse_formula
-from fairprice_r.formula.syntax import parse
-from fairprice_r.formula.variables import constants
 from tests.support import rscript
 
 ROUNDS = int(os.environ.get("FUZZ_ROUNDS", "40"))

@@ -10,8 +10,9 @@ from sklearn.tree import DecisionTreeRegressor
 
 import fairprice_r as fp
 from fairprice_r.errors import FitError
-from fairprice_r.models import abt, noise
-from fairprice_r.models.pruning import Node, prune
+from fairprice_r.models import noise
+from fairprice_r.models.trees import abt
+from fairprice_r.models.trees.pruning import Node, prune
 from tests.support import policies, worst_gap
 
 DATA = policies(2000)

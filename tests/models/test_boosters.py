@@ -6,8 +6,8 @@ import pytest
 
 import fairprice_r as fp
 from fairprice_r.errors import FitError, InputError
-from fairprice_r.models import boosting, lightgbm, xgboost
-from fairprice_r.scoring.deviance import unit_deviance
+from fairprice_r.models.trees import boosting, lightgbm, xgboost
+from fairprice_r.stats.deviance import unit_deviance
 from tests.support import policies, rscript, worst_gap
 
 _RANDOM = np.random.default_rng(5)
@@ -283,7 +283,7 @@ def test_an_export_that_misses_is_refused(monkeypatch):
 
     def shifted(booster, task):
         trees, gains = export(booster, task)
-        return trees.but(base=1e-6), gains
+        return trees.replace(base=1e-6), gains
 
     monkeypatch.setattr(lightgbm, "_export", shifted)
     with pytest.raises(FitError, match="would miss"):

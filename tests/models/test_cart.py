@@ -5,7 +5,7 @@ from scipy.special import xlogy
 from sklearn.tree import DecisionTreeRegressor
 
 import fairprice_r as fp
-from fairprice_r.models import cart
+from fairprice_r.models.trees import cart
 from tests.support import policies, true_rate, worst_gap
 
 _TOWN = np.random.default_rng(5).integers(0, 70, 3000)

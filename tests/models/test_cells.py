@@ -8,8 +8,9 @@ import polars as pl
 import pytest
 
 import fairprice_r as fp
-from fairprice_r.data.rows import Factor, Rows
-from fairprice_r.models.classifier import classify
+from fairprice_r.data.rows import Rows
+from fairprice_r.expression.factor import Factor
+from fairprice_r.models.trees.classifier import classify
 from tests.support import policies, rscript, worst_gap
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*not identical to gam")

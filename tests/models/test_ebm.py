@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 
 import fairprice_r as fp
-from fairprice_r.models import ebm
+from fairprice_r.models.trees import ebm
 from tests.support import policies, worst_gap
 
 FEATURES = ["Gender", "Type", "Zone", "Age", "Power"]
@@ -159,13 +159,13 @@ def test_few_rows_one_claim_and_constant_columns_get_sound_rates(size, held_out)
 def test_tables_that_do_not_fit_their_bins_are_refused(data):
     scorer = estimator(data, interactions=0)._scorer
     age = scorer.terms[FEATURES.index("Age")]
-    backwards = age.axes[0].but(cuts=age.axes[0].cuts[::-1])
+    backwards = age.axes[0].replace(cuts=age.axes[0].cuts[::-1])
     with pytest.raises(ValueError, match="does not fit its bins"):
-        scorer.but(terms=(age.but(scores=age.scores[1:]),))
+        scorer.replace(terms=(age.replace(scores=age.scores[1:]),))
     with pytest.raises(ValueError, match="increasing cuts"):
-        scorer.but(terms=(age.but(axes=(backwards,)),))
+        scorer.replace(terms=(age.replace(axes=(backwards,)),))
     with pytest.raises(ValueError, match="not an input"):
-        scorer.but(inputs=scorer.inputs[:1])
+        scorer.replace(inputs=scorer.inputs[:1])
 
 
 def test_a_missing_extra_gets_the_install_command(data, monkeypatch):

@@ -15,7 +15,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, StandardScaler
 
 import fairprice_r as fp
-from fairprice_r.models import LEARNERS, cart, learner_class, network, xgboost
+from fairprice_r.models import LEARNERS, learner_class, network
+from fairprice_r.models.trees import cart, xgboost
 from tests.support import policies, rscript, true_rate, without_r, worst_gap
 
 DATA = policies(3000)

@@ -11,16 +11,17 @@ from scipy.integrate import quad
 from scipy.interpolate import CubicSpline
 
 import fairprice_r as fp
+from fairprice_r.fitting.checks import checked_portfolio
+from fairprice_r.fitting.targets import targets
 from fairprice_r.formula.formula import parse_formula
 from fairprice_r.models import families
-from fairprice_r.models.design import Design
-from fairprice_r.models.native import smooths
-from fairprice_r.models.native.criterion import Criterion, exact_slopes
-from fairprice_r.models.native.irls import solve
-from fairprice_r.models.native.likelihood import Likelihood
-from fairprice_r.models.native.matrix import Matrix
-from fairprice_r.models.native.problem import pose
-from fairprice_r.tariff.sample import draw
+from fairprice_r.models.additive.design import Design
+from fairprice_r.models.additive.native import smooths
+from fairprice_r.models.additive.native.criterion import Criterion, exact_slopes
+from fairprice_r.models.additive.native.irls import solve
+from fairprice_r.models.additive.native.likelihood import Likelihood
+from fairprice_r.models.additive.native.matrix import Matrix
+from fairprice_r.models.additive.native.problem import pose
 from fairprice_r.tariff.spec import make_spec
 from tests.support import policies, rscript, without_r, worst_gap
 
@@ -44,7 +45,7 @@ def tariff(formula, data=TRAIN, settings=None, **params):
 
 def training(formula):
     settings = {"formula": formula, "exposure": "Years", "protected": "Gender"}
-    return draw(TRAIN, make_spec(settings)).train
+    return targets(checked_portfolio(TRAIN, make_spec(settings)))["frequency"].training
 
 
 def gam_call(response, terms, family, data, more=""):
@@ -212,7 +213,7 @@ def test_lins_final_model():
     stored = json.loads((Path(__file__).parents[1] / "studies" / "lin_summary.json").read_text())
     sp, score = stored["final"]["sp"], stored["final"]["gcv"]
     spec = make_spec(lin_gam.SPEC)
-    rows = draw(lin_data.split().train, spec).train
+    rows = targets(checked_portfolio(lin_data.split().train, spec))["frequency"].training
     data = rows.rows.to_frame().with_columns(N=rows.total, Years=rows.weight)
     terms = spec.formulas[0].right_side(str)
     given = f", sp=c({', '.join(repr(sp[name]) for name in sorted(sp))})"
@@ -395,7 +396,7 @@ def test_fits_where_there_is_no_r(tmp_path):
         "data = pl.read_parquet(sys.argv[1])\n"
         "portfolio = fp.Portfolio(data, exposure='Years', protected='Gender')\n"
         "fp.fit(portfolio, fp.GAM(sys.argv[2], engine='python')).save(sys.argv[3])\n"
-        "assert 'fairprice_r.models.mgcv' not in sys.modules",
+        "assert 'fairprice_r.models.additive.mgcv' not in sys.modules",
         tmp_path / "train.parquet",
         f"Claims ~ {NESTED}",
         tmp_path / "t",

@@ -8,7 +8,7 @@ from sklearn.metrics import mean_tweedie_deviance
 
 import fairprice_r as fp
 from fairprice_r.models import network
-from fairprice_r.models.backpropagation import Architecture, Examples
+from fairprice_r.models.network.backpropagation import Architecture, Examples
 from tests.support import policies, worst_gap
 
 FEATURES = ["Gender", "Type", "Zone", "Age", "Power"]
@@ -159,8 +159,8 @@ def test_bad_input_is_refused(data):
 def test_layers_that_do_not_fit_are_refused(data):
     scorer = estimator(data, max_iter=1)._scorer
     with pytest.raises(ValueError, match="does not fit the one before"):
-        scorer.but(layers=scorer.layers[1:])
+        scorer.replace(layers=scorer.layers[1:])
     with pytest.raises(ValueError, match="one unit"):
-        scorer.but(layers=scorer.layers[:-1])
+        scorer.replace(layers=scorer.layers[:-1])
     with pytest.raises(ValueError, match="scaling does not fit"):
-        scorer.but(inputs=scorer.inputs[1:])
+        scorer.replace(inputs=scorer.inputs[1:])

@@ -8,10 +8,11 @@ from sklearn.metrics import mean_poisson_deviance
 
 import fairprice_r as fp
 from fairprice_r.cli import main
-from fairprice_r.models.search_space import Tuning
-from fairprice_r.models.tuning import folds
-from fairprice_r.tariff.learners import load_spec
-from fairprice_r.tariff.sample import draw
+from fairprice_r.fitting.checks import checked_portfolio
+from fairprice_r.fitting.learners import load_spec
+from fairprice_r.fitting.targets import targets
+from fairprice_r.fitting.tuning import folds
+from fairprice_r.tariff.search_space import Tuning
 from tests.support import policies
 
 DATA = policies(2000).with_columns(Policy=pl.int_range(2000) // 4)
@@ -23,7 +24,7 @@ SPEC = {
     "params": {"engine": "python"},
 }
 GRID = {"grid": {"sp": [{"s(Age)": value} for value in (1e-3, 1e4, 1e10)]}, "folds": 3, "jobs": 1}
-TRAINING = draw(DATA, load_spec(SPEC)).train
+TRAINING = targets(checked_portfolio(DATA, load_spec(SPEC)))["frequency"].training
 
 
 def test_deviances_are_those_of_a_loop_written_out():

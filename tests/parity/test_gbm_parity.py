@@ -1,7 +1,7 @@
 import pytest
 
 import fairprice_r as fp
-from fairprice_r.models import gbm
+from fairprice_r.models.trees import gbm
 from tests.support import policies
 
 pytestmark = pytest.mark.r

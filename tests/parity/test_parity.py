@@ -119,13 +119,15 @@ def tariff():
 def with_scorer(tariff, change):
     contents = tariff._contents
     model = contents.models["unaware"]
-    model = model.but(parts={"frequency": change(model.parts["frequency"])})
-    return fp.Tariff(contents.but(models=contents.models | {"unaware": model}))
+    model = model.replace(parts={"frequency": change(model.parts["frequency"])})
+    return fp.Tariff(contents.replace(models=contents.models | {"unaware": model}))
 
 
 def test_a_changed_coefficient_is_caught(tariff):
     assert passed(fp.parity.check_tariff(tariff, DATA)) == IN_R
-    nudged = with_scorer(tariff, lambda s: s.but(coefficients=s.coefficients + 1e-5 * np.eye(6)[1]))
+    nudged = with_scorer(
+        tariff, lambda s: s.replace(coefficients=s.coefficients + 1e-5 * np.eye(6)[1])
+    )
     result = fp.parity.check_tariff(nudged, DATA)
     assert result.first_difference == "coefficients"
     assert result.worst_rows["what"].to_list() == ["unaware frequency: TypeB"]
@@ -134,17 +136,17 @@ def test_a_changed_coefficient_is_caught(tariff):
 def test_a_swapped_level_is_caught(tariff):
     def swap(scorer):
         intercept, term, *rest = scorer.terms
-        basis = term.bases[0].but(levels=("A", "C", "B"))
-        return scorer.but(terms=(intercept, term.but(bases=(basis,)), *rest))
+        basis = term.bases[0].replace(levels=("A", "C", "B"))
+        return scorer.replace(terms=(intercept, term.replace(bases=(basis,)), *rest))
 
     assert fp.parity.check_tariff(with_scorer(tariff, swap), DATA).first_difference == "design"
 
     contents = tariff._contents
     crossed = [
-        f.but(steps=f.steps.but(merge={"B": "C", "C": "B"})) if f.name == "Type" else f
+        f.replace(steps=f.steps.replace(merge={"B": "C", "C": "B"})) if f.name == "Type" else f
         for f in contents.features
     ]
-    result = fp.parity.check_tariff(fp.Tariff(contents.but(features=crossed)), DATA)
+    result = fp.parity.check_tariff(fp.Tariff(contents.replace(features=crossed)), DATA)
     assert result.first_difference == "data"
     row, what, ours, theirs, _ = result.worst_rows.row(0)
     assert (what, theirs, {ours, theirs}) == ("Type", DATA["Type"][row - 1], {"B", "C"})
@@ -169,7 +171,7 @@ def test_a_dropped_row_is_caught(monkeypatch):
 
 def test_a_wrong_mix_is_caught_in_the_premiums(tariff):
     *others, fair = tariff._contents.premiums
-    wrong = tariff._contents.but(premiums=(*others, fair.but(shares=fair.shares[::-1])))
+    wrong = tariff._contents.replace(premiums=(*others, fair.replace(shares=fair.shares[::-1])))
     result = fp.parity.check_tariff(fp.Tariff(wrong), DATA)
     assert result.first_difference == "premiums"
     assert set(result.worst_rows["what"]) == {"discrimination_free"}

@@ -17,8 +17,8 @@ from polars.testing import assert_frame_equal
 from fairprice_r import r
 from fairprice_r.data.ordered import is_ordered
 from fairprice_r.errors import FairpriceWarning, InputError
+from fairprice_r.files.sources import load_dataset
 from fairprice_r.r.rscript import run_rscript
-from fairprice_r.sources.tables import load_dataset
 
 pytestmark = pytest.mark.r
 

@@ -119,4 +119,4 @@ def test_damaged_trees_are_refused():
     }
     for message, change in damage.items():
         with pytest.raises(ValidationError, match=message):
-            trees.but(**change)
+            trees.replace(**change)

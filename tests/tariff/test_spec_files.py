@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import fairprice_r as fp
-from fairprice_r.tariff.learners import load_spec
+from fairprice_r.fitting.learners import load_spec
 from fairprice_r.tariff.spec import MOST_BYTES, read_settings
 from tests.support import policies
 from tests.tariff.mutations import mutate

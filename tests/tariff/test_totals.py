@@ -5,8 +5,8 @@ import polars as pl
 import pytest
 
 import fairprice_r as fp
-from fairprice_r.tariff.learners import load_spec
-from fairprice_r.tariff.sample import draw
+from fairprice_r.fitting.checks import checked_portfolio
+from fairprice_r.fitting.learners import load_spec
 from tests.support import policies
 
 DATA = policies(4000)
@@ -18,7 +18,7 @@ PER_CLAIM = (pl.col("Amount") / pl.col("Claims")).fill_nan(0)
 
 def read(data, left, **settings):
     spec = {"formula": f"{left} ~ Gender", "exposure": "Years", "protected": "Gender"}
-    return draw(data, load_spec(spec | settings))
+    return checked_portfolio(data, load_spec(spec | settings))
 
 
 def only(data, y):
@@ -79,7 +79,7 @@ def test_true_totals_raise_no_alarm(seed):
     cells = data.group_by(keys).agg(pl.sum("Years", "Claims", "Amount", "Developed")).sort(keys)
     for table in (data, cells, cells.with_columns(pl.col("Years").ceil())):
         sample = read(table, "Claims", severity_formula="Amount ~ Gender")
-        assert sample.train.total.sum() == pytest.approx(table["Amount"].sum())
+        assert sample.observed.sum() == pytest.approx(table["Amount"].sum())
         read(table, "Developed")
         read(table, "Amount", **TWEEDIE)
 

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 import fairprice_r as fp
 from fairprice_r.charts import shapes
-from fairprice_r.scoring.deviance import rise
+from fairprice_r.stats.deviance import rise
 from fairprice_r.studies.fremtpl2 import models
 from fairprice_r.studies.fremtpl2.data import SEED, split
 from fairprice_r.studies.splits import Split

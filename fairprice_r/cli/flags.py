@@ -1,0 +1,74 @@
+"""The library's messages name settings. The command line shows the flags that give them.
+
+A message writes a setting in backticks, as in Python: `sheet`, or `exposure_unit="days"`.
+"""
+
+import ast
+import re
+import shlex
+from collections.abc import Iterable
+from typing import Any
+
+import click
+
+_SETTING = re.compile(r"`([a-z_]+)(?:=([^`\n]+))?`")
+
+
+def in_flags(message: str, command: click.Command | None, others: Iterable[click.Command]) -> str:
+    """Write a message's settings as flags: the running command's own, or else another command's.
+
+    >>> from fairprice_r.cli import main
+    >>> in_flags('Give `exposure_unit="days"` or `engine="python"`.', main.commands["fit"], [])
+    'Give --exposure-unit days or --param engine=python.'
+    """
+    own = _flags([] if command is None else [command])
+    any_other = _flags(others)
+
+    def as_flag(match: re.Match[str]) -> str:
+        name, value = match.groups()
+        if name in own:
+            return _written(own[name], value)
+        if value is not None and "params" in own:
+            return f"{own['params']} {shlex.quote(f'{name}={_plain(_parsed(value))}')}"
+        if name in any_other:
+            return _written(any_other[name], value)
+        return match[0]
+
+    return _SETTING.sub(as_flag, message)
+
+
+def _flags(commands: Iterable[click.Command]) -> dict[str, str]:
+    """Each flag, under its setting's name and under its own."""
+    found = {}
+    for command in commands:
+        for option in command.params:
+            if isinstance(option, click.Option):
+                flag = option.opts[0]
+                found[flag.removeprefix("--").replace("-", "_")] = flag
+                found[str(option.name)] = flag
+    return found
+
+
+def _written(flag: str, value: str | None) -> str:
+    if value is None:
+        return flag
+    parsed = _parsed(value)
+    if parsed is True:
+        return flag
+    if isinstance(parsed, dict):
+        words = [f"{key}={_plain(item)}" for key, item in parsed.items()]
+    else:
+        words = [_plain(parsed)]
+    return " ".join(f"{flag} {shlex.quote(word)}" for word in words)
+
+
+def _parsed(value: str) -> Any:
+    """A Python literal; or a placeholder such as NAME, as it is."""
+    try:
+        return ast.literal_eval(value)
+    except (SyntaxError, ValueError):
+        return value
+
+
+def _plain(value: Any) -> str:
+    return str(value).lower() if isinstance(value, bool) else str(value)

@@ -1,0 +1,1 @@
+"""R's language as a tree, for formulas, filters and column preparation."""

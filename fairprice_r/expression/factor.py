@@ -1,0 +1,57 @@
+"""The two kinds of value that an expression has on some rows: numbers, or a factor."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol, TypeAlias
+
+import numpy as np
+
+from fairprice_r.record import Floats, Integers
+
+
+@dataclass(frozen=True)
+class Factor:
+    """A category per row, as a position in `levels`; -1 where there is none."""
+
+    codes: Integers
+    levels: tuple[str, ...]
+
+    def __getitem__(self, index: np.ndarray | slice) -> "Factor":
+        return Factor(self.codes[index], self.levels)
+
+    def codes_in(self, levels: tuple[str, ...]) -> Integers:
+        """Each row's position in another list of levels; -1 where it is not there."""
+        if levels == self.levels:
+            return self.codes
+        position = {level: i for i, level in enumerate(levels)}
+        new_codes = [position.get(level, -1) for level in self.levels]
+        return np.array([*new_codes, -1])[self.codes]
+
+    def counts(self, weights: np.ndarray | None = None) -> np.ndarray:
+        return np.bincount(self.codes, weights, minlength=len(self.levels))
+
+    def observed(self) -> "Factor":
+        """The same rows without the levels that none of them has."""
+        counts = np.bincount(self.codes + 1, minlength=len(self.levels) + 1)[1:]
+        levels = tuple(level for level, count in zip(self.levels, counts, strict=True) if count)
+        return Factor(self.codes_in(levels), levels)
+
+
+def crossed(factors: Sequence[Factor]) -> Factor:
+    """The combinations that occur, in the order of the first factor, then the second, ..."""
+    result, *others = factors
+    for other in others:
+        width = len(other.levels)
+        combinations, codes = np.unique(result.codes * width + other.codes, return_inverse=True)
+        pairs = (divmod(combination, width) for combination in combinations)
+        result = Factor(codes, tuple(f"{result.levels[i]}, {other.levels[j]}" for i, j in pairs))
+    return result
+
+
+Values: TypeAlias = Floats | Factor
+
+
+class Columns(Protocol):
+    """What an expression is evaluated on."""
+
+    def __getitem__(self, name: str, /) -> Values: ...

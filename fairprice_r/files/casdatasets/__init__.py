@@ -1,0 +1,1 @@
+"""The tables of CASdatasets: their catalogue, and downloading them."""

@@ -1,0 +1,96 @@
+"""A portfolio prepared for a fit, once it is clear that the spec means what its user thinks."""
+
+from dataclasses import replace
+from typing import Any
+
+import polars as pl
+
+from fairprice_r.data import cells
+from fairprice_r.data.amounts import mismatches
+from fairprice_r.data.features import Category
+from fairprice_r.data.frames import Frame
+from fairprice_r.data.portfolio import PER_YEAR, likelier_unit
+from fairprice_r.errors import InputError, warn
+from fairprice_r.fitting import meanings, totals
+from fairprice_r.formula import ranks
+from fairprice_r.tariff.outcomes import Outcomes
+from fairprice_r.tariff.prepared import PreparedPortfolio, prepare_portfolio
+from fairprice_r.tariff.spec import Spec
+
+
+def checked_portfolio(data: Frame, spec: Spec, claims: "Frame | None" = None) -> PreparedPortfolio:
+    """Prepare the portfolio, and refuse or warn of whatever would make a fit on it wrong.
+
+    The result's spec is the one to fit: it has R's ranks of factors written out.
+    """
+    portfolio = prepare_portfolio(data, spec, claims)
+    assert portfolio.outcomes is not None
+    _warn_of_exposure_unit(portfolio)
+    _check_totals(portfolio, portfolio.outcomes, data)
+    outcomes = _with_reported_mismatches(portfolio, portfolio.outcomes)
+    meanings.warn_of_differences(spec, portfolio.table, portfolio.rows)
+    for problem in portfolio.unreadable:
+        described = problem.within(portfolio.positions).describe()
+        warn(f"{described} Test figures leave these rows out.")
+    return replace(portfolio, spec=_with_frozen_ranks(portfolio, data), outcomes=outcomes)
+
+
+def _warn_of_exposure_unit(portfolio: PreparedPortfolio) -> None:
+    spec = portfolio.spec
+    unit = likelier_unit(portfolio.years, spec.exposure_unit)
+    has_own_unit = portfolio.table[spec.exposure].dtype == pl.Duration
+    if unit is not None and not has_own_unit:
+        largest = portfolio.table[spec.exposure].max()
+        warn(
+            f"{spec.exposure} is read in {spec.exposure_unit}, but its largest value is "
+            f'{largest!s}. If it is in {unit}, give `exposure_unit="{unit}"`.'
+        )
+
+
+def _check_totals(portfolio: PreparedPortfolio, outcomes: Outcomes, data: Frame) -> None:
+    """Amounts that were added up from a table of claims are totals for certain."""
+    spec = portfolio.spec
+    has_claims_table = spec.policy_id is not None
+    if spec.models_counts or not has_claims_table:
+        per_year = PER_YEAR[spec.exposure_unit]
+        other_units = () if per_year == 1 else (per_year,)
+        main = totals.Division(
+            spec.responses[0], outcomes.response, spec.exposure, portfolio.years, other_units
+        )
+        totals.check_frequency(main, data, portfolio.positions, spec.models_counts)
+    if outcomes.amounts is not None and not has_claims_table:
+        cost = totals.Division(
+            spec.responses[1], outcomes.amounts.full, spec.responses[0], outcomes.response
+        )
+        totals.check_severity(cost, data, portfolio.positions)
+
+
+def _with_reported_mismatches(portfolio: PreparedPortfolio, outcomes: Outcomes) -> Outcomes:
+    spec = portfolio.spec
+    found = list(outcomes.mismatches)
+    if outcomes.amounts is not None and spec.severity_formula is not None:
+        found += mismatches(outcomes.response, outcomes.amounts, portfolio.positions)
+    if found and spec.amount_mismatch == "refuse":
+        lines = [mismatch.describe() for mismatch in found]
+        raise InputError("\n".join([*lines, 'Correct the data, or set amount_mismatch = "skip".']))
+    for mismatch in found:
+        warn(f"{mismatch.describe()} {mismatch.treatment}")
+    return replace(outcomes, mismatches=tuple(found))
+
+
+def _with_frozen_ranks(portfolio: PreparedPortfolio, data: Frame) -> Spec:
+    """Only a GAM or a GLM is R's own model and minds the gaps between ranks."""
+    spec = portfolio.spec
+    categories = [feature for feature in portfolio.features if isinstance(feature, Category)]
+    sources = [category.source for category in categories]
+    every_row = pl.DataFrame(cells.pick(data, sources, "the fit"))
+    changes: dict[str, Any] = {}
+    if spec.model in meanings.ADDITIVE:
+        changes["formula"] = ranks.frozen(spec.formula, categories, every_row)
+    if spec.severity_formula and (spec.severity_model or spec.model) in meanings.ADDITIVE:
+        changes["severity_formula"] = ranks.frozen(spec.severity_formula, categories, every_row)
+    changes["relativities"] = {
+        name: ranks.frozen(rule, categories, every_row) if isinstance(rule, str) else rule
+        for name, rule in spec.relativities.items()
+    }
+    return spec.replace(**changes)

@@ -1,0 +1,158 @@
+"""The fitting pipeline: from a prepared portfolio to the scorers of a tariff."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+
+from fairprice_r import progress
+from fairprice_r.data.problems import numbered
+from fairprice_r.data.rows import Rows
+from fairprice_r.errors import FairpriceWarning, warn
+from fairprice_r.fitting import imputation, plausibility
+from fairprice_r.fitting.elimination import eliminate
+from fairprice_r.fitting.learners import learners, uses_bam
+from fairprice_r.fitting.targets import fixed_parts, targets
+from fairprice_r.fitting.tuning import search
+from fairprice_r.formula.formula import parse_formula
+from fairprice_r.models.aliasing import warn_of_perfect_proxies
+from fairprice_r.models.learner import Learner
+from fairprice_r.models.training import Fit, Training
+from fairprice_r.models.width import check_width, refuse_identifiers
+from fairprice_r.record import Table
+from fairprice_r.scoring.classifier import Classifier
+from fairprice_r.scoring.model import Model
+from fairprice_r.tariff import selection
+from fairprice_r.tariff.assembling import FittedModel, assemble
+from fairprice_r.tariff.contents import Contents
+from fairprice_r.tariff.prepared import PreparedPortfolio
+
+
+def fit_portfolio(portfolio: PreparedPortfolio) -> Contents:
+    """Fit the portfolio's spec on its training rows, and assemble the tariff."""
+    training = portfolio.training
+    pipeline = Pipeline(training)
+    pipeline.check()
+    if not training.is_group_recorded.all():
+        training = training.with_imputed(pipeline.impute())
+    plausibility.warn_of_small_groups(training)
+    models = {
+        name: pipeline.fit_model(name, training.rows) for name in ("best_estimate", "unaware")
+    }
+    return assemble(training, models, test=portfolio.test, fitter=pipeline)
+
+
+class Pipeline:
+    """Fits a spec's learners on the training rows. It is the `Fitter` that `assemble` may call."""
+
+    def __init__(self, portfolio: PreparedPortfolio) -> None:
+        self.portfolio = portfolio
+        self.spec = portfolio.spec
+        self.learners = learners(self.spec)
+        self.fixed_parts = fixed_parts(portfolio)
+        self.targets = targets(portfolio, self.fixed_parts.get("relativities"))
+        # Elimination drops terms from these, so that the later models lack them too.
+        self.formulas = {part: learner.parsed() for part, learner in self.learners.items()}
+        self.versions: dict[str, str] = {}
+
+    def check(self) -> None:
+        """Refuse a severity model that is too wide before the frequency is fitted, not after."""
+        for part, formula in self.formulas.items():
+            check_width(formula, self.targets[part].training.rows)
+            refuse_identifiers(formula, self.portfolio.rows)
+        if uses_bam(self.spec):
+            warn(
+                "mgcv::bam is not identical to gam: it places knots and chooses smoothness in its "
+                "own way, so prices differ. For gam's prices, use engine=r."
+            )
+
+    def fit_model(self, name: str, rows: Rows) -> FittedModel:
+        """Fit each part of a model on these features. Only "best_estimate" sees protected ones."""
+        fits = {}
+        for part, target in self.targets.items():
+            training = target.with_rows(rows)
+            with progress.step(f"Fitting the {name} {part} on {training.rows.size:,} rows"):
+                fits[part] = self._fit_part(name, part, training)
+            self.versions |= fits[part].versions
+            if name == "best_estimate" and training.role == "frequency":
+                rates = fits[part].scorer.rate(training.rows)
+                plausibility.warn_of_free_insurance(training, rates)
+        if name == "best_estimate":
+            warn_of_perfect_proxies(rows, self._columns(), self.spec.protected)
+        scorers = {part: fit.scorer for part, fit in fits.items()}
+        summaries = {part: fit.summary for part, fit in fits.items()}
+        return FittedModel(Model(parts=scorers | self.fixed_parts), summaries)
+
+    def fit_classifier(self, portfolio: PreparedPortfolio) -> Classifier:
+        # Imported here, so that a fit that needs no classifier does not load LightGBM.
+        from fairprice_r.models.trees.classifier import classify
+
+        ordinary = [column for column in self._columns() if column not in self.spec.protected]
+        self.versions["lightgbm"] = version("lightgbm")
+        are_cells = self.targets[self.spec.main_part].training.are_cells
+        return classify(portfolio.rows, ordinary, portfolio.membership, portfolio.years, are_cells)
+
+    def impute(self) -> Rows:
+        """Fit on the rows whose group is known, and let that fit place the others."""
+        groups = self.portfolio.groups
+        known = self.portfolio.is_group_recorded
+        imputation.announce(known, self.spec.protected)
+        log_likelihood = np.zeros((len(groups.points), len(known)))
+        for part, target in self.targets.items():
+            learner = self.learners[part]
+            known_here = known[target.index]
+            label = f"Fitting the {part} on the {known_here.sum():,} rows whose group is known"
+            with progress.step(label), warnings.catch_warnings():
+                warnings.simplefilter("ignore", FairpriceWarning)  # This fit prices nothing.
+                scorer = learner.fit_rows(target.training.take(known_here)).scorer
+            power = learner.loss_power(target.training.role)
+            unknown_here = np.arange(len(known))[target.index][~known_here]
+            log_likelihood[:, unknown_here] += imputation.log_likelihoods(
+                scorer, power, target.training, known_here, groups
+            )
+        classifier = self.fit_classifier(self.portfolio.take(known))
+        return imputation.imputed_rows(self.portfolio, classifier, log_likelihood[:, ~known])
+
+    def _columns(self) -> list[str]:
+        """Those that any part's formula reads."""
+        used = (column for formula in self.formulas.values() for column in formula.columns)
+        return list(dict.fromkeys(used))
+
+    def _learner(self, model: str, part: str, params: Mapping[str, Any]) -> Learner:
+        learner = self.learners[part].with_params(params)
+        formula = self.formulas[part]
+        if model != "best_estimate":
+            formula = formula.without(self.spec.protected)
+        return learner if formula == learner.parsed() else learner.with_formula(formula)
+
+    def _fit_part(self, model: str, part: str, training: Training) -> Fit:
+        tuned, tuning_tables = self._tune(model, part, training)
+        learner = self._learner(model, part, tuned)
+        if model == "best_estimate" and self.spec.eliminate:
+            fit = eliminate(learner, training, self.spec.eliminate, self.spec.protected)
+            self.formulas[part] = parse_formula(fit.summary.formula)
+        else:
+            fit = learner.fit_rows(training)
+        summary = fit.summary.replace(tuned=tuned, tables=fit.summary.tables | tuning_tables)
+        return replace(fit, summary=summary)
+
+    def _tune(
+        self, model: str, part: str, training: Training
+    ) -> tuple[dict[str, Any], dict[str, Table]]:
+        """The parameters that cross-validation chooses, and the table of its search."""
+        tuning = self.spec.tuning_of(part)
+        if tuning is None:
+            return {}, {}
+        clusters = None
+        if tuning.group is not None:
+            with numbered(self.portfolio.positions):
+                every_cluster = selection.clusters_of(self.portfolio.table, tuning.group)
+            clusters = every_cluster[self.targets[part].index]
+        points = tuning.points()
+        candidates = [self._learner(model, part, point) for point in points]
+        power = self.learners[part].loss_power(training.role)
+        best, table = search(tuning, candidates, training, power, clusters)
+        return points[best], {"tuning": table}

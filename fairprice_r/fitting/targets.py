@@ -1,0 +1,102 @@
+"""What each part of a model is fitted on, and the parts that are not fitted at all."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fairprice_r.data.amounts import Amounts
+from fairprice_r.data.problems import numbered, refuse
+from fairprice_r.data.rows import Rows
+from fairprice_r.errors import InputError, listing
+from fairprice_r.expression.evaluation import evaluate
+from fairprice_r.expression.factor import Factor
+from fairprice_r.fitting import relativities
+from fairprice_r.models.training import Training
+from fairprice_r.scoring.additive import Additive, Term
+from fairprice_r.tariff.prepared import PreparedPortfolio
+
+
+@dataclass(frozen=True)
+class Target:
+    """What one part of a model is fitted on: some of the portfolio's training rows."""
+
+    training: Training
+    index: np.ndarray | slice
+    """Which of the portfolio's rows these are."""
+
+    def with_rows(self, rows: Rows) -> Training:
+        """The same, with the portfolio's features replaced, as by a repair or by imputing."""
+        return replace(self.training, rows=rows.take(self.index))
+
+
+def fixed_parts(portfolio: PreparedPortfolio) -> dict[str, Additive]:
+    """The factors of every model's rate that the spec imposes."""
+    parts = {}
+    imposed = relativities.imposed(portfolio.spec, portfolio.rows)
+    if imposed is not None:
+        with numbered(portfolio.positions):
+            refuse(imposed.problems(portfolio.rows), "Correct these rows, or leave them out.")
+        parts["relativities"] = imposed
+    amounts = portfolio.outcomes.amounts if portfolio.outcomes else None
+    if amounts is not None and portfolio.spec.claim_cap:
+        parts["large_claims"] = _excess_loading(amounts)
+    return parts
+
+
+def targets(portfolio: PreparedPortfolio, imposed: Additive | None = None) -> dict[str, Target]:
+    """The target of each fitted part, by the part's name. `imposed` are the relativities."""
+    assert portfolio.outcomes is not None
+    main = Training(
+        rows=portfolio.rows,
+        total=portfolio.outcomes.response,
+        weight=portfolio.years,
+        positions=portfolio.positions,
+        relativity=None if imposed is None else imposed.rate(portfolio.rows),
+    )
+    found = {portfolio.spec.main_part: Target(main, slice(None))}
+    if portfolio.spec.severity_formula is not None:
+        found["severity"] = _severity(portfolio, main)
+    return found
+
+
+def _severity(portfolio: PreparedPortfolio, frequency: Training) -> Target:
+    """The cost per claim, on the rows that have both a claim and an amount."""
+    assert portfolio.outcomes is not None
+    spec = portfolio.spec
+    formula = spec.formulas[1]
+    paid, amounts, counts = portfolio.outcomes.claim_costs(spec)
+    if not paid.size:
+        raise InputError(
+            f"No row has both a claim and a {formula.response} above 0. Check the data."
+        )
+    frequency.check(formula.without(spec.protected))
+    for variable in formula.variables:
+        _require_paid_claims(variable, portfolio.rows, paid)
+    training = Training(
+        rows=portfolio.rows.take(paid),
+        total=amounts,
+        weight=counts,
+        positions=portfolio.positions[paid],
+        role="severity",
+    )
+    return Target(training, paid)
+
+
+def _require_paid_claims(variable: str, rows: Rows, paid: np.ndarray) -> None:
+    values = evaluate(variable, rows)
+    if not isinstance(values, Factor):
+        return
+    unpaid = sorted(set(values.observed().levels) - set(values[paid].observed().levels))
+    if unpaid:
+        raise InputError(
+            f"Every level needs a claim with an amount to have a severity, but these levels of "
+            f"{variable} have none: {listing(unpaid)}. Merge them with others, or take "
+            f"{variable} out of the severity formula."
+        )
+
+
+def _excess_loading(amounts: Amounts) -> Additive:
+    """The one factor that spreads what lies above the cap over all policies."""
+    factor = amounts.full.sum() / amounts.capped.sum() if amounts.capped.any() else 1.0
+    terms = (Term(label="excess over the cap"),)
+    return Additive(terms=terms, coefficients=np.log([factor]), covariance=np.zeros((1, 1)))

@@ -1,0 +1,1 @@
+"""Learners that grow trees: single ones, forests, boosters and the EBM."""

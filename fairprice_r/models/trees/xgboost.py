@@ -1,0 +1,183 @@
+"""Gradient boosting by XGBoost, an extra."""
+
+import json
+from dataclasses import KW_ONLY, dataclass
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import Field
+
+from fairprice_r import progress
+from fairprice_r.errors import FitError
+from fairprice_r.models.families import Count
+from fairprice_r.models.feature_learner import Share, Task
+from fairprice_r.models.training import Fit, Role
+from fairprice_r.models.trees import boosting
+from fairprice_r.models.trees.boosting import Booster, NonNegative
+from fairprice_r.record import Floats
+from fairprice_r.scoring.trees import Trees
+
+_OBJECTIVES = {"poisson": "count:poisson", "gamma": "reg:gamma", "tweedie": "reg:tweedie"}
+
+
+@dataclass(repr=False, eq=False)
+class XGBoost(Booster):
+    """Gradient-boosted trees with a log link, by XGBoost.
+
+    Args:
+        formula: The claim count (for severity, the amount), then a list of features.
+        family: "poisson" (the default; for severity, "gamma"), or "tweedie" with `power`.
+        n_estimators: The most trees; without early stopping, the number.
+        learning_rate: The share of each tree's step that is taken.
+        max_depth: The most splits above a leaf.
+        min_child_weight: The least curvature of a leaf: about its number of claims, or twice
+            that for frequency.
+        subsample: The share of rows drawn for each tree.
+        monotone: By feature, 1 if the rate may only rise with it, and -1 if only fall.
+        early_stopping: Find the number of trees on held-out rows, then grow them on all rows.
+        validation_fraction: The share of rows held out.
+        n_iter_no_change: Stop after this many trees that do not lower the held-out loss.
+        options: Further parameters of XGBoost, such as {"colsample_bytree": 0.8}.
+    """
+
+    name = "xgboost"
+    if_flat = (
+        "Lower min_child_weight so that trees can split, or grow more of them: set n_estimators, "
+        "with early_stopping=false."
+    )
+    passed_on = {
+        "colsample_bytree": Share,
+        "colsample_bylevel": Share,
+        "colsample_bynode": Share,
+        "reg_alpha": NonNegative,
+        "reg_lambda": NonNegative,
+        "gamma": NonNegative,
+        "max_delta_step": NonNegative,
+        "max_leaves": Count,
+        "grow_policy": Literal["depthwise", "lossguide"],
+        "max_bin": Annotated[int, Field(ge=2, le=65535)],
+        "max_cat_threshold": Count,
+        "max_cat_to_onehot": Count,
+        "n_jobs": Annotated[int, Field(ge=1, le=1024)],
+    }
+    _: KW_ONLY
+    learning_rate: Share = 0.1
+    max_depth: Annotated[int, Field(ge=1, le=30)] = 3
+    min_child_weight: NonNegative = 20.0
+    subsample: Share = 0.8
+
+    def check(self, role: Role) -> None:
+        super().check(role)
+        self.library("xgboost", "xgboost")
+
+    def solve(self, task: Task) -> Fit:
+        booster = train(self, task)
+        trees, gains = _export(booster, task)
+        scores = booster.predict(matrix(self, task, boosting.sample(task)), output_margin=True)
+        # XGBoost adds its trees up in 32 bits, so each may cost a rounding.
+        slack = len(trees.roots) * np.spacing(np.abs(scores).max())
+        boosting.verify(trees, task, scores, 1e-5 + slack)
+        version = self.library("xgboost", "xgboost").__version__
+        return boosting.report(task, trees, gains, "xgboost", {"xgboost": version})
+
+
+def matrix(learner: XGBoost, task: Task, values: Floats, **targets: Floats) -> Any:
+    kinds = ["q" if one.levels is None else "c" for one in task.inputs]
+    return learner.library("xgboost", "xgboost").DMatrix(
+        values, feature_types=kinds, enable_categorical=True, **targets
+    )
+
+
+def train(learner: XGBoost, task: Task) -> Any:
+    """XGBoost's own model, whose `predict` takes a `matrix` and gives rates."""
+    xgboost = learner.library("xgboost", "xgboost")
+    params: dict[str, Any] = {
+        "objective": _OBJECTIVES[task.family],
+        "tree_method": "hist",
+        "base_score": task.mean,
+        "learning_rate": learner.learning_rate,
+        "max_depth": learner.max_depth,
+        "min_child_weight": learner.min_child_weight,
+        "subsample": learner.subsample,
+        "seed": learner.seed,
+        "verbosity": 0,
+    }
+    if task.family == "tweedie":
+        params["tweedie_variance_power"] = task.power
+    if learner.monotone:
+        params["monotone_constraints"] = tuple(boosting.directions(learner, task))
+    params |= boosting.library_options(learner)
+    weight = boosting.weights(task)
+
+    def part(rows: np.ndarray | slice) -> Any:
+        return matrix(learner, task, task.values[rows], label=task.rate[rows], weight=weight[rows])
+
+    try:
+        count = learner.n_estimators
+        if learner.early_stopping:
+            held, count = boosting.held_out(learner, task), 1
+            if held.any():
+                count = _best_count(learner, params, part(~held), part(held))
+        data = part(slice(None))
+        booster = xgboost.Booster(params, [data])
+        for i in progress.track(range(count), "Growing trees"):
+            booster.update(data, i)
+    except xgboost.core.XGBoostError as error:
+        reason = str(error).splitlines()[0].rpartition(": ")[2]
+        raise FitError(
+            f"XGBoost could not fit {task.formula.text}\n{reason}\n"
+            "It works in 32 bits: rescale features or amounts with very large values."
+        ) from None
+    return booster
+
+
+def _best_count(learner: XGBoost, params: dict[str, Any], grow: Any, judge: Any) -> int:
+    booster = learner.library("xgboost", "xgboost").Booster(params, [grow, judge])
+    best, least = 1, np.inf
+    with progress.step("Finding the number of trees") as advance:
+        for i in range(learner.n_estimators):
+            booster.update(grow, i)
+            if (loss := float(booster.eval(judge).rpartition(":")[2])) < least:
+                best, least = i + 1, loss
+            elif i + 1 - best >= learner.n_iter_no_change:
+                break
+            advance(1)
+    return best
+
+
+def _export(booster: Any, task: Task) -> tuple[Trees, Floats]:
+    model = json.loads(booster.save_raw("json"))["learner"]["gradient_booster"]["model"]["trees"]
+
+    def joined(key: str, dtype: type = np.int64) -> np.ndarray:
+        return np.array([item for tree in model for item in tree[key]], dtype=dtype)
+
+    sizes = np.array([len(tree["left_children"]) for tree in model])
+    roots = sizes.cumsum() - sizes
+    inner, shift = joined("left_children") >= 0, np.repeat(roots, sizes)
+    left, right = (np.where(inner, joined(f"{s}_children") + shift, -1) for s in ("left", "right"))
+    column, at = joined("split_indices"), joined("split_conditions", np.float32)
+    if not np.isfinite(at[~inner]).all():
+        raise boosting.diverged(task)
+    # XGBoost sends left what is below a threshold, and the levels that are not in a split's list.
+    value = np.where(inner, np.nextafter(at.astype(float), -np.inf), at)
+    members: list[int] = []
+    for root, tree in zip(roots, model, strict=True):
+        lists = (tree[f"categories_{key}"] for key in ("nodes", "segments", "sizes"))
+        for node, start, size in zip(*lists, strict=True):
+            listed = set(tree["categories"][start : start + size])
+            value[root + node] = len(members)
+            levels = task.inputs[column[root + node]].levels or ()
+            members += [level not in listed for level in range(len(levels))]
+    trees = Trees(
+        inputs=task.inputs,
+        link="log",
+        base=np.log(task.mean),
+        single_precision=True,
+        roots=roots,
+        input=np.where(inner, column, -1),
+        left=left,
+        right=right,
+        value=value,
+        members=np.array(members, dtype=bool),
+    )
+    return trees, joined("loss_changes", float)

@@ -1,0 +1,1 @@
+"""Plain statistics: regression, standard errors, intervals, cross-fitting."""

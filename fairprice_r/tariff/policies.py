@@ -1,0 +1,95 @@
+"""The rows that a spec keeps, with their exposure and their claims."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import polars as pl
+
+from fairprice_r.data import cells
+from fairprice_r.data.frames import Frame
+from fairprice_r.data.portfolio import read_years
+from fairprice_r.data.problems import Problem
+from fairprice_r.expression.variables import columns_of
+from fairprice_r.record import Floats, Integers
+from fairprice_r.tariff import selection
+from fairprice_r.tariff.outcomes import Outcomes, join_claims, outcome_columns, read_outcomes
+from fairprice_r.tariff.spec import Spec
+
+
+@dataclass(frozen=True)
+class Policies:
+    spec: Spec
+    table: pl.DataFrame
+    """The raw columns that were asked for."""
+    positions: Integers
+    """Each row's place in the user's table, for messages."""
+    rows_read: int
+    """The length of the user's table, before the filter."""
+    years: Floats
+    outcomes: Outcomes | None
+    """None if the data has no claims, which only an audit allows."""
+
+    def __len__(self) -> int:
+        return len(self.positions)
+
+    @property
+    def observed(self) -> Floats:
+        """What the premiums predict, in total for each policy: its claims, or their cost."""
+        if self.outcomes is None:
+            raise ValueError("these policies were read without their claims")
+        return self.outcomes.observed
+
+    def take(self, kept: np.ndarray) -> Self:
+        """The policies that a mask keeps."""
+        return replace(
+            self,
+            table=self.table.filter(kept),
+            positions=self.positions[kept],
+            years=self.years[kept],
+            outcomes=None if self.outcomes is None else self.outcomes.take(kept),
+        )
+
+
+def read_policies(
+    data: Frame,
+    spec: Spec,
+    claims: "Frame | None",
+    columns: Iterable[str],
+    *,
+    needed_by: str,
+    with_exposure: bool = True,
+    with_outcomes: bool = True,
+) -> tuple[Policies, list[Problem]]:
+    """Apply the filter, and read the exposure and the claims. `columns` are kept beside them.
+
+    Bad cells are returned and not refused, so that one message can list them with the features'.
+    Without exposure, each policy counts as a year.
+    """
+    wanted = list(columns)
+    if with_outcomes:
+        wanted += outcome_columns(spec, has_claims_table=claims is not None)
+    if with_exposure:
+        wanted.append(spec.exposure)
+    if spec.filter is not None:
+        wanted += columns_of(spec.filter)
+    table = pl.DataFrame(cells.pick(data, wanted, needed_by))
+    rows_read = len(table)
+
+    # Claims are joined before the filter, or those of the rows left out would have no policy.
+    joined = join_claims(table, spec, claims) if with_outcomes and rows_read else None
+    positions = np.arange(rows_read)
+    if spec.filter is not None and rows_read:
+        positions = np.flatnonzero(selection.meets(spec.filter, table, "filter"))
+        table = table[positions]
+
+    years = np.ones(len(table))
+    problems: list[Problem] = []
+    if with_exposure:
+        years, problems = read_years(table[spec.exposure], spec.exposure_unit)
+    outcomes = None
+    if with_outcomes:
+        outcomes, outcome_problems = read_outcomes(table, spec, joined, positions)
+        problems += outcome_problems
+    return Policies(spec, table, positions, rows_read, years, outcomes), problems

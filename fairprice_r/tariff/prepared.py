@@ -1,0 +1,262 @@
+"""The prepared portfolio: a user's table as a fit, an audit, parity and compare all see it.
+
+There are two ways to get one, which share every step but the origin of the features:
+
+- `prepare_portfolio` learns the features and the groups from the table's training rows.
+- `prepare_as_fitted` takes them from a tariff.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Literal, Self
+
+import numpy as np
+
+from fairprice_r.data import cells, features
+from fairprice_r.data.columns import Column
+from fairprice_r.data.features import Feature
+from fairprice_r.data.fingerprint import of_arrays
+from fairprice_r.data.frames import Frame
+from fairprice_r.data.membership import Membership
+from fairprice_r.data.problems import Problem, numbered, refuse
+from fairprice_r.data.protected import is_known, kind_of, without_unknowns
+from fairprice_r.data.rows import Rows
+from fairprice_r.errors import InputError
+from fairprice_r.expression.variables import Kind
+from fairprice_r.fairness.groups import Groups
+from fairprice_r.tariff import selection
+from fairprice_r.tariff.contents import Contents, Provenance
+from fairprice_r.tariff.needs import feature_kinds
+from fairprice_r.tariff.outcomes import outcome_columns
+from fairprice_r.tariff.policies import Policies, read_policies
+from fairprice_r.tariff.spec import Spec
+
+UnknownGroups = Literal["refuse", "impute", "leave out"]
+
+
+@dataclass(frozen=True)
+class PreparedPortfolio(Policies):
+    """Policies with their features as models read them, and their protected groups."""
+
+    features: tuple[Feature, ...]
+    rows: Rows
+    groups: Groups
+    held_out: np.ndarray
+    """Which rows the fit does not see."""
+    unreadable: tuple[Problem, ...] = ()
+    """Why features of some rows could not be read, such as a level that only held-out rows have."""
+    rows_before_imputing: Rows | None = None
+
+    @cached_property
+    def membership(self) -> Membership:
+        return self.groups.membership(self.rows)
+
+    @property
+    def recorded_rows(self) -> Rows:
+        """The features as the table has them, with no group imputed."""
+        return self.rows if self.rows_before_imputing is None else self.rows_before_imputing
+
+    @property
+    def is_group_recorded(self) -> np.ndarray:
+        return is_known(self.recorded_rows, self.spec.protected)
+
+    @property
+    def is_readable(self) -> np.ndarray:
+        readable = np.ones(len(self), dtype=bool)
+        for problem in self.unreadable:
+            readable[problem.positions] = False
+        return readable
+
+    @cached_property
+    def training(self) -> Self:
+        """The rows to fit on."""
+        return self.take(~self.held_out) if self.held_out.any() else self
+
+    @cached_property
+    def test(self) -> Self | None:
+        """The held-out rows that can be priced, if there are any."""
+        tested = self.held_out & self.is_readable
+        return self.take(tested) if tested.any() else None
+
+    def take(self, kept: np.ndarray) -> Self:
+        """The policies that a mask keeps. It must leave out the unreadable ones."""
+        recorded = self.rows_before_imputing
+        return replace(
+            super().take(kept),
+            rows=self.rows.take(kept),
+            held_out=self.held_out[kept],
+            unreadable=(),
+            rows_before_imputing=None if recorded is None else recorded.take(kept),
+        )
+
+    def with_imputed(self, rows: Rows) -> Self:
+        """The same training rows, with the protected attributes that they lacked filled in."""
+        groups = Groups.learn(rows, self.spec.protected, self.years)
+        return replace(self, rows=rows, groups=groups, rows_before_imputing=self.recorded_rows)
+
+    def fingerprint(self) -> str:
+        """SHA-256 of the rows as a model sees them, whatever file they came from."""
+        totals_and_weights = [(self.observed, self.years)]
+        if self.outcomes is not None:
+            totals_and_weights.append((self.outcomes.response, self.years))
+            if self.spec.severity_formula is not None:
+                _, amounts, counts = self.outcomes.claim_costs(self.spec)
+                totals_and_weights.append((amounts, counts))
+        return of_arrays(self.recorded_rows, map(np.array, totals_and_weights))
+
+
+def prepare_portfolio(data: Frame, spec: Spec, claims: "Frame | None" = None) -> PreparedPortfolio:
+    """Prepare a table for a new tariff, with the features and groups of its training rows."""
+    kinds = feature_kinds(spec)
+    columns = [spec.source(name) for name in kinds] + spec.split_columns + spec.group_columns
+    policies, problems = read_policies(data, spec, claims, columns, needed_by="the fit")
+    if not policies.rows_read:
+        raise InputError("There are no rows to fit on. Check the file.")
+    if not len(policies):
+        raise InputError("There are no rows to fit on after the filter. Loosen it.")
+
+    held_out = np.zeros(len(policies), dtype=bool)
+    with numbered(policies.positions):
+        # Bad cells are judged on all rows. Levels and ranges then narrow to the training rows.
+        learnt = _learn_features(policies, kinds)
+        rows, unreadable = _read_features(
+            policies, learnt, problems, held_out, spec.missing_protected
+        )
+        if spec.split is not None:
+            held_out = _split(policies)
+            learnt = features.narrow(learnt, policies.table.filter(~held_out))
+            rows, unreadable = _read_features(
+                policies, learnt, [], held_out, spec.missing_protected
+            )
+
+    informative = ~held_out & is_known(rows, spec.protected)
+    if not informative.any():
+        raise InputError(f"No training row has all of {', '.join(spec.protected)}. Some must.")
+    groups = Groups.learn(rows.take(informative), spec.protected, policies.years[informative])
+    return PreparedPortfolio(
+        **vars(policies),
+        features=tuple(learnt),
+        rows=rows,
+        groups=groups,
+        held_out=held_out,
+        unreadable=tuple(unreadable),
+    )
+
+
+def prepare_as_fitted(
+    data: Frame, contents: Contents, claims: "Frame | None" = None, columns: Sequence[str] = ()
+) -> PreparedPortfolio:
+    """Prepare a table with a tariff's own features and groups. `columns` are kept beside them.
+
+    Exposure and claims are read if the table has them. If it is the table that the tariff was
+    fitted on, the same rows are held out.
+    """
+    spec = contents.spec
+    has_exposure = cells.has(data, spec.exposure)
+    has_outcomes = has_exposure and _has_outcomes(data, spec, claims)
+    may_be_fitted_table = has_outcomes and len(data) == contents.provenance.rows_read
+    wanted = [feature.source for feature in contents.features] + list(columns)
+    if may_be_fitted_table:
+        wanted += spec.split_columns
+    policies, problems = read_policies(
+        data,
+        spec,
+        claims,
+        wanted,
+        needed_by="the audit",
+        with_exposure=has_exposure,
+        with_outcomes=has_outcomes,
+    )
+
+    held_out = np.zeros(len(policies), dtype=bool)
+    with numbered(policies.positions):
+        if may_be_fitted_table and spec.split is not None and not problems:
+            split = _split(policies)
+            if are_training_rows(policies.take(~split), contents.provenance):
+                held_out = split
+        rows, unreadable = _read_features(
+            policies, contents.features, problems, held_out, "leave out"
+        )
+    return PreparedPortfolio(
+        **vars(policies),
+        features=contents.features,
+        rows=rows,
+        groups=contents.groups,
+        held_out=held_out,
+        unreadable=tuple(unreadable),
+    )
+
+
+def are_training_rows(policies: Policies, provenance: Provenance) -> bool:
+    """Whether these policies have the count, exposure and claims that a tariff was fitted on."""
+    found = [len(policies), policies.years.sum(), policies.observed.sum()]
+    expected = [provenance.training_rows, provenance.years, provenance.claims]
+    return bool(np.allclose(found, expected, rtol=1e-9))
+
+
+def _has_outcomes(data: Frame, spec: Spec, claims: "Frame | None") -> bool:
+    needs_claims_table = spec.policy_id is not None
+    if needs_claims_table and claims is None:
+        return False
+    columns = outcome_columns(spec, has_claims_table=needs_claims_table)
+    return all(cells.has(data, name) for name in columns if name != spec.policy_id)
+
+
+def _split(policies: Policies) -> np.ndarray:
+    assert policies.spec.split is not None
+    assert policies.outcomes is not None
+    return selection.held_out(policies.spec.split, policies.table, policies.outcomes.response)
+
+
+def _learn_features(policies: Policies, kinds: dict[str, Kind | None]) -> list[Feature]:
+    spec = policies.spec
+    kinds = dict(kinds)
+    steps = dict(spec.columns)
+    for name in spec.protected:
+        column = policies.table[spec.source(name)]
+        kinds[name] = kind_of(column, kinds[name])
+        if kinds[name] == "category":
+            steps[name] = without_unknowns(steps.get(name, Column()), column)
+    return features.learn(policies.table, kinds, steps)
+
+
+def _read_features(
+    policies: Policies,
+    learnt: Sequence[Feature],
+    earlier_problems: list[Problem],
+    held_out: np.ndarray,
+    unknown_groups: UnknownGroups,
+) -> tuple[Rows, list[Problem]]:
+    """The features, and the problems that are excused. Any other problem is refused.
+
+    A held-out row is excused because the features were learnt without it, and a row that is left
+    out for its unknown group because nothing will read it.
+    """
+    rows, found = features.prepare(learnt, policies.table, "the portfolio")
+    protected_sources = {policies.spec.source(name) for name in policies.spec.protected}
+    excused = held_out.copy()
+    problems = []
+    for problem in found:
+        if problem.column not in protected_sources or problem.fault != "is missing":
+            problems.append(problem)
+        elif unknown_groups == "leave out":
+            excused[problem.positions] = True
+        elif unknown_groups == "refuse":
+            hint = (
+                'Not known is no group. To use these rows too, give `missing_protected="impute"`.'
+            )
+            problems.append(replace(problem, hint=hint))
+
+    fatal = earlier_problems + [p for p in problems if not excused[p.positions].all()]
+    refuse(fatal, _remedy(fatal, can_change_spec=unknown_groups != "leave out"))
+    return rows, problems
+
+
+def _remedy(problems: list[Problem], can_change_spec: bool) -> str:
+    if not can_change_spec:
+        return "Correct these rows, or leave them out."
+    remedy = 'Correct these rows, or leave them out with a filter, as in `filter="Exposure > 0"`.'
+    if any(problem.fault == "is missing" for problem in problems):
+        remedy += '\nA word such as "NA" counts as missing unless columns.NAME.levels lists it.'
+    return remedy
