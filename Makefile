@@ -1,6 +1,6 @@
 BIN := .venv/bin
 
-.PHONY: setup demo test test-current-r lint bench package lowest lock
+.PHONY: setup demo test test-current-r lint planted bench package lowest lock
 
 setup:
 	@bash scripts/setup.sh
@@ -23,6 +23,9 @@ test: lint
 # Not after setup: it has an R and a Python of its own.
 test-current-r:
 	bash scripts/check_current_r.sh $(PYTEST_ARGS)
+
+planted: setup
+	$(BIN)/python scripts/plant_faults.py
 
 package: setup
 	bash scripts/check_package.sh

@@ -121,7 +121,7 @@ def test_units_and_frames_do_not_matter():
 @pytest.mark.r
 def test_days_read_as_years_draw_a_warning():
     days = DATA.with_columns((pl.col("Years") * 365).ceil())
-    with pytest.warns(fp.FairpriceWarning, match="--exposure-unit days"):
+    with pytest.warns(fp.FairpriceWarning, match='exposure_unit="days"'):
         fp.fit_spec(days, SPEC)
 
 

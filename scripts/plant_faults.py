@@ -1,0 +1,67 @@
+"""Plant each fault of tests/planted/*.toml in a copy of the code, and see that a test catches it.
+
+    python scripts/plant_faults.py [TEXT...]
+
+With TEXT, only the faults whose name, or whose list's name, holds it. Exits 1 if any fault
+survives, or if its `old` text is no longer in its file exactly once.
+"""
+
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import tomllib
+from pathlib import Path
+from typing import Any
+
+ROOT = Path(__file__).parent.parent
+COPIED = ("fairprice_r", "r_scripts", "data", "docs", "tests", "pyproject.toml", "renv.lock")
+TESTS_FAILED = 1  # pytest's other codes mean that the tests passed, or could not run.
+
+
+def faults(wanted: list[str]) -> list[dict[str, Any]]:
+    found = []
+    for path in sorted((ROOT / "tests" / "planted").glob("*.toml")):
+        for fault in tomllib.loads(path.read_text(encoding="utf-8"))["fault"]:
+            fault["name"] = f"{path.stem}: {fault['name']}"
+            if not wanted or any(text in fault["name"] for text in wanted):
+                found.append(fault)
+    return found
+
+
+def outcome(fault: dict[str, Any], copy: Path) -> str:
+    path = copy / fault["file"]
+    source = path.read_text(encoding="utf-8")
+    if source.count(fault["old"]) != 1:
+        return "STALE"
+    path.write_text(source.replace(fault["old"], fault["new"]), encoding="utf-8")
+    # Cached bytecode could outlive a fault that leaves a file's size and second unchanged.
+    environment = os.environ | {"PYTHONPATH": str(copy), "PYTHONDONTWRITEBYTECODE": "1"}
+    command = [sys.executable, "-m", "pytest", "-x", "-q", *fault["tests"]]
+    done = subprocess.run(command, cwd=copy, env=environment, capture_output=True)
+    path.write_text(source, encoding="utf-8")
+    if done.returncode == TESTS_FAILED:
+        return "caught"
+    return "SURVIVED" if done.returncode == 0 else "NOT RUN"
+
+
+def main() -> int:
+    outcomes = []
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder)
+        for name in COPIED:
+            if (ROOT / name).is_dir():
+                caches = shutil.ignore_patterns("__pycache__")
+                shutil.copytree(ROOT / name, copy / name, ignore=caches)
+            else:
+                shutil.copy(ROOT / name, copy)
+        for fault in faults(sys.argv[1:]):
+            outcomes.append(outcome(fault, copy))
+            print(f"{outcomes[-1]:<9}{fault['name']}", flush=True)
+    print(f"{outcomes.count('caught')} of {len(outcomes)} faults caught")
+    return 0 if outcomes and set(outcomes) == {"caught"} else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())
