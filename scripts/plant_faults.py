@@ -16,7 +16,8 @@ from pathlib import Path
 from typing import Any
 
 ROOT = Path(__file__).parent.parent
-COPIED = ("fairprice_r", "r_scripts", "data", "docs", "tests", "pyproject.toml", "renv.lock")
+FOLDERS = ("fairprice_r", "r_scripts", "data", "docs", "tests")
+FILES = ("conftest.py", "pyproject.toml", "renv.lock")
 TESTS_FAILED = 1  # pytest's other codes mean that the tests passed, or could not run.
 
 
@@ -50,12 +51,10 @@ def main() -> int:
     outcomes = []
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder)
-        for name in COPIED:
-            if (ROOT / name).is_dir():
-                caches = shutil.ignore_patterns("__pycache__")
-                shutil.copytree(ROOT / name, copy / name, ignore=caches)
-            else:
-                shutil.copy(ROOT / name, copy)
+        for name in FOLDERS:
+            shutil.copytree(ROOT / name, copy / name, ignore=shutil.ignore_patterns("__pycache__"))
+        for name in FILES:
+            shutil.copy(ROOT / name, copy)
         for fault in faults(sys.argv[1:]):
             outcomes.append(outcome(fault, copy))
             print(f"{outcomes[-1]:<9}{fault['name']}", flush=True)
