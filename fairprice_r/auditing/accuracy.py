@@ -3,66 +3,102 @@
 from functools import partial
 
 from fairprice_r import charts, metrics
+from fairprice_r.auditing.evidence import Experience
 from fairprice_r.auditing.findings import Findings
 from fairprice_r.report.page import Part, Section
 
-_FEATURES = 3
+_MOST_FEATURES = 3
 
 
-def part(findings: Findings, ranked: list[str]) -> Part:
-    evidence, (first, other) = findings.evidence, findings.pair
-    if evidence.actual is None:
+def part(findings: Findings, ranked_features: list[str]) -> Part:
+    evidence = findings.evidence
+    experience = evidence.experience
+    if experience is None:
         return Part("Accuracy", [], [evidence.standing])
-    rows, power = evidence.tested, evidence.contents.spec.deviance_power
-    y, w, prices = (
-        evidence.actual[rows],
-        evidence.years[rows],
-        evidence.at_total_of(evidence.actual, rows),
-    )
-    own, features = {first: prices[first]}, evidence.ordinary
-    losses = metrics.accuracy(y, prices, weights=w, power=power).drop("deviance_total", "balance")
-    kind = "Poisson deviance" if power == 1 else f"Tweedie deviance of power {power:g}"
-    note = (
-        f"Weighted by exposure. The {kind} is per year; lower is better. A higher Gini index "
-        "sorts risks better."
-    )
-    curves = metrics.concentration(y, prices, weights=w)
     sections = [
-        Section("accuracy", "Fit to the claims", losses, note, formats={"deviance": ".6g"}),
+        _losses(experience),
+        *_curves(experience, findings.audited),
+        *_lifts(experience, findings.audited, findings.alternative),
+        *_by_feature(findings, experience, ranked_features[:_MOST_FEATURES]),
+    ]
+    text = [evidence.standing, "Every price is scaled here to collect the observed total."]
+    return Part("Accuracy", sections, text)
+
+
+def _losses(experience: Experience) -> Section:
+    power = experience.power
+    table = metrics.accuracy(
+        experience.actual, experience.balanced_prices, weights=experience.years, power=power
+    )
+    deviance = "Poisson deviance" if power == 1 else f"Tweedie deviance of power {power:g}"
+    return Section(
+        key="accuracy",
+        title="Fit to the claims",
+        table=table.drop("deviance_total", "balance"),
+        note=f"Weighted by exposure. The {deviance} is per year; lower is better. A higher Gini "
+        "index sorts risks better.",
+        formats={"deviance": ".6g"},
+    )
+
+
+def _curves(experience: Experience, audited: str) -> list[Section]:
+    curves = metrics.concentration(
+        experience.actual, experience.balanced_prices, weights=experience.years
+    )
+    return [
         Section(
-            "concentration",
-            "Concentration curves",
-            curves,
-            "The lower the curve, the better the price sorts risks.",
-            charts.concentration,
+            key="concentration",
+            title="Concentration curves",
+            table=curves,
+            note="The lower the curve, the better the price sorts risks.",
+            chart=charts.concentration,
         ),
         Section(
-            "lorenz",
-            f"Claims and premium under {first}",
-            curves.filter(premium=first),
-            "Where the curves part, the price misjudges the risks.",
-            partial(charts.concentration, premium=first),
+            key="lorenz",
+            title=f"Claims and premium under {audited}",
+            table=curves.filter(premium=audited),
+            note="Where the curves part, the price misjudges the risks.",
+            chart=partial(charts.concentration, premium=audited),
         ),
+    ]
+
+
+def _lifts(experience: Experience, audited: str, alternative: str) -> list[Section]:
+    price = {audited: experience.balanced_prices[audited]}
+    both = price | {alternative: experience.balanced_prices[alternative]}
+    return [
         Section(
-            "by_price",
-            "Actual against expected, by band of price",
-            metrics.actual_expected(y, own, weights=w),
+            key="by_price",
+            title="Actual against expected, by band of price",
+            table=metrics.actual_expected(experience.actual, price, weights=experience.years),
             chart=charts.actual_expected,
         ),
         Section(
-            "double_lift",
-            f"Double lift: {first} over {other}",
-            metrics.double_lift(y, own | {other: prices[other]}, weights=w),
-            "Groups of equal exposure. The better price is nearer the claims in the outer ones.",
-            charts.double_lift,
+            key="double_lift",
+            title=f"Double lift: {audited} over {alternative}",
+            table=metrics.double_lift(experience.actual, both, weights=experience.years),
+            note="Groups of equal exposure. The better price is nearer the claims in the outer "
+            "ones.",
+            chart=charts.double_lift,
         ),
     ]
-    columns = {evidence.attribute: evidence.group[rows]} | {
-        n: features[n].filter(rows) for n in ranked[:_FEATURES]
-    }
-    for name, by in columns.items():
-        table = metrics.actual_expected(y, own, by=by, weights=w)
-        title = f"Actual against expected, by {name}"
-        sections.append(Section(f"actual_by_{name}", title, table, chart=charts.actual_expected))
-    text = [evidence.standing, "Every price is scaled here to collect the observed total."]
-    return Part("Accuracy", sections, text)
+
+
+def _by_feature(findings: Findings, experience: Experience, features: list[str]) -> list[Section]:
+    """Actual against expected claims, by the protected group and then by each feature."""
+    evidence = findings.evidence
+    price = {findings.audited: experience.balanced_prices[findings.audited]}
+    columns: dict[str, object] = {evidence.attribute: evidence.group[experience.rows]}
+    for name in features:
+        columns[name] = evidence.ordinary[name].filter(experience.rows)
+    return [
+        Section(
+            key=f"actual_by_{name}",
+            title=f"Actual against expected, by {name}",
+            table=metrics.actual_expected(
+                experience.actual, price, by=column, weights=experience.years
+            ),
+            chart=charts.actual_expected,
+        )
+        for name, column in columns.items()
+    ]

@@ -1,45 +1,45 @@
 """The audit from end to end."""
 
-import json
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from importlib.metadata import version
 from typing import Any
 
-import numpy as np
-import polars as pl
-
 from fairprice_r import progress
-from fairprice_r.auditing import accuracy, fairness, model, redistribution, summary
+from fairprice_r.auditing import accuracy, fairness, model, redistribution, sources, summary
 from fairprice_r.auditing.evidence import Evidence
 from fairprice_r.auditing.findings import Findings
 from fairprice_r.auditing.thresholds import Threshold
-from fairprice_r.data.fingerprint import of_arrays
 from fairprice_r.data.forks import guarded
 from fairprice_r.data.frames import Frame
 from fairprice_r.data.problems import rows_of
 from fairprice_r.errors import InputError, listing
-from fairprice_r.metrics import pooling
 from fairprice_r.metrics.inputs import FEW_ROWS
-from fairprice_r.report.page import Part, Report, Section
-from fairprice_r.tariff.contents import IMPUTATION_ASSUMPTION
+from fairprice_r.report.page import Part, Report
 from fairprice_r.tariff.tariff import Tariff
-from fairprice_r.version import __version__
 
 Names = str | Sequence[str]
 
 
 @dataclass(frozen=True, repr=False)
 class Audit(Report):
+    """The page that `audit` returns."""
+
     failures: list[str] = field(default_factory=list)
     """The conditions of `fail_if` that a judged price meets."""
 
     def to_dict(self) -> dict[str, Any]:
+        """The audit's statements and figures, as JSON can hold them.
+
+        Returns:
+            `title` and `lead`; `statements`, each with its `question`, `answer`, `detail` and
+            `alarm`; `tables`, each as a list of rows; and `failures`.
+
+        >>> from fairprice_r.auditing.audit import Audit
+        >>> report = Audit("An audit", "Of no policies.", parts=[], failures=["unaware: proxy"])
+        >>> report.to_dict()["failures"]
+        ['unaware: proxy']
+        """
         return super().to_dict() | {"failures": self.failures}
-
-
-def _listed(names: Names) -> list[str]:
-    return list(dict.fromkeys([names] if isinstance(names, str) else names))
 
 
 @guarded
@@ -61,98 +61,106 @@ def audit(
         price_columns: Columns of `data` with annual prices from another system, to be judged.
         claims: The table of claims, if the tariff was fitted with one.
         fail_if: Conditions such as "proxy" or "ratio > 1.25". The result lists those that are met.
+
+    Returns:
+        The page. `save` writes it, `table` gives one of its tables, such as "figures" or
+        "effects", and `failures` lists the conditions that are met.
+
+    Raises:
+        InputError: If the data lacks a column, has a row that cannot be priced, or has under two
+            groups of ten policies; if a price column is a feature too, or is not above 0; if the
+            tariff lacks a premium; or if a condition cannot be read, or tested on this data.
+
+    Men claim 0.15 a year and women 0.10, in either vehicle. But sports cars are mostly men's, so
+    the unaware price is 0.14 for them and 0.11 for city cars. Men then pay 0.134 and women 0.116.
+
+    >>> import polars as pl
+    >>> import fairprice_r as fp
+    >>> data = pl.DataFrame({
+    ...     "Gender": ["F"] * 5 + ["M"] * 5,
+    ...     "Vehicle": ["City"] * 4 + ["Sports", "City"] + ["Sports"] * 4,
+    ...     "Years": 1.0,
+    ... })
+    >>> data = pl.concat(
+    ...     data.with_columns(Claims=pl.Series([int(year < 2)] * 5 + [int(year < 3)] * 5))
+    ...     for year in range(20)
+    ... )
+    >>> spec = {"formula": "Claims ~ Gender + Vehicle", "exposure": "Years", "protected": "Gender"}
+    >>> tariff = fp.fit_spec(data, spec | {"model": "glm", "params": {"engine": "python"}})
+    >>> fp.audit(tariff, data, fail_if=["direct", "ratio > 1.1"]).failures
+    ['unaware: ratio > 1.1 (it is 1.155)']
     """
     if not isinstance(tariff, Tariff):
         raise InputError(f"audit needs a Tariff, not {type(tariff).__name__}. Fit or load one.")
-    thresholds = [Threshold.parse(text) for text in _listed(fail_if)]
-    tariff._pricer(_listed(premiums))
+    thresholds = [Threshold.parse(text) for text in _distinct(fail_if)]
+    tariff._pricer(_distinct(premiums))  # It refuses a premium that the tariff lacks.
+
     with progress.step("Pricing the policies"), rows_of(data, claims):
-        evidence = Evidence.read(tariff, data, claims, _listed(price_columns))
-    judged = evidence.foreign + _listed(premiums) or ["unaware"]
+        evidence = Evidence.read(tariff, data, claims, _distinct(price_columns))
+    judged = evidence.foreign + _distinct(premiums)
+    if not judged:
+        judged = ["unaware"]
     with progress.step("Measuring fairness"):
         findings = Findings.of(evidence, judged)
-    failures = [
-        f"{line['premium']}: {one.text}" + f" (it is {line[one.figure]:.4g})" * bool(one.side)
-        for line in findings.figures.to_dicts()
-        for one in thresholds
-        if line["premium"] in judged and one.is_met(line)
-    ]
-    with progress.step("Explaining the model"):
-        explained, ranked = model.part(evidence, [n for n, _ in findings.carriers(judged[0])])
-    with progress.step("Comparing the prices"):
-        compared = [
-            accuracy.part(findings, ranked),
-            fairness.part(findings),
-            redistribution.part(findings, ranked),
-        ]
-    lead = (
-        f"{len(evidence.years):,} policies. {evidence.standing}{_caveats(evidence)} This page "
-        "states statistical findings, and makes no legal claim."
+    failures = _failures(findings, thresholds)
+
+    prices = " and ".join(findings.title(name) for name in judged)
+    return Audit(
+        title=f"Audit of {prices}, for {evidence.attribute}",
+        lead=_lead(evidence),
+        parts=_parts(findings),
+        failures=failures,
     )
-    parts = [summary.part(findings), _data(evidence), explained, *compared, _provenance(evidence)]
-    title = f"Audit of {' and '.join(map(findings.title, judged))}, for {evidence.attribute}"
-    return Audit(title, lead, parts, failures)
 
 
-def _caveats(evidence: Evidence) -> str:
-    text, group = "", evidence.group
+def _distinct(names: Names) -> list[str]:
+    if isinstance(names, str):
+        return [names]
+    return list(dict.fromkeys(names))
+
+
+def _failures(findings: Findings, thresholds: list[Threshold]) -> list[str]:
+    failures = []
+    for figures in findings.figures.to_dicts():
+        if figures["premium"] not in findings.judged:
+            continue
+        for threshold in thresholds:
+            if threshold.is_met(figures):
+                failures.append(threshold.failure(figures))
+    return failures
+
+
+def _parts(findings: Findings) -> list[Part]:
+    evidence = findings.evidence
+    with progress.step("Explaining the model"):
+        proxies = [feature for feature, _ in findings.carriers(findings.audited)]
+        model_part, ranked_features = model.part(evidence, proxies)
+    with progress.step("Comparing the prices"):
+        comparisons = [
+            accuracy.part(findings, ranked_features),
+            fairness.part(findings),
+            redistribution.part(findings, ranked_features),
+        ]
+    return [
+        summary.part(findings),
+        sources.data_part(evidence),
+        model_part,
+        *comparisons,
+        sources.provenance_part(evidence),
+    ]
+
+
+def _lead(evidence: Evidence) -> str:
+    sentences = [f"{len(evidence.portfolio):,} policies.", evidence.standing]
     if evidence.is_pooled:
-        text += " The smallest groups are judged as one, which can hide an effect on any of them."
-    counts = zip(group.levels, group.counts(), strict=True)
-    if few := [evidence.who(label) for label, count in counts if count < FEW_ROWS]:
-        text += f" With under {FEW_ROWS} policies, too few to judge: {listing(few)}."
-    return text
-
-
-def _data(evidence: Evidence) -> Part:
-    group, w, text = evidence.group, evidence.years, list(evidence.notes)
-    table = {"group": group.levels, "policies": group.counts(), "years": group.counts(w)}
-    if evidence.actual is not None:
-        table["observed"] = pooling.means(group, evidence.actual, w)
-    table |= {name: pooling.means(group, price, w) for name, price in evidence.prices.items()}
-    note = "Claims and prices are means per year of exposure."
-    if evidence.is_pooled:
-        note += f" The smallest groups are joined as {pooling.OTHER}."
-    if imputed := evidence.contents.provenance.imputed_rows:
-        text.append(f"The fit imputed the group of {imputed:,} rows. {IMPUTATION_ASSUMPTION}")
-    if evidence.foreign:
-        text.append(
-            "Prices from another system are read as annual, and set against a benchmark model of "
-            "the claims. Findings on them hold as far as that model does: a difference in cover or "
-            "in claim size that it lacks can look like a proxy."
+        sentences.append(
+            "The smallest groups are judged as one, which can hide an effect on any of them."
         )
-    sections = [
-        Section("groups", "The groups", pl.DataFrame(table), note, formats={"years": ",.0f"}),
-        Section("features", "The features, as fitted", evidence.tariff.features()),
-    ]
-    return Part("Data", sections, text)
-
-
-def _provenance(evidence: Evidence) -> Part:
-    tariff, facts = evidence.tariff, evidence.contents.provenance
-    spec = json.loads(evidence.contents.spec.model_dump_json(exclude_defaults=True))
-    settings = {
-        k: v if isinstance(v, str) else json.dumps(v, ensure_ascii=False) for k, v in spec.items()
-    }
-    outcomes = [evidence.years, *(evidence.prices[name] for name in evidence.foreign)]
-    outcomes += [] if evidence.actual is None else [evidence.actual]
-    prints = {
-        "the tariff file": tariff.fingerprint,
-        "the training rows": facts.data_fingerprint,
-        "the audited rows": of_arrays(evidence.rows, [np.array(outcomes)]),
-    }
-    now = {"fairprice-r": __version__} | {n: version(n) for n in ("numpy", "polars", "lightgbm")}
-    versions = {
-        "the fit": ", ".join(f"{name} {number}" for name, number in facts.versions.items()),
-        "the audit": ", ".join(f"{name} {number}" for name, number in now.items()),
-    }
-
-    def pairs(key: str, title: str, lines: dict[str, str], *names: str) -> Section:
-        return Section(key, title, pl.DataFrame(list(lines.items()), names, orient="row"))
-
-    sections = [
-        pairs("spec", "The spec", settings, "setting", "value"),
-        pairs("versions", "Versions", versions, "of", "versions"),
-        pairs("fingerprints", "Fingerprints", prints, "of", "SHA-256"),
-    ]
-    return Part("Provenance", sections)
+    sizes = zip(evidence.group.levels, evidence.group.counts(), strict=True)
+    small_groups = [evidence.who(label) for label, size in sizes if size < FEW_ROWS]
+    if small_groups:
+        sentences.append(
+            f"With under {FEW_ROWS} policies, too few to judge: {listing(small_groups)}."
+        )
+    sentences.append("This page states statistical findings, and makes no legal claim.")
+    return " ".join(sentences)

@@ -11,11 +11,12 @@ import polars as pl
 from fairprice_r.data import cells
 from fairprice_r.data.frames import Frame
 from fairprice_r.data.problems import find, numbered, refuse
-from fairprice_r.data.rows import Rows, to_series
+from fairprice_r.data.rows import to_series
 from fairprice_r.errors import InputError, counted, warn
 from fairprice_r.expression.factor import Factor
 from fairprice_r.metrics.pooling import FEWEST_ROWS, OTHER, pooled
 from fairprice_r.record import Floats
+from fairprice_r.stats.means import means_by_level
 from fairprice_r.tariff.contents import Contents, Provenance
 from fairprice_r.tariff.prepared import PreparedPortfolio, are_training_rows, prepare_as_fitted
 from fairprice_r.tariff.tariff import Tariff
@@ -24,58 +25,60 @@ _REMEDY = "Correct these rows, or leave them out."
 
 
 @dataclass(frozen=True)
+class Experience:
+    """The policies on which accuracy is judged, with their claims."""
+
+    rows: np.ndarray
+    """Which of the audited policies they are."""
+    actual: Floats
+    """Claims per year."""
+    years: Floats
+    balanced_prices: dict[str, Floats]
+    """Every price, scaled to collect the observed total."""
+    power: float
+    """The Tweedie power of the deviance to judge by."""
+
+
+@dataclass(frozen=True)
 class Evidence:
     tariff: Tariff
-    frame: pl.DataFrame
-    rows: Rows
-    years: Floats
-    actual: Floats | None
-    """Each policy's claims per year, if the data has any."""
-    tested: np.ndarray
-    """The rows on which accuracy is judged."""
+    portfolio: PreparedPortfolio
+    """The policies that have a known group and every price."""
     group: Factor
+    """The groups to compare, of which the smallest may be joined."""
     prices: dict[str, Floats]
     foreign: list[str]
-    """The prices that come from another system."""
+    """The names of the prices that come from another system."""
+    tested: np.ndarray
+    """The rows on which accuracy is judged: those held out of the fit, or else all."""
     standing: str
+    """How these policies stand to the tariff's training rows, in words."""
     notes: list[str]
 
     @classmethod
     def read(
-        cls, tariff: Tariff, data: Frame, claims: "Frame | None", given: Sequence[str]
+        cls, tariff: Tariff, data: Frame, claims: "Frame | None", price_columns: Sequence[str]
     ) -> Self:
         contents = tariff._contents
-        portfolio = prepare_as_fitted(data, contents, claims, given)
+        portfolio = prepare_as_fitted(data, contents, claims, price_columns)
         notes = _notes_on_reading(portfolio)
         standing = _standing(portfolio, contents.provenance)
         with numbered(portfolio.positions):
-            own_prices, kept = _priced(tariff, portfolio, notes)
-            foreign = _foreign(contents, portfolio.table, given)
+            premiums, kept = _priced(tariff, portfolio, notes)
+            foreign = _foreign(contents, portfolio.table, price_columns)
         has_test_rows = portfolio.held_out.any()
         portfolio = portfolio.take(kept)
 
         tested = portfolio.held_out if has_test_rows else ~portfolio.held_out
-        actual = None if portfolio.outcomes is None else portfolio.observed / portfolio.years
-        if actual is None or not actual[tested].any():
-            actual = None
+        if not _has_claims(portfolio, tested):
             standing = "The data has no claims to judge by, so accuracy is not measured."
-        own_group = Factor(portfolio.membership.codes(), tuple(contents.groups.labels))
-        group = pooled(own_group, portfolio.years)
-        if len(group.levels) < 2:
-            raise InputError(
-                f"An audit compares two protected groups or more, of {FEWEST_ROWS} policies each "
-                f"at least, but the {counted(len(portfolio))} here hold fewer. Give more policies."
-            )
         return cls(
             tariff=tariff,
-            frame=portfolio.table,
-            rows=portfolio.rows,
-            years=portfolio.years,
-            actual=actual,
-            tested=tested,
-            group=group,
-            prices={name: price[kept] for name, price in (foreign | own_prices).items()},
+            portfolio=portfolio,
+            group=_groups_to_compare(portfolio),
+            prices={name: price[kept] for name, price in (foreign | premiums).items()},
             foreign=list(foreign),
+            tested=tested,
             standing=standing,
             notes=notes,
         )
@@ -92,6 +95,38 @@ class Evidence:
     def is_pooled(self) -> bool:
         return not set(self.group.levels) <= set(self.contents.groups.labels)
 
+    @cached_property
+    def actual(self) -> Floats | None:
+        """Each policy's claims per year, or None if there are no claims to judge by."""
+        if not _has_claims(self.portfolio, self.tested):
+            return None
+        return self.portfolio.observed / self.portfolio.years
+
+    @cached_property
+    def experience(self) -> Experience | None:
+        if self.actual is None:
+            return None
+        return Experience(
+            rows=self.tested,
+            actual=self.actual[self.tested],
+            years=self.portfolio.years[self.tested],
+            balanced_prices=self.prices_at_total_of(self.actual, self.tested),
+            power=self.contents.spec.deviance_power,
+        )
+
+    @cached_property
+    def ordinary(self) -> pl.DataFrame:
+        """The features that the best estimate reads, but for the protected ones."""
+        rows = self.portfolio.rows
+        names = self.contents.models["best_estimate"].columns - self.contents.groups.columns
+        columns = []
+        for feature in self.contents.features:
+            if feature.name not in names:
+                continue
+            values = np.exp(rows.numbers(feature.name)) if feature.steps.log else rows[feature.name]
+            columns.append(to_series(feature.name, values))
+        return pl.DataFrame(columns)
+
     def who(self, label: str) -> str:
         """A group in a sentence, where a bare "1" or "Male, 18 to 23" would not read as one."""
         if label == OTHER:
@@ -101,26 +136,35 @@ class Evidence:
         is_word = label[:1].isalpha() and len(label) > 3 and label.lower() not in ("true", "false")
         return label if is_word else f"{self.attribute} {label}"
 
-    @cached_property
-    def ordinary(self) -> pl.DataFrame:
-        """The features that the best estimate reads, but for the protected ones."""
-        read = self.contents.models["best_estimate"].columns - self.contents.groups.columns
-        return pl.DataFrame(
-            [
-                to_series(
-                    f.name, np.exp(self.rows.numbers(f.name)) if f.steps.log else self.rows[f.name]
-                )
-                for f in self.contents.features
-                if f.name in read
-            ]
-        )
-
-    def at_total_of(
+    def prices_at_total_of(
         self, rates: Floats, rows: np.ndarray | slice = slice(None)
     ) -> dict[str, Floats]:
         """Every price on some rows, scaled to collect what `rates` do there."""
-        w = self.years[rows]
-        return {n: p[rows] * (rates[rows] @ w / (p[rows] @ w)) for n, p in self.prices.items()}
+        years = self.portfolio.years[rows]
+        total = rates[rows] @ years
+        return {
+            name: price[rows] * (total / (price[rows] @ years))
+            for name, price in self.prices.items()
+        }
+
+    def group_means(self, values: Floats) -> Floats:
+        """Each group's mean, weighted by exposure."""
+        return means_by_level(self.group, values, self.portfolio.years)
+
+
+def _has_claims(portfolio: PreparedPortfolio, rows: np.ndarray) -> bool:
+    return portfolio.outcomes is not None and bool(portfolio.observed[rows].any())
+
+
+def _groups_to_compare(portfolio: PreparedPortfolio) -> Factor:
+    recorded = Factor(portfolio.membership.codes(), tuple(portfolio.groups.labels))
+    group = pooled(recorded, portfolio.years)
+    if len(group.levels) < 2:
+        raise InputError(
+            f"An audit compares two protected groups or more, of {FEWEST_ROWS} policies each "
+            f"at least, but the {counted(len(portfolio))} here hold fewer. Give more policies."
+        )
+    return group
 
 
 def _notes_on_reading(portfolio: PreparedPortfolio) -> list[str]:
@@ -135,7 +179,6 @@ def _notes_on_reading(portfolio: PreparedPortfolio) -> list[str]:
 
 
 def _standing(portfolio: PreparedPortfolio, provenance: Provenance) -> str:
-    """How these policies stand to the tariff's training rows, in words."""
     if portfolio.outcomes is None:
         return ""
     held_out = int(portfolio.held_out.sum())
@@ -155,14 +198,15 @@ def _standing(portfolio: PreparedPortfolio, provenance: Provenance) -> str:
 def _priced(
     tariff: Tariff, portfolio: PreparedPortfolio, notes: list[str]
 ) -> tuple[dict[str, Floats], np.ndarray]:
-    """The premiums, and which rows have them all and a group."""
+    """The premiums, and which rows have them all and a group. It adds to `notes`."""
     recorded = portfolio.is_group_recorded
     readable = recorded & portfolio.is_readable
     positions = np.flatnonzero(readable)
     batch = tariff._pricer(tariff.premiums).price_rows(portfolio.rows.take(readable), [])
     # The fit, too, let held-out rows with a new level pass.
     problems = [problem.within(positions) for problem in batch.problems]
-    refuse([p for p in problems if not portfolio.held_out[p.positions].all()], _REMEDY)
+    fatal = [problem for problem in problems if not portfolio.held_out[problem.positions].all()]
+    refuse(fatal, _REMEDY)
 
     kept = np.zeros(len(portfolio), dtype=bool)
     kept[positions[batch.good]] = True
@@ -185,16 +229,20 @@ def _priced(
     return prices, kept & in_a_group
 
 
-def _foreign(contents: Contents, frame: pl.DataFrame, columns: Sequence[str]) -> dict[str, Floats]:
-    prices, premiums = {}, {premium.name for premium in contents.premiums}
+def _foreign(contents: Contents, table: pl.DataFrame, columns: Sequence[str]) -> dict[str, Floats]:
+    """The prices from another system, under names that no premium of the tariff has."""
+    premium_names = {premium.name for premium in contents.premiums}
+    feature_sources = {feature.source for feature in contents.features}
+    prices = {}
     for column in columns:
-        if column in {feature.source for feature in contents.features}:
+        if column in feature_sources:
             raise InputError(
                 f"{column} is the price to audit, so it cannot be a feature of the benchmark too. "
                 "Take it out of the formula."
             )
-        values, problems = cells.read_numbers(column, frame[column])
-        problems += find(column, "is a price and must be above 0", values <= 0, frame[column])
+        values, problems = cells.read_numbers(column, table[column])
+        problems += find(column, "is a price and must be above 0", values <= 0, table[column])
         refuse(problems, _REMEDY)
-        prices[column + " (given)" * (column in premiums)] = values
+        name = f"{column} (given)" if column in premium_names else column
+        prices[name] = values
     return prices

@@ -4,15 +4,29 @@ import polars as pl
 
 from fairprice_r import charts, metrics
 from fairprice_r.auditing.effects import LEAST_DIRECT, LEAST_PROXY
+from fairprice_r.auditing.evidence import Experience
 from fairprice_r.auditing.findings import RESAMPLES, UNBOUNDED, Findings
 from fairprice_r.auditing.summary import ANSWERS
 from fairprice_r.report.page import Part, Section
 
+# Quantiles are few enough that none stands for a single policy.
+_POLICIES_PER_QUANTILE = 5
+_FEWEST_QUANTILES = 2
+_MOST_QUANTILES = 50
+
 
 def part(findings: Findings) -> Part:
-    evidence, tables, (first, other) = findings.evidence, findings.tables, findings.pair
-    shares = ("direct_effect", "proxy_effect", "demographic_unfairness", "proxy_discrimination")
-    figures = findings.figures
+    sections = [_figures(findings)]
+    if findings.evidence.experience is not None:
+        sections.append(_trade_off(findings, findings.evidence.experience))
+    if "proxy_attribution" in findings.tables:
+        sections.append(_attribution(findings))
+    sections += _distributions(findings)
+    sections += [_effects(findings), _answers(), *_intervals(findings)]
+    return Part("Fairness", sections)
+
+
+def _figures(findings: Findings) -> Section:
     note = (
         "direct and proxy are yes where the summary's answer is Yes, and no for any other answer. "
         "ratio is the highest group's mean price over the lowest's. masp is the largest gap "
@@ -22,73 +36,93 @@ def part(findings: Findings) -> Part:
         f"price. {UNBOUNDED} does not, since its mix's weights may sum to over 1, and it "
         "leaves out direct use. balance is premium over claims."
     )
-    formats = dict.fromkeys((*shares, UNBOUNDED), ".2%") | dict.fromkeys(
-        ("ratio", "masp", "gini", "balance"), ".3f"
+    shares = ("direct_effect", "proxy_effect", "demographic_unfairness", "proxy_discrimination")
+    formats = dict.fromkeys((*shares, UNBOUNDED), ".2%")
+    formats |= dict.fromkeys(("ratio", "masp", "gini", "balance"), ".3f")
+    return Section("figures", "The measures", findings.figures, note, formats=formats)
+
+
+def _trade_off(findings: Findings, experience: Experience) -> Section:
+    price_ratios = findings.tables["ratio"].select("premium", "numerator", "denominator", "ratio")
+    losses = metrics.accuracy(
+        experience.actual,
+        experience.balanced_prices,
+        weights=experience.years,
+        power=experience.power,
     )
-    sections = [Section("figures", "The measures", figures, note, formats=formats)]
-    if evidence.actual is not None:
-        sections.append(_trade_off(findings))
-    if "proxy_attribution" in tables:
-        found = any(
-            findings.proxy[name].found for name in findings.judged if name in findings.proxy
-        )
-        table = tables["proxy_attribution"]
-        note = (
-            f"Shapley values of the departure, from {table['rows_used'][0]:,}"
-            " policies." + " No proxy was found, so these may be noise." * (not found)
-        )
-        title = f"Where {table['premium'][0]} departs from a proxy-free price"
-        chart, formats = charts.proxy_attribution, {"contribution": ".2%"}
-        sections.append(Section("proxy_attribution", title, table, note, chart, formats))
-    prices = evidence.at_total_of(evidence.prices[first])
-    for name in (first, other):
+    return Section(
+        key="trade_off",
+        title="Fairness against accuracy",
+        table=price_ratios.with_columns(losses["deviance"]),
+        note="The shaded band, 0.8 to 1.25, is a rule of thumb from hiring practice. It is no "
+        "legal test of prices, and a ratio inside it can hide both direct use and proxies.",
+        chart=charts.trade_off,
+        formats={"deviance": ".6g"},
+    )
+
+
+def _attribution(findings: Findings) -> Section:
+    table = findings.tables["proxy_attribution"]
+    note = f"Shapley values of the departure, from {table['rows_used'][0]:,} policies."
+    if not any(findings.has_proxy(name) for name in findings.judged):
+        note += " No proxy was found, so these may be noise."
+    return Section(
+        key="proxy_attribution",
+        title=f"Where {table['premium'][0]} departs from a proxy-free price",
+        table=table,
+        note=note,
+        chart=charts.proxy_attribution,
+        formats={"contribution": ".2%"},
+    )
+
+
+def _distributions(findings: Findings) -> list[Section]:
+    evidence = findings.evidence
+    prices = evidence.prices_at_total_of(evidence.prices[findings.audited])
+    points = int(evidence.group.counts().min()) // _POLICIES_PER_QUANTILE
+    points = min(max(points, _FEWEST_QUANTILES), _MOST_QUANTILES)
+    sections = []
+    for name in (findings.audited, findings.alternative):
         table = metrics.price_distribution(
-            {name: prices[name]}, evidence.group, weights=evidence.years, points=_points(findings)
+            {name: prices[name]}, evidence.group, weights=evidence.portfolio.years, points=points
         )
         title = f"Each group's prices under {name}"
         sections.append(
-            Section(f"distribution_{name}", title, table, "", charts.price_distribution)
+            Section(f"distribution_{name}", title, table, chart=charts.price_distribution)
         )
-    note = (
-        f"A direct effect is found from {LEAST_DIRECT:.0%} and a proxy effect from "
+    return sections
+
+
+def _effects(findings: Findings) -> Section:
+    evidence = findings.evidence
+    if evidence.actual is not None:
+        ending = "."
+    elif "frequency" in evidence.contents.summaries["best_estimate"]:
+        ending = ", as the model expects it."
+    else:
+        ending = ", which needs claims and is left out."
+    return Section(
+        key="effects",
+        title="Effects",
+        table=findings.effects(),
+        note=f"A direct effect is found from {LEAST_DIRECT:.0%} and a proxy effect from "
         f"{LEAST_PROXY:.1%}, if its interval lies above 0. A proxy also needs features that tell "
         "the groups apart. Its interval includes the uncertainty of the groups' own effect on "
-        "claims"
+        f"claims{ending}",
+        formats={"size": ".2%", "low": ".2%", "high": ".2%", "level": ".0%"},
+        folded=True,
     )
-    if evidence.actual is None:
-        counts = "frequency" in evidence.contents.summaries["best_estimate"]
-        note += ", as the model expects it" if counts else ", which needs claims and is left out"
-    note += "."
-    formats = dict.fromkeys(("size", "low", "high"), ".2%") | {"level": ".0%"}
-    sections.append(Section("effects", "Effects", findings.effects(), note, None, formats, True))
-    answers = pl.DataFrame({"answer": list(ANSWERS), "when": list(ANSWERS.values())})
-    sections.append(Section("answers", "What the summary's answers mean", answers, folded=True))
+
+
+def _answers() -> Section:
+    table = pl.DataFrame({"answer": list(ANSWERS), "when": list(ANSWERS.values())})
+    return Section("answers", "What the summary's answers mean", table, folded=True)
+
+
+def _intervals(findings: Findings) -> list[Section]:
     note = f"low and high bound a 95% interval, from {RESAMPLES} draws of the policies."
-    sections += [
+    return [
         Section(name, f"Intervals: {name}", table, note, folded=True)
-        for name, table in tables.items()
+        for name, table in findings.tables.items()
         if name != "proxy_attribution"
     ]
-    return Part("Fairness", sections)
-
-
-def _points(findings: Findings) -> int:
-    """Few enough quantiles that none stands for a single policy."""
-    return int(min(max(findings.evidence.group.counts().min() // 5, 2), 50))
-
-
-def _trade_off(findings: Findings) -> Section:
-    evidence, ratios = findings.evidence, findings.tables["ratio"]
-    assert evidence.actual is not None
-    rows, power = evidence.tested, evidence.contents.spec.deviance_power
-    prices, w = evidence.at_total_of(evidence.actual, rows), evidence.years[rows]
-    losses = metrics.accuracy(evidence.actual[rows], prices, weights=w, power=power)
-    table = ratios.select("premium", "numerator", "denominator", "ratio").with_columns(
-        losses["deviance"]
-    )
-    note = (
-        "The shaded band, 0.8 to 1.25, is a rule of thumb from hiring practice. It is no legal "
-        "test of prices, and a ratio inside it can hide both direct use and proxies."
-    )
-    formats = {"deviance": ".6g"}
-    return Section("trade_off", "Fairness against accuracy", table, note, charts.trade_off, formats)

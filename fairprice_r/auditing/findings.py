@@ -1,187 +1,271 @@
 """The figures on which an audit's answers rest, for every price."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import polars as pl
 
 from fairprice_r import metrics
-from fairprice_r.auditing.effects import LEVEL, Effect, Estimator
+from fairprice_r.auditing.direct import direct_effect
+from fairprice_r.auditing.effects import LEVEL, Effect
 from fairprice_r.auditing.evidence import Evidence
 from fairprice_r.auditing.mixing import departure
+from fairprice_r.auditing.proxy import ProxyEstimator
+from fairprice_r.auditing.sample import Sample
 from fairprice_r.fairness import PREMIUMS
-from fairprice_r.metrics import pooling
+from fairprice_r.metrics.policies import LEAST_GAP
 from fairprice_r.record import Floats
 from fairprice_r.stats.deviance import rise, unit_deviance
+from fairprice_r.stats.intervals import Z_95
 
 RESAMPLES = 100
 UNBOUNDED = "proxy_discrimination_unbounded"
-_MOST_FLIPS = 50_000
+# From this many groups on, proxy_discrimination is too slow to resample.
+_TOO_MANY_GROUPS = 20
+# individual_fairness prices each policy once in every group. This caps the number of prices.
+_MOST_REPRICINGS = 50_000
+_LEAST_CARRIER_SHARE = 1 / 7
+_MOST_CARRIERS = 3
 
 
-def _attribution(
-    name: str, price: Floats, rest: Floats, features: pl.DataFrame, w: Floats
-) -> pl.DataFrame:
-    """The departure from a proxy-free price by feature, as shares of the price's variance."""
-    table = metrics.proxy_attribution(
-        {name: rest}, np.ones(len(w)), features, weights=w, resamples=0
-    )
-    whole = (price / np.average(price, weights=w) - 1) ** 2 @ w
-    share = rest**2 @ w / whole if whole > 1e-20 * w.sum() else 0.0
-    return table.drop("low", "high").with_columns(pl.col("contribution") * share)
+class Cost(NamedTuple):
+    """A relative rise in deviance, and the half width of its 95% interval."""
+
+    rise: float
+    margin: float
 
 
 @dataclass(frozen=True)
 class Findings:
     evidence: Evidence
     judged: list[str]
+    """The prices that the user asked about. The others are shown as remedies."""
     direct: dict[str, Effect]
-    """Estimated, for the prices from elsewhere."""
+    """Estimated, for the prices from another system. A tariff's own are simply priced again."""
     proxy: dict[str, Effect]
     """For the prices that do not read the group, or have been freed of it."""
     tables: dict[str, pl.DataFrame]
+    """The measures of `fp.metrics`, with their intervals."""
 
     @classmethod
     def of(cls, evidence: Evidence, judged: list[str]) -> Self:
-        tariff, w, group, prices = evidence.tariff, evidence.years, evidence.group, evidence.prices
-        by_group = evidence.contents.pricing_models.by_group(evidence.rows)
-        estimator, direct, blind = Estimator(evidence), {}, {}
-        for name, price in prices.items():
-            if name in evidence.foreign:
-                direct[name], blind[name] = estimator.direct(price)
-            elif not PREMIUMS[name].reads_protected:
-                blind[name] = price
-        added: dict[str, float] = {one.name: one.shift for one in evidence.contents.premiums}
-        parts = evidence.contents.models["best_estimate"].parts.values()
-        shrunk = any(part.kind != "additive" for part in parts)
-        rests = {
-            name: departure(
-                price - added.get(name, 0), by_group, w, name in evidence.foreign, shrunk
-            )
-            for name, price in blind.items()
-        }
-        proxy = {n: estimator.proxy(rest, n in evidence.foreign) for n, rest in rests.items()}
+        sample = Sample(evidence)
+        by_group = evidence.contents.pricing_models.by_group(evidence.portfolio.rows)
 
-        means = pooling.means(group, prices[judged[0]], w)
-        top, *_, bottom = (group.levels[code] for code in np.argsort(-means, kind="stable"))
-        drawn: dict[str, Any] = {"weights": w, "resamples": RESAMPLES}
-        rates = {str(code): line for code, line in enumerate(by_group)}
-        mixes: dict[str, Any] = drawn | {"resamples": RESAMPLES if len(rates) < 20 else 0}
-        flipped = np.random.default_rng(0).permutation(len(w))[: _MOST_FLIPS // len(by_group)]
-        tables = {
-            "ratio": metrics.disparate_impact(
-                prices, group, numerator=top, denominator=bottom, **drawn
-            ),
-            "masp": metrics.masp(prices, group, **drawn),
-            "demographic_unfairness": metrics.demographic_unfairness(prices, group, **drawn),
-            "proxy_discrimination": metrics.proxy_discrimination(
-                {name: prices[name] for name in blind}, rates, **mixes
-            ),
-            UNBOUNDED: metrics.proxy_discrimination(blind, rates, bounded=False, **mixes).rename(
-                {"proxy_discrimination": UNBOUNDED}
-            ),
-            "individual_fairness": metrics.individual_fairness(
-                tariff, evidence.frame[flipped], weights=w[flipped], resamples=RESAMPLES
-            ),
+        direct = {}
+        blind_prices = {}
+        for name, price in evidence.prices.items():
+            if name in evidence.foreign:
+                direct[name], blind_prices[name] = direct_effect(sample, price)
+            elif not PREMIUMS[name].reads_protected:
+                blind_prices[name] = price
+
+        departures = _departures(evidence, blind_prices, by_group)
+        estimator = ProxyEstimator(sample)
+        proxy = {
+            name: estimator.effect(values, is_foreign=name in evidence.foreign)
+            for name, values in departures.items()
         }
-        features, own = evidence.ordinary, [name for name in judged if name in blind]
-        if own and features.width:
+
+        tables = _group_measures(evidence, judged[0])
+        tables |= _proxy_measures(evidence, blind_prices, by_group)
+        tables["individual_fairness"] = _individual_fairness(evidence, len(by_group))
+        attributed = [name for name in judged if name in blind_prices]
+        if attributed and evidence.ordinary.width:
             tables["proxy_attribution"] = pl.concat(
-                _attribution(name, blind[name], rests[name], features, w) for name in own
+                _attribution(evidence, name, blind_prices[name], departures[name])
+                for name in attributed
             )
-        return cls(evidence, judged, direct, proxy, tables)
+        return cls(evidence=evidence, judged=judged, direct=direct, proxy=proxy, tables=tables)
 
     @property
-    def pair(self) -> tuple[str, str]:
-        """The price under audit and the one that it is most often set against."""
-        free = "discrimination_free"
-        return self.judged[0], "unaware" if self.judged[0] == free else free
+    def audited(self) -> str:
+        """The price that the page's charts are about."""
+        return self.judged[0]
+
+    @property
+    def alternative(self) -> str:
+        """The price that the audited one is most often set against."""
+        return "unaware" if self.audited == "discrimination_free" else "discrimination_free"
 
     def title(self, name: str) -> str:
         return name if name in self.evidence.foreign else f"the {name} price"
 
-    def line(self, table: str, premium: str) -> dict[str, Any]:
+    def row(self, table: str, premium: str) -> dict[str, Any]:
+        """A price's row in one of `tables`. It is empty if the price was not measured there."""
         rows = self.tables[table].filter(premium=premium).to_dicts()
         return rows[0] if rows else {}
 
-    def direct_effect(self, name: str) -> float | None:
+    def direct_size(self, name: str) -> float | None:
+        """The size of a price's direct effect, or None if it cannot be estimated."""
+        if name not in self.direct:
+            return self.row("individual_fairness", name)["mean_gap"]
+        size = self.direct[name].size
+        return None if np.isnan(size) else float(size)
+
+    def uses_group(self, name: str) -> bool:
         if name in self.direct:
-            return None if np.isnan(size := self.direct[name].size) else float(size)
-        return self.line("individual_fairness", name)["mean_gap"]
+            return self.direct[name].found
+        return self.row("individual_fairness", name)["mean_gap"] > LEAST_GAP
+
+    def has_proxy(self, name: str) -> bool:
+        return name in self.proxy and self.proxy[name].found
 
     def is_flat(self, name: str) -> bool:
         price = self.evidence.prices[name]
         return bool(np.ptp(price) <= 1e-9 * price.max())
 
-    def uses_group(self, name: str) -> bool:
-        if name in self.direct:
-            return self.direct[name].found
-        return self.line("individual_fairness", name)["mean_gap"] > 1e-12
-
     def carriers(self, name: str) -> list[tuple[str, float]]:
-        """The features with over a seventh of the proxy discrimination, if a proxy was found."""
-        if not (name in self.proxy and self.proxy[name].found):
+        """The features that carry most of a proxy that was found, each with its share of it."""
+        if not self.has_proxy(name):
             return []
-        own = self.tables["proxy_attribution"].filter(premium=name)
-        own = own.select("feature", share=pl.col("contribution") / pl.sum("contribution")).head(-1)
-        return own.filter(pl.col("share") > 1 / 7).sort("share", descending=True).head(3).rows()
+        attribution = self.tables["proxy_attribution"].filter(premium=name)
+        share = pl.col("contribution") / pl.sum("contribution")
+        shares = attribution.select("feature", share=share).head(-1)  # The last is unattributed.
+        large = shares.filter(pl.col("share") > _LEAST_CARRIER_SHARE)
+        return large.sort("share", descending=True).head(_MOST_CARRIERS).rows()
 
-    def cost(self, before: str, after: str) -> tuple[float, float] | None:
-        """The relative rise in deviance at the observed total, and its margin of error."""
-        evidence = self.evidence
-        if evidence.actual is None:
+    def cost(self, before: str, after: str) -> Cost | None:
+        """What a change of price does to the fit to claims, with both prices in balance."""
+        experience = self.evidence.experience
+        if experience is None:
             return None
-        rows, power = evidence.tested, evidence.contents.spec.deviance_power
-        prices, w = evidence.at_total_of(evidence.actual, rows), evidence.years[rows]
-        y, old = evidence.actual[rows], prices[before]
-        change, error = rise(y, old, prices[after], w, power)
-        level = float(np.average(unit_deviance(y, old, power), weights=w))
-        return change / level, 1.96 * error / level
+        old = experience.balanced_prices[before]
+        new = experience.balanced_prices[after]
+        change = rise(experience.actual, old, new, experience.years, experience.power)
+        old_losses = unit_deviance(experience.actual, old, experience.power)
+        old_deviance = float(np.average(old_losses, weights=experience.years))
+        return Cost(change.value / old_deviance, Z_95 * change.standard_error / old_deviance)
 
     def shifts(self, before: str) -> pl.DataFrame:
-        """By group, at the same total."""
+        """What moving from one price to each other does to each group, at the same total."""
         evidence = self.evidence
-        prices = evidence.at_total_of(evidence.prices[before])
+        prices = evidence.prices_at_total_of(evidence.prices[before])
+        reference = prices.pop(before)
         return metrics.premium_shifts(
-            prices.pop(before), prices, evidence.group, weights=evidence.years
+            reference, prices, evidence.group, weights=evidence.portfolio.years
         )
 
     @cached_property
     def figures(self) -> pl.DataFrame:
         """A row for each price, and a column for each figure that a threshold can test."""
-        evidence, lines = self.evidence, []
-        for name, price in evidence.prices.items():
-            proxy, means = (
-                self.proxy.get(name),
-                pooling.means(evidence.group, price, evidence.years),
+        rows = [self._figures_of(name) for name in self.evidence.prices]
+        return pl.DataFrame(rows, schema_overrides={"gini": pl.Float64, "balance": pl.Float64})
+
+    def _figures_of(self, name: str) -> dict[str, Any]:
+        price = self.evidence.prices[name]
+        means = self.evidence.group_means(price)
+        proxy = self.proxy.get(name)
+        figures = {
+            "premium": name,
+            "direct": self.uses_group(name),
+            "direct_effect": self.direct_size(name),
+            "proxy": None if proxy is None else proxy.found,
+            "proxy_effect": None if proxy is None else proxy.size,
+            "ratio": float(means.max() / means.min()),
+        }
+        for measure in ("masp", "demographic_unfairness", "proxy_discrimination", UNBOUNDED):
+            figures[measure] = self.row(measure, name).get(measure)
+
+        figures |= {"gini": None, "balance": None}
+        experience = self.evidence.experience
+        if experience is not None:
+            accuracy = metrics.accuracy(
+                experience.actual, price[experience.rows], weights=experience.years
             )
-            line = {
-                "premium": name,
-                "direct": self.uses_group(name),
-                "direct_effect": self.direct_effect(name),
-                "proxy": proxy and proxy.found,
-                "proxy_effect": proxy and float(proxy.size),
-                "ratio": float(means.max() / means.min()),
-            }
-            measures = ("masp", "demographic_unfairness", "proxy_discrimination", UNBOUNDED)
-            line |= {measure: self.line(measure, name).get(measure) for measure in measures}
-            line |= {"gini": None, "balance": None}
-            if evidence.actual is not None:
-                rows = evidence.tested
-                found = metrics.accuracy(
-                    evidence.actual[rows], price[rows], weights=evidence.years[rows]
-                )
-                line["gini"] = found["gini"].item()
-                line["balance"] = None if name in evidence.foreign else found["balance"].item()
-            lines.append(line)
-        return pl.DataFrame(lines, schema_overrides=dict.fromkeys(("gini", "balance"), pl.Float64))
+            figures["gini"] = accuracy["gini"].item()
+            if name not in self.evidence.foreign:  # Those may be in other units than the claims.
+                figures["balance"] = accuracy["balance"].item()
+        return figures
 
     def effects(self) -> pl.DataFrame:
-        lines = [
-            {"premium": name, "effect": kind, **vars(effect), "level": LEVEL}
-            for kind, effects in (("direct", self.direct), ("proxy", self.proxy))
-            for name, effect in effects.items()
-        ]
-        return pl.DataFrame(lines, schema_overrides={"among": pl.String})
+        rows = []
+        for kind, effects in {"direct": self.direct, "proxy": self.proxy}.items():
+            for name, effect in effects.items():
+                rows.append({"premium": name, "effect": kind, **asdict(effect), "level": LEVEL})
+        return pl.DataFrame(rows, schema_overrides={"among": pl.String})
+
+
+def _departures(
+    evidence: Evidence, blind_prices: dict[str, Floats], by_group: Floats
+) -> dict[str, Floats]:
+    """Each price's departure from the nearest price that is free of proxies."""
+    # What a tariff adds to every price to balance a premium is known, and is no proxy.
+    shifts: dict[str, float] = {
+        premium.name: premium.shift for premium in evidence.contents.premiums
+    }
+    scorers = evidence.contents.models["best_estimate"].parts.values()
+    is_flatter_than_risk = any(scorer.kind != "additive" for scorer in scorers)
+    return {
+        name: departure(
+            price - shifts.get(name, 0),
+            by_group,
+            evidence.portfolio.years,
+            fixed_charge=name in evidence.foreign,
+            free_constant=is_flatter_than_risk,
+        )
+        for name, price in blind_prices.items()
+    }
+
+
+def _group_measures(evidence: Evidence, audited: str) -> dict[str, pl.DataFrame]:
+    """Every price ratio is of the same two groups: the audited price's dearest and cheapest."""
+    prices = evidence.prices
+    group = evidence.group
+    descending = np.argsort(-evidence.group_means(prices[audited]), kind="stable")
+    dearest = group.levels[descending[0]]
+    cheapest = group.levels[descending[-1]]
+    options: dict[str, Any] = {"weights": evidence.portfolio.years, "resamples": RESAMPLES}
+    return {
+        "ratio": metrics.disparate_impact(
+            prices, group, numerator=dearest, denominator=cheapest, **options
+        ),
+        "masp": metrics.masp(prices, group, **options),
+        "demographic_unfairness": metrics.demographic_unfairness(prices, group, **options),
+    }
+
+
+def _proxy_measures(
+    evidence: Evidence, blind_prices: dict[str, Floats], by_group: Floats
+) -> dict[str, pl.DataFrame]:
+    """The bounded measure is of prices as given; the unbounded one, with direct use divided out."""
+    best_estimates = {str(code): rates for code, rates in enumerate(by_group)}
+    options: dict[str, Any] = {
+        "weights": evidence.portfolio.years,
+        "resamples": RESAMPLES if len(by_group) < _TOO_MANY_GROUPS else 0,
+    }
+    as_given = {name: evidence.prices[name] for name in blind_prices}
+    bounded = metrics.proxy_discrimination(as_given, best_estimates, **options)
+    unbounded = metrics.proxy_discrimination(blind_prices, best_estimates, bounded=False, **options)
+    return {
+        "proxy_discrimination": bounded,
+        UNBOUNDED: unbounded.rename({"proxy_discrimination": UNBOUNDED}),
+    }
+
+
+def _individual_fairness(evidence: Evidence, group_count: int) -> pl.DataFrame:
+    portfolio = evidence.portfolio
+    shuffled = np.random.default_rng(0).permutation(len(portfolio))
+    sampled = shuffled[: _MOST_REPRICINGS // group_count]
+    return metrics.individual_fairness(
+        evidence.tariff,
+        portfolio.table[sampled],
+        weights=portfolio.years[sampled],
+        resamples=RESAMPLES,
+    )
+
+
+def _attribution(evidence: Evidence, name: str, price: Floats, departures: Floats) -> pl.DataFrame:
+    """A price's departure from a proxy-free one by feature, as shares of the price's variance."""
+    years = evidence.portfolio.years
+    # The mix is already taken out, so flat best estimates leave the departure as it is.
+    flat = np.ones(len(years))
+    table = metrics.proxy_attribution(
+        {name: departures}, flat, evidence.ordinary, weights=years, resamples=0
+    )
+    price_squares = (price / np.average(price, weights=years) - 1) ** 2 @ years
+    is_flat = price_squares <= 1e-20 * years.sum()
+    share_of_variance = 0.0 if is_flat else departures**2 @ years / price_squares
+    return table.drop("low", "high").with_columns(pl.col("contribution") * share_of_variance)

@@ -1,29 +1,43 @@
-"""The price free of proxies that is nearest to a given one."""
+"""How far a price lies from the nearest price that is free of proxies."""
 
 import numpy as np
 
 from fairprice_r.record import Floats
+from fairprice_r.stats.projection import NonNegativeProjection
 
-_FIRMLY = 1e4
+# Best estimates whose variance about a mean of 1 is below this are the same for every policy.
+_FLAT_VARIANCE = 1e-24
 
 
-def departure(price: Floats, by_group: Floats, w: Floats, expenses: bool, shrunk: bool) -> Floats:
-    """What a fixed mix of the groups' best estimates leaves of a price, over its mean.
+def departure(
+    price: Floats, by_group: Floats, years: Floats, *, fixed_charge: bool, free_constant: bool
+) -> Floats:
+    """Each policy's price less the nearest proxy-free price, as a share of the mean price.
 
-    The mix collects the same total, so a loading is no departure; nor, with `expenses`, is a fixed
-    charge. A free constant, as in `proxy_discrimination`, would also excuse a price that is steeper
-    than the risk, which is just what a proxy with an effect of its own makes it. That is allowed
-    only for `shrunk` estimates, such as a booster's, which are flatter than the risk themselves.
+    A price is free of proxies if it mixes the groups' best estimates mu(x, d) in shares that are
+    the same for every policy (Lindholm, Richman, Tsanakas and Wüthrich). With the price p and each
+    mu scaled to a mean of 1, the departure is
+
+        (p - 1) - sum over d of v(d) (mu(x, d) - 1)
+
+    for the shares v(d) >= 0 that minimise its mean square. They sum to 1, so the mix collects the
+    same total as the price, and a proportional loading is no departure.
+
+    Args:
+        price: For each policy.
+        by_group: mu(x, d), with a row for each group.
+        years: The exposure, by which all means are weighted.
+        fixed_charge: Let a flat price take a share too, so that a fixed charge is no departure.
+        free_constant: Let the shares have any sum, like the free constant of
+            `proxy_discrimination`. That excuses a price that is steeper than the risk, which is
+            just what a proxy with an effect of its own makes it. So it is only for best estimates
+            that are flatter than the risk themselves, such as a booster's.
     """
-    from scipy.optimize import nnls
-
-    w = w / w.sum()
-    rest, lines = price / (price @ w) - 1, by_group / (by_group @ w)[:, None] - 1
-    lines = np.vstack([lines, np.zeros((int(expenses), len(w)))])
-    spread, axes = np.linalg.eigh((lines * w) @ lines.T)
-    real = spread > 1e-14 * max(spread[-1], 1e-10)
-    root, axes = np.sqrt(spread[real]), axes[:, real]
-    total = 0.0 if shrunk else _FIRMLY
-    system = np.vstack([root[:, None] * axes.T, np.full(len(lines), total)])
-    target = np.append(axes.T @ (lines @ (rest * w)) / root, total)
-    return rest - nnls(system, target, maxiter=50 * len(target))[0] @ lines
+    weights = years / years.sum()
+    relative_price = price / (price @ weights) - 1
+    ingredients = by_group / (by_group @ weights)[:, None] - 1
+    if fixed_charge:
+        flat_price = np.zeros(len(price))
+        ingredients = np.vstack([ingredients, flat_price])
+    projection = NonNegativeProjection(ingredients, weights, negligible=_FLAT_VARIANCE)
+    return projection.residual(relative_price, total="free" if free_constant else "1")

@@ -3,127 +3,213 @@
 import polars as pl
 
 from fairprice_r import charts, explain
-from fairprice_r.auditing.evidence import Evidence
+from fairprice_r.auditing.evidence import Evidence, Experience
 from fairprice_r.data.display import cell
 from fairprice_r.fairness import PREMIUMS
 from fairprice_r.report.page import Part, Section
+from fairprice_r.tariff.tariff import Tariff
 
-_FEATURES, _TERMS, _LEVELS, _ROWS_FOR_H = 4, 6, 20, 150
-_SHARE = {"share": ".1%"}
+_MOST_FEATURES = 4
+_MOST_TERMS = 6
+_MOST_LEVELS = 20
+_ROWS_FOR_H = 150
+_ROWS_FOR_JOINT_DEPENDENCE = 300
+_LEAST_H = 1e-6
+_SHARE_FORMATS = {"share": ".1%"}
+_H_FORMATS = {"h": ".3f", "h_squared": ".3f"}
 
 
 def part(evidence: Evidence, proxies: list[str]) -> tuple[Part, list[str]]:
-    """Also the ordinary features, the proxies and then the most important first."""
-    tariff, frame, contents = evidence.tariff, evidence.frame, evidence.contents
-    role = "The benchmark's" if evidence.foreign else "The"
+    """The part, and the ordinary features ranked: `proxies` first, and then by importance."""
+    sections = []
+    features = evidence.ordinary.columns
+    if evidence.experience is not None:
+        importance = _importance(evidence, evidence.experience)
+        sections.append(importance)
+        features = [name for name in importance.table["feature"] if name in features]
+    sections += _interactions(evidence, features)
+    for model_part in evidence.contents.summaries["best_estimate"]:
+        sections += _fitted_terms(evidence, model_part)
+        sections += _summary_tables(evidence.tariff, model_part)
+
+    ranked_features = list(dict.fromkeys(proxies + features))
+    relativities = explain.relativities(evidence.tariff, ["unaware", "discrimination_free"])
+    for name in ranked_features[:_MOST_FEATURES]:
+        sections.append(_relativities(relativities, name))
+        sections.append(_dependence(evidence, name))
+
+    folded_last = sorted(sections, key=lambda section: section.folded)
+    sections = [_premiums(evidence.tariff), *folded_last]
+    return Part("Model", sections, _introduction(evidence)), ranked_features
+
+
+def _introduction(evidence: Evidence) -> list[str]:
+    whose = "The benchmark's" if evidence.foreign else "The"
     text = [
-        f"{role} {name} model, by {summary.engine}: {summary.formula}"
-        for name, summary in contents.summaries["best_estimate"].items()
+        f"{whose} {model_part} model, by {summary.engine}: {summary.formula}"
+        for model_part, summary in evidence.contents.summaries["best_estimate"].items()
     ]
-    text.append("Unless a chart names other premiums, it is of the best estimate.")
-    sections, ranked = [], evidence.ordinary.columns
-    if evidence.actual is not None:
-        rows = evidence.tested
-        table = explain.permutation_importance(
-            tariff,
-            frame.filter(rows),
-            evidence.actual[rows],
-            weights=evidence.years[rows],
-            repeats=1,
-        )
-        ranked = [name for name in table["feature"] if name in ranked]
-        note = "How much worse the fit to claims gets when a feature is shuffled."
-        chart = charts.permutation_importance
-        sections.append(Section("importance", "What matters most", table, note, chart, _SHARE))
-    sections += _interactions(evidence, ranked)
-    ranked = list(dict.fromkeys(proxies + ranked))
-    for name in contents.summaries["best_estimate"]:
-        sections += _fitted(evidence, name)
-    sections += _effects(evidence, ranked[:_FEATURES])
-    meanings = {
-        "premium": tariff.premiums,
-        "meaning": [PREMIUMS[n].meaning for n in tariff.premiums],
-    }
-    sections.sort(key=lambda section: section.folded)
-    sections.insert(0, Section("premiums", "The premiums", pl.DataFrame(meanings)))
-    return Part("Model", sections, text), ranked
+    return [*text, "Unless a chart names other premiums, it is of the best estimate."]
 
 
-def _interactions(evidence: Evidence, ranked: list[str]) -> list[Section]:
-    tariff, frame = evidence.tariff, evidence.frame
-    overall = explain.interactions(tariff, frame, rows=_ROWS_FOR_H).fill_null(0)
+def _premiums(tariff: Tariff) -> Section:
+    meanings = [PREMIUMS[name].meaning for name in tariff.premiums]
+    table = pl.DataFrame({"premium": tariff.premiums, "meaning": meanings})
+    return Section("premiums", "The premiums", table)
+
+
+def _importance(evidence: Evidence, experience: Experience) -> Section:
+    table = explain.permutation_importance(
+        evidence.tariff,
+        evidence.portfolio.table.filter(experience.rows),
+        experience.actual,
+        weights=experience.years,
+        repeats=1,
+    )
+    return Section(
+        key="importance",
+        title="What matters most",
+        table=table,
+        note="How much worse the fit to claims gets when a feature is shuffled.",
+        chart=charts.permutation_importance,
+        formats=_SHARE_FORMATS,
+    )
+
+
+def _interactions(evidence: Evidence, features: list[str]) -> list[Section]:
+    tariff = evidence.tariff
+    policies = evidence.portfolio.table
+    overall = explain.interactions(tariff, policies, rows=_ROWS_FOR_H).fill_null(0)
     note = (
         f"Friedman's H on the log price, over {_ROWS_FOR_H} policies. It is 0 for a feature whose "
         "effect is the same whatever the others are."
     )
-    formats = {"h": ".3f", "h_squared": ".3f"}
-    if not (overall["h"] > 1e-6).any():
+    if not (overall["h"] > _LEAST_H).any():
         title = "No feature's effect depends on another"
-        return [Section("interactions", title, overall, note, None, formats, folded=True)]
-    first = evidence.contents.spec.protected[0]
-    pairs = explain.pair_interactions(tariff, frame, first, rows=_ROWS_FOR_H)
+        return [Section("interactions", title, overall, note, formats=_H_FORMATS, folded=True)]
+
+    protected = evidence.contents.spec.protected[0]
     sections = [
-        Section("interactions", "Interactions", overall, note, charts.interactions, formats),
         Section(
-            "pairs", f"Interactions with {first}", pairs, "", charts.pair_interactions, formats
+            key="interactions",
+            title="Interactions",
+            table=overall,
+            note=note,
+            chart=charts.interactions,
+            formats=_H_FORMATS,
+        ),
+        Section(
+            key="pairs",
+            title=f"Interactions with {protected}",
+            table=explain.pair_interactions(tariff, policies, protected, rows=_ROWS_FOR_H),
+            chart=charts.pair_interactions,
+            formats=_H_FORMATS,
         ),
     ]
-    if partner := next((name for name in overall["feature"] if name in ranked), None):
-        table = explain.partial_dependence(tariff, frame, [partner, first], rows=300, points=20)
-        note = f"The mean price if every policy had this {partner} and this {first}."
-        title, chart = f"{partner} and {first} together", charts.partial_dependence
-        sections.append(Section("joint_dependence", title, table, note, chart))
+    strongest_first = [name for name in overall["feature"] if name in features]
+    if strongest_first:
+        sections.append(_joint_dependence(evidence, strongest_first[0], protected))
     return sections
 
 
-def _fitted(evidence: Evidence, part: str) -> list[Section]:
-    tariff, sections = evidence.tariff, []
-    summary = tariff.summary(part=part)
-    smooths = explain.smooths(tariff, part=part)
-    for (name,), table in smooths.partition_by("feature", as_dict=True).items():
-        title, note = f"The {part} curve of {name}", "With pointwise 95% confidence bands."
-        sections.append(Section(f"{part}_smooth_{name}", title, table, note, charts.smooths))
-    if "importance" in summary.tables:
-        table, title = explain.split_importance(tariff, part=part), f"The {part} trees' splits"
-        sections.append(
-            Section(f"{part}_splits", title, table, "", charts.split_importance, _SHARE)
+def _joint_dependence(evidence: Evidence, feature: str, protected: str) -> Section:
+    table = explain.partial_dependence(
+        evidence.tariff,
+        evidence.portfolio.table,
+        [feature, protected],
+        rows=_ROWS_FOR_JOINT_DEPENDENCE,
+        points=_MOST_LEVELS,
+    )
+    return Section(
+        key="joint_dependence",
+        title=f"{feature} and {protected} together",
+        table=table,
+        note=f"The mean price if every policy had this {feature} and this {protected}.",
+        chart=charts.partial_dependence,
+    )
+
+
+def _fitted_terms(evidence: Evidence, model_part: str) -> list[Section]:
+    """The charts that only some learners have: curves, splits, or an EBM's terms."""
+    tariff = evidence.tariff
+    sections = []
+    smooths = explain.smooths(tariff, part=model_part)
+    for (feature,), table in smooths.partition_by("feature", as_dict=True).items():
+        curve = Section(
+            key=f"{model_part}_smooth_{feature}",
+            title=f"The {model_part} curve of {feature}",
+            table=table,
+            note="With pointwise 95% confidence bands.",
+            chart=charts.smooths,
         )
-    if evidence.contents.models["best_estimate"].parts[part].kind == "tables":
-        terms = explain.ebm_terms(tariff, part=part).partition_by("term", as_dict=True)
-        for (name,), table in list(terms.items())[:_TERMS]:
-            title = f"The {part} term {name}"
-            sections.append(Section(f"{part}_term_{name}", title, table, "", charts.ebm_terms))
-    figures = {
-        "statistic": [*summary.statistics],
-        "value": [*map(cell, summary.statistics.values())],
-    }
-    tables = {"statistics": pl.DataFrame(figures)}
-    tables |= {name: summary.table(name) for name in ("coefficients",) if name in summary.tables}
-    return sections + [
-        Section(f"{part}_{name}", f"The {part} model's {name}", table, folded=True)
+        sections.append(curve)
+    if "importance" in tariff.summary(part=model_part).tables:
+        splits = Section(
+            key=f"{model_part}_splits",
+            title=f"The {model_part} trees' splits",
+            table=explain.split_importance(tariff, part=model_part),
+            chart=charts.split_importance,
+            formats=_SHARE_FORMATS,
+        )
+        sections.append(splits)
+    if evidence.contents.models["best_estimate"].parts[model_part].kind == "tables":
+        terms = explain.ebm_terms(tariff, part=model_part).partition_by("term")
+        for table in terms[:_MOST_TERMS]:
+            name = table["term"][0]
+            term = Section(
+                key=f"{model_part}_term_{name}",
+                title=f"The {model_part} term {name}",
+                table=table,
+                chart=charts.ebm_terms,
+            )
+            sections.append(term)
+    return sections
+
+
+def _summary_tables(tariff: Tariff, model_part: str) -> list[Section]:
+    summary = tariff.summary(part=model_part)
+    values = [cell(value) for value in summary.statistics.values()]
+    tables = {"statistics": pl.DataFrame({"statistic": list(summary.statistics), "value": values})}
+    if "coefficients" in summary.tables:
+        tables["coefficients"] = summary.table("coefficients")
+    return [
+        Section(f"{model_part}_{name}", f"The {model_part} model's {name}", table, folded=True)
         for name, table in tables.items()
     ]
 
 
-def _effects(evidence: Evidence, names: list[str]) -> list[Section]:
-    tariff, sections = evidence.tariff, []
-    relativities = explain.relativities(tariff, ["unaware", "discrimination_free"])
-    for name in names:
-        table = relativities.filter(feature=name)
-        note = "Other features are at their reference level or median."
-        if (count := table["level"].drop_nulls().n_unique()) > _LEVELS:
-            largest = table.sort("years", descending=True)["level"].unique(maintain_order=True)
-            table = table.filter(pl.col("level").is_in(largest.head(_LEVELS).implode()))
-            note += f" These are the largest {_LEVELS} of {count:,} levels."
-        title = f"Relativities of {name}"
-        sections.append(
-            Section(f"relativities_{name}", title, table.drop("years"), note, charts.relativities)
-        )
-        by_group = not evidence.is_pooled
-        table = explain.partial_dependence(
-            tariff, evidence.frame, name, by_group=by_group, weights=evidence.years, points=_LEVELS
-        )
-        note = f"The mean price{' in each group' * by_group} if every policy had this {name}."
-        chart = charts.partial_dependence
-        sections.append(Section(f"dependence_{name}", f"Dependence on {name}", table, note, chart))
-    return sections
+def _relativities(relativities: pl.DataFrame, feature: str) -> Section:
+    table = relativities.filter(feature=feature)
+    note = "Other features are at their reference level or median."
+    level_count = table["level"].drop_nulls().n_unique()
+    if level_count > _MOST_LEVELS:
+        largest_first = table.sort("years", descending=True)["level"].unique(maintain_order=True)
+        table = table.filter(pl.col("level").is_in(largest_first.head(_MOST_LEVELS).implode()))
+        note += f" These are the largest {_MOST_LEVELS} of {level_count:,} levels."
+    return Section(
+        key=f"relativities_{feature}",
+        title=f"Relativities of {feature}",
+        table=table.drop("years"),
+        note=note,
+        chart=charts.relativities,
+    )
+
+
+def _dependence(evidence: Evidence, feature: str) -> Section:
+    by_group = not evidence.is_pooled
+    table = explain.partial_dependence(
+        evidence.tariff,
+        evidence.portfolio.table,
+        feature,
+        by_group=by_group,
+        weights=evidence.portfolio.years,
+        points=_MOST_LEVELS,
+    )
+    shown = "The mean price in each group" if by_group else "The mean price"
+    return Section(
+        key=f"dependence_{feature}",
+        title=f"Dependence on {feature}",
+        table=table,
+        note=f"{shown} if every policy had this {feature}.",
+        chart=charts.partial_dependence,
+    )

@@ -5,96 +5,132 @@ from functools import partial
 import polars as pl
 
 from fairprice_r import charts, metrics
+from fairprice_r.auditing.evidence import Evidence, Experience
 from fairprice_r.auditing.findings import Findings
 from fairprice_r.metrics import pooling
+from fairprice_r.metrics.redistribution import EVERYONE
 from fairprice_r.record import Floats
 from fairprice_r.report.page import Part, Section
 
-_FEATURES = 3
-_SHIFTS = {"relative": "+.1%", "pay_more": ".0%", "pay_less": ".0%", "weight": ",.0f"}
+_MOST_FEATURES = 3
+_BANDS = 10
+_SHIFT_FORMATS = {"relative": "+.1%", "pay_more": ".0%", "pay_less": ".0%", "weight": ",.0f"}
 
 
-def part(findings: Findings, ranked: list[str]) -> Part:
-    evidence, (first, other) = findings.evidence, findings.pair
-    w, prices = evidence.years, evidence.at_total_of(evidence.prices[first])
-    own, shifts, title = prices.pop(first), findings.shifts(first), f"By {evidence.attribute}"
-    money = partial(charts.premium_shifts, money=True)
-    sections = [
-        Section("shifts", f"{title}, in per cent", shifts, "", charts.premium_shifts, _SHIFTS),
-        Section("shifts_in_money", f"{title}, in the price's own unit", shifts, "", money, _SHIFTS),
-    ]
-    features = evidence.ordinary
-    for name in ranked[:_FEATURES]:
-        table = _shifts_within_groups(findings, own, prices[other], features[name])
-        title = f"To {other}, by {name} and {evidence.attribute}"
-        sections.append(Section(f"shifts_by_{name}", title, table, "", _by_group, _SHIFTS))
-    sections += [
-        Section(
-            "fidelity",
-            f"How closely each price follows {first}",
-            metrics.fidelity(own, prices, weights=w),
-            "An R² of 1 means equal prices.",
-            charts.fidelity,
-        ),
-        Section(
-            "grouped_fidelity",
-            "The same, from cheap policies to dear",
-            metrics.grouped_fidelity(own, prices, weights=w),
-            chart=charts.grouped_fidelity,
-        ),
-    ]
-    if evidence.actual is not None:
-        sections += _adverse_selection(findings)
-    text = [f"Changes from {first}. Every price is scaled here to collect the same total."]
+def part(findings: Findings, ranked_features: list[str]) -> Part:
+    evidence = findings.evidence
+    audited = findings.audited
+    alternative = findings.alternative
+    others = evidence.prices_at_total_of(evidence.prices[audited])
+    price = others.pop(audited)
+
+    sections = _shifts_by_group(findings)
+    for name in ranked_features[:_MOST_FEATURES]:
+        shifts = Section(
+            key=f"shifts_by_{name}",
+            title=f"To {alternative}, by {name} and {evidence.attribute}",
+            table=_shifts_within_groups(evidence, price, others[alternative], name),
+            chart=_chart_by_group,
+            formats=_SHIFT_FORMATS,
+        )
+        sections.append(shifts)
+    sections += _fidelity(audited, price, others, evidence.portfolio.years)
+    if evidence.experience is not None:
+        sections += _adverse_selection(findings, evidence.experience)
+    text = [f"Changes from {audited}. Every price is scaled here to collect the same total."]
     return Part("Redistribution", sections, text)
 
 
+def _shifts_by_group(findings: Findings) -> list[Section]:
+    shifts = findings.shifts(findings.audited)
+    attribute = findings.evidence.attribute
+    return [
+        Section(
+            key="shifts",
+            title=f"By {attribute}, in per cent",
+            table=shifts,
+            chart=charts.premium_shifts,
+            formats=_SHIFT_FORMATS,
+        ),
+        Section(
+            key="shifts_in_money",
+            title=f"By {attribute}, in the price's own unit",
+            table=shifts,
+            chart=partial(charts.premium_shifts, money=True),
+            formats=_SHIFT_FORMATS,
+        ),
+    ]
+
+
 def _shifts_within_groups(
-    findings: Findings, before: Floats, after: Floats, feature: pl.Series
+    evidence: Evidence, before: Floats, after: Floats, feature: str
 ) -> pl.DataFrame:
-    group, w = findings.evidence.group, findings.evidence.years
-    cell, parts = pooling.of(feature.name, feature, w, 10), []
-    for code, label in enumerate(group.levels):
-        own = group.codes == code
-        parts.append(
-            metrics.premium_shifts(before[own], {label: after[own]}, cell[own], weights=w[own])
+    """The change in price for each group within each level or band of a feature."""
+    years = evidence.portfolio.years
+    cells = pooling.of(feature, evidence.ordinary[feature], years, _BANDS)
+    tables = []
+    for code, label in enumerate(evidence.group.levels):
+        members = evidence.group.codes == code
+        table = metrics.premium_shifts(
+            before[members], {label: after[members]}, cells[members], weights=years[members]
         )
-    order = {level: i for i, level in enumerate(cell.levels)}
-    place = pl.col("level").replace_strict(order, default=len(order))
-    return pl.concat(parts).rename({"premium": "group"}).sort(place, maintain_order=True)
+        tables.append(table.rename({"premium": "group"}))
+    # Levels that are too small within a group are joined, and go last.
+    positions = {level: position for position, level in enumerate(cells.levels)}
+    position = pl.col("level").replace_strict(positions, default=len(positions))
+    return pl.concat(tables).sort(position, maintain_order=True)
 
 
-def _by_group(table: pl.DataFrame) -> object:
+def _chart_by_group(table: pl.DataFrame) -> object:
     return charts.premium_shifts(table.rename({"group": "premium"}))
 
 
-def _adverse_selection(findings: Findings) -> list[Section]:
-    evidence, first = findings.evidence, findings.judged[0]
-    assert evidence.actual is not None
-    rows = evidence.tested
-    prices = evidence.at_total_of(evidence.actual, rows)
-    table = metrics.adverse_selection(
-        evidence.actual[rows],
-        prices.pop(first),
-        prices,
-        by=evidence.group[rows],
-        weights=evidence.years[rows],
-    )
-    formats = dict.fromkeys(("lost", "before", "taken", "left"), ".1%")
-    who = "If everyone leaves who would save over 5%."
-    ratios = (
-        f"Claims over {first}, scaled to 100% before anyone leaves: among those taken, and among "
-        "those left."
-    )
-    overall = table.filter(level="(all)").drop("level")
+def _fidelity(
+    audited: str, price: Floats, others: dict[str, Floats], years: Floats
+) -> list[Section]:
     return [
         Section(
-            "adverse_selection",
-            "Whom a competitor would take",
-            table,
-            who,
-            charts.adverse_selection,
-            formats,
+            key="fidelity",
+            title=f"How closely each price follows {audited}",
+            table=metrics.fidelity(price, others, weights=years),
+            note="An R² of 1 means equal prices.",
+            chart=charts.fidelity,
         ),
-        Section("loss_ratios", "The loss ratio left behind", overall, ratios, formats=formats),
+        Section(
+            key="grouped_fidelity",
+            title="The same, from cheap policies to dear",
+            table=metrics.grouped_fidelity(price, others, weights=years),
+            chart=charts.grouped_fidelity,
+        ),
+    ]
+
+
+def _adverse_selection(findings: Findings, experience: Experience) -> list[Section]:
+    competitors = dict(experience.balanced_prices)
+    price = competitors.pop(findings.audited)
+    table = metrics.adverse_selection(
+        experience.actual,
+        price,
+        competitors,
+        by=findings.evidence.group[experience.rows],
+        weights=experience.years,
+    )
+    formats = dict.fromkeys(("lost", "before", "taken", "left"), ".1%")
+    return [
+        Section(
+            key="adverse_selection",
+            title="Whom a competitor would take",
+            table=table,
+            note="If everyone leaves who would save over 5%.",
+            chart=charts.adverse_selection,
+            formats=formats,
+        ),
+        Section(
+            key="loss_ratios",
+            title="The loss ratio left behind",
+            table=table.filter(level=EVERYONE).drop("level"),
+            note=f"Claims over {findings.audited}, scaled to 100% before anyone leaves: among "
+            "those taken, and among those left.",
+            formats=formats,
+        ),
     ]

@@ -3,7 +3,7 @@
 import polars as pl
 
 from fairprice_r.auditing.effects import LEAST_DIRECT, LEAST_PROXY, LEVEL, Effect
-from fairprice_r.auditing.findings import Findings
+from fairprice_r.auditing.findings import Cost, Findings
 from fairprice_r.data.display import cell
 from fairprice_r.errors import listing
 from fairprice_r.report.page import Part, Section, Statement
@@ -11,6 +11,9 @@ from fairprice_r.report.page import Part, Section, Statement
 _FREE = "discrimination_free"
 # An interval that reaches this far clears nobody.
 _UNSURE = 0.05
+# Smaller figures would be shown as 0.0%, and as 0.00%.
+_LEAST_SHOWN_GAP = 5e-4
+_LEAST_SHOWN_COST = 5e-5
 # The page and the manual both show this table.
 ANSWERS = {
     "Yes": "The effect is a finding, and its size follows",
@@ -27,6 +30,18 @@ ANSWERS = {
 }
 
 
+def part(findings: Findings) -> Part:
+    statements = []
+    for name in findings.judged:
+        statements += [
+            _direct(findings, name),
+            _proxy(findings, name),
+            _gap(findings, name),
+            _remedy(findings, name),
+        ]
+    return Part("Summary", [_remedies(findings)], statements=statements)
+
+
 def _percent(value: float | None, sign: str = "") -> str:
     return cell(value, f"{sign}.1%")
 
@@ -35,91 +50,112 @@ def _interval(effect: Effect) -> str:
     return f"{LEVEL:.0%} interval: {_percent(effect.low)} to {_percent(effect.high)}"
 
 
-def _verdict(effect: Effect, least: float) -> str:
-    """What to say of an effect that was not found."""
+def _verdict(effect: Effect, limit: float) -> str:
+    """Which of `ANSWERS` to give for an effect that is no finding."""
     if effect.high > _UNSURE:
         return "Cannot tell"
-    if effect.size >= least:
+    if effect.size >= limit:
         return "Not established"
-    return "Too small to count" if effect.low > least / 5 else "No sign of it"
+    if effect.low > limit / 5:
+        return "Too small to count"
+    return "No sign of it"
 
 
 def _direct(findings: Findings, name: str) -> Statement:
-    attribute, who = findings.evidence.attribute, findings.evidence.who
+    attribute = findings.evidence.attribute
     question = f"Does {findings.title(name)} depend on {attribute} directly?"
-    if effect := findings.direct.get(name):
-        answer = _verdict(effect, LEAST_DIRECT)
-        if findings.direct_effect(name) is None:
-            detail = "Too few policies are alike in the benchmark's features but differ in group."
-            return Statement(question, answer, detail)
-        if effect.found:
-            answer = f"Yes, by an estimated {_percent(effect.size)}"
-            answer += f", for {effect.among}" if effect.among else ""
-        detail = (
-            f"Among policies alike in the benchmark's features, {who(effect.group)} pays "
-            f"{_percent(effect.size)} more than {who(effect.other)} "
-            f"{'there' if effect.among else 'on average'} ({_interval(effect)}). "
-            "This is an estimate: a rating factor that the benchmark lacks can look the same."
-        )
-        return Statement(question, answer, detail, effect.found)
+    if name in findings.direct:
+        return _estimated_direct(findings, name, question)
     if not findings.uses_group(name):
         return Statement(question, "No", f"Changing only {attribute} changes no policy's price.")
-    line = findings.line("individual_fairness", name)
+    gaps = findings.row("individual_fairness", name)
     detail = (
         f"Changing only {attribute} moves a policy's price by that much on average, and by up to "
-        f"{_percent(line['largest_gap'])}."
+        f"{_percent(gaps['largest_gap'])}."
     )
-    return Statement(question, f"Yes, by {_percent(line['mean_gap'])}", detail, alarm=True)
+    return Statement(question, f"Yes, by {_percent(gaps['mean_gap'])}", detail, alarm=True)
+
+
+def _estimated_direct(findings: Findings, name: str, question: str) -> Statement:
+    effect = findings.direct[name]
+    answer = _verdict(effect, LEAST_DIRECT)
+    if findings.direct_size(name) is None:
+        detail = "Too few policies are alike in the benchmark's features but differ in group."
+        return Statement(question, answer, detail)
+    if effect.found:
+        answer = f"Yes, by an estimated {_percent(effect.size)}"
+        if effect.among:
+            answer += f", for {effect.among}"
+    who = findings.evidence.who
+    where = "there" if effect.among else "on average"
+    detail = (
+        f"Among policies alike in the benchmark's features, {who(effect.group)} pays "
+        f"{_percent(effect.size)} more than {who(effect.other)} {where} ({_interval(effect)}). "
+        "This is an estimate: a rating factor that the benchmark lacks can look the same."
+    )
+    return Statement(question, answer, detail, alarm=effect.found)
 
 
 def _proxy(findings: Findings, name: str) -> Statement:
-    attribute, who = findings.evidence.attribute, findings.evidence.who
-    question = f"Does {findings.title(name)} depend on {attribute} through proxies?"
-    if (effect := findings.proxy.get(name)) is None:
+    evidence = findings.evidence
+    question = f"Does {findings.title(name)} depend on {evidence.attribute} through proxies?"
+    if name not in findings.proxy:
         detail = "It reads the attribute itself, so it has no need of a stand-in."
         return Statement(question, "Does not apply", detail)
+
+    effect = findings.proxy[name]
     detail = (
-        f"Against a price free of proxies, {who(effect.group)} pays {_percent(effect.size)} more "
-        f"relative to {who(effect.other)} ({_interval(effect)})."
+        f"Against a price free of proxies, {evidence.who(effect.group)} pays "
+        f"{_percent(effect.size)} more relative to {evidence.who(effect.other)} "
+        f"({_interval(effect)})."
     )
     if effect.found:
-        if carriers := findings.carriers(name):
-            how = "mostly" if sum(share for _, share in carriers) > 0.5 else "partly"
-            detail += f" It runs {how} through {listing(f'{n} ({s:.0%})' for n, s in carriers)}."
+        carriers = findings.carriers(name)
+        if carriers:
+            detail += f" {_runs_through(carriers)}"
         return Statement(question, f"Yes, by {_percent(effect.size)}", detail, alarm=True)
-    if _is_free(findings, name):
+    if name == _FREE:
         detail = "It is free of them by construction, as far as the model is right."
         return Statement(question, "No", detail)
     if findings.is_flat(name):
         return Statement(question, "No", "It is the same for every policy.")
+    return Statement(question, _verdict(effect, LEAST_PROXY), f"{detail} {_why_no_proxy(effect)}")
+
+
+def _runs_through(carriers: list[tuple[str, float]]) -> str:
+    extent = "mostly" if sum(share for _, share in carriers) > 0.5 else "partly"
+    features = listing(f"{feature} ({share:.0%})" for feature, share in carriers)
+    return f"It runs {extent} through {features}."
+
+
+def _why_no_proxy(effect: Effect) -> str:
     if effect.high > _UNSURE and effect.low <= 0:
-        detail += " The data is too thin to show a proxy or to rule one out."
-    elif effect.size < LEAST_PROXY:
-        detail += f" Under {LEAST_PROXY:.1%} counts as none."
-    elif effect.low > 0:
-        detail += " But the features do not clearly tell these groups apart, as a proxy must."
-    else:
-        detail += " Chance could explain that."
-    return Statement(question, _verdict(effect, LEAST_PROXY), detail)
-
-
-def _is_free(findings: Findings, name: str) -> bool:
-    return name == _FREE and not findings.proxy[name].found
+        return "The data is too thin to show a proxy or to rule one out."
+    if effect.size < LEAST_PROXY:
+        return f"Under {LEAST_PROXY:.1%} counts as none."
+    if effect.low > 0:
+        return "But the features do not clearly tell these groups apart, as a proxy must."
+    return "Chance could explain that."
 
 
 def _gap(findings: Findings, name: str) -> Statement:
-    evidence, line = findings.evidence, findings.line("ratio", name)
-    size, low, high = (line[key] - 1 for key in ("ratio", "low", "high"))
-    top, bottom = evidence.who(line["numerator"]), evidence.who(line["denominator"])
-    answer = f"{top} pays {_percent(abs(size))} {'more' if size >= 0 else 'less'} than {bottom}"
-    spec = evidence.contents.spec
-    counts = [*evidence.contents.summaries["best_estimate"]] == ["frequency"] and not spec.total
+    evidence = findings.evidence
+    price_ratio = findings.row("ratio", name)
+    gap = price_ratio["ratio"] - 1
+    low = price_ratio["low"] - 1
+    high = price_ratio["high"] - 1
+    direction = "more" if gap >= 0 else "less"
+    answer = (
+        f"{evidence.who(price_ratio['numerator'])} pays {_percent(abs(gap))} {direction} than "
+        f"{evidence.who(price_ratio['denominator'])}"
+    )
+    unit = "claims a year" if _is_claim_count(findings, name) else "a year"
     detail = (
-        f"Under {name} they are {cell(line['numerator_mean'])} and {cell(line['denominator_mean'])}"
-        f"{' claims' * (counts and name not in evidence.foreign)} a year (95% interval of the gap: "
+        f"Under {name} they are {cell(price_ratio['numerator_mean'])} and "
+        f"{cell(price_ratio['denominator_mean'])} {unit} (95% interval of the gap: "
         f"{_percent(low, '+')} to {_percent(high, '+')})."
     )
-    if abs(size) < 5e-4:
+    if abs(gap) < _LEAST_SHOWN_GAP:
         answer = "They are the same"
     elif low <= 0 <= high:
         detail += " Chance could explain that."
@@ -128,86 +164,112 @@ def _gap(findings: Findings, name: str) -> Statement:
             " The gap includes what other features explain, so it need not come from "
             "discrimination."
         )
-    if (count := len(evidence.group.levels)) > 2:
-        detail += f" These are the furthest apart of {count} groups under {findings.judged[0]}."
+    group_count = len(evidence.group.levels)
+    if group_count > 2:
+        detail += f" These are the furthest apart of {group_count} groups under {findings.audited}."
     return Statement("How far apart are the groups' mean prices?", answer, detail)
 
 
-def _ends(findings: Findings, shifts: pl.DataFrame, premium: str) -> list[str | None]:
-    """The group whose mean price rises most, and the one whose falls most."""
-    own = shifts.filter(premium=premium).sort("relative", descending=True)
-    ends = [own.select("level", "relative").row(i) for i in (0, -1)]
-    if max(abs(shift) for _, shift in ends) < 5e-4:
-        return [None, None]
-    return [f"{findings.evidence.who(label)} {_percent(shift, '+')}" for label, shift in ends]
+def _is_claim_count(findings: Findings, name: str) -> bool:
+    """Whether a price is a claim frequency, and not money."""
+    contents = findings.evidence.contents
+    if name in findings.evidence.foreign or contents.spec.total:
+        return False
+    return list(contents.summaries["best_estimate"]) == ["frequency"]
+
+
+def _extreme_shifts(findings: Findings, shifts: pl.DataFrame, premium: str) -> list[str]:
+    """The groups whose mean price rises most and falls most; or nothing, if no group's moves."""
+    descending = shifts.filter(premium=premium).sort("relative", descending=True)
+    groups = descending.select("level", "relative").rows()
+    extremes = [groups[0], groups[-1]]
+    if max(abs(shift) for _, shift in extremes) < _LEAST_SHOWN_GAP:
+        return []
+    return [f"{findings.evidence.who(label)} {_percent(shift, '+')}" for label, shift in extremes]
 
 
 def _remedy(findings: Findings, name: str) -> Statement:
     before = "unaware" if name == _FREE else name
-    shifts = findings.shifts(before)
-    own = shifts.filter(premium=_FREE)
-    more, less = (own[c].dot(own["weight"]) or 0 for c in ("pay_more", "pay_less"))
-    whole = findings.evidence.years.sum()
+    shifts = findings.shifts(before).filter(premium=_FREE)
+    total_years = findings.evidence.portfolio.years.sum()
+    pay_more = (shifts["pay_more"].dot(shifts["weight"]) or 0) / total_years
+    pay_less = (shifts["pay_less"].dot(shifts["weight"]) or 0) / total_years
     detail = (
-        f"At the same total, {more / whole:.0%} of the exposure would pay over 1% more, and "
-        f"{less / whole:.0%} over 1% less."
+        f"At the same total, {pay_more:.0%} of the exposure would pay over 1% more, and "
+        f"{pay_less:.0%} over 1% less."
     )
-    if cost := findings.cost(before, _FREE):
-        least = max(cost[1], 5e-5)  # Less would be shown as 0.00%.
-        verdict = "worse" if cost[0] > least else "better" if cost[0] < -least else None
-        detail += (
-            f" The fit to claims would be {verdict or 'about as good'}: deviance "
-            f"{cell(cost[0], '+.2%')} ± {cost[1]:.2%}."
-        )
-    question = f"Who would pay more if {_FREE} replaced {before}?"
-    answer = ", ".join(filter(None, _ends(findings, shifts, _FREE)))
-    return Statement(question, answer or "No group, on average", detail)
+    cost = findings.cost(before, _FREE)
+    if cost is not None:
+        detail += f" {_change_in_fit(cost)}"
+    extremes = _extreme_shifts(findings, shifts, _FREE)
+    answer = ", ".join(extremes) if extremes else "No group, on average"
+    return Statement(f"Who would pay more if {_FREE} replaced {before}?", answer, detail)
 
 
-def _in_short(findings: Findings, name: str) -> dict[str, str | None]:
-    direct, proxy = findings.direct.get(name), findings.proxy.get(name)
-    short: dict[str, str | None] = {"Direct": "no", "Proxies": None}
+def _change_in_fit(cost: Cost) -> str:
+    noticeable = max(cost.margin, _LEAST_SHOWN_COST)
+    if cost.rise > noticeable:
+        verdict = "worse"
+    elif cost.rise < -noticeable:
+        verdict = "better"
+    else:
+        verdict = "about as good"
+    return (
+        f"The fit to claims would be {verdict}: deviance {cell(cost.rise, '+.2%')} "
+        f"± {cost.margin:.2%}."
+    )
+
+
+def _direct_in_short(findings: Findings, name: str) -> str:
     if findings.uses_group(name):
-        short["Direct"] = _percent(findings.direct_effect(name))
-    elif direct:
-        short["Direct"] = _verdict(direct, LEAST_DIRECT).lower()
-    if proxy and proxy.found:
-        short["Proxies"] = _percent(proxy.size)
-    elif proxy:
-        free = _is_free(findings, name) or findings.is_flat(name)
-        short["Proxies"] = "no" if free else _verdict(proxy, LEAST_PROXY).lower()
-    return short
+        return _percent(findings.direct_size(name))
+    if name in findings.direct:
+        return _verdict(findings.direct[name], LEAST_DIRECT).lower()
+    return "no"
+
+
+def _proxy_in_short(findings: Findings, name: str) -> str | None:
+    if name not in findings.proxy:
+        return None
+    effect = findings.proxy[name]
+    if effect.found:
+        return _percent(effect.size)
+    if name == _FREE or findings.is_flat(name):
+        return "no"
+    return _verdict(effect, LEAST_PROXY).lower()
 
 
 def _remedies(findings: Findings) -> Section:
-    first, lines = findings.judged[0], []
-    shifts, ratio = findings.shifts(first), findings.line("ratio", first)
-    over = " over ".join(findings.evidence.who(ratio[k]) for k in ("numerator", "denominator"))
+    audited = findings.audited
+    who = findings.evidence.who
+    compared = findings.row("ratio", audited)
+    price_ratio_heading = f"{who(compared['numerator'])} over {who(compared['denominator'])}"
+    shifts = findings.shifts(audited)
+    rows = []
     for name in findings.evidence.prices:
-        cost = findings.cost(first, name)
-        ends = [None, None] if name == first else _ends(findings, shifts, name)
-        lines.append(
-            {
-                "Price": name,
-                **_in_short(findings, name),
-                over: findings.line("ratio", name)["ratio"],
-                "Deviance": cost[0] if cost and name != first else None,
-                "Pays more": ends[0],
-                "Pays less": ends[1],
-            }
-        )
-    note = (
-        "Direct is the mean gap between a policy's dearest and cheapest group, whichever that is. "
-        f"The last three columns are changes from {first}, at the same total. A higher deviance is "
-        "a worse fit to the claims."
-    )
-    table, formats = pl.DataFrame(lines), {over: ".3f", "Deviance": "+.2%"}
+        row = {
+            "Price": name,
+            "Direct": _direct_in_short(findings, name),
+            "Proxies": _proxy_in_short(findings, name),
+            price_ratio_heading: findings.row("ratio", name)["ratio"],
+            "Deviance": None,
+            "Pays more": None,
+            "Pays less": None,
+        }
+        if name != audited:
+            cost = findings.cost(audited, name)
+            if cost is not None:
+                row["Deviance"] = cost.rise
+            extremes = _extreme_shifts(findings, shifts, name)
+            if extremes:
+                row["Pays more"], row["Pays less"] = extremes
+        rows.append(row)
     return Section(
-        "remedies", "Each price, and what moving to it costs", table, note, formats=formats
+        key="remedies",
+        title="Each price, and what moving to it costs",
+        table=pl.DataFrame(rows),
+        note="Direct is the mean gap between a policy's dearest and cheapest group, whichever that "
+        f"is. The last three columns are changes from {audited}, at the same total. A higher "
+        "deviance is a worse fit to the claims.",
+        formats={price_ratio_heading: ".3f", "Deviance": "+.2%"},
     )
-
-
-def part(findings: Findings) -> Part:
-    answers = (_direct, _proxy, _gap, _remedy)
-    statements = [answer(findings, name) for name in findings.judged for answer in answers]
-    return Part("Summary", [_remedies(findings)], statements=statements)

@@ -14,6 +14,9 @@ from fairprice_r.metrics import inputs
 from fairprice_r.stats.bootstrap import Bootstrap
 from fairprice_r.tariff.tariff import Tariff
 
+# A smaller relative gap between two prices is rounding error.
+LEAST_GAP = 1e-12
+
 
 @by_position
 def individual_fairness(
@@ -51,7 +54,7 @@ def individual_fairness(
     return pl.DataFrame({"premium": [premium.name for premium in pricer.premiums]}).with_columns(
         *bootstrap.columns("mean_gap", lambda w: table @ w / w.sum(), w),
         largest_gap=table.max(axis=1),
-        share_affected=(table > 1e-12) @ w / w.sum(),
+        share_affected=(table > LEAST_GAP) @ w / w.sum(),
     )
 
 

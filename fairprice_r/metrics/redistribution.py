@@ -14,6 +14,7 @@ from fairprice_r.metrics.group_means import disparate_impact
 from fairprice_r.metrics.inputs import Grouped
 
 BAND = (0.8, 1.25)
+EVERYONE = "(all)"
 
 
 @by_position
@@ -120,7 +121,7 @@ def adverse_selection(
     y = inputs.numbers("actual", actual)
     own, w = inputs.numbers("price", price, len(y)), inputs.weights_or_ones(weights, len(y))
     inputs.require("price", "must be above 0", own > 0)
-    everyone = Factor(np.zeros(len(y), dtype=np.intp), ("(all)",))
+    everyone = Factor(np.zeros(len(y), dtype=np.intp), (EVERYONE,))
     tables = []
     for name, offer in inputs.price_columns(competitors, len(y)).items():
         leaves = offer < own * (1 - margin - 1e-12)

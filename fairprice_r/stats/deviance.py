@@ -4,11 +4,22 @@ import numpy as np
 
 from fairprice_r.errors import InputError
 from fairprice_r.record import Floats
+from fairprice_r.stats.means import Mean, weighted_mean
+
+_DEFAULT_TWEEDIE_POWER = 1.5
 
 
 def unit_deviance(actual: Floats, expected: Floats, power: float) -> Floats:
-    """Twice the log-likelihood lost on each row; power 0 is normal, 1 Poisson and 2 Gamma."""
-    y, mu, p = actual, expected, power
+    """Twice the log-likelihood that each row loses by a mean of mu, against one of y itself.
+
+    - Power 0, normal: (y - mu)²
+    - Power 1, Poisson: 2 (y log(y / mu) - y + mu), where 0 log 0 is 0
+    - Power 2, Gamma: 2 (log(mu / y) + y / mu - 1)
+    - Any other p: 2 (y^(2-p) / ((1-p) (2-p)) - y mu^(1-p) / (1-p) + mu^(2-p) / (2-p))
+    """
+    y = actual
+    mu = expected
+    p = power
     if p == 0:
         return (y - mu) ** 2
     if not 1 <= p <= 3:
@@ -22,15 +33,19 @@ def unit_deviance(actual: Floats, expected: Floats, power: float) -> Floats:
     )
 
 
-def rise(
-    actual: Floats, old: Floats, new: Floats, weights: Floats, power: float
-) -> tuple[float, float]:
-    """How much higher the mean deviance is under `new` rates, and its standard error over rows."""
-    each = unit_deviance(actual, new, power) - unit_deviance(actual, old, power)
-    mean = float(np.average(each, weights=weights))
-    return mean, float(np.linalg.norm(weights * (each - mean)) / weights.sum())
+def rise(actual: Floats, old: Floats, new: Floats, weights: Floats, power: float) -> Mean:
+    """How much higher the mean deviance is under the `new` rates than under the `old`.
+
+    The two are compared row by row, so the noise that they share is not in the standard error.
+    """
+    differences = unit_deviance(actual, new, power) - unit_deviance(actual, old, power)
+    return weighted_mean(differences, weights)
 
 
 def deviance_power(family: str | None, power: float | None) -> float:
     """The Tweedie power of a family's deviance. `power` is the Tweedie family's own, if given."""
-    return {"gamma": 2.0, "tweedie": power or 1.5}.get(family or "", 1.0)
+    if family == "gamma":
+        return 2.0
+    if family == "tweedie":
+        return power or _DEFAULT_TWEEDIE_POWER
+    return 1.0

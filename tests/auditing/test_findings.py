@@ -136,9 +136,17 @@ def test_a_fair_price_from_elsewhere_has_the_benchmarks_whole_error():
 
 
 def test_what_the_nearest_mix_excuses():
-    risk, w = np.array([1.0, 3.0]), np.ones(2)
-    by_group = np.array([risk, 2 * risk])
-    assert departure(7 * risk, by_group, w, False, False) == pytest.approx([0, 0], abs=1e-6)
-    assert departure(risk + 2, by_group, w, True, False) == pytest.approx([0, 0], abs=1e-6)
-    assert departure(risk - 0.4, by_group, w, True, False) == pytest.approx([-0.125, 0.125])
-    assert departure(risk - 0.4, by_group, w, True, True) == pytest.approx([0, 0], abs=1e-6)
+    risk = np.array([1.0, 3.0])
+
+    def of(price, fixed_charge=False, free_constant=False):
+        by_group = np.array([risk, 2 * risk])
+        return departure(
+            price, by_group, np.ones(2), fixed_charge=fixed_charge, free_constant=free_constant
+        )
+
+    nothing = pytest.approx([0, 0], abs=1e-6)
+    assert of(7 * risk) == nothing
+    assert of(risk + 2) == pytest.approx([0.25, -0.25])
+    assert of(risk + 2, fixed_charge=True) == nothing
+    assert of(risk - 0.4, fixed_charge=True) == pytest.approx([-0.125, 0.125])
+    assert of(risk - 0.4, fixed_charge=True, free_constant=True) == nothing
