@@ -17,9 +17,11 @@ from fairprice_r.cli import (
     reproduce,
     show,
 )
-from fairprice_r.cli.flags import in_flags
+from fairprice_r.cli.flags import worded
 from fairprice_r.errors import FailedCheck, FairpriceError
 from fairprice_r.version import __version__
+
+_INTERRUPTED = 130  # The shell's status after Ctrl-C: 128 + SIGINT.
 
 
 class _Refusal(click.ClickException):
@@ -33,24 +35,20 @@ class _Commands(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         from fairprice_r.cli.console import reporting
 
-        def worded(message: object) -> str:
-            running = self.commands.get(ctx.invoked_subcommand or "")
-            return in_flags(str(message), running, self.commands.values())
-
         try:
-            with reporting(worded):
+            with reporting(ctx):
                 return super().invoke(ctx)
         except FailedCheck as error:
-            raise click.ClickException(worded(error)) from None
+            raise click.ClickException(worded(error, ctx)) from None
         except FairpriceError as error:
-            raise _Refusal(worded(error)) from None
+            raise _Refusal(worded(error, ctx)) from None
         except MemoryError:
             raise _Refusal(
                 "The job ran out of memory. Use fewer rows or a smaller model."
             ) from None
         except KeyboardInterrupt:
             click.echo("Interrupted.", err=True)
-            ctx.exit(130)
+            ctx.exit(_INTERRUPTED)
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})

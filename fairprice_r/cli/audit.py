@@ -8,7 +8,7 @@ from fairprice_r.cli import options
 
 
 @click.command("audit")
-@click.argument("first", metavar="[TARIFF]")
+@click.argument("first_argument", metavar="[TARIFF]")
 @partial(options.fitting, data_required=False)
 @click.option(
     "--price-column",
@@ -28,7 +28,7 @@ from fairprice_r.cli import options
 )
 @options.as_json
 def command(
-    first: str,
+    first_argument: str,
     job: options.Job,
     columns: tuple[str, ...],
     fail_if: tuple[str, ...],
@@ -43,34 +43,44 @@ def command(
     from fairprice_r.auditing.audit import audit
     from fairprice_r.auditing.thresholds import Threshold
     from fairprice_r.cli import console, tariffs
+    from fairprice_r.data.cells import pick
     from fairprice_r.files.writing import check_output
     from fairprice_r.fitting.fit import fit_spec
     from fairprice_r.report.page import check_name
     from fairprice_r.tariff.tariff import Tariff
 
-    path, job = (Path(first), job) if job.data else (None, replace(job, data=first))
-    premiums = job.settings.pop("premiums", ()) if path else ()
-    if path and job.settings:
-        raise click.UsageError("TARIFF holds its own spec. Leave out the options of fit.")
-    if not path and not columns:
-        raise click.UsageError("Give TARIFF and DATA; or DATA, --price-column and a model to fit.")
+    if job.data:
+        tariff_path = Path(first_argument)
+        premiums = job.settings.pop("premiums", ())
+        if job.settings:
+            raise click.UsageError("TARIFF holds its own spec. Leave out the options of fit.")
+    else:
+        # A lone argument is DATA.
+        job = replace(job, data=first_argument)
+        tariff_path = None
+        premiums = ()
+        if not columns:
+            raise click.UsageError(
+                "Give TARIFF and DATA; or DATA, --price-column and a model to fit."
+            )
     check_name(out)
-    check_output(out, inputs=[*job.inputs, Path(first)])
+    check_output(out, inputs=[*job.inputs, Path(first_argument)])
     for rule in fail_if:
-        Threshold.parse(rule)
-    tariff = Tariff.load(path) if path else None
-    if tariff is None:
-        job.check()
-    policies, claims = job.tables([tariff._contents.spec] if tariff else (), columns)
-    if tariff is None:
-        from fairprice_r.data.cells import pick
+        Threshold.parse(rule)  # Refuse a bad rule before any data is read.
 
-        pick(policies, columns, "--price-column")
+    if tariff_path:
+        tariff = Tariff.load(tariff_path)
+        policies, claims = job.tables([tariff._contents.spec], columns)
+    else:
+        job.check()
+        policies, claims = job.tables(columns=columns)
+        pick(policies, columns, "--price-column")  # Refuse an absent column before the fit.
         tariff = fit_spec(policies, job.settings, claims=claims)
     report = audit(
         tariff, policies, premiums=premiums, price_columns=columns, claims=claims, fail_if=fail_if
     )
     report.save(out)
+
     if as_json:
         console.print_json({"out": out, **report.to_dict()})
     else:

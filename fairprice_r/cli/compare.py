@@ -5,10 +5,12 @@ import click
 
 from fairprice_r.cli import options
 
+_DEFAULT_TEST_SHARE = 0.2
+
 
 @click.command("compare")
 @click.argument("data")
-@click.argument("more", nargs=-1, type=options.FILE, metavar="")
+@click.argument("more_specs", nargs=-1, type=options.FILE, metavar="")
 @click.option(
     "--spec", "specs", multiple=True, required=True, type=options.FILE, help="One or more."
 )
@@ -22,7 +24,7 @@ from fairprice_r.cli import options
 @options.as_json
 def command(
     data: str,
-    more: tuple[Path, ...],
+    more_specs: tuple[Path, ...],
     specs: tuple[Path, ...],
     claims: str | None,
     test: float | None,
@@ -37,13 +39,12 @@ def command(
     from fairprice_r.fitting.learners import load_spec
     from fairprice_r.metrics.comparison import compare
 
-    job = options.Job(data, claims, None, {}, reader)
+    job = options.Job(data=data, claims=claims, spec=None, settings={}, reader=reader)
     if out:
         check_output(out, inputs=job.inputs, table=True)
-    split = {"test": 0.2 if test is None else test, "seed": seed or 0, "stratify": True}
-    policies, amounts = job.tables(map(load_spec, specs + more))
-    given = split if (test, seed) != (None, None) else None
-    table = compare(policies, specs + more, split=given, claims=amounts)
+    spec_paths = specs + more_specs
+    policies, amounts = job.tables(map(load_spec, spec_paths))
+    table = compare(policies, spec_paths, split=_split(test, seed), claims=amounts)
     if out:
         write_table(table, out)
     if as_json:
@@ -52,3 +53,11 @@ def command(
     shown = table.drop("groups").with_columns(table["seconds"].round(1))
     console.print_table("On the held-out rows, weighted by exposure", shown)
     console.say(f"\nratio: mean price, {table['groups'][0]}. balance: premium over claims.")
+
+
+def _split(test: float | None, seed: int | None) -> dict[str, Any] | None:
+    """Give the split that the flags ask for, or None to leave it to the specs."""
+    if test is None and seed is None:
+        return None
+    share = _DEFAULT_TEST_SHARE if test is None else test
+    return {"test": share, "seed": seed or 0, "stratify": True}

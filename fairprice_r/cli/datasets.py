@@ -22,16 +22,21 @@ def command(name: str | None, out: Path | None, as_json: bool) -> None:
             raise click.UsageError(
                 "--out needs a NAME, as in: datasets pg15training --out pg15.csv"
             )
-        title, result = "CASdatasets, by Christophe Dutang and Arthur Charpentier", list_datasets()
+        title = "CASdatasets, by Christophe Dutang and Arthur Charpentier"
+        result = list_datasets()
     else:
         if out:
             check_output(out, table=True)
         table = load_dataset(name)
+        title = f"{name}: {len(table):,} rows"
         if out:
             write_table(table, out)
-        title = f"{name}: {len(table):,} rows" + (f", saved to {out}" if out else "")
-        lines = [(c.name, str(c.dtype.base_type()), c.n_unique(), c.null_count()) for c in table]
-        result = pl.DataFrame(lines, schema=["column", "type", "distinct", "missing"], orient="row")
+            title += f", saved to {out}"
+        rows = [
+            (column.name, str(column.dtype.base_type()), column.n_unique(), column.null_count())
+            for column in table
+        ]
+        result = pl.DataFrame(rows, schema=["column", "type", "distinct", "missing"], orient="row")
     if as_json:
         console.print_json(result)
     else:

@@ -7,11 +7,24 @@ import ast
 import re
 import shlex
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, cast
 
 import click
 
 _SETTING = re.compile(r"`([a-z_]+)(?:=([^`\n]+))?`")
+
+
+def worded(message: object, context: click.Context | None = None) -> str:
+    """Word the library's text for the command that is running.
+
+    Args:
+        message: An error, a warning or a note.
+        context: Any context of that command. Only another thread needs to give it.
+    """
+    root = (context or click.get_current_context()).find_root()
+    commands = cast(click.Group, root.command).commands
+    running = commands.get(root.invoked_subcommand or "")
+    return in_flags(str(message), running, commands.values())
 
 
 def in_flags(message: str, command: click.Command | None, others: Iterable[click.Command]) -> str:
@@ -21,17 +34,18 @@ def in_flags(message: str, command: click.Command | None, others: Iterable[click
     >>> in_flags('Give `exposure_unit="days"` or `engine="python"`.', main.commands["fit"], [])
     'Give --exposure-unit days or --param engine=python.'
     """
-    own = _flags([] if command is None else [command])
-    any_other = _flags(others)
+    command_flags = _flags([] if command is None else [command])
+    other_flags = _flags(others)
 
     def as_flag(match: re.Match[str]) -> str:
         name, value = match.groups()
-        if name in own:
-            return _written(own[name], value)
-        if value is not None and "params" in own:
-            return f"{own['params']} {shlex.quote(f'{name}={_plain(_parsed(value))}')}"
-        if name in any_other:
-            return _written(any_other[name], value)
+        if name in command_flags:
+            return _written(command_flags[name], value)
+        if value is not None and "params" in command_flags:
+            pair = f"{name}={_plain(_parsed(value))}"
+            return f"{command_flags['params']} {shlex.quote(pair)}"
+        if name in other_flags:
+            return _written(other_flags[name], value)
         return match[0]
 
     return _SETTING.sub(as_flag, message)
@@ -39,14 +53,14 @@ def in_flags(message: str, command: click.Command | None, others: Iterable[click
 
 def _flags(commands: Iterable[click.Command]) -> dict[str, str]:
     """Each flag, under its setting's name and under its own."""
-    found = {}
+    flags = {}
     for command in commands:
         for option in command.params:
             if isinstance(option, click.Option):
                 flag = option.opts[0]
-                found[flag.removeprefix("--").replace("-", "_")] = flag
-                found[str(option.name)] = flag
-    return found
+                flags[flag.removeprefix("--").replace("-", "_")] = flag
+                flags[str(option.name)] = flag
+    return flags
 
 
 def _written(flag: str, value: str | None) -> str:

@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 Command = Callable[..., None]
 REPAIR_METHODS = ("disparate_impact", "weighted", "conditional", "correlation")
 FILE = click.Path(path_type=Path)
+TABLE_ON_STDOUT = "table on stdout"  # A key of the context's meta.
+_REQUIRED_SETTINGS = ("formula", "exposure", "protected")
 
 as_json = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
 
@@ -26,12 +28,13 @@ def table_out(
 ) -> Callable[[Command], Command]:
     """An option that names a table to write. Results then keep off standard output if it does."""
 
-    def note(ctx: click.Context, option: click.Parameter, path: Path | None) -> Path | None:
-        ctx.meta["table on stdout"] = ctx.meta.get("table on stdout") or str(path) == "-"
+    def note_stdout(ctx: click.Context, option: click.Parameter, path: Path | None) -> Path | None:
+        if str(path) == "-":
+            ctx.meta[TABLE_ON_STDOUT] = True
         return path
 
     text += " - is CSV on standard output."
-    return click.option(flag, type=FILE, required=required, callback=note, help=text)
+    return click.option(flag, type=FILE, required=required, callback=note_stdout, help=text)
 
 
 _READING = {
@@ -47,18 +50,18 @@ def reading(command: Command) -> Command:
 
     @functools.wraps(command)
     def gathered(**given: Any) -> None:
-        command(reader={name: given.pop(name) for name in _READING}, **given)
+        reader = {name: given.pop(name) for name in _READING}
+        command(reader=reader, **given)
 
     for name, text in reversed(_READING.items()):
         gathered = click.option(f"--{name}", help=text)(gathered)
     return gathered
 
 
-def _choice(*values: str) -> dict[str, Any]:
-    return {"type": click.Choice(values)}
-
-
-def _pairs(ctx: click.Context, option: click.Parameter, given: tuple[str, ...]) -> dict[str, Any]:
+def _parse_params(
+    ctx: click.Context, option: click.Parameter, given: tuple[str, ...]
+) -> dict[str, Any]:
+    """Read each KEY=VALUE. A value is read as in TOML, or else as text."""
     params = {}
     for pair in given:
         key, equals, text = pair.partition("=")
@@ -81,87 +84,117 @@ class _ModelOption(click.Option):
         return usage, f"One of: {listing(LEARNERS, 20)}. {text}"
 
 
-_MANY: dict[str, Any] = {"multiple": True}
-# Each spec setting that has a flag: the flag, its help, and what else click needs.
-_FITTING: dict[str, tuple[str, str, dict[str, Any]]] = {
-    "formula": ("--formula", "As in R, with the claim count on the left.", {"metavar": "F"}),
-    "exposure": ("--exposure", "The column with the time on risk.", {"metavar": "COL"}),
-    "exposure_unit": ("--exposure-unit", "Default: years.", _choice("years", "months", "days")),
-    "protected": (
-        "--protected",
-        "A protected column. Repeat for more.",
-        _MANY | {"metavar": "COL"},
-    ),
-    "filter": ("--filter", "Fit on the rows that meet a condition, as in R.", {"metavar": "C"}),
-    "model": ("--model", "Default: gam.", {"metavar": "NAME", "cls": _ModelOption}),
-    "params": (
-        "--param",
-        "A parameter of the model, such as family=poisson. Repeat for more.",
-        _MANY | {"metavar": "KEY=VALUE", "callback": _pairs},
-    ),
-    "severity_formula": (
-        "--severity-formula",
-        "Model the cost per claim too, with the amount on the left. Premiums become money.",
-        {"metavar": "F"},
-    ),
-    "severity_model": ("--severity-model", "Default: as --model.", {"metavar": "NAME"}),
-    "severity_params": (
-        "--severity-param",
-        "A parameter of the severity model. Repeat for more.",
-        _MANY | {"metavar": "KEY=VALUE", "callback": _pairs},
-    ),
-    "policy_id": ("--policy-id", "The column that joins --claims to DATA.", {"metavar": "COL"}),
-    "claim_cap": (
-        "--claim-cap",
-        "Cap each claim, and spread the excess over all policies.",
-        {"type": float, "metavar": "AMOUNT"},
-    ),
-    "repair": (
-        "--repair",
-        "Repair this feature, for the premium 'repaired'. Repeat for more.",
-        _MANY | {"metavar": "COL"},
-    ),
-    "repair_lambda": (
-        "--lambda",
-        "How far to repair, from 0 to 1. Default: 1.",
-        {"type": float, "metavar": "L"},
-    ),
-    "repair_method": ("--repair-method", "Default: disparate_impact.", _choice(*REPAIR_METHODS)),
-    "corrective_strength": (
-        "--corrective-strength",
-        "How far corrective and hyperaware go, from 0 to 1. Default: 1.",
-        {"type": float, "metavar": "S"},
-    ),
-    "missing_protected": (
-        "--missing-protected",
-        "What to do with rows whose protected attribute is not known. Default: refuse.",
-        _choice("refuse", "impute"),
-    ),
-    "total": (
-        "--total",
-        "Scale every premium to collect this much from the training rows.",
-        {"type": float, "metavar": "AMOUNT"},
-    ),
-    "eliminate": (
-        "--eliminate",
-        "Drop terms one by one until every p-value is at most P.",
-        {"type": float, "metavar": "P"},
-    ),
-    "premiums": ("--premium", "Add a premium. Repeat for more.", _MANY | {"metavar": "NAME"}),
-    "mix": (
-        "--mix",
-        "The groups' shares in the discrimination-free price. Default: exposure.",
-        _choice("exposure", "rows", "equal"),
-    ),
-    "balance": (
-        "--balance",
-        "How to make fair premiums collect the observed total. Default: none.",
-        _choice("none", "proportional", "uniform", "tilt"),
-    ),
-}
+def _setting(
+    flag: str, text: str, *, name: str | None = None, **attributes: Any
+) -> tuple[str, Callable[[Command], Command]]:
+    """Give a spec setting's name, which by default is its flag's, and the option that sets it."""
+    name = name or flag.removeprefix("--").replace("-", "_")
+    return name, click.option(flag, name, help=text, **attributes)
 
 
-@dataclass(frozen=True)
+# The spec's settings that have a flag, in the order of the help.
+_SETTINGS = dict(
+    [
+        _setting("--formula", "As in R, with the claim count on the left.", metavar="F"),
+        _setting("--exposure", "The column with the time on risk.", metavar="COL"),
+        _setting(
+            "--exposure-unit", "Default: years.", type=click.Choice(["years", "months", "days"])
+        ),
+        _setting(
+            "--protected", "A protected column. Repeat for more.", multiple=True, metavar="COL"
+        ),
+        _setting("--filter", "Fit on the rows that meet a condition, as in R.", metavar="C"),
+        _setting("--model", "Default: gam.", metavar="NAME", cls=_ModelOption),
+        _setting(
+            "--param",
+            "A parameter of the model, such as family=poisson. Repeat for more.",
+            name="params",
+            multiple=True,
+            metavar="KEY=VALUE",
+            callback=_parse_params,
+        ),
+        _setting(
+            "--severity-formula",
+            "Model the cost per claim too, with the amount on the left. Premiums become money.",
+            metavar="F",
+        ),
+        _setting("--severity-model", "Default: as --model.", metavar="NAME"),
+        _setting(
+            "--severity-param",
+            "A parameter of the severity model. Repeat for more.",
+            name="severity_params",
+            multiple=True,
+            metavar="KEY=VALUE",
+            callback=_parse_params,
+        ),
+        _setting("--policy-id", "The column that joins --claims to DATA.", metavar="COL"),
+        _setting(
+            "--claim-cap",
+            "Cap each claim, and spread the excess over all policies.",
+            type=float,
+            metavar="AMOUNT",
+        ),
+        _setting(
+            "--repair",
+            "Repair this feature, for the premium 'repaired'. Repeat for more.",
+            multiple=True,
+            metavar="COL",
+        ),
+        _setting(
+            "--lambda",
+            "How far to repair, from 0 to 1. Default: 1.",
+            name="repair_lambda",
+            type=float,
+            metavar="L",
+        ),
+        _setting(
+            "--repair-method", "Default: disparate_impact.", type=click.Choice(REPAIR_METHODS)
+        ),
+        _setting(
+            "--corrective-strength",
+            "How far corrective and hyperaware go, from 0 to 1. Default: 1.",
+            type=float,
+            metavar="S",
+        ),
+        _setting(
+            "--missing-protected",
+            "What to do with rows whose protected attribute is not known. Default: refuse.",
+            type=click.Choice(["refuse", "impute"]),
+        ),
+        _setting(
+            "--total",
+            "Scale every premium to collect this much from the training rows.",
+            type=float,
+            metavar="AMOUNT",
+        ),
+        _setting(
+            "--eliminate",
+            "Drop terms one by one until every p-value is at most P.",
+            type=float,
+            metavar="P",
+        ),
+        _setting(
+            "--premium",
+            "Add a premium. Repeat for more.",
+            name="premiums",
+            multiple=True,
+            metavar="NAME",
+        ),
+        _setting(
+            "--mix",
+            "The groups' shares in the discrimination-free price. Default: exposure.",
+            type=click.Choice(["exposure", "rows", "equal"]),
+        ),
+        _setting(
+            "--balance",
+            "How to make fair premiums collect the observed total. Default: none.",
+            type=click.Choice(["none", "proportional", "uniform", "tilt"]),
+        ),
+    ]
+)
+
+
+@dataclass(frozen=True, kw_only=True)
 class Job:
     """A fit as the command line states it."""
 
@@ -173,22 +206,21 @@ class Job:
 
     @property
     def inputs(self) -> list[Path]:
+        """The files that it reads, which no output may overwrite."""
         from fairprice_r.files.inputs import files
 
-        return [
-            file.path
-            for name in (self.data, self.claims, self.spec)
-            if name
-            for file in files(name)
-        ]
+        paths = []
+        for source in (self.data, self.claims, self.spec):
+            if source:
+                paths += [file.path for file in files(source)]
+        return paths
 
     def check(self) -> None:
         """Refuse bad settings before any data is read."""
         from fairprice_r.fitting.learners import load_spec
 
-        if absent := [
-            f"--{n}" for n in ("formula", "exposure", "protected") if n not in self.settings
-        ]:
+        absent = [f"--{name}" for name in _REQUIRED_SETTINGS if name not in self.settings]
+        if absent:
             remedy = f"Add them to {self.spec}, above every [section]" if self.spec else "Give them"
             raise InputError(f"A fit needs these settings: {listing(absent)}. {remedy}.")
         load_spec(self.settings, str(self.spec or "the options"))
@@ -205,7 +237,9 @@ class Job:
         from fairprice_r.tariff.roles import Roles, frames
         from fairprice_r.tariff.spec import make_spec
 
-        specs = list(specs) or ([make_spec(self.settings)] if self.settings else [])
+        specs = list(specs)
+        if not specs and self.settings:
+            specs = [make_spec(self.settings)]
         roles = Roles.of(specs)
         needed = [*roles.read, *columns] if specs else None
         context = click.get_current_context()
@@ -214,8 +248,8 @@ class Job:
         if not self.claims:
             return frames(roles, policies, None)
         # Text options describe both files, but a second table is seldom on the same sheet.
-        is_alike = Path(self.claims).suffix == Path(self.data).suffix
-        options = self.reader | {"sheet": None} if is_alike else {}
+        is_same_format = Path(self.claims).suffix == Path(self.data).suffix
+        options = self.reader | {"sheet": None} if is_same_format else {}
         claims = read_source(self.claims, needed, **options)
         context.with_resource(located(claims.locator, "claims"))
         return frames(roles, policies, claims)
@@ -231,18 +265,27 @@ def fitting(command: Command, data_required: bool = True) -> Command:
         from fairprice_r.tariff.spec import read_settings
 
         settings = read_settings(spec) if spec else {}
-        for name in _FITTING:
-            if (value := given.pop(name)) not in (None, (), {}):
-                old = settings.get(name)
-                tables = isinstance(old, dict) and isinstance(value, dict)
-                settings[name] = old | value if tables else value
-        command(job=Job(data, claims, spec, settings, reader), **given)
+        for name in _SETTINGS:
+            _override(settings, name, given.pop(name))
+        job = Job(data=data, claims=claims, spec=spec, settings=settings, reader=reader)
+        command(job=job, **given)
 
+    # The option that is added last comes first in the help.
     wrapped = reading(gathered)
-    for name, (flag, text, extra) in reversed(_FITTING.items()):
-        wrapped = click.option(flag, name, help=text, **extra)(wrapped)
+    for name, add_option in reversed(_SETTINGS.items()):
+        wrapped = add_option(wrapped)
         if name == "policy_id":
-            about = "A second table with one row per claim, for the amounts."
-            wrapped = click.option("--claims", metavar="DATA", help=about)(wrapped)
+            text = "A second table with one row per claim, for the amounts."
+            wrapped = click.option("--claims", metavar="DATA", help=text)(wrapped)
     wrapped = click.option("--spec", type=FILE, help="A TOML spec. Flags override it.")(wrapped)
     return click.argument("data", metavar="DATA", required=data_required)(wrapped)
+
+
+def _override(settings: dict[str, Any], name: str, value: Any) -> None:
+    """Let a flag, if it was given, override the spec's setting. Parameters override one by one."""
+    if value in (None, (), {}):
+        return
+    if isinstance(value, dict) and isinstance(settings.get(name), dict):
+        settings[name] = settings[name] | value
+    else:
+        settings[name] = value

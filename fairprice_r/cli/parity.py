@@ -1,9 +1,10 @@
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from fairprice_r.cli import options
+from fairprice_r.cli.flags import worded
 
 if TYPE_CHECKING:
     from fairprice_r.parity import Result
@@ -44,28 +45,37 @@ def command(
         )
     if tolerance is not None and not price_column:
         raise click.UsageError("--tolerance goes with --price-column. Each stage has its own.")
-    for path in filter(None, [*job.inputs, tariff]):
-        if out and out.resolve() in path.resolve().parents and path.exists():
-            raise click.UsageError(
-                f"--out would overwrite files beside {path}. Name another folder."
-            )
-    saved = Tariff.load(tariff) if tariff else None
-    if saved is None:
+    if out:
+        _check_folder(out, [*job.inputs, tariff] if tariff else job.inputs)
+
+    if tariff is None:
         job.check()
-    specs = [saved._contents.spec] if saved else []
-    policies, claims = job.tables(specs, [price_column] if price_column else [])
-    if saved is None:
+        policies, claims = job.tables()
         result = parity.check_spec(policies, job.settings, claims=claims, out=out)
     elif price_column:
-        premium = premiums[0] if premiums else "discrimination_free"
-        tolerance = 1e-8 if tolerance is None else tolerance
-        result = parity.check_prices(
-            saved, policies, price_column, premium=premium, tolerance=tolerance
-        )
+        saved = Tariff.load(tariff)
+        policies, _ = job.tables([saved._contents.spec], [price_column])
+        given: dict[str, Any] = {}
+        if premiums:
+            given["premium"] = premiums[0]
+        if tolerance is not None:
+            given["tolerance"] = tolerance
+        result = parity.check_prices(saved, policies, price_column, **given)
     else:
+        saved = Tariff.load(tariff)
+        policies, claims = job.tables([saved._contents.spec])
         result = parity.check_tariff(saved, policies, claims=claims, out=out)
     _print(result, out, as_json)
     click.get_current_context().exit(0 if result.passed else 1)
+
+
+def _check_folder(out: Path, inputs: list[Path]) -> None:
+    """Refuse a folder that holds one of the inputs."""
+    for path in inputs:
+        if out.resolve() in path.resolve().parents and path.exists():
+            raise click.UsageError(
+                f"--out would overwrite files beside {path}. Name another folder."
+            )
 
 
 def _print(result: "Result", out: Path | None, as_json: bool) -> None:
@@ -73,24 +83,34 @@ def _print(result: "Result", out: Path | None, as_json: bool) -> None:
 
     from fairprice_r.cli import console
 
+    notes = [worded(note) if note else note for note in result.stages["note"]]
+    stages = result.stages.with_columns(note=pl.Series(notes, dtype=pl.String))
     if as_json:
-        fields = ("passed", "first_difference", "witness", "stages", "worst_rows")
-        console.print_json({name: getattr(result, name) for name in fields})
+        console.print_json(
+            {
+                "passed": result.passed,
+                "first_difference": result.first_difference,
+                "witness": result.witness,
+                "stages": stages,
+                "worst_rows": result.worst_rows,
+            }
+        )
         return
-    gaps = [None if gap is None else f"{gap:.1e}" for gap in result.stages["gap"]]
-    table = result.stages.drop("note").with_columns(gap=pl.Series(gaps, dtype=pl.String))
+
+    gaps = [None if gap is None else f"{gap:.1e}" for gap in stages["gap"]]
+    table = stages.drop("note").with_columns(gap=pl.Series(gaps, dtype=pl.String))
     console.print_table(f"Against {result.witness}", table)
     console.say()
-    for stage, note in result.stages.select("stage", "note").rows():
+    for stage, note in stages.select("stage", "note").rows():
         console.say(f"{stage}: {note}" if note else stage)
-    unchecked = ", ".join(result.stages.filter(status="not checked")["stage"])
-    if result.passed:
-        console.say(
-            "\nPython and R agree"
-            + (f". Not checked: {unchecked}." if unchecked else " at every stage.")
-        )
-    else:
+
+    unchecked = ", ".join(stages.filter(status="not checked")["stage"])
+    if not result.passed:
         title = f"The first stage that differs is {result.first_difference}. Its worst rows:"
         console.print_table(title, result.worst_rows)
+    elif unchecked:
+        console.say(f"\nPython and R agree. Not checked: {unchecked}.")
+    else:
+        console.say("\nPython and R agree at every stage.")
     if out:
         console.say(f"To rerun the R side: cd {out} && Rscript parity.R")

@@ -41,13 +41,7 @@ def command(as_json: bool, **settings: Any) -> None:
     from fairprice_r.batch.run import Run
     from fairprice_r.cli import console
 
-    if threading.current_thread() is threading.main_thread():
-        # A scheduler's polite kill then leaves no draft behind.
-        for number in (getattr(signal, n) for n in ("SIGTERM", "SIGHUP") if hasattr(signal, n)):
-            if signal.getsignal(number) == signal.SIG_DFL:  # Not under nohup.
-                signal.signal(number, lambda number, _: sys.exit(128 + number))
-                restore = partial(signal.signal, number, signal.SIG_DFL)
-                click.get_current_context().call_on_close(restore)
+    _exit_cleanly_when_killed()
     summary = Run(**settings).execute(fingerprints=as_json)
     if as_json:
         console.print_json(summary)
@@ -57,5 +51,24 @@ def command(as_json: bool, **settings: Any) -> None:
         f"{summary['rejected']:,} rejected, {summary['extrapolated']:,} extrapolated"
     )
     for name, total in summary["totals"].items():
-        shown = (console.format_cell(value) for value in (total, summary["means"][name]))
-        console.say("  {}: total {}, mean {}".format(name, *shown))
+        mean = summary["means"][name]
+        console.say(
+            f"  {name}: total {console.format_cell(total)}, mean {console.format_cell(mean)}"
+        )
+
+
+def _exit_cleanly_when_killed() -> None:
+    """Until the command ends, let a scheduler's polite kill unwind it and leave no draft behind."""
+    if threading.current_thread() is not threading.main_thread():
+        return
+    for name in ("SIGTERM", "SIGHUP"):
+        number = getattr(signal, name, None)  # Windows has no SIGHUP.
+        # A signal that is ignored, as under nohup, stays ignored.
+        if number is not None and signal.getsignal(number) == signal.SIG_DFL:
+            signal.signal(number, _exit_on_signal)
+            restore = partial(signal.signal, number, signal.SIG_DFL)
+            click.get_current_context().call_on_close(restore)
+
+
+def _exit_on_signal(number: int, frame: object) -> None:
+    sys.exit(128 + number)  # The shell's status for a process that a signal ended.

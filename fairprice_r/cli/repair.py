@@ -85,14 +85,17 @@ def command(
             engine=engine,
         )
     repaired = [column for column in result.data if is_among(column.name, features)]
-    with staged([source.as_given(is_text(out)).with_columns(repaired)], out):
-        pass
+    output = source.as_given(is_text(out)).with_columns(repaired)
+    with staged([output], out):
+        pass  # The file takes its place as the block ends.
     if as_json:
-        job = {"rows": len(table), "protected": protected, "features": features, "lambda": lambda_}
         console.print_json(
             {
                 "out": out,
-                **job,
+                "rows": len(table),
+                "protected": protected,
+                "features": features,
+                "lambda": lambda_,
                 "method": method,
                 "engine": result.engine,
                 "version": result.version,

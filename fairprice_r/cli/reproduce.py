@@ -1,8 +1,10 @@
 from pathlib import Path
+from typing import Any
 
 import click
 
 from fairprice_r.cli import options
+from fairprice_r.cli.flags import worded
 from fairprice_r.studies import STUDIES
 
 
@@ -17,15 +19,26 @@ def command(study: str, out: Path, as_json: bool, **flags: bool) -> None:
     from fairprice_r.cli import console
     from fairprice_r.studies import reproduce
 
-    result = reproduce(study, out, **{name: True for name, given in flags.items() if given})
+    # A study refuses an option that it does not have, so only those that are set are passed.
+    chosen = {name: True for name, is_set in flags.items() if is_set}
+    result = reproduce(study, out, **chosen)
     if as_json:
-        console.print_json(result.report.to_dict())
+        console.print_json(_all_worded(result.report.to_dict()))
         return
-    console.say(f"{result.title}\n{result.introduction}")
+    console.say(f"{result.title}\n{worded(result.introduction)}")
     for section in result.sections:
         if section.chart or section.folded:
             continue
         console.print_table(section.title, section.table)
         if section.note:
-            console.say(section.note)
+            console.say(worded(section.note))
     console.say(f"\nThe full report, with its charts: {out / 'report.html'}")
+
+
+def _all_worded(value: Any) -> Any:
+    """Word every text in a study's report. None of it is the user's own."""
+    if isinstance(value, dict):
+        return {key: _all_worded(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_all_worded(item) for item in value]
+    return worded(value) if isinstance(value, str) else value

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 import click
 
 from fairprice_r.cli import options
+from fairprice_r.cli.flags import worded
 
 if TYPE_CHECKING:
     from fairprice_r.tariff.tariff import Tariff
@@ -15,44 +16,57 @@ if TYPE_CHECKING:
 @options.as_json
 def command(path: Path, out: Path | None, as_json: bool) -> None:
     """Print a tariff's models and premiums, or write its rating tables."""
-    import polars as pl
-
-    from fairprice_r.cli import console, tariffs
     from fairprice_r.tariff.tariff import Tariff
 
     tariff = Tariff.load(path)
     if out:
         _write_tables(tariff, out, path, as_json)
-        return
+    elif as_json:
+        _print_json(tariff)
+    else:
+        _print_text(tariff)
+
+
+def _print_json(tariff: "Tariff") -> None:
+    from fairprice_r.cli import console, tariffs
+
+    models: dict[str, dict] = {}
+    for model, parts in tariff._contents.summaries.items():
+        models[model] = {}
+        for part, summary in parts.items():
+            tables = {name: summary.table(name) for name in summary.tables}
+            models[model][part] = summary.model_dump() | {"tables": tables}
+    description = {"spec": tariff.spec, "features": tariff.features(), "models": models}
+    console.print_json(description | tariffs.results(tariff))
+
+
+def _print_text(tariff: "Tariff") -> None:
+    import polars as pl
+
+    from fairprice_r.cli import console, tariffs
+
     summaries = tariff._contents.summaries
-    if as_json:
-        models = {
-            model: {
-                part: summary.model_dump()
-                | {"tables": {n: summary.table(n) for n in summary.tables}}
-                for part, summary in parts.items()
-            }
-            for model, parts in summaries.items()
-        }
-        about = {"spec": tariff.spec, "features": tariff.features(), "models": models}
-        console.print_json(about | tariffs.results(tariff))
-        return
     for model, parts in summaries.items():
         for part, summary in parts.items():
             console.say(f"{model} {part}, by {summary.engine}: {summary.formula}")
+
     for part, summary in summaries["best_estimate"].items():
-        figures = {name: console.format_cell(value) for name, value in summary.statistics.items()}
-        statistics = pl.DataFrame({"statistic": list(figures), "value": list(figures.values())})
+        values = [console.format_cell(value) for value in summary.statistics.values()]
+        statistics = pl.DataFrame({"statistic": list(summary.statistics), "value": values})
         console.print_table(f"The best_estimate {part} model", statistics)
         for name in summary.tables:
-            if name != "elimination" and not (table := summary.table(name)).is_empty():
+            table = summary.table(name)
+            # The eliminated terms are printed below, with the results.
+            if name != "elimination" and not table.is_empty():
                 console.print_table(f"Its {name}", table)
+
     console.print_table("Features", tariff.features())
     console.say()
     tariffs.print_results(tariff)
-    facts = tariff.provenance
-    console.say("\nMade with " + ", ".join(f"{k} {v}" for k, v in facts["versions"].items()))
-    console.say(f"Data fingerprint: {facts['data_fingerprint']}")
+    provenance = tariff.provenance
+    versions = [f"{name} {version}" for name, version in provenance["versions"].items()]
+    console.say(f"\nMade with {', '.join(versions)}")
+    console.say(f"Data fingerprint: {provenance['data_fingerprint']}")
 
 
 def _write_tables(tariff: "Tariff", out: Path, path: Path, as_json: bool) -> None:
@@ -69,5 +83,5 @@ def _write_tables(tariff: "Tariff", out: Path, path: Path, as_json: bool) -> Non
         return
     console.print_table("Premiums", sheets["premiums"].drop("note"))
     for name, note in sheets["premiums"].select("premium", "note").rows():
-        console.say(f"\n{name}: {note}")
+        console.say(f"\n{name}: {worded(note)}")
     console.say(f"\nSaved {out}")
