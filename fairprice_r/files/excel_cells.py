@@ -43,10 +43,10 @@ class Cells:
         exact = integer.zip_with(whole.fill_null(False), value.cast(pl.String))
         size = len(text)
         return cls(
-            text.set(is_number, None),
-            exact.set(~is_number, None),
-            text.clear(size),
-            value.clear(size),
+            texts=text.set(is_number, None),
+            numbers=exact.set(~is_number, None),
+            formats=text.clear(size),
+            seconds=value.clear(size),
         )
 
     @property
@@ -77,7 +77,10 @@ class Cells:
         seconds = (numbers * times.SECONDS_IN_DAY).round(3).set(~is_time, None)
         old = self.take(rows)
         texts = times.clock_texts(seconds).zip_with(is_time, old.texts)
-        return self.put(rows, Cells(texts, old.numbers.set(is_time, None), formats, seconds))
+        new = Cells(
+            texts=texts, numbers=old.numbers.set(is_time, None), formats=formats, seconds=seconds
+        )
+        return self.put(rows, new)
 
     @property
     def codes(self) -> list[str]:
@@ -90,8 +93,8 @@ class Cells:
         distinct = cells.drop_nulls().unique()
         spellings = [excel_formats.spell(*cell) for cell in distinct.iter_rows()]
         distinct = distinct.with_columns(spelt=pl.Series(spellings, dtype=pl.String))
-        found = cells.join(distinct, on=cells.columns, how="left", maintain_order="left")
-        return found.select(pl.coalesce("spelt", "number")).to_series()
+        joined = cells.join(distinct, on=cells.columns, how="left", maintain_order="left")
+        return joined.select(pl.coalesce("spelt", "number")).to_series()
 
     def typed(self) -> pl.Series:
         """Give the column the type that all of its cells fit."""
@@ -99,23 +102,27 @@ class Cells:
         if self.seconds.count() and self.seconds.count() == without_missing(column).count():
             codes = self.formats.drop_nulls().unique()
             is_elapsed = any(map(excel_formats.is_elapsed, codes))
-            return (times.durations if is_elapsed else times.clock_times)(self.seconds)
+            return times.durations(self.seconds) if is_elapsed else times.clock_times(self.seconds)
         # Scripts store an error that they do not know as text.
         is_error = self.texts.str.contains(_ERROR).fill_null(False)
-        if is_error.any() and (others := _typed(column.set(is_error, None))).dtype != pl.String:
-            return others
+        if is_error.any():
+            without_errors = _typed(column.set(is_error, None))
+            if without_errors.dtype != pl.String:
+                return without_errors
         return _typed(column)
 
 
 def marked_up(columns: dict[int, Cells], markup: Markup) -> dict[int, Cells]:
     """Apply the formats, and empty the cells of formulas that have no result."""
     columns = dict(columns)
-    for (at,), cells in markup.formatted.group_by("column"):
-        if at in columns:
-            columns[at] = columns[at].formatted(cells["row"], cells["format"], cells["number"])
-    for (at,), cells in markup.uncalculated.group_by("column"):
-        if at in columns:
-            columns[at] = columns[at].emptied(cells["row"])
+    for (place,), cells in markup.formatted.group_by("column"):
+        if place in columns:
+            columns[place] = columns[place].formatted(
+                cells["row"], cells["format"], cells["number"]
+            )
+    for (place,), cells in markup.uncalculated.group_by("column"):
+        if place in columns:
+            columns[place] = columns[place].emptied(cells["row"])
     return columns
 
 
@@ -132,21 +139,23 @@ def unmerged(
         pl.col("column").is_in(list(columns)),
         pl.col("left").is_in(list(columns)),
     )
-    copies = [covered.clear()]
     if covered.is_empty():
-        return columns, copies[0]
-    is_filled = {at: column.plain != "" for at, column in columns.items()}
-    filled_in_row = pl.DataFrame({str(at): is_filled[at] for at in columns}).sum_horizontal()
+        return columns, covered
+    is_filled = {place: column.plain != "" for place, column in columns.items()}
+    filled_in_row = pl.DataFrame(
+        {str(place): is_filled[place] for place in columns}
+    ).sum_horizontal()
     result = dict(columns)
-    for (at, left), cells in covered.group_by("column", "left"):
-        wanted = is_filled[left].gather(cells["top"]) & ~is_filled[at].gather(cells["row"])
-        if at != left:
+    copies = []
+    for (place, left), cells in covered.group_by("column", "left"):
+        wanted = is_filled[left].gather(cells["top"]) & ~is_filled[place].gather(cells["row"])
+        if place != left:
             # A heading or a note is alone in its row, and a label is no value for an amount.
             wanted &= filled_in_row.gather(cells["top"]) > 1
-            if columns[at].numbers.count():
+            if columns[place].numbers.count():
                 wanted &= columns[left].numbers.gather(cells["top"]).is_not_null()
         cells = cells.filter(wanted)
-        result[at] = result[at].put(cells["row"], columns[left].take(cells["top"]))
+        result[place] = result[place].put(cells["row"], columns[left].take(cells["top"]))
         copies.append(cells)
     return result, pl.concat(copies)
 
@@ -157,6 +166,7 @@ def _typed(column: pl.Series) -> pl.Series:
         moments = values.str.to_datetime("%Y-%m-%d %H:%M:%S%.f", time_unit="us", strict=False)
         if moments.count() == values.count():
             # A workbook keeps a date as its midnight.
-            return moments.dt.date() if (moments == moments.dt.truncate("1d")).all() else moments
+            are_midnights = (moments == moments.dt.truncate("1d")).all()
+            return moments.dt.date() if are_midnights else moments
         column = column.str.strip_suffix(" 00:00:00")
     return typed(column)

@@ -28,10 +28,10 @@ def find_header(rows: Sequence[Row], merged: Sequence[Span]) -> Header:
     >>> find_header(rows, [Span(0, 1, 0, 2), Span(0, 3, 0, 4)]).names
     ['Region', 'F n', 'F w', 'M n', 'M w']
     """
-    found = layout.find_header(rows)
+    start = layout.find_header(rows)
     spans = [span for span in merged if span.bottom < len(rows) and rows[span.top][span.left]]
-    bottom = _bottom(rows, spans, found)
-    top = _top(rows, spans, found, bottom)
+    bottom = _bottom(rows, spans, start)
+    top = _top(rows, spans, start, bottom)
     if top == bottom:
         return Header(top, bottom, list(rows[top]))
 
@@ -51,44 +51,47 @@ def _groups(spans: Sequence[Span], row: int) -> list[Span]:
     return [span for span in spans if span.top == row and span.right > span.left]
 
 
-def _bottom(rows: Sequence[Row], spans: Sequence[Span], found: int) -> int:
+def _bottom(rows: Sequence[Row], spans: Sequence[Span], start: int) -> int:
     """Follow cells that are merged down, and groups that have names under them."""
-    bottom = found
-    while bottom + 1 < min(len(rows), found + _MOST_TIERS):
-        reaches_down = any(span.top <= bottom < span.bottom for span in spans if span.top >= found)
+    bottom = start
+    while bottom + 1 < min(len(rows), start + _MOST_TIERS):
+        reaches_down = any(span.top <= bottom < span.bottom for span in spans if span.top >= start)
         if not reaches_down and not _is_tier(rows, spans, bottom + 1):
             break
         bottom += 1
     return bottom
 
 
-def _is_tier(rows: Sequence[Row], spans: Sequence[Span], at: int) -> bool:
+def _is_tier(rows: Sequence[Row], spans: Sequence[Span], tier_row: int) -> bool:
     """Whether a row names the columns under the groups of the row above, and is no data."""
-    groups = _groups(spans, at - 1)
+    groups = _groups(spans, tier_row - 1)
     under = [column for span in groups for column in range(span.left, span.right + 1)]
-    if not under or not all(rows[at][span.left] for span in groups):
+    if not under or not all(rows[tier_row][span.left] for span in groups):
         return False
-    if _groups(spans, at) == [span._replace(top=at, bottom=at) for span in groups]:
+    if _groups(spans, tier_row) == [
+        span._replace(top=tier_row, bottom=tier_row) for span in groups
+    ]:
         return False  # Wide cells, merged alike in every row.
-    later = rows[at + 1 :]
+    later = rows[tier_row + 1 :]
     # pandas leaves a row empty under the tiers of a pivot table, whose names may be numbers.
-    is_pivot = not rows[at - 1][0] or _repeats([rows[at][span.left] for span in groups])
+    is_pivot = not rows[tier_row - 1][0] or _repeats([rows[tier_row][span.left] for span in groups])
     if is_pivot and later and not any(later[0][groups[0].left :]):
         return True
-    has_values = any(is_number(cell) or cell.upper() in MISSING_WORDS for cell in rows[at])
+    has_values = any(is_number(cell) or cell.upper() in MISSING_WORDS for cell in rows[tier_row])
     return not has_values and any(is_number(row[column]) for row in later for column in under)
 
 
-def _top(rows: Sequence[Row], spans: Sequence[Span], found: int, bottom: int) -> int:
+def _top(rows: Sequence[Row], spans: Sequence[Span], start: int, bottom: int) -> int:
     """Take in the rows above that the names need. Any other is a title."""
-    top = found
+    top = start
     while top > 0:
         reaches_down = any(span.top < top <= span.bottom for span in spans)
         names = [" ".join(column) for column in _labels(rows, spans, top, bottom)]
         groups = _groups(spans, top - 1)
         is_title = len(filled(rows[top - 1])) == 1 and bool(rows[top - 1][0])
         needs_groups = _repeats(names) or _names_the_index(rows, spans, top - 1, bottom)
-        if not reaches_down and not (groups and not is_title and needs_groups):
+        is_tier = bool(groups) and not is_title and needs_groups
+        if not reaches_down and not is_tier:
             break
         top -= 1
     return top
@@ -97,23 +100,26 @@ def _top(rows: Sequence[Row], spans: Sequence[Span], found: int, bottom: int) ->
 def _labels(rows: Sequence[Row], spans: Sequence[Span], top: int, bottom: int) -> list[list[str]]:
     """Give each column's header cells, from the top. A group's name covers the names under it."""
     tiers = [list(row) for row in rows[top : bottom + 1]]
-    for at in range(bottom - 1, top - 1, -1):
-        for span in _groups(spans, at):
+    for tier_row in range(bottom - 1, top - 1, -1):
+        for span in _groups(spans, tier_row):
             for column in range(span.left, span.right + 1):
-                if any(tier[column] for tier in tiers[at - top + 1 :]):
-                    tiers[at - top][column] = rows[at][span.left]
+                if any(tier[column] for tier in tiers[tier_row - top + 1 :]):
+                    tiers[tier_row - top][column] = rows[tier_row][span.left]
     return [filled(column) for column in zip(*tiers, strict=True)]
 
 
 def _names_the_index(rows: Sequence[Row], spans: Sequence[Span], top: int, bottom: int) -> bool:
     """Whether the next row only names the columns left of the groups, as pandas writes it."""
-    groups = [span for at in range(top, bottom) for span in _groups(spans, at)]
+    groups = [span for tier_row in range(top, bottom) for span in _groups(spans, tier_row)]
     if not groups or bottom + 1 == len(rows):
         return False
     row = rows[bottom + 1]
     first = min(span.left for span in groups)
-    is_merged_down = any(span.top < span.bottom == bottom for span in spans if span.left < first)
-    return any(row) and not any(row[first:]) and not is_merged_down and not any(map(is_number, row))
+    is_merged_down = any(
+        span.bottom == bottom and span.top < bottom for span in spans if span.left < first
+    )
+    is_filled_only_at_left = any(row) and not any(row[first:])
+    return is_filled_only_at_left and not is_merged_down and not any(map(is_number, row))
 
 
 def _repeats(names: Row) -> bool:

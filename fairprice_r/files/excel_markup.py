@@ -1,7 +1,11 @@
-"""What an .xlsx or .xlsm says about its cells besides their values, which fastexcel leaves out.
+"""What an .xlsx or .xlsm says about its cells besides their values.
 
-The layout is that of ECMA-376, part 1. A sheet's XML is searched and not parsed, which keeps a big
-plain sheet quick. Rows and columns count from 0.
+fastexcel reads the values, but tells nothing of merged cells, hidden rows, number formats or
+formulas that were never calculated, and each of those changes what a table means. openpyxl shows
+merged cells and hidden rows only after it has built a Python object for every cell. So a sheet's
+XML is searched here, and not parsed, which keeps a big plain sheet quick.
+
+The layout is that of ECMA-376, part 1. Rows and columns count from 0.
 """
 
 import io
@@ -20,6 +24,7 @@ from fairprice_r.files.excel_formats import BUILT_IN, matters
 _PLACES = {"row": pl.Int64, "column": pl.Int64}
 _FORMULA = r"<f(?:\s[^>]*)?(?:/>|>[^<]*</f>)\s*"
 _VALUE = r"(?:<v(?:\s[^>]*)?>[^<]*</v>)?"
+_ROOT_TAG_WITHIN = 4096  # Characters from the start of a sheet.
 _YES = ("1", "true")
 _ZIP_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError)
 
@@ -54,7 +59,8 @@ def read_markup(data: bytes, sheet: str) -> Markup | None:
         return None
 
     # Some programs put a prefix on every tag.
-    if prefix := re.search(r"<(\w+:)worksheet\b", xml[:4096]):
+    prefix = re.search(r"<(\w+:)worksheet\b", xml[:_ROOT_TAG_WITHIN])
+    if prefix:
         xml = xml.replace(f"<{prefix[1]}", "<").replace(f"</{prefix[1]}", "</")
     xml = _with_references(xml)
     merged = re.findall(r"""<mergeCell\s[^>]*?ref=["']([^"']+)""", xml)
@@ -96,7 +102,8 @@ def column_letters(column: int) -> str:
     ('A', 'AB')
     """
     before, last = divmod(column, 26)
-    return (column_letters(before - 1) if before else "") + chr(ord("A") + last)
+    letter = chr(ord("A") + last)
+    return column_letters(before - 1) + letter if before else letter
 
 
 class _Package:
@@ -154,9 +161,11 @@ class _Package:
 def _with_references(xml: str) -> str:
     """Make each row and cell start with its reference, which may be left out if it is the next."""
     rows_have_them = xml.count("<row ") == xml.count('<row r="') and "<row>" not in xml
-    if rows_have_them and xml.count("<c ") == xml.count('<c r="') and "<c>" not in xml:
+    cells_have_them = xml.count("<c ") == xml.count('<c r="') and "<c>" not in xml
+    if rows_have_them and cells_have_them:
         return xml
-    row, column = 0, -1
+    row = 0  # From 1, as in a reference.
+    column = -1
 
     def referenced(tag: re.Match[str]) -> str:
         nonlocal row, column
@@ -176,7 +185,7 @@ def _span(reference: str) -> Span:
     corners = re.findall(r"([A-Z]+)\$?([0-9]+)", reference.upper())
     rows = [int(digits) - 1 for _, digits in corners]
     columns = [_column_number(letters) for letters, _ in corners]
-    return Span(min(rows), min(columns), max(rows), max(columns))
+    return Span(top=min(rows), left=min(columns), bottom=max(rows), right=max(columns))
 
 
 def _column_number(letters: str) -> int:
@@ -188,16 +197,16 @@ def _column_number(letters: str) -> int:
 
 def _cells(xml: str, pattern: str) -> pl.DataFrame:
     """Give the cells that match a pattern, with their places, types and stored values."""
-    found = pl.Series("xml", [xml]).str.extract_all(pattern)[0].alias("xml")
-    letters = found.str.extract('^<c r="([A-Z]+)')
+    matches = pl.Series("xml", [xml]).str.extract_all(pattern)[0].alias("xml")
+    letters = matches.str.extract('^<c r="([A-Z]+)')
     numbers = {name: _column_number(name) for name in letters.drop_nulls().unique()}
     return pl.DataFrame(
         {
-            "xml": found,
-            "row": found.str.extract('^<c r="[A-Z]+([0-9]+)').cast(pl.Int64) - 1,
+            "xml": matches,
+            "row": matches.str.extract('^<c r="[A-Z]+([0-9]+)').cast(pl.Int64) - 1,
             "column": letters.replace_strict(numbers, default=None, return_dtype=pl.Int64),
-            "type": found.str.extract(r"""^[^>]*\st=["'](\w+)""").fill_null("n"),
-            "value": found.str.extract("([^>]*)</v>").fill_null(""),
+            "type": matches.str.extract(r"""^[^>]*\st=["'](\w+)""").fill_null("n"),
+            "value": matches.str.extract("([^>]*)</v>").fill_null(""),
         }
     ).drop_nulls(["row", "column"])
 

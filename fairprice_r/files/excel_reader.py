@@ -51,8 +51,8 @@ def read_workbook(
     try:
         book = _Book(data)
         name = choose(book.names if sheet is not None else book.tables(source), sheet)
-        found = read_markup(data, name)
-        markup = found or Markup()
+        xlsx_markup = read_markup(data, name)
+        markup = xlsx_markup or Markup()
         columns = marked_up(book.columns(name, markup), markup)
     except fastexcel.FastExcelError as error:
         raise InputError(
@@ -61,13 +61,13 @@ def read_workbook(
         ) from error
 
     height = max((len(column.texts) for column in columns.values()), default=0)
-    if markup.uncalculated.height and not any((c.plain != "").any() for c in columns.values()):
+    if markup.uncalculated.height and not _has_values(columns):
         raise InputError(f"It holds only formulas that were never calculated. {_RECALCULATE}")
     merged = _within(markup.merged, height, columns)
     header = _header(columns, merged, source)
     names, rows = _table(columns, header, markup, source)
-    columns, copies = unmerged({at: columns[at] for at in names}, merged, rows)
-    table = {names[at]: column.take(rows) for at, column in columns.items()}
+    columns, copies = unmerged({place: columns[place] for place in names}, merged, rows)
+    table = {names[place]: column.take(rows) for place, column in columns.items()}
     respelt = _respelt(table, decimal, needed)
 
     cells = pl.DataFrame({name: respelt.get(name, table[name]).plain for name in table})
@@ -77,7 +77,8 @@ def read_workbook(
     _report_copied_amounts(columns, copies, rows, names, source)
     _report_hidden(markup, rows, source)
 
-    given, values = {}, {}
+    given = {}
+    values = {}
     for name, column in table.items():
         column = column.take(kept)
         if name in respelt:
@@ -87,7 +88,7 @@ def read_workbook(
         given[name] = _given(column, values[name], is_text=is_among(name, texts))
         if is_among(name, needed):
             _report_codes(column, name, source, is_passed_through=needed is not None)
-        if found is None:
+        if xlsx_markup is None:
             _report_times_as_dates(values[name], name, source)
     return Chunk(pl.DataFrame(given), pl.DataFrame(values), rows + 1)
 
@@ -125,26 +126,32 @@ class _Book:
                 if sheet.visible == "visible" and sheet.width:
                     widths[name] = sheet.width
         wide = [name for name, width in widths.items() if width > 1]
-        if len(wide) == 1 < len(widths):
-            warn(f"{source}: read the sheet {wide[0]}. To read another, pass --sheet NAME.")
+        if len(wide) == 1 and len(widths) > 1:
+            warn(f"{source}: read the sheet {wide[0]}. To read another, pass `sheet=NAME`.")
             return wide
         return list(widths) or self.names
 
     def columns(self, name: str, markup: Markup) -> dict[int, Cells]:
         """Give a sheet's columns by their places, each from the sheet's first row."""
-        sheets = [self.load(name, skip_rows=0, dtypes=t) for t in ("string", "float", "boolean")]
+        dtypes = ("string", "float", "boolean")
+        sheets = [self.load(name, skip_rows=0, dtypes=dtype) for dtype in dtypes]
         if not sheets[0].width:
             return {}
         texts, values, logicals = (sheet.to_polars() for sheet in sheets)
         # fastexcel ends the sheet before last rows that hold only formulas with no result.
         marked = [*markup.uncalculated["row"].top_k(1), *markup.formatted["row"].top_k(1)]
-        more = max(0, max(marked, default=0) + 1 - texts.height)
+        rows_cut_off = max(0, max(marked, default=0) + 1 - texts.height)
         grids = [
-            grid.vstack(grid.clear(more)) for grid in (layout.trimmed(texts), values, logicals)
+            grid.vstack(grid.clear(rows_cut_off))
+            for grid in (layout.trimmed(texts), values, logicals)
         ]
         first = sheets[0].selected_columns[0].absolute_index
         readings = enumerate(zip(*grids, strict=True), first)
-        return {at: Cells.read(*reading) for at, reading in readings}
+        return {place: Cells.read(*reading) for place, reading in readings}
+
+
+def _has_values(columns: dict[int, Cells]) -> bool:
+    return any((column.plain != "").any() for column in columns.values())
 
 
 def _within(merged: list[Span], height: int, columns: Collection[int]) -> list[Span]:
@@ -158,12 +165,21 @@ def _within(merged: list[Span], height: int, columns: Collection[int]) -> list[S
 
 
 def _header(columns: dict[int, Cells], merged: list[Span], source: str) -> Header:
+    """Find the header among the first rows from the one in which the sheet's values start."""
     starts = [(column.plain != "").arg_true().first() for column in columns.values()]
     start = min((row for row in starts if isinstance(row, int)), default=0)
-    head = pl.DataFrame({str(at): c.plain.slice(start, _HEAD) for at, c in columns.items()}).rows()
+    first_cells = {
+        str(place): column.plain.slice(start, _HEAD) for place, column in columns.items()
+    }
+    head = pl.DataFrame(first_cells).rows()
     left = min(columns, default=0)
     spans = [
-        Span(span.top - start, span.left - left, span.bottom - start, span.right - left)
+        Span(
+            top=span.top - start,
+            left=span.left - left,
+            bottom=span.bottom - start,
+            right=span.right - left,
+        )
         for span in merged
         if 0 <= span.top - start < _HEAD
     ]
@@ -177,12 +193,13 @@ def _table(
 ) -> tuple[dict[int, str], pl.Series]:
     """Name the table's columns, and give the places of its rows that are not empty."""
     start = header.bottom + 1
-    cells = pl.DataFrame({str(at): column.plain[start:] for at, column in columns.items()})
+    cells = pl.DataFrame({str(place): column.plain[start:] for place, column in columns.items()})
     names = layout.column_names(cells, header.names, source)
     is_data = layout.is_data(cells[list(names)].rename(names), source)
     places = np.arange(cells.height) + start
     is_data |= np.isin(places, markup.uncalculated["row"].to_numpy())
-    return {int(at): name for at, name in names.items()}, pl.Series(places[is_data], dtype=pl.Int64)
+    names_by_place = {int(place): name for place, name in names.items()}
+    return names_by_place, pl.Series(places[is_data], dtype=pl.Int64)
 
 
 def _respelt(
@@ -236,7 +253,7 @@ def _report_uncalculated(
     if cells.is_empty():
         return
     places = cells["column"].unique().sort()
-    labels = [names.get(at, f"column {column_letters(at)}") for at in places]
+    labels = [names.get(place, f"column {column_letters(place)}") for place in places]
     warn(
         f"{source}: formulas in {listing(labels)} were never calculated, so "
         f"{counted(cells.height, 'cell')} will be read as missing. {_RECALCULATE}"
@@ -254,27 +271,39 @@ def _report_copied_amounts(
     copies = copies.filter(pl.col("row").is_in(rows.implode()))
     if copies.is_empty():
         return
-    keys = {}
-    groups = 0
-    leads = True
-    for at, column in columns.items():
-        copied = copies.filter(pl.col("column") == at)["row"]
-        leads = leads and not copied.is_empty()
-        is_key = False
-        if leads:
-            # A key splits the groups of the keys before it, and no two of its blocks are alike.
-            keys[str(at)] = column.plain.gather(rows)
-            blocks = len(rows) - len(copied)
-            is_whole = not column.numbers.str.contains(".", literal=True).any()
-            is_key = is_whole and blocks == pl.DataFrame(keys).n_unique() and blocks > groups
-            groups = blocks
-        amounts = column.numbers.is_not_null() | column.seconds.is_not_null()
-        if not is_key and amounts.gather(copied).any():
+    keys = _grouping_keys(columns, copies, rows)
+    for place, column in columns.items():
+        copied = copies.filter(pl.col("column") == place)["row"]
+        is_amount = column.numbers.is_not_null() | column.seconds.is_not_null()
+        if place not in keys and is_amount.gather(copied).any():
             warn(
-                f"{source}: {names[at]} has numbers in merged cells, as in row "
+                f"{source}: {names[place]} has numbers in merged cells, as in row "
                 f"{min(copied) + 1}. Each is read in every cell that it covers, so an amount "
                 "counts several times. If that is wrong, unmerge the cells and share it out."
             )
+
+
+def _grouping_keys(columns: dict[int, Cells], copies: pl.DataFrame, rows: pl.Series) -> set[int]:
+    """Find the keys among the merged columns that a table starts with.
+
+    A key holds no fractions, splits the groups of the columns before it, and has no two blocks
+    that are alike.
+    """
+    keys = set()
+    leading = {}
+    blocks_before = 0
+    for place, column in columns.items():
+        copied_cells = copies.filter(pl.col("column") == place).height
+        if not copied_cells:
+            break
+        leading[str(place)] = column.plain.gather(rows)
+        blocks = len(rows) - copied_cells
+        is_whole = not column.numbers.str.contains(".", literal=True).any()
+        are_distinct = blocks == pl.DataFrame(leading).n_unique()
+        if is_whole and are_distinct and blocks > blocks_before:
+            keys.add(place)
+        blocks_before = blocks
+    return keys
 
 
 def _report_hidden(markup: Markup, rows: pl.Series, source: str) -> None:

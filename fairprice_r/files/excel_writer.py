@@ -1,4 +1,8 @@
-"""Writing a workbook whose cells are values, never formulas."""
+"""Writing a workbook whose cells are values, never formulas.
+
+polars' write_excel is not enough: it rounds a double to 16 digits, turns a long integer into a
+number that Excel then rounds, and keeps every cell in memory.
+"""
 
 import datetime as dt
 import io
@@ -19,7 +23,10 @@ MOST_ROWS = 1_048_575  # Below the header.
 MOST_COLUMNS = 16_384
 MOST_CHARACTERS = 32_767
 _LONGEST_TITLE = 31
+_NARROWEST = 10  # Widths of columns, in characters.
 _WIDEST = 80
+_DATETIME_WIDTH = 18
+_PADDING = 2
 _MOST_DIGITS = 15  # Excel shows zeros after these, and saves them.
 _FIRST_DATE = dt.date(1900, 3, 1)  # Excel's calendar is wrong or absent before this day.
 _FORMATS = {dt.date: "yyyy-mm-dd", dt.datetime: "yyyy-mm-dd hh:mm:ss"}
@@ -54,10 +61,12 @@ def write_workbook(sheets: Mapping[str, pl.DataFrame], path: Path) -> None:
 
 def gathered(chunks: Iterable[pl.DataFrame]) -> pl.DataFrame:
     """One table, refused as soon as it has too many rows."""
-    frames, rows = [], 0
+    frames = []
+    rows = 0
     for frame in chunks:
         frames.append(frame)
-        if (rows := rows + len(frame)) > MOST_ROWS:
+        rows += len(frame)
+        if rows > MOST_ROWS:
             raise InputError(
                 f"A workbook holds at most {MOST_ROWS:,} rows below its header, and this table has "
                 f"{rows:,} or more. Write CSV or Parquet."
@@ -81,8 +90,8 @@ def _packed(sheets: Mapping[str, pl.DataFrame], scratch: str) -> bytes:
             sheet = book.add_worksheet(title)
             sheet.freeze_panes(1, 0)
             for column, values in enumerate(frame):
-                longest = max(_longest(values), 18 * (values.dtype == pl.Datetime))
-                width = min(max(longest, len(values.name), 10) + 2, _WIDEST)
+                longest = _DATETIME_WIDTH if values.dtype == pl.Datetime else _longest(values)
+                width = min(max(longest, len(values.name), _NARROWEST) + _PADDING, _WIDEST)
                 sheet.set_column(column, column, width, prose if longest > _WIDEST else None)
                 _write_text(sheet, 0, column, values.name)
             for row, cells in enumerate(_widened(frame).iter_rows(), 1):
@@ -95,7 +104,9 @@ def _packed(sheets: Mapping[str, pl.DataFrame], scratch: str) -> bytes:
 
 def _widened(frame: pl.DataFrame) -> pl.DataFrame:
     """A cell holds a double, so a narrower float becomes the decimal that it shows."""
-    return pl.DataFrame({c.name: plain(c) if c.dtype.is_float() else c for c in frame})
+    return pl.DataFrame(
+        {column.name: plain(column) if column.dtype.is_float() else column for column in frame}
+    )
 
 
 def _longest(column: pl.Series) -> int:

@@ -2,6 +2,9 @@
 
 A workspace is one stream with no index, so every kind of object has to be parsed to reach the next.
 Vectors and lists are kept. Code, environments and pointers are passed over, and never run.
+
+The rdata library is not enough: it cannot get past some bytecode, or a raw vector, so one fitted
+model or function in a workspace can put the tables beside it out of reach.
 """
 
 import bz2
@@ -28,9 +31,24 @@ DAMAGED = (
     "saveRDS(as.data.frame(x), file)."
 )
 
+# An object starts with an integer of flags, whose lowest byte is its kind.
+_KIND = 0xFF
+_HAS_ATTRIBUTES = 1 << 9
+_HAS_TAG = 1 << 10
+_LATIN1 = 1 << 14
+_UTF8 = 1 << 15
 
-_HAS_ATTRIBUTES, _HAS_TAG = 1 << 9, 1 << 10
-_LATIN1, _UTF8 = 1 << 14, 1 << 15
+_PARSING_FAILURES = (
+    EOFError,
+    LookupError,
+    OSError,
+    OverflowError,
+    TypeError,
+    ValueError,
+    lzma.LZMAError,
+    struct.error,
+    zlib.error,
+)
 
 
 class Kind(IntEnum):
@@ -123,15 +141,14 @@ def parse(data: bytes) -> tuple[Node, str | None]:
     """
     try:
         stream = _stream(_unpacked(data))
-        version, _writer, _oldest_reader = stream.integer(), stream.integer(), stream.integer()
+        version = stream.integer()
+        stream.integer()  # The version of the R that wrote it.
+        stream.integer()  # The oldest R that can read it.
         if version not in (2, 3):
             raise InputError(DAMAGED)
         native = stream.string(stream.integer()).decode() if version == 3 else None
         return _run(_Parser(stream).item()), native
-    except (
-        *(EOFError, LookupError, OSError, OverflowError, TypeError, ValueError),
-        *(lzma.LZMAError, struct.error, zlib.error),
-    ) as error:
+    except _PARSING_FAILURES as error:
         raise InputError(DAMAGED) from error
 
 
@@ -248,14 +265,16 @@ class _Parser:
         """Parse one object. `flags` is its first integer, if that has been read."""
         if flags is None:
             flags = self.stream.integer()
-        kind = Kind(flags & 0xFF)
+        kind = Kind(flags & _KIND)
         if kind == Kind.REFERENCE:
-            return self.references[(flags >> 8 or self.stream.integer()) - 1]
+            # Its number counts from 1, and follows the flags if it is too large to fit in them.
+            number = (flags >> 8) or self.stream.integer()
+            return self.references[number - 1]
         if kind in _PAIRS:
             return (yield self.pairs(flags))
         if kind == Kind.ALTREP:
-            about, state, attributes = yield self.items(3)
-            return _expanded(about, state, dict(attributes.content or ()))
+            description, state, attributes = yield self.items(3)
+            return _expanded(description, state, dict(attributes.content or ()))
 
         node = Node(kind)
         if kind in _NUMBERS:
@@ -283,8 +302,8 @@ class _Parser:
 
     def pairs(self, flags: int) -> _Parsing:
         """Parse a chain of cells, each with its attributes, its name, its value and the rest."""
-        node = Node(Kind(flags & 0xFF), [])
-        while flags & 0xFF in _PAIRS:
+        node = Node(Kind(flags & _KIND), [])
+        while (flags & _KIND) in _PAIRS:
             if flags & _HAS_ATTRIBUTES:
                 yield self.item()
             tag = (yield self.item()) if flags & _HAS_TAG else None
@@ -365,9 +384,10 @@ class _Parser:
         return Encoded(raw, "utf-8" if flags & _UTF8 else None)
 
 
-def _expanded(about: Node, state: Node, attributes: dict[Text, Node]) -> Node:
+def _expanded(description: Node, state: Node, attributes: dict[Text, Node]) -> Node:
     """Give the ordinary vector that one of R's compact forms (ALTREP) stands for."""
-    form = about.content[0][1].content
+    _, class_symbol = description.content[0]
+    form = class_symbol.content
     expand: Callable[[], Any]
     if form in ("compact_intseq", "compact_realseq"):
         kind = Kind.INTEGER if form == "compact_intseq" else Kind.DOUBLE

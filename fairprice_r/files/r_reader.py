@@ -21,7 +21,7 @@ _ONLY_NUMBERS_A_ROW = r"^[0-9][0-9.]*(e\+[0-9]+)?$"  # Subsetting and binding le
 
 
 @dataclass(frozen=True)
-class _Found:
+class _Candidate:
     """A table somewhere in a file."""
 
     path: list[str]
@@ -39,7 +39,7 @@ class _Column:
 
 
 def read_r(
-    data: bytes, *, sheet: str | int | None, encoding: str | None, remedy: str = "--sheet NAME"
+    data: bytes, *, sheet: str | int | None, encoding: str | None, remedy: str = "`sheet=NAME`"
 ) -> Chunk:
     """Read an .rda or .rds. Tables inside lists are named by their path, as in damage.paid."""
     node, native = parse(data)
@@ -54,11 +54,13 @@ def read_r(
 
 def _chosen(root: Value, sheet: str | int | None, remedy: str) -> Value:
     objects = dict(root.items()) if root.node.kind == Kind.PAIRLIST else {"": root}
-    tables: dict[str, _Found] = {}
+    tables: dict[str, _Candidate] = {}
     for name, value in objects.items():
         # The name of a file's only object would just lengthen each of its parts' names.
-        for found in _tables(value, [name] if len(objects) > 1 else [], in_model=False):
-            tables[unused(".".join(found.path) or name or "1", list(tables))] = found
+        path = [name] if len(objects) > 1 else []
+        for candidate in _tables(value, path, in_model=False):
+            label = ".".join(candidate.path) or name or "1"
+            tables[unused(label, list(tables))] = candidate
     if not tables:
         held = listing(
             f"{name or 'an object'} ({value.description})" for name, value in objects.items()
@@ -77,16 +79,16 @@ def _chosen(root: Value, sheet: str | int | None, remedy: str) -> Value:
     return tables[choose(names, sheet, remedy)].table
 
 
-def _tables(value: Value, path: list[str], *, in_model: bool) -> Iterator[_Found]:
+def _tables(value: Value, path: list[str], *, in_model: bool) -> Iterator[_Candidate]:
     classes = set(value.classes)
     if value.is_list and "data.frame" in classes:
-        yield _Found(path, value, in_model)
+        yield _Candidate(path, value, in_model)
     elif value.is_list and len(path) < _DEEPEST:
         is_model = not classes <= _PLAIN_LISTS
         for position, (name, item) in enumerate(value.items(), 1):
             yield from _tables(item, [*path, name or str(position)], in_model=in_model or is_model)
     elif value.is_atomic and (len(value.listed("dim")) == 2 or classes & {"ts", "zoo"}):
-        yield _Found(path, value, in_model)
+        yield _Candidate(path, value, in_model)
 
 
 def _chunk(table: Value) -> Chunk:
@@ -107,7 +109,7 @@ def _chunk(table: Value) -> Chunk:
     names = usable_names([column.name for column in columns], "The R file")
     columns = [replace(column, name=name) for column, name in zip(columns, names, strict=True)]
     if index is not None:
-        columns.insert(0, _Column(unused(index.name, names), index, index))
+        columns.insert(0, _Column(unused(index.name, names), values=index, given=index))
     values = pl.DataFrame({column.name: column.values for column in columns})
     given = pl.DataFrame({column.name: column.given for column in columns})
     for column in columns:
@@ -157,9 +159,11 @@ def _columns(vector: Value, name: str) -> list[_Column]:
     labels = _dimension_names(vector, 1) if len(shape) == 2 else None
     height = shape[0]
     columns = []
-    for j in range(width):
-        part = (labels[j] if labels is not None else "") or f"V{j + 1}"
-        rows = slice(j * height, (j + 1) * height)
+    for position in range(width):
+        label = None if labels is None else labels[position]
+        part = label or f"V{position + 1}"
+        # R stores a matrix column by column.
+        rows = slice(position * height, (position + 1) * height)
         full_name = f"{name}.{part}" if name else part
         columns.append(_Column(full_name, values[rows], given[rows], is_ordered))
     return columns
@@ -167,13 +171,16 @@ def _columns(vector: Value, name: str) -> list[_Column]:
 
 def _dimension_names(array: Value, axis: int) -> pl.Series | None:
     names = array.attribute("dimnames")
-    along = names.items()[axis][1] if names else None
-    return along.plain() if along and along.is_atomic else None
+    if names is None:
+        return None
+    _, along_axis = names.items()[axis]
+    return along_axis.plain() if along_axis.is_atomic else None
 
 
 def _times(series: Value) -> pl.Series | None:
     """Give the times of a ts, zoo or xts series."""
-    if period := series.listed("tsp"):
+    period = series.listed("tsp")
+    if period:
         start, end, frequency = period
         steps = np.arange(round((end - start) * frequency) + 1)
         return pl.Series("time", start + steps / frequency)
@@ -184,6 +191,7 @@ def _times(series: Value) -> pl.Series | None:
         return index.column("time")[0].alias("time")
     # xts keeps seconds, whatever class it shows them in.
     shows_times = "POSIXct" in index.listed("tclass") + series.listed(".indexCLASS")
-    zone = index.zone or (None if shows_times else "UTC")
+    default_zone = None if shows_times else "UTC"
+    zone = index.zone or default_zone
     moments = r_classes.zoned(index.plain(), zone, "time").alias("time")
     return moments if shows_times else moments.dt.date()

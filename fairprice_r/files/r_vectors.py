@@ -1,5 +1,6 @@
 """A parsed R object, and a vector of any class as a column."""
 
+import cmath
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,6 +13,7 @@ from fairprice_r.files.r_parser import Kind, Node, Text
 
 _ATOMIC = (Kind.LOGICAL, Kind.INTEGER, Kind.DOUBLE, Kind.COMPLEX, Kind.CHARACTER, Kind.RAW)
 _CLOCK_FIELDS = ("sec", "min", "hour", "mday", "mon", "year", "isdst")
+_NA_INTEGER64 = -(2**63)
 _DAY = times.SECONDS_IN_DAY
 _YEAR = 365.25 * _DAY  # As lubridate counts it.
 _PERIOD_SECONDS = {"year": _YEAR, "month": _YEAR / 12, "day": _DAY, "hour": 3600, "minute": 60}
@@ -52,13 +54,13 @@ class Value:
         return "vector" if self.is_atomic else self.node.kind.name.lower().replace("_", " ")
 
     def attribute(self, name: str) -> "Value | None":
-        found = self.node.attributes.get(name)
-        return None if found is None else replace(self, node=found)
+        node = self.node.attributes.get(name)
+        return None if node is None else replace(self, node=node)
 
     def listed(self, name: str) -> list[Any]:
         """Give the values of an attribute, or none."""
-        found = self.attribute(name)
-        return found.plain().to_list() if found and found.is_atomic else []
+        attribute = self.attribute(name)
+        return attribute.plain().to_list() if attribute and attribute.is_atomic else []
 
     def items(self) -> list[tuple[str, "Value"]]:
         """Give the parts of a list or a pairlist, with their names or an empty one."""
@@ -81,17 +83,16 @@ class Value:
             raise NoColumn(f"only R can read its kind ({self.description})")
         elif "Period" in self.classes:
             values = times.durations(self.period())
-        elif self.unit and "hms" in self.classes:
-            return r_classes.measured(self.plain(), self.unit, name), times.clock_texts(
-                self.plain()
-            )
         elif self.unit:
-            return r_classes.measured(self.plain(), self.unit, name), self.plain()
+            numbers = self.plain()
+            given = times.clock_texts(numbers) if "hms" in self.classes else numbers
+            return r_classes.measured(numbers, self.unit, name), given
         else:
             values = self.atomic(name)
         return values, values
 
     def atomic(self, name: str) -> pl.Series:
+        """Give an atomic vector as its class means it."""
         classes = self.classes
         values = self.plain()
         if "factor" in classes:
@@ -101,7 +102,7 @@ class Value:
             levels = pl.Enum([label for label in dict.fromkeys(labels) if label is not None])
             return pl.Series(labels, dtype=levels).gather(values - 1)
         if "integer64" in classes or "nanotime" in classes:
-            integers = pl.Series(self.node.content.view(np.int64)).replace(-(2**63), None)
+            integers = pl.Series(self.node.content.view(np.int64)).replace(_NA_INTEGER64, None)
             return integers.cast(pl.Datetime("ns", "UTC")) if "nanotime" in classes else integers
         if "Date" in classes:
             return times.dates(values)
@@ -128,8 +129,8 @@ class Value:
             return "secs"
         units = self.attribute("units")
         if "units" in classes and units and units.is_list:
-            above, below = (part.plain().to_list() for _, part in units.items())
-            return above[0] if len(above) == 1 and not below else None
+            numerator, denominator = (part.plain().to_list() for _, part in units.items())
+            return numerator[0] if len(numerator) == 1 and not denominator else None
         return None
 
     def period(self) -> pl.Series:
@@ -159,8 +160,7 @@ class Value:
             case Kind.CHARACTER:
                 return pl.Series([self.text(item) for item in content], dtype=pl.String)
             case Kind.COMPLEX:
-                texts = [None if z != z else f"{z.real:.15g}{z.imag:+.15g}i" for z in content]
-                return pl.Series(texts, dtype=pl.String)
+                return pl.Series([_complex_text(number) for number in content], dtype=pl.String)
             case Kind.RAW:
                 return pl.Series(content)
             case Kind.LOGICAL:
@@ -172,20 +172,24 @@ class Value:
             return text
         # R itself reads latin1 as Windows-1252. Old files name no encoding at all.
         if text.mark == "latin1":
-            tries = ["cp1252"]
+            encodings = ["cp1252"]
         elif self.encoding and not text.mark:
-            tries = [self.encoding]
+            encodings = [self.encoding]
         else:
-            tries = ["utf-8", self.native or "cp1252", "cp1252"]
-        for encoding in tries:
+            encodings = ["utf-8", self.native or "cp1252", "cp1252"]
+        for encoding in encodings:
             try:
                 return text.raw.decode(encoding)
             except (UnicodeError, LookupError):
                 if encoding == self.encoding:
                     raise InputError(
-                        f"The text {text.raw[:30]!r} is not valid {encoding}. Correct --encoding."
+                        f"The text {text.raw[:30]!r} is not valid {encoding}. Correct `encoding`."
                     ) from None
         return text.raw.decode("latin-1")
+
+
+def _complex_text(number: complex) -> str | None:
+    return None if cmath.isnan(number) else f"{number.real:.15g}{number.imag:+.15g}i"
 
 
 def _spelt(value: object) -> str:

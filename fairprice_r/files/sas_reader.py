@@ -15,6 +15,8 @@ from fairprice_r.files.chunk import Chunk
 from fairprice_r.files.inference import EXACT_INTEGERS
 
 _DAYS_FROM_1960_TO_1970 = 3653
+_BYTES_IN_DOUBLE = 8
+_MOST_DECIMALS = 15
 _BYTE_FOR_BYTE = "ISO-8859-1"
 
 # SAS has only numbers and text. A number's format says whether it is a date or a time.
@@ -35,24 +37,27 @@ _DURATION = re.compile(r"TIME|HHMM|HOUR|MMSS")
 
 def read_sas(path: Path, *, encoding: str | None) -> Chunk:
     """Read a .sas7bdat file. `encoding` overrules the one that the file declares."""
-    cells, about, undecoded = _read(path, encoding)
+    cells, metadata, pending_encoding = _read(path, encoding)
     names = list(cells)
-    if undecoded:
-        names = [name.encode("latin-1").decode(undecoded, "backslashreplace") for name in names]
+    if pending_encoding:
+        names = [
+            name.encode("latin-1").decode(pending_encoding, "backslashreplace") for name in names
+        ]
 
-    given, values = [], []
+    given = []
+    values = []
     for stored_name, name in zip(list(cells), made_distinct(names), strict=True):
         stored = cells.pop(stored_name)
-        if about.readstat_variable_types[stored_name] == "string":
+        if metadata.readstat_variable_types[stored_name] == "string":
             # SAS's missing text is blank.
             column = pl.Series(stored, dtype=pl.String).replace("", None)
-            if undecoded:
-                column = _decoded(column, name, undecoded)
+            if pending_encoding:
+                column = _decoded(column, name, pending_encoding)
             shown = column
         else:
             numbers = np.array(stored, dtype=np.float64)
-            numbers = _lengthened(numbers, about.variable_storage_width[stored_name])
-            display = about.original_variable_types[stored_name] or ""
+            numbers = _lengthened(numbers, metadata.variable_storage_width[stored_name])
+            display = metadata.original_variable_types[stored_name] or ""
             column, shown = _formatted(pl.Series(numbers, nan_to_null=True), display)
         given.append(shown.alias(name))
         values.append(column.alias(name))
@@ -72,7 +77,7 @@ def _read(path: Path, encoding: str | None) -> tuple[dict[str, list[Any]], Any, 
             )
 
     if encoding and not _is_known(encoding):
-        raise InputError(f"--encoding takes a name such as utf-8 or cp1252, not {encoding!r}.")
+        raise InputError(f"`encoding` takes a name such as utf-8 or cp1252, not {encoding!r}.")
     if not encoding:
         try:
             return *read(), None
@@ -114,7 +119,7 @@ def _decoded(texts: pl.Series, name: str, encoding: str) -> pl.Series:
     if invalid:
         warn(
             f'The column {name} has text that is not valid {encoding}, read as in "{invalid[0]}". '
-            "If the file has another encoding, name it with --encoding."
+            "If the file has another encoding, name it with `encoding`."
         )
     return texts.replace(decoded)
 
@@ -127,15 +132,16 @@ def _lengthened(numbers: np.ndarray, length: int) -> np.ndarray:
     >>> _lengthened(np.array([0.09999996423721313, 7.0]), 4).tolist()
     [0.1, 7.0]
     """
-    if not 0 < length < 8:
+    if not 0 < length < _BYTES_IN_DOUBLE:
         return numbers
-    lost_bits = np.uint64(8 * (8 - length))
+    lost_bits = np.uint64(8 * (_BYTES_IN_DOUBLE - length))
     stored = numbers.view(np.uint64) >> lost_bits
     shortest = numbers
-    for decimals in range(15, -1, -1):
+    for decimals in range(_MOST_DECIMALS, -1, -1):
         with np.errstate(over="ignore", invalid="ignore"):
             rounded = numbers.round(decimals)
-        shortest = np.where(rounded.view(np.uint64) >> lost_bits == stored, rounded, shortest)
+        is_stored_alike = (rounded.view(np.uint64) >> lost_bits) == stored
+        shortest = np.where(is_stored_alike, rounded, shortest)
     return shortest
 
 

@@ -115,7 +115,7 @@ def test_a_time_series_gets_its_times(saved):
 
 
 def test_sheet_picks_a_table(saved):
-    with pytest.raises(InputError, match=r"2 tables: book, triangles\.paid.*--sheet"):
+    with pytest.raises(InputError, match=r"2 tables: book, triangles\.paid.*`sheet=NAME`"):
         read_table(saved / "several.rda")
     paid = read_table(saved / "several.rda", sheet="triangles.paid")
     assert paid.to_dict(as_series=False) == {

@@ -83,7 +83,7 @@ def test_invalid_text_is_named_and_keeps_its_values_apart(read):
 
 
 def test_an_unknown_encoding_is_refused(read):
-    with pytest.raises(InputError, match="--encoding takes"):
+    with pytest.raises(InputError, match="`encoding` takes"):
         read(Variable("Age", [30]), encoding="western")
 
 
