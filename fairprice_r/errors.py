@@ -41,9 +41,11 @@ class RWarning(FairpriceWarning):
 
 def warn(message: str, category: type[FairpriceWarning] = FairpriceWarning) -> None:
     """Warn at the user's own line, however deep the cause lies."""
-    frame, level = sys._getframe(), 1
+    frame = sys._getframe()
+    level = 1
     while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, category, stacklevel=level)
 
 
@@ -65,8 +67,10 @@ def listing(items: Iterable[object], most: int = 12) -> str:
     'a, b and 2 more'
     """
     texts = [str(item) for item in items]
-    rest = f" and {len(texts) - most:,} more" if len(texts) > most else ""
-    return ", ".join(texts[:most]) + rest
+    listed = ", ".join(texts[:most])
+    if len(texts) > most:
+        return f"{listed} and {len(texts) - most:,} more"
+    return listed
 
 
 def counted(count: int, noun: str = "row") -> str:
@@ -75,7 +79,8 @@ def counted(count: int, noun: str = "row") -> str:
     >>> counted(1), counted(1200)
     ('1 row', '1,200 rows')
     """
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+    ending = "" if count == 1 else "s"
+    return f"{count:,} {noun}{ending}"
 
 
 def suggestion(wrong: str, known: Iterable[str]) -> str:
@@ -85,5 +90,5 @@ def suggestion(wrong: str, known: Iterable[str]) -> str:
     ' Did you mean Gender?'
     """
     by_lower = {name.lower(): name for name in known}
-    near = difflib.get_close_matches(wrong.lower(), by_lower, n=1, cutoff=0.7)
-    return f" Did you mean {by_lower[near[0]]}?" if near else ""
+    nearest = difflib.get_close_matches(wrong.lower(), by_lower, n=1, cutoff=0.7)
+    return f" Did you mean {by_lower[nearest[0]]}?" if nearest else ""

@@ -19,6 +19,7 @@ _display: ContextVar[Display] = ContextVar("display", default=silent)
 
 @contextmanager
 def shown_by(display: Display) -> Iterator[None]:
+    """Within this block, have `display` show each step."""
     token = _display.set(display)
     try:
         yield
@@ -32,6 +33,7 @@ def step(label: str, total: int | None = None) -> AbstractContextManager[Advance
 
 
 def track(items: Collection[T], label: str) -> Iterator[T]:
+    """Go through items as one step, with a unit for each."""
     with step(label, len(items)) as advance:
         for item in items:
             yield item

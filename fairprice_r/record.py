@@ -23,9 +23,12 @@ Integers: TypeAlias = NDArray[np.integer]
 
 # Small arrays are written out in the JSON, where a reviewer can read them.
 _MOST_INLINE = 500
+_INT32 = np.iinfo(np.int32)
 
 
 class Record(BaseModel):
+    """Frozen data whose fields are checked as it is made, and are its form in a file."""
+
     model_config = ConfigDict(frozen=True, extra="forbid", ser_json_inf_nan="strings")
 
     def _values(self) -> dict[str, Any]:
@@ -41,6 +44,8 @@ class Record(BaseModel):
 
 
 def _validator(kinds: str, dtype: type) -> PlainValidator:
+    """Accept a finite array of one of numpy's `kinds`, inline or in a file, as `dtype`."""
+
     def validate(value: Any, info: ValidationInfo) -> np.ndarray:
         if isinstance(value, dict):
             value = (info.context or {})["read_array"](value["file"])
@@ -49,15 +54,23 @@ def _validator(kinds: str, dtype: type) -> PlainValidator:
             raise ValueError(f"an array holds {array.dtype} values")
         if not np.isfinite(array).all():
             raise ValueError("an array holds a value that is not finite")
-        if dtype is np.int32 and array.size and not -(2**31) <= array.min() <= array.max() < 2**31:
+        if dtype is np.int32 and not _fits_int32(array):
             raise ValueError("an array holds a whole number that is too large")
         return np.ascontiguousarray(array, dtype=dtype)
 
     return PlainValidator(validate)
 
 
+def _fits_int32(array: np.ndarray) -> bool:
+    if array.size == 0:
+        return True
+    return int(array.min()) >= _INT32.min and int(array.max()) <= _INT32.max
+
+
 def _serialise(array: np.ndarray, info: SerializationInfo) -> Any:
-    if info.context and not 0 < array.size <= _MOST_INLINE:
+    # JSON would lose the shape of an empty array.
+    needs_file = array.size == 0 or array.size > _MOST_INLINE
+    if info.context and needs_file:
         return {"file": info.context["write_array"](array)}
     return array.tolist()
 
@@ -77,6 +90,7 @@ def cell(value: Any) -> Cell:
 
 
 def table(columns: Mapping[str, Iterable[Any]]) -> Table:
+    """Columns of plain values that JSON can hold."""
     return {name: [cell(value) for value in values] for name, values in columns.items()}
 
 
@@ -90,22 +104,30 @@ def explain(
     error: ValidationError, subject: str, model: type[BaseModel] | None = None
 ) -> InputError:
     """Turn pydantic's report on what a user wrote into one message that lists every fault."""
-    lines = []
-    for fault in error.errors():
-        where = ".".join(str(part) for part in fault["loc"])
-        if fault["type"] == "missing":
-            lines.append(f"{where} is required. Add it.")
-        elif fault["type"] == "extra_forbidden":
-            known = _setting_names(model) if model else []
-            near = suggestion(str(fault["loc"][-1]), known)
-            if str(fault["loc"][-1]) in (model.model_fields if model else ()):
-                near = " It belongs at the top, above every [section]."
-            lines.append(f"{where} is not a setting.{near or ' Remove it.'}")
-        elif fault["type"] == "value_error":
-            lines.append(f"{where + ': ' if where else ''}{fault['ctx']['error']}")
-        else:
-            rule = fault["msg"].replace("Input should", "should")
-            lines.append(f"{where} {rule}, not {fault['input']!r:.200}.")
+    lines = [_described(fault, model) for fault in error.errors()]
     if len(lines) == 1:
         return InputError(f"In {subject}, {lines[0]}")
     return InputError(f"In {subject}:\n" + "\n".join(f"  {line}" for line in lines))
+
+
+def _described(fault: Mapping[str, Any], model: type[BaseModel] | None) -> str:
+    """Word one fault of pydantic's report."""
+    where = ".".join(str(part) for part in fault["loc"])
+    match fault["type"]:
+        case "missing":
+            return f"{where} is required. Add it."
+        case "extra_forbidden":
+            return f"{where} is not a setting.{_remedy_for_unknown(str(fault['loc'][-1]), model)}"
+        case "value_error":
+            reason = fault["ctx"]["error"]
+            return f"{where}: {reason}" if where else str(reason)
+    rule = fault["msg"].replace("Input should", "should")
+    return f"{where} {rule}, not {fault['input']!r:.200}."
+
+
+def _remedy_for_unknown(name: str, model: type[BaseModel] | None) -> str:
+    """Say what to do with a setting that is not known where it stands, as a sentence to append."""
+    if model and name in model.model_fields:
+        return " It belongs at the top, above every [section]."
+    known = _setting_names(model) if model else []
+    return suggestion(name, known) or " Remove it."

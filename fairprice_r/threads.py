@@ -22,25 +22,27 @@ def ahead(items: Iterable[T]) -> Iterator[T]:
     if one_at_a_time.get():
         yield from items
         return
+    # Each item comes in a list, so that an empty list can mark the end. Popping the item leaves
+    # no reference here while the caller works on it.
     boxed = ([item] for item in items)
     with ThreadPoolExecutor(1) as pool:
-        coming: Future[list[T]] = pool.submit(next, boxed, [])
-        while box := coming.result():
-            coming = pool.submit(next, boxed, [])
+        upcoming: Future[list[T]] = pool.submit(next, boxed, [])
+        while box := upcoming.result():
+            upcoming = pool.submit(next, boxed, [])
             yield box.pop()
 
 
 def mapped(work: Callable[[T], U], items: Iterable[T]) -> Iterator[U]:
-    """In the items' order."""
+    """Do the work on several threads, and give the results in the items' order."""
     if one_at_a_time.get():
         yield from map(work, items)
         return
-    count = min(os.cpu_count() or 1, _MOST_THREADS)
+    threads = min(os.cpu_count() or 1, _MOST_THREADS)
     pending: deque[Future[U]] = deque()
-    with ThreadPoolExecutor(count) as pool:
+    with ThreadPoolExecutor(threads) as pool:
         for item in items:
             pending.append(pool.submit(work, item))
-            if len(pending) > count:
+            if len(pending) > threads:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()

@@ -9,21 +9,43 @@ from fairprice_r.r import from_r, remedies, session, to_r
 from fairprice_r.resources import resource
 
 _PACKAGES = "bridge_packages.R"
+_MOST_WARNINGS_IN_ERROR = 5
 
 
 def call(function: str, /, *args: Any, **kwargs: Any) -> Any:
     """Call an R function by its name, such as "median" or "mgcv::gam", as if at R's prompt.
 
-    Arguments may be frames, Series, arrays, scalars, lists, dicts, None, a `formula` or an
-    `RObject`. Write a dotted name as `**{"na.rm": True}`. The result follows R's type:
+    R starts on the first call. Its warnings arrive as `RWarning`.
 
-    - numeric or logical vector, matrix or array: numpy array, even of length one
-    - character vector or factor: list of str
-    - data frame: polars frame
-    - named list: dict; unnamed list: list; NULL: None
-    - anything else, such as a fitted model: `RObject`
+    Args:
+        function: The function's name, with its package if that is not attached. It is never
+            parsed as code.
+        *args: The positional arguments: frames, Series, arrays, scalars, lists, dicts, None, a
+            `formula` or an `RObject`.
+        **kwargs: The named arguments, of the same types. Write a dotted name as
+            `**{"na.rm": True}`.
 
-    R's errors are raised as `RError`, and its warnings arrive as `RWarning`.
+    Returns:
+        A value that follows R's type:
+
+        - numeric or logical vector, matrix or array: numpy array, even of length one
+        - character vector or factor: list of str
+        - data frame: polars frame
+        - named list: dict; unnamed list: list; NULL: None
+        - anything else, such as a fitted model: `RObject`
+
+    Raises:
+        InputError: `function` is not a name, or R cannot hold an argument exactly, as with an
+            integer beyond 2^53.
+        RError: R raised an error, R or rpy2 is not installed, or this process was forked after
+            R started.
+
+    Examples:
+        >>> import fairprice_r as fp
+        >>> fp.r.call("weighted.mean", [100, 200], w=[3, 1])
+        array([125.])
+        >>> fp.r.call("median", [1.0, None, 3.0], **{"na.rm": True})
+        array([2.])
     """
     if not isinstance(function, str) or not function:
         raise InputError(
@@ -44,7 +66,7 @@ def run(script: str, function: str, /, **arguments: Any) -> Any:
 def _ask(path: str | None, function: str, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Any:
     # Before the arguments are laid out: in a forked child polars would hang on them.
     session.start()
-    status, node, notes = session.exchange(
+    status, value_node, warnings_node = session.exchange(
         to_r.encode(path, "The script's path"),
         to_r.encode(function, "The function's name"),
         to_r.arguments(args, kwargs),
@@ -52,12 +74,15 @@ def _ask(path: str | None, function: str, args: Sequence[Any], kwargs: Mapping[s
     if status == "interrupt":
         # Sys.sleep takes the signal for itself, so Python has not seen it.
         raise KeyboardInterrupt
-    value, warned = from_r.decode(node), from_r.decode(notes)
+    value = from_r.decode(value_node)
+    r_warnings = from_r.decode(warnings_node)
     if status == "error":
         # Warnings often hold the cause, and raised as errors they would hide this one.
-        lines = [f"R stopped in {function}: {' '.join(map(str, value)).strip()}"]
-        raise RError("\n".join(lines + [f"It had warned: {text}" for text in warned[:5]]))
-    for text in warned:
+        message = " ".join(map(str, value)).strip()
+        lines = [f"R stopped in {function}: {message}"]
+        lines += [f"It had warned: {text}" for text in r_warnings[:_MOST_WARNINGS_IN_ERROR]]
+        raise RError("\n".join(lines))
+    for text in r_warnings:
         warn(f"R warned in {function}: {text}", RWarning)
     return value
 
@@ -80,7 +105,8 @@ def package_version(name: str) -> str | None:
 
 def require(package: str) -> None:
     """Load an R package without attaching it, or raise RError with the remedy."""
-    if failure := run(_PACKAGES, "load_failure", name=package)[0]:
+    failure = run(_PACKAGES, "load_failure", name=package)[0]
+    if failure:
         state = f"does not load: {failure}" if package_version(package) else "is not installed"
         raise RError(
             f"This needs the R package {package}, which {state}.\n"
@@ -90,8 +116,8 @@ def require(package: str) -> None:
 
 def versions(*packages: str) -> dict[str, str]:
     """Give the versions of R, rpy2 and these packages, which must be installed."""
-    found = {"R": run(_PACKAGES, "r_version")[0], "rpy2": importlib.metadata.version("rpy2")}
+    installed = {"R": run(_PACKAGES, "r_version")[0], "rpy2": importlib.metadata.version("rpy2")}
     for package in packages:
         require(package)
-        found[package] = run(_PACKAGES, "installed_version", name=package)[0]
-    return found
+        installed[package] = run(_PACKAGES, "installed_version", name=package)[0]
+    return installed

@@ -9,7 +9,8 @@ import json
 import os
 import re
 from dataclasses import dataclass
-from typing import Literal
+from functools import partial
+from typing import Literal, NamedTuple
 
 from fairprice_r.errors import RError
 from fairprice_r.r import pairing, remedies
@@ -21,6 +22,8 @@ from fairprice_r.resources import resource
 Status = Literal["ok", "note", "problem"]
 
 _OLDEST_R = (4, 2)
+_RPY2_FOR_OLD_R = (3, 5, 17)
+_OLDEST_RPY2_FOR_NEW_R = (3, 6, 7)
 _ABSENT = "not found"
 _FAST_BLAS = re.compile("openblas|mkl|accelerate|veclib|blis|flexiblas|atlas", re.IGNORECASE)
 _OTHER_VERSION = (
@@ -45,6 +48,13 @@ class Finding:
     remedy: str = ""
 
 
+class _Installed(NamedTuple):
+    """What Rscript says of a component. Either text is empty where there is none."""
+
+    version: str
+    load_failure: str
+
+
 def diagnose() -> list[Finding]:
     """Report on R, rpy2, BLAS, the R packages and a trial fit, in that order."""
     lock = json.loads(resource("renv.lock").read_text(encoding="utf-8"))
@@ -53,108 +63,125 @@ def diagnose() -> list[Finding]:
     # The thirty packages behind fairmodels bear on no price. It does not load if one is missing.
     optional = _with_requirements("gbm", packages) | {"data.table", "fairmodels"}
     names = ["mgcv", *sorted(essential - {"mgcv"}, key=str.lower), *sorted(optional - essential)]
+    locked = {name: packages[name]["Version"] for name in names}
 
-    r, survey = _survey(names, lock["R"]["Version"])
+    r_finding, survey = _survey(names, lock["R"]["Version"])
     if not survey:
-        unchecked = {"BLAS": "OpenBLAS"} | {name: packages[name]["Version"] for name in names}
-        return [r, _rpy2(None, None)] + [
-            Finding(name, "problem" if name == "mgcv" else "note", "unknown", wanted, "Needs R.")
-            for name, wanted in unchecked.items()
-        ]
+        return [r_finding, _rpy2(r_version=None, trial=None), *_unchecked(locked)]
+
     trial = try_fit() if importlib.util.find_spec("rpy2") else None
-    findings = [r, _rpy2(numbers(r.found), trial), _blas(survey["BLAS"][0])]
+    findings = [r_finding, _rpy2(numbers(r_finding.found), trial), _blas(survey["BLAS"].version)]
     for name in names:
-        version, failure = survey[name]
-        findings.append(
-            _package(name, version, failure, packages[name]["Version"], name in essential)
-        )
+        findings.append(_package(name, survey[name], locked[name], is_essential=name in essential))
     if trial and trial.r_started:
         findings.append(_fit(trial))
     return findings
 
 
 def _with_requirements(name: str, packages: dict[str, dict]) -> set[str]:
-    locked = [other for other in packages[name]["Requirements"] if other in packages]
-    return {name}.union(*(_with_requirements(other, packages) for other in locked))
+    """Name a package and all the locked ones that it needs, however indirectly."""
+    names = {name}
+    for requirement in packages[name]["Requirements"]:
+        if requirement in packages:
+            names |= _with_requirements(requirement, packages)
+    return names
 
 
-def _survey(names: list[str], locked: str) -> tuple[Finding, dict[str, list[str]]]:
+def _survey(names: list[str], locked: str) -> tuple[Finding, dict[str, _Installed]]:
+    """Ask Rscript what is installed. Give the finding on R, and the answers if R runs."""
+    finding = partial(Finding, "R", expected=locked)
     try:
         find_rscript()
     except RError as error:
         remedy = str(error) if os.environ.get("R_HOME") else remedies.install_r()
-        return Finding("R", "problem", _ABSENT, locked, remedy), {}
+        return finding("problem", _ABSENT, remedy=remedy), {}
     try:
         output = run_rscript(resource("r_scripts", "bridge_packages.R"), *names)
     except RError as error:
         remedy = f"{error}\n{remedies.install_r()}"
-        return Finding("R", "problem", "does not start", locked, remedy), {}
+        return finding("problem", "does not start", remedy=remedy), {}
 
     # A package may print as it loads.
     rows = [line.split("\t") for line in output.splitlines() if line.count("\t") == 2]
-    survey = {name: rest for name, *rest in rows}
-    version = survey["R"][0]
+    survey = {name: _Installed(version, failure) for name, version, failure in rows}
+    version = survey["R"].version
     if numbers(version) < _OLDEST_R:
         remedy = f"R must be 4.2 or later. {remedies.install_r()}"
-        return Finding("R", "problem", version, locked, remedy), survey
+        return finding("problem", version, remedy=remedy), survey
     if version != locked:
-        return Finding("R", "note", version, locked, _OTHER_VERSION), survey
-    return Finding("R", "ok", version, locked), survey
+        return finding("note", version, remedy=_OTHER_VERSION), survey
+    return finding("ok", version), survey
+
+
+def _unchecked(locked: dict[str, str]) -> list[Finding]:
+    """Report on BLAS and the packages when there is no R to ask."""
+    findings = []
+    for name, expected in ({"BLAS": "OpenBLAS"} | locked).items():
+        status: Status = "problem" if name == "mgcv" else "note"
+        findings.append(Finding(name, status, "unknown", expected=expected, remedy="Needs R."))
+    return findings
 
 
 def _rpy2(r_version: pairing.Version | None, trial: Trial | None) -> Finding:
-    new_r = r_version is not None and pairing.is_new(r_version)
-    expected = "3.6.7 or later" if new_r else "3.5.17"
+    is_new_r = r_version is not None and pairing.is_new(r_version)
+    finding = partial(Finding, "rpy2", expected="3.6.7 or later" if is_new_r else "3.5.17")
     if importlib.util.find_spec("rpy2") is None:
-        return Finding("rpy2", "problem", _ABSENT, expected, remedies.install_rpy2())
+        return finding("problem", _ABSENT, remedy=remedies.install_rpy2())
     try:
         version = importlib.metadata.version("rpy2")
     except importlib.metadata.PackageNotFoundError:
         version = "unknown"
     if trial is None:
-        return Finding("rpy2", "note", version, expected, "Needs R.")
+        return finding("note", version, remedy="Needs R.")
     if not trial.r_started:
         remedy = _with_rebuilding(trial.failure)
-        return Finding("rpy2", "problem", f"{version}, does not load", expected, remedy)
-    suits = numbers(version) >= (3, 6, 7) if new_r else numbers(version) == (3, 5, 17)
-    if not suits:
+        return finding("problem", f"{version}, does not load", remedy=remedy)
+    if is_new_r:
+        is_tested = numbers(version) >= _OLDEST_RPY2_FOR_NEW_R
+    else:
+        is_tested = numbers(version) == _RPY2_FOR_OLD_R
+    if not is_tested:
         remedy = f"This rpy2 is untested with this R. {remedies.rebuild_rpy2()}"
-        return Finding("rpy2", "note", version, expected, remedy)
-    return Finding("rpy2", "ok", version, expected)
+        return finding("note", version, remedy=remedy)
+    return finding("ok", version)
 
 
 def _fit(trial: Trial) -> Finding:
+    finding = partial(Finding, "trial fit", expected="works")
     if not trial.failure:
-        return Finding("trial fit", "ok", "works", "works")
+        return finding("ok", "works")
     remedy = f"{trial.failure}\nIf no other problem is listed, rpy2 may not suit this R."
-    return Finding("trial fit", "problem", "fails", "works", _with_rebuilding(remedy))
+    return finding("problem", "fails", remedy=_with_rebuilding(remedy))
 
 
 def _with_rebuilding(failure: str) -> str:
-    """An error names this remedy itself, and a crash does not."""
+    """Add how to rebuild rpy2. An error names this remedy itself, and a crash does not."""
     rebuild = remedies.rebuild_rpy2()
     return failure if rebuild in failure else f"{failure}\n{rebuild}"
 
 
 def _blas(library: str) -> Finding:
+    finding = partial(Finding, "BLAS", expected="OpenBLAS")
     if _FAST_BLAS.search(library):
-        return Finding("BLAS", "ok", library, "OpenBLAS")
+        return finding("ok", library)
     remedy = f"mgcv fits faster with a tuned BLAS. {remedies.install_openblas()}"
-    return Finding("BLAS", "note", library or "R's own", "OpenBLAS", remedy)
+    return finding("note", library or "R's own", remedy=remedy)
 
 
-def _package(name: str, version: str, failure: str, locked: str, essential: bool) -> Finding:
-    if failure:
-        found = f"{version}, does not load" if version else _ABSENT
+def _package(name: str, installed: _Installed, locked: str, *, is_essential: bool) -> Finding:
+    finding = partial(Finding, name, expected=locked)
+    version = installed.version
+    if installed.load_failure:
+        state = _ABSENT
         remedy = remedies.install_package(name)
         if version:
-            remedy = f"{failure}\n{remedy}"
-        if essential:
-            return Finding(name, "problem", found, locked, remedy)
-        return Finding(name, "note", found, locked, f"Optional. {remedy}")
-    if numbers(version) != numbers(locked):
-        remedy = _OTHER_VERSION
-        if name == "gbm" and numbers(version) >= _GBM_WITH_SHORT_STEPS:
-            remedy = _OTHER_GBM
-        return Finding(name, "note", version, locked, remedy)
-    return Finding(name, "ok", version, locked)
+            state = f"{version}, does not load"
+            remedy = f"{installed.load_failure}\n{remedy}"
+        if is_essential:
+            return finding("problem", state, remedy=remedy)
+        return finding("note", state, remedy=f"Optional. {remedy}")
+    if numbers(version) == numbers(locked):
+        return finding("ok", version)
+    if name == "gbm" and numbers(version) >= _GBM_WITH_SHORT_STEPS:
+        return finding("note", version, remedy=_OTHER_GBM)
+    return finding("note", version, remedy=_OTHER_VERSION)

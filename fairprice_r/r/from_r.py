@@ -17,23 +17,28 @@ def decode(node: Node) -> Any:
     kind, *parts = node
     match kind:
         case "object":
-            return held(int(parts[0][0]), _unpack(parts[1]))
+            key, classes = parts
+            return held(int(key[0]), _unpack(classes))
         case "bytes":
             return parts[0].tobytes()
         case "list":
             return [decode(item) for item in parts[0]]
         case "named":
-            return dict(zip(_unpack(parts[1]), map(decode, parts[0]), strict=True))
+            items, names = parts
+            return dict(zip(_unpack(names), map(decode, items), strict=True))
         case "frame":
-            return _frame(parts[0], _unpack(parts[1]))
+            columns, names = parts
+            return _frame(columns, _unpack(names))
         case "array":
-            return _vector(*parts[0]).reshape(parts[1], order="F")
+            vector, shape = parts
+            return _vector(*vector).reshape(shape, order="F")
         case "text" | "factor":
             return _vector(kind, *parts).tolist()
     return _vector(kind, *parts)
 
 
 def _vector(kind: str, values: np.ndarray, detail: Any = None) -> np.ndarray:
+    """Build an array. `detail` holds the levels of a text or a factor, or a time's zone."""
     if kind == "double":
         # R's NA is a signalling NaN, on which numpy's arithmetic would warn.
         values[np.isnan(values)] = np.nan
@@ -43,7 +48,9 @@ def _vector(kind: str, values: np.ndarray, detail: Any = None) -> np.ndarray:
         return convert(pl.Series(values)).to_numpy(writable=True)
     missing = values == NA_INTEGER
     if kind in ("text", "factor"):
-        return np.array([None, *_unpack(detail)], object)[np.where(missing, 0, values)]
+        # R's codes count from 1, which leaves 0 for a missing value.
+        labels = np.array([None, *_unpack(detail)], object)
+        return labels[np.where(missing, 0, values)]
     if missing.any():
         return np.where(missing, np.nan, values)
     return values.astype(bool if kind == "logical" else np.int64)
@@ -51,14 +58,15 @@ def _vector(kind: str, values: np.ndarray, detail: Any = None) -> np.ndarray:
 
 def _frame(nodes: list[Any], names: list[str]) -> pl.DataFrame:
     columns = {}
-    for name, node in zip(names, nodes, strict=True):
-        columns[name] = _column(name, *node)
-        if node[0] in ("factor", "ordered"):
-            ordered.note(columns[name].alias(name), ordered=node[0] == "ordered")
+    for name, (kind, *parts) in zip(names, nodes, strict=True):
+        columns[name] = _column(name, kind, *parts)
+        if kind in ("factor", "ordered"):
+            ordered.note(columns[name].alias(name), ordered=kind == "ordered")
     return pl.DataFrame(columns)
 
 
 def _column(name: str, kind: str, values: Any, *details: Any) -> pl.Series:
+    """Build a column. `details` are its zone, unit, levels or declared missing values."""
     if kind == "declared":
         na_values, na_range = (list(decode(node)) if node else [] for node in details)
         return r_classes.without_user_missing(_column(name, *values), na_values, na_range)
@@ -81,4 +89,5 @@ def _column(name: str, kind: str, values: Any, *details: Any) -> pl.Series:
 
 
 def _unpack(block: np.ndarray) -> list[str]:
+    """Split a block of UTF-8 in which a zero byte ends each string."""
     return block.tobytes().decode(errors="replace").split("\0")[:-1]

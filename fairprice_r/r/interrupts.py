@@ -8,6 +8,8 @@ from contextlib import contextmanager, nullcontext, suppress
 from types import FrameType
 from typing import Any
 
+_STOP_WATCHING = b"\0"  # No signal has this number.
+
 
 class Held:
     """Runs the user's SIGINT handler as usual, but holds what it raises until the block ends.
@@ -16,8 +18,8 @@ class Held:
     """
 
     def __init__(self) -> None:
-        on_main = threading.current_thread() is threading.main_thread()
-        self._handler: Any = signal.getsignal(signal.SIGINT) if on_main else None
+        on_main_thread = threading.current_thread() is threading.main_thread()
+        self._handler: Any = signal.getsignal(signal.SIGINT) if on_main_thread else None
         self._raised: BaseException | None = None
         self._stop: Callable[[], None] | None = None
 
@@ -64,24 +66,27 @@ def _watched(stop: Callable[[], None]) -> Iterator[None]:
     """
     reader, writer = os.pipe()
     os.set_blocking(writer, False)
-    previous = signal.set_wakeup_fd(writer)
+    previous_wakeup = signal.set_wakeup_fd(writer)
 
     def watch() -> None:
-        while (number := os.read(reader, 1)) != b"\0":
+        while True:
+            number = os.read(reader, 1)
+            if number == _STOP_WATCHING:
+                return
             if number[0] == signal.SIGINT:
                 stop()
-            if previous != -1:
+            if previous_wakeup != -1:
                 with suppress(OSError):
-                    os.write(previous, number)  # asyncio learns of signals this way
+                    os.write(previous_wakeup, number)  # asyncio learns of signals this way
 
     watcher = threading.Thread(target=watch, name="fairprice-ctrl-c", daemon=True)
     try:
         watcher.start()
         yield
     finally:
-        signal.set_wakeup_fd(previous)
+        signal.set_wakeup_fd(previous_wakeup)
         if watcher.is_alive():
-            os.write(writer, b"\0")
+            os.write(writer, _STOP_WATCHING)
             watcher.join()
         os.close(reader)
         os.close(writer)

@@ -58,5 +58,5 @@ def _version_in(home: Path) -> str | None:
         description = (home / "library" / "base" / "DESCRIPTION").read_text(encoding="latin-1")
     except OSError:
         return None
-    found = re.search(r"^Version: *(\S+)", description, re.MULTILINE)
-    return found[1] if found else None
+    match = re.search(r"^Version: *(\S+)", description, re.MULTILINE)
+    return match[1] if match else None

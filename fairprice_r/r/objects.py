@@ -14,7 +14,19 @@ released: deque[int] = deque()
 
 
 class RObject:
-    """An R value with no Python form, such as a fitted model. Pass it back to `call`."""
+    """An R value with no Python form, such as a fitted model. Pass it back to `call`.
+
+    Only `call` makes one. It lives in this process's R until Python drops it, and cannot be
+    pickled: save it with R's saveRDS.
+
+    Examples:
+        >>> import fairprice_r as fp
+        >>> distribution = fp.r.call("ecdf", [1, 2, 3, 4])
+        >>> distribution
+        <RObject ecdf, stepfun, function>
+        >>> fp.r.call("do.call", distribution, {"v": 3})
+        array([0.75])
+    """
 
     __slots__ = ("_classes", "_key")
     _classes: list[str]
@@ -47,12 +59,15 @@ class RObject:
 def held(key: int, classes: list[str]) -> RObject:
     """Take ownership of what R holds under this key."""
     value = RObject.__new__(RObject)
-    value._key, value._classes = key, classes
+    value._key = key
+    value._classes = classes
     return value
 
 
 @dataclass(frozen=True)
 class Formula:
+    """Text that crosses into R as a formula."""
+
     text: str
 
 
@@ -61,8 +76,19 @@ def formula(text: str) -> Formula:
 
     A formula is R code, and the function that receives it runs that code unchecked.
 
-    >>> formula("claims ~ s(age)")
-    Formula(text='claims ~ s(age)')
+    Args:
+        text: The formula, as it would be typed in R.
+
+    Returns:
+        The marked text. R parses it when it is passed to `call`.
+
+    Raises:
+        InputError: `text` is not a string, or has no ~.
+
+    Examples:
+        >>> import fairprice_r as fp
+        >>> fp.r.call("all.vars", fp.r.formula("Claims ~ Gender + s(Age)"))
+        ['Claims', 'Gender', 'Age']
     """
     if not isinstance(text, str) or "~" not in text:
         raise InputError(f'A formula must be text with a ~, not {text!r}. Write it as "y ~ x".')

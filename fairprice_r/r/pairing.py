@@ -28,7 +28,7 @@ def r_version() -> Version | None:
     home = os.environ.get("R_HOME")
     rscript = str(Path(home, "bin", "Rscript")) if home else "Rscript"
     try:
-        done = subprocess.run(
+        process = subprocess.run(
             [rscript, "--version"],
             stdin=subprocess.DEVNULL,
             capture_output=True,
@@ -39,21 +39,21 @@ def r_version() -> Version | None:
     except (OSError, subprocess.TimeoutExpired):
         return None
     # Before 4.2, R wrote its version to standard error.
-    found = re.search(r"\d+\.\d+\.\d+", done.stdout + done.stderr)
-    return numbers(found[0]) if found else None
+    match = re.search(r"\d+\.\d+\.\d+", process.stdout + process.stderr)
+    return numbers(match[0]) if match else None
 
 
-def is_new(r: Version) -> bool:
+def is_new(version: Version) -> bool:
     """Say whether this R takes rpy2 3.6.7 or later, in place of 3.5.17."""
-    return r >= _NEW_R
+    return version >= _NEW_R
 
 
-def rpy2_requirement(r: Version | None) -> str:
+def rpy2_requirement(version: Version | None) -> str:
     """Give what pip must install for this R, or for an unknown one.
 
     >>> rpy2_requirement((4, 4, 3)), rpy2_requirement((4, 5, 0))
     ('rpy2>=3.5.17,<3.6', 'rpy2>=3.6.7')
     """
-    if r is None:
+    if version is None:
         return "rpy2>=3.5.17"
-    return "rpy2>=3.6.7" if is_new(r) else "rpy2>=3.5.17,<3.6"
+    return "rpy2>=3.6.7" if is_new(version) else "rpy2>=3.5.17,<3.6"

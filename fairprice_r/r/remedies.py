@@ -25,22 +25,22 @@ def install_r() -> str:
 
 
 def install_rpy2() -> str:
-    r = pairing.r_version()
-    if r is None:
+    r_version = pairing.r_version()
+    if r_version is None:
         return 'Once R is there, install rpy2, in the checkout: pip install ".[r]"'
-    return f"Install the rpy2 that suits this R: {_pip()} {_install_rpy2(r)}"
+    return f"Install the rpy2 that suits this R: {_pip()} {_pip_arguments(r_version)}"
 
 
 def rebuild_rpy2() -> str:
     # First removed, because rpy2 3.5 and the three parts of 3.6 overwrite each other's files.
     remove = "uninstall -y rpy2 rpy2-rinterface rpy2-robjects"
-    install = _install_rpy2(pairing.r_version())
+    install = _pip_arguments(pairing.r_version())
     return f"To rebuild rpy2 for the R in use, run: {_pip()} {remove} && {_pip()} {install}"
 
 
-def _install_rpy2(r: pairing.Version | None) -> str:
+def _pip_arguments(r_version: pairing.Version | None) -> str:
     # pip's cache may hold an rpy2 that it built for another R.
-    return f'install --no-cache-dir "{pairing.rpy2_requirement(r)}"'
+    return f'install --no-cache-dir "{pairing.rpy2_requirement(r_version)}"'
 
 
 def _pip() -> str:
@@ -55,8 +55,8 @@ def install_package(name: str) -> str:
         if (folder / "conda-meta").is_dir():
             prefix = shlex.quote(str(folder))
             return f"Install it: conda install -p {prefix} -c conda-forge r-{name.lower()}"
-    is_systems = location in (Path("/usr/bin/Rscript"), Path("/usr/lib/R"))
-    if is_systems and name in _IN_APT and shutil.which("apt-get"):
+    is_debians_r = location in (Path("/usr/bin/Rscript"), Path("/usr/lib/R"))
+    if is_debians_r and name in _IN_APT and shutil.which("apt-get"):
         return f"Install it: sudo apt-get install r-cran-{name.lower()}"
     return f'Install it, in R: install.packages("{name}")'
 

@@ -11,19 +11,20 @@ from fairprice_r.resources import resource
 
 # --vanilla less --no-environ: .Renviron is where users say where their library is.
 CLEAN_START = ("--no-save", "--no-restore", "--no-site-file", "--no-init-file")
+_LONGEST_REASON = 2000  # Characters, from the end of what R printed.
 
 
 def find_rscript() -> str:
     """Locate the Rscript of the R that rpy2 would embed: R_HOME's, or else the PATH's."""
-    if home := os.environ.get("R_HOME"):
-        if found := shutil.which("Rscript", path=Path(home, "bin")):
-            return found
+    home = os.environ.get("R_HOME")
+    rscript = shutil.which("Rscript", path=Path(home, "bin") if home else None)
+    if rscript:
+        return rscript
+    if home:
         raise RError(
             f"R was not found: R_HOME must name R's folder, but {home} has no bin/Rscript. "
             "Unset R_HOME, or set it to what `R RHOME` prints."
         )
-    if found := shutil.which("Rscript"):
-        return found
     raise RError(
         f"R was not found: this needs R, and no Rscript is on the PATH.\n{remedies.install_r()}"
     )
@@ -33,7 +34,7 @@ def run_rscript(script: Path, *args: str, cwd: Path | None = None) -> str:
     """Run an R file with no profile and no saved workspace, and give its standard output."""
     command = [find_rscript(), *CLEAN_START, str(Path(script).absolute()), *args]
     try:
-        done = subprocess.run(
+        process = subprocess.run(
             command,
             cwd=cwd,
             env={**os.environ, "LANGUAGE": "en"},
@@ -44,11 +45,12 @@ def run_rscript(script: Path, *args: str, cwd: Path | None = None) -> str:
         )
     except OSError as error:
         raise RError(f"Rscript could not be run: {error}.") from None
-    if done.returncode:
-        said = done.stderr.strip().removesuffix("Execution halted").strip() or done.stdout.strip()
-        reason = said[-2000:] or f"it ended with status {done.returncode}."
+    if process.returncode:
+        error_output = process.stderr.strip().removesuffix("Execution halted").strip()
+        output = error_output or process.stdout.strip()
+        reason = output[-_LONGEST_REASON:] or f"it ended with status {process.returncode}."
         raise RError(f"R stopped in {Path(script).name}: {reason}")
-    return done.stdout
+    return process.stdout
 
 
 def package_folder(name: str) -> Path | None:

@@ -25,6 +25,8 @@ _LOAD = """function(files) {
   for (file in files) eval(parse(file, keep.source = FALSE, encoding = "UTF-8"), home)
   home
 }"""
+_USABLE_STACK = 0.9  # R needs the rest to report that it has run out.
+_NO_STACK_LIMIT = 2 * sys.maxsize + 1  # R's (uintptr_t) -1.
 
 _starting = threading.Lock()
 _forked = False
@@ -85,21 +87,23 @@ def _bridge() -> Any:
 def _request(script: Node, function: Node, arguments: Node) -> list[Any] | str:
     from rpy2.rinterface_lib.embedded import RRuntimeError
 
-    keys = np.array([released.popleft() for _ in range(len(released))], np.int32)
+    released_keys = np.array([released.popleft() for _ in range(len(released))], np.int32)
     try:
-        return _take(_bridge()["serve"](*map(_give, (script, function, arguments, keys))))
+        serve = _bridge()["serve"]
+        return _from_rpy2(serve(*map(_to_rpy2, (script, function, arguments, released_keys))))
     except RRuntimeError as error:
         # Not raised from here, since its traceback would carry rpy2's objects past the lock.
         return str(error).strip()
 
 
-def _give(part: Any) -> Any:
+def _to_rpy2(part: Any) -> Any:
+    """Copy a node, or a part of one, into R's memory."""
     from rpy2 import rinterface
 
     if part is None:
         return rinterface.NULL
     if isinstance(part, list):
-        return rinterface.ListSexpVector([_give(item) for item in part])
+        return rinterface.ListSexpVector([_to_rpy2(item) for item in part])
     if isinstance(part, str):
         return rinterface.StrSexpVector([part])
     if isinstance(part, int):
@@ -112,7 +116,8 @@ def _give(part: Any) -> Any:
     return vector.from_memoryview(np.ascontiguousarray(part).data) if len(part) else vector([])
 
 
-def _take(part: Any) -> Any:
+def _from_rpy2(part: Any) -> Any:
+    """Copy a node, or a part of one, out of R's memory."""
     from rpy2 import rinterface
     from rpy2.rinterface_lib import openrlib
 
@@ -120,7 +125,7 @@ def _take(part: Any) -> Any:
     if part.typeof == types.NILSXP:
         return None
     if part.typeof == types.VECSXP:
-        return [_take(item) for item in part]
+        return [_from_rpy2(item) for item in part]
     if part.typeof == types.STRSXP:
         return part[0]
     # Not part.memoryview(), which raw vectors lack.
@@ -160,28 +165,37 @@ def _interrupts_suspended() -> Iterator[None]:
 @contextmanager
 def _stack_checked(rlib: Any) -> Iterator[None]:
     """Point R's stack check at this thread. rpy2 turns it off, so deep recursion would crash."""
-    before = rlib.R_CStackStart, rlib.R_CStackLimit
-    if bounds := stack.bounds():
-        rlib.R_CStackStart, rlib.R_CStackLimit = bounds[0], int(bounds[1] * 0.9)
+    old_start = rlib.R_CStackStart
+    old_limit = rlib.R_CStackLimit
+    bounds = stack.bounds()
+    if bounds:
+        rlib.R_CStackStart = bounds.highest_address
+        rlib.R_CStackLimit = int(bounds.size * _USABLE_STACK)
     else:
-        rlib.R_CStackLimit = 2 * sys.maxsize + 1
+        rlib.R_CStackLimit = _NO_STACK_LIMIT
     try:
         yield
     finally:
-        rlib.R_CStackStart, rlib.R_CStackLimit = before
+        rlib.R_CStackStart = old_start
+        rlib.R_CStackLimit = old_limit
 
 
 @contextmanager
 def _console(silent: bool) -> Iterator[None]:
+    """Send what R prints to Python's own streams, or nowhere."""
     from rpy2.rinterface_lib import callbacks
 
     def writer(stream: Any) -> Callable[[str], object]:
-        return (lambda text: None) if silent or stream is None else stream.write
+        if silent or stream is None:
+            return lambda text: None
+        return stream.write
 
-    before = callbacks.consolewrite_print, callbacks.consolewrite_warnerror
+    old_print = callbacks.consolewrite_print
+    old_warn = callbacks.consolewrite_warnerror
     callbacks.consolewrite_print = writer(sys.stdout)
     callbacks.consolewrite_warnerror = writer(sys.stderr)
     try:
         yield
     finally:
-        callbacks.consolewrite_print, callbacks.consolewrite_warnerror = before
+        callbacks.consolewrite_print = old_print
+        callbacks.consolewrite_warnerror = old_warn

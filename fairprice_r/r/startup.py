@@ -21,7 +21,10 @@ _failure: str | None = None
 
 def is_running() -> bool:
     embedded = sys.modules.get("rpy2.rinterface_lib.embedded")
-    return hasattr(embedded, "isinitialized") and embedded is not None and embedded.isinitialized()
+    # Another thread may be half way through importing it.
+    if embedded is None or not hasattr(embedded, "isinitialized"):
+        return False
+    return embedded.isinitialized()
 
 
 def start() -> None:
@@ -44,7 +47,8 @@ def start() -> None:
 
 
 def _start_rpy2() -> None:
-    if mismatch := linkage.mismatch():
+    mismatch = linkage.mismatch()
+    if mismatch:
         raise RError(mismatch)
 
     from rpy2 import rinterface

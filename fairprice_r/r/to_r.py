@@ -17,14 +17,16 @@ from fairprice_r.decimals import as_seen, widened
 from fairprice_r.errors import InputError
 from fairprice_r.r.objects import Formula, Node, RObject
 
-_LARGEST_EXACT = 2**53
+_LARGEST_EXACT = 2**53  # Of the integers that a double holds.
+_LARGEST_R_INTEGER = 2**31 - 1  # Either way: R keeps -2^31 for NA.
 
 
 def arguments(args: Sequence[object], kwargs: Mapping[str, object]) -> Node:
     """Lay out a call's arguments as one R list, in which a positional one has no name."""
     nodes = [encode(value, f"Argument {i}") for i, value in enumerate(args, 1)]
     nodes += [encode(value, f"Argument {name}") for name, value in kwargs.items()]
-    return ["named", nodes, _pack([""] * len(args) + list(kwargs), "An argument's name")]
+    names = [""] * len(args) + list(kwargs)
+    return ["named", nodes, _pack(names, "An argument's name")]
 
 
 def encode(value: Any, where: str) -> Node:
@@ -52,8 +54,9 @@ def encode(value: Any, where: str) -> Node:
         return _named(value, where)
     if isinstance(value, list | tuple | range):
         return _vector(value, where) or ["list", [encode(item, where) for item in value]]
-    if node := _vector([value], where):
-        return node
+    scalar = _vector([value], where)
+    if scalar:
+        return scalar
     raise InputError(
         f"{where} must be a frame, Series, array, number, text, date, list, dict, formula, "
         f"RObject or None to cross into R, not {type(value).__name__}. Convert it first."
@@ -72,8 +75,10 @@ def _vector(items: Iterable[Any], where: str) -> Node:
     values = [_scalar(item) for item in items]
     present = [value for value in values if value is not None]
 
-    def all_are(kind: Any, but: Any = ()) -> bool:
-        return all(isinstance(value, kind) and not isinstance(value, but) for value in present)
+    def all_are(kind: Any, excluding: Any = ()) -> bool:
+        return all(
+            isinstance(value, kind) and not isinstance(value, excluding) for value in present
+        )
 
     if not values:
         return None
@@ -81,20 +86,25 @@ def _vector(items: Iterable[Any], where: str) -> Node:
         return _column(pl.Series(values, dtype=pl.Boolean), where)
     if all_are(str):
         codes = [NA_INTEGER if value is None else i for i, value in enumerate(values, 1)]
-        return ["text", np.array(codes, np.int32), _pack([value or "" for value in values], where)]
-    if all_are(int | float, but=bool):
-        _check_exact(max((v for v in present if isinstance(v, int)), key=abs, default=0), where)
+        texts = [value or "" for value in values]
+        return ["text", np.array(codes, np.int32), _pack(texts, where)]
+    if all_are(int | float, excluding=bool):
+        integers = [value for value in present if isinstance(value, int)]
+        _check_exact(max(integers, key=abs, default=0), where)
         return _column(pl.Series(values, dtype=pl.Int64 if all_are(int) else pl.Float64), where)
-    if all_are(dt.date, but=dt.datetime):
+    if all_are(dt.date, excluding=dt.datetime):
         return _column(pl.Series(values, dtype=pl.Date), where)
-    if all_are(dt.datetime) and len({value.tzinfo is None for value in present}) == 1:
-        return _column(pl.Series(values), where)
+    if all_are(dt.datetime):
+        has_zone = [value.tzinfo is not None for value in present]
+        if all(has_zone) or not any(has_zone):
+            return _column(pl.Series(values), where)
     if all_are(dt.timedelta):
         return _column(pl.Series(values, dtype=pl.Duration), where)
     return None
 
 
 def _scalar(value: Any) -> Any:
+    """Turn the scalars of numpy and pandas, decimals and paths into Python's plain ones."""
     pd = sys.modules.get("pandas")
     if pd and (value is pd.NA or value is pd.NaT):
         return None
@@ -106,29 +116,44 @@ def _scalar(value: Any) -> Any:
 
 
 def _array(array: np.ndarray, where: str) -> Node:
+    """Lay out an array in R's order, column by column, with its masked values as NA."""
     flat = np.asarray(array).ravel(order="F")
     flat = flat.astype(flat.dtype.newbyteorder("="), copy=False)
     missing = np.ma.getmaskarray(array).ravel(order="F") if np.ma.is_masked(array) else None
+
     node: Node = None
-    if flat.dtype.kind in "OUT":
-        items = (flat if missing is None else np.where(missing, np.array(None), flat)).tolist()
+    if flat.dtype.kind in "OUT":  # Objects or text.
+        if missing is not None:
+            flat = np.where(missing, np.array(None), flat)
+        items = flat.tolist()
         node = _vector(items, where) if items else _column(pl.Series(dtype=pl.String), where)
-    elif flat.dtype.kind in "biufMm":
-        if flat.dtype.kind == "f":
-            flat = as_seen(flat)
-        elif flat.dtype.kind == "M":
-            whole_days = np.datetime_data(flat.dtype)[0] in ("Y", "M", "W", "D")
-            flat = flat.astype("datetime64[D]" if whole_days else "datetime64[us]")
-        elif flat.dtype.kind == "m":
-            flat = flat.astype("timedelta64[us]")
-        series = pl.Series(flat)
-        node = _column(series if missing is None else series.set(pl.Series(missing), None), where)
+    elif flat.dtype.kind in "biufMm":  # Booleans, numbers, dates or durations.
+        series = pl.Series(_for_polars(flat))
+        if missing is not None:
+            series = series.set(pl.Series(missing), None)
+        node = _column(series, where)
     if node is None:
         raise InputError(
             f"{where} must hold only numbers, only booleans, only text or only dates to cross "
             f"into R, but is an array of {array.dtype}. Convert it with astype, or pass a list."
         )
-    return ["array", node, np.array(array.shape, np.int32)] if array.ndim > 1 else node
+    if array.ndim > 1:
+        return ["array", node, np.array(array.shape, np.int32)]
+    return node
+
+
+def _for_polars(values: np.ndarray) -> np.ndarray:
+    """Widen floats, and put dates and durations in a unit that polars has."""
+    match values.dtype.kind:
+        case "f":
+            return as_seen(values)
+        case "M":
+            unit, _ = np.datetime_data(values.dtype)
+            is_whole_days = unit in ("Y", "M", "W", "D")
+            return values.astype("datetime64[D]" if is_whole_days else "datetime64[us]")
+        case "m":
+            return values.astype("timedelta64[us]")
+    return values
 
 
 def _column(series: pl.Series, where: str) -> Node:
@@ -139,7 +164,9 @@ def _column(series: pl.Series, where: str) -> Node:
         ends: list[Any] = [series.min() or 0, series.max() or 0]
         extreme = max(ends, key=abs)
         _check_exact(extreme, where)
-        return ["plain", _integers(series) if abs(extreme) < 2**31 else _doubles(series)]
+        if abs(extreme) > _LARGEST_R_INTEGER:
+            return ["plain", _doubles(series)]
+        return ["plain", _integers(series)]
     if dtype.is_numeric():
         return ["plain", _doubles(plain(series) if dtype.is_float() else series)]
     if isinstance(dtype, pl.Enum):
@@ -167,6 +194,7 @@ def _integers(series: pl.Series) -> np.ndarray:
 
 
 def _doubles(series: pl.Series) -> np.ndarray:
+    """Give doubles in which a null is R's NA, and NaN stays NaN."""
     values = series.cast(pl.Float64).to_numpy(writable=series.has_nulls())
     if series.has_nulls():
         values.view(np.uint64)[series.is_null().to_numpy()] = NA_DOUBLE_BITS
@@ -174,11 +202,13 @@ def _doubles(series: pl.Series) -> np.ndarray:
 
 
 def _coded(series: pl.Series, levels: pl.Series, where: str) -> tuple[np.ndarray, np.ndarray]:
+    """Give the codes, which in R count from 1, and the packed levels."""
     codes = series.cast(pl.Enum(levels)).to_physical().cast(pl.Int32) + 1
     return _integers(codes), _pack(levels.to_list(), where)
 
 
 def _pack(texts: Iterable[str], where: str) -> np.ndarray:
+    """Join texts into one block of UTF-8, in which a zero byte ends each."""
     items = [*texts, ""]
     block = "\0".join(items)
     if block.count("\0") >= len(items):

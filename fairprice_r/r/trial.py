@@ -6,6 +6,7 @@ import sys
 from dataclasses import dataclass
 
 SECONDS = 120
+_LONGEST_REASON = 1000  # Characters, from the end of what a crash printed.
 
 _STARTED = "R has started"
 _FIT = f"""
@@ -39,8 +40,9 @@ class Trial:
 
 
 def try_fit() -> Trial:
+    """Say whether R starts in a fresh Python, and whether it can fit a GAM there."""
     try:
-        done = subprocess.run(
+        process = subprocess.run(
             [sys.executable, "-P", "-W", "ignore", "-c", _FIT],
             env={**os.environ, "PYTHONPATH": os.pathsep.join(sys.path), "PYTHONUTF8": "1"},
             stdin=subprocess.DEVNULL,
@@ -50,14 +52,14 @@ def try_fit() -> Trial:
     except subprocess.TimeoutExpired as expired:
         started = _STARTED.encode() in (expired.stdout or b"")
         return Trial(started, f"A small fit did not finish in {SECONDS} seconds.")
-    started = _STARTED.encode() in done.stdout
-    if done.returncode == 0:
+    started = _STARTED.encode() in process.stdout
+    if process.returncode == 0:
         return Trial(started, "")
-    said = done.stderr.decode(errors="replace").strip()
-    if "Traceback (most recent call last)" in said:
-        said = said.splitlines()[-1]
+    error_output = process.stderr.decode(errors="replace").strip()
+    if "Traceback (most recent call last)" in error_output:
+        error_output = error_output.splitlines()[-1]
     # Status 1 is Python's own, after an error that explains itself.
-    if done.returncode == 1 and said:
-        return Trial(started, said)
-    crash = f"A small fit crashed, with status {done.returncode}."
-    return Trial(started, f"{crash}\n{said[-1000:]}".strip())
+    if process.returncode == 1 and error_output:
+        return Trial(started, error_output)
+    crash = f"A small fit crashed, with status {process.returncode}."
+    return Trial(started, f"{crash}\n{error_output[-_LONGEST_REASON:]}".strip())
