@@ -1,6 +1,4 @@
-import importlib.util
 import os
-import shutil
 import subprocess
 import sys
 import textwrap
@@ -9,17 +7,6 @@ import pytest
 
 from fairprice_r import r
 from fairprice_r.r import bridge
-
-
-@pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
-    """A doctest cannot carry a marker, so those that call R get theirs here."""
-    has_r = shutil.which("Rscript") and importlib.util.find_spec("rpy2")
-    for item in items:
-        if isinstance(item, pytest.DoctestItem) and "fp.r.call(" in item.dtest.docstring:
-            item.add_marker(pytest.mark.r)
-            if not has_r and not os.environ.get("FAIRPRICE_NO_SKIP"):
-                item.add_marker(pytest.mark.skip(reason="R and rpy2 are not installed"))
 
 
 @pytest.fixture
