@@ -16,50 +16,67 @@ from fairprice_r.models.trees.lightgbm import LightGBM
 from fairprice_r.record import Floats
 from fairprice_r.scoring.classifier import Classifier
 from fairprice_r.scoring.inputs import Input, matrix
+from fairprice_r.scoring.model import AnyScorer
 
-# A group with fewer rows gets its overall share everywhere.
-_FEWEST = 10
+# A group with fewer members, or fewer outsiders, gets its overall share everywhere.
+_FEWEST_ROWS = 10
 
 
 def classify(
     rows: Rows,
     columns: Sequence[str],
     membership: Membership,
-    weights: Floats,
+    exposure: Floats,
     are_cells: bool = False,
 ) -> Classifier:
-    """Each group against the rest, by the logistic loss, with early stopping."""
-    group = membership.codes()
-    origin = None
+    """Learn each group's propensity from `columns`, one group against all the others.
+
+    Each fit minimises the exposure-weighted cross-entropy -m log p - (1 - m) log(1 - p), where m is
+    a policy's weight in the group. So the groups may be known or only probable.
+    """
+    source_row = np.arange(rows.size)
+    cells = None
     if are_cells:
-        parts = part_counts(weights)
-        cell = np.repeat(np.arange(rows.size), parts)
-        rows = rows.take(cell)
-        group = group[cell]
-        weights = (weights / parts)[cell]
-        origin = Cells(len(parts), int(parts.max()), float(weights.mean()))
-    inputs = tuple(
-        Input(
-            variable=deparse(Name(name)),
-            levels=values.observed().levels if isinstance(values := rows[name], Factor) else None,
-        )
-        for name in columns
-    )
-    formula = parse_formula("~ " + (" + ".join(one.variable for one in inputs) or "1"))
-    values, count, odds = matrix(inputs, rows), group.max() + 1, []
-    learner = LightGBM(n_estimators=1000, n_iter_no_change=20, subsample=1.0)
-    if origin and origin.row_weight > 2:
+        parts = part_counts(exposure)
+        source_row = np.repeat(source_row, parts)
+        rows = rows.take(source_row)
+        exposure = (exposure / parts)[source_row]
+        cells = Cells(len(parts), int(parts.max()), float(exposure.mean()))
+
+    inputs = tuple(_input(rows, column) for column in columns)
+    right_side = " + ".join(one.variable for one in inputs) or "1"
+    formula = parse_formula(f"~ {right_side}")
+    values = matrix(inputs, rows)
+    weight = exposure / exposure.mean()
+    # LightGBM's binary loss would read every probability above 0 as a 1.
+    objective = "binary" if (membership.weights == 1).all() else "cross_entropy"
+
+    # Of two groups, the second one's odds say everything.
+    groups = [1] if membership.group_count == 2 else list(range(membership.group_count))
+    odds = []
+    for group in progress.track(groups, "Learning the groups from the features"):
+        in_group = membership.column(group)[source_row]
+        task = Task(formula, inputs, values, in_group, weight, objective, power=1.0, cells=cells)
+        odds.append(_fit_odds(task))
+    return Classifier(odds=tuple(odds))
+
+
+def _input(rows: Rows, column: str) -> Input:
+    values = rows[column]
+    levels = values.observed().levels if isinstance(values, Factor) else None
+    return Input(variable=deparse(Name(column)), levels=levels)
+
+
+def _fit_odds(task: Task) -> AnyScorer:
+    """The odds of being in one group. The task's rate is each row's weight in that group."""
+    members = task.rate.sum()
+    outsiders = len(task.rate) - members
+    if not task.inputs or min(members, outsiders) < _FEWEST_ROWS:
+        return constant(task.mean / (1 - task.mean))
+    if task.cells and task.cells.row_weight > 2:
         # Parts of many years each show the shares well, and holding some out only adds noise.
         learner = LightGBM(n_estimators=200, early_stopping=False, subsample=1.0)
-    codes = range(int(count == 2), count)
-    for code in progress.track(codes, "Learning the groups from the features"):
-        member = (group == code).astype(float)
-        task = Task(
-            formula, inputs, values, member, weights / weights.mean(), "binary", 1.0, origin
-        )
-        if inputs and _FEWEST <= member.sum() <= len(member) - _FEWEST:
-            with progress.shown_by(progress.silent):
-                odds.append(learner.solve(task).scorer)
-        else:
-            odds.append(constant(task.mean / (1 - task.mean)))
-    return Classifier(odds=tuple(odds))
+    else:
+        learner = LightGBM(n_estimators=1000, n_iter_no_change=20, subsample=1.0)
+    with progress.shown_by(progress.silent):
+        return learner.solve(task).scorer
