@@ -33,6 +33,17 @@ def _row_product(bases: Iterable[Basis], rows: Rows) -> Floats:
     return product
 
 
+def _cells(factors: list[Dummies], rows: Rows) -> Cells:
+    """Each row's combination of levels, as a line of `Term._by_cell`."""
+    if not factors:
+        return 0
+    # Adding 1 moves an unknown level from -1 to 0.
+    cells = factors[0].codes(rows) + 1
+    for factor in factors[1:]:
+        cells = cells * (len(factor.levels) + 1) + factor.codes(rows) + 1
+    return cells
+
+
 class Term(Record):
     """The row-wise product of its bases, times `transform`. With no basis it is the intercept."""
 
@@ -43,7 +54,10 @@ class Term(Record):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        sides = (len(b.levels) + 1 if isinstance(b, Dummies) else b.size for b in self.bases)
+        sides = [
+            len(basis.levels) + 1 if isinstance(basis, Dummies) else basis.size
+            for basis in self.bases
+        ]
         if math.prod(sides) > _MOST_CELLS:
             raise ValueError(f"{self.label} has too many combinations of levels")
         width = math.prod(basis.size for basis in self.bases)
@@ -59,7 +73,8 @@ class Term(Record):
 
     @cached_property
     def columns(self) -> frozenset[str]:
-        return frozenset(c for b in self.bases for v in b.variables for c in columns_of(v))
+        variables = [variable for basis in self.bases for variable in basis.variables]
+        return frozenset(column for variable in variables for column in columns_of(variable))
 
     def matrix(self, rows: Rows) -> Floats:
         """The term's columns of the design matrix."""
@@ -74,54 +89,59 @@ class Term(Record):
         continuous = [basis for basis in self.bases if not isinstance(basis, Dummies)]
         table = self._by_cell(coefficients, factors)
 
-        def cells(rows: Rows) -> Cells:
-            cell: Cells = 0
-            for i, factor in enumerate(factors):
-                codes = factor.codes(rows) + 1
-                cell = cell * (len(factor.levels) + 1) + codes if i else codes
-            return cell
-
         if not continuous:
-            return lambda rows: table.take(cells(rows))
+            return lambda rows: table.take(_cells(factors, rows))
+
+        # There is a curve in the first continuous basis for each column of the others' product.
         first, *others = continuous
         table = table.reshape(len(table), first.size, -1, order="F")
-        curves = [first.curve(table[:, :, j]) for j in range(table.shape[2])]
+        curves = [first.curve(table[:, :, column]) for column in range(table.shape[2])]
         if not others:
-            return lambda rows: curves[0](rows, cells(rows))
+            return lambda rows: curves[0](rows, _cells(factors, rows))
 
         def surface(rows: Rows) -> Floats:
-            cell, weights = cells(rows), _row_product(others, rows)
-            return sum(
-                (w * c(rows, cell) for w, c in zip(weights.T, curves, strict=True)), np.zeros(1)
-            )
+            cells = _cells(factors, rows)
+            total = np.zeros(rows.size)
+            for weight, curve in zip(_row_product(others, rows).T, curves, strict=True):
+                total += weight * curve(rows, cells)
+            return total
 
         return surface
 
     def _by_cell(self, coefficients: Floats, factors: list[Dummies]) -> Floats:
         """One line of coefficients per combination of levels. An unknown level's lines are NaN."""
         tensor = coefficients.reshape([basis.size for basis in self.bases], order="F")
-        axes = [i for i, basis in enumerate(self.bases) if isinstance(basis, Dummies)]
-        tensor = np.moveaxis(tensor, axes, range(len(axes)))
-        rest = tensor.shape[len(axes) :]
-        table = np.full([len(factor.levels) + 1 for factor in factors] + list(rest), np.nan)
-        table[(slice(1, None),) * len(factors)] = 0
-        table[np.ix_(*(np.array(factor.kept, dtype=int) + 1 for factor in factors))] = tensor
-        return table.reshape(-1, *rest)
+        factor_axes = [axis for axis, basis in enumerate(self.bases) if isinstance(basis, Dummies)]
+        tensor = np.moveaxis(tensor, factor_axes, range(len(factors)))
+        continuous_shape = tensor.shape[len(factors) :]
+
+        # Along each factor's axis, position 0 is an unknown level, and level i is at i + 1.
+        factor_shape = [len(factor.levels) + 1 for factor in factors]
+        known_levels = tuple(slice(1, None) for _ in factors)
+        kept_levels = [np.array(factor.kept, dtype=int) + 1 for factor in factors]
+        table = np.full([*factor_shape, *continuous_shape], np.nan)
+        table[known_levels] = 0
+        table[np.ix_(*kept_levels)] = tensor
+        return table.reshape(-1, *continuous_shape)
 
     def problems(self, rows: Rows) -> list[Problem]:
         problems = []
         for basis in self.bases:
-            if not isinstance(basis, Dummies):
+            if isinstance(basis, Dummies):
+                unknown = basis.codes(rows) < 0
+                if unknown.any():
+                    values = to_series("", evaluate(basis.variable, rows))
+                    problems.append(unseen_level(basis.variable, unknown, values, basis.levels))
+            else:
                 for variable in basis.variables:
                     undefined = ~np.isfinite(numbers(variable, rows))
                     problems += find(variable, "is not a finite number", undefined)
-            elif (unknown := basis.codes(rows) < 0).any():
-                values = to_series("", evaluate(basis.variable, rows))
-                problems.append(unseen_level(basis.variable, unknown, values, basis.levels))
         return problems
 
 
 class Additive(Scorer):
+    """The rate exp(X beta), where X holds the terms' columns side by side."""
+
     kind: Literal["additive"] = "additive"
     terms: tuple[Term, ...]
     coefficients: FloatArray
@@ -148,6 +168,7 @@ class Additive(Scorer):
 
     @cached_property
     def effects(self) -> list[Callable[[Rows], Floats]]:
+        """For each term, the function that gives its part of the log rate."""
         pairs = zip(self.terms, self.spans, strict=True)
         return [term.effect(self.coefficients[span]) for term, span in pairs]
 
@@ -160,22 +181,26 @@ class Additive(Scorer):
     def rates(self, rows: Rows, variants: Variants) -> Floats:
         replaced = {column for variant in variants for column in variant}
         versions = [rows.replace(variant) for variant in variants]
-        shared, own = np.zeros(rows.size), np.zeros((len(variants), rows.size))
+        # A term that reads no replaced column is worked out once, for all the variants.
+        shared = np.zeros(rows.size)
+        log_rates = np.zeros((len(variants), rows.size))
         with np.errstate(all="ignore"):
             for term, effect in zip(self.terms, self.effects, strict=True):
                 if term.columns.isdisjoint(replaced):
                     shared += effect(rows)
                 else:
-                    for line, version in zip(own, versions, strict=True):
+                    for line, version in zip(log_rates, versions, strict=True):
                         line += effect(version)
-            own += shared
-            own[np.isinf(own)] = np.nan
-            return np.maximum(np.exp(own, out=own), LEAST_RATE, out=own)
+            log_rates += shared
+            log_rates[np.isinf(log_rates)] = np.nan
+            rates = np.exp(log_rates, out=log_rates)
+            return np.maximum(rates, LEAST_RATE, out=rates)
 
     def problems(self, rows: Rows) -> list[Problem]:
         return [problem for term in self.terms for problem in term.problems(rows)]
 
     def log_variance(self, rows: Rows) -> Floats | None:
+        """x' V x for each row x of the design matrix, with V the coefficients' covariance."""
         if self.covariance is None:
             return None
         design = self.matrix(rows)

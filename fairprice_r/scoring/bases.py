@@ -14,6 +14,7 @@ from fairprice_r.expression.factor import Factor
 from fairprice_r.expression.variables import Variable
 from fairprice_r.record import FloatArray, Floats, IntArray, Integers, Record
 
+# Each row's combination of its term's levels; 0 for all rows if the term has no category.
 Cells: TypeAlias = Integers | int
 Curve: TypeAlias = Callable[[Rows, Cells], Floats]
 
@@ -30,7 +31,8 @@ class Dummies(Record):
     def _check(self) -> Self:
         if len(set(self.levels)) < len(self.levels):
             raise ValueError(f"{self.variable} has a level twice")
-        if len(set(self.kept) & set(range(len(self.levels)))) < len(self.kept):
+        distinct_and_valid = set(self.kept) & set(range(len(self.levels)))
+        if len(distinct_and_valid) < len(self.kept):
             raise ValueError(f"the columns of {self.variable} do not match its levels")
         return self
 
@@ -43,6 +45,7 @@ class Dummies(Record):
         return len(self.kept)
 
     def codes(self, rows: Rows) -> Integers:
+        """Each row's position in `levels`; -1 for an unknown level."""
         values = evaluate(self.variable, rows)
         if not isinstance(values, Factor):
             raise TypeError(f"{self.variable} is not a category")
@@ -53,6 +56,8 @@ class Dummies(Record):
 
 
 class _Continuous(Record):
+    """A basis of `size` functions of numbers."""
+
     @property
     @abstractmethod
     def size(self) -> int: ...
@@ -73,7 +78,7 @@ class _Continuous(Record):
         return value
 
 
-class _OfOne(_Continuous):
+class _Univariate(_Continuous):
     variable: Variable
 
     @property
@@ -81,7 +86,7 @@ class _OfOne(_Continuous):
         return (self.variable,)
 
 
-class Powers(_OfOne):
+class Powers(_Univariate):
     """x, x^2, ... up to `degree`."""
 
     kind: Literal["powers"] = "powers"
@@ -93,11 +98,16 @@ class Powers(_OfOne):
 
     def matrix(self, rows: Rows) -> Floats:
         x = numbers(self.variable, rows)[:, None]
-        return x if self.degree == 1 else np.multiply.accumulate(x.repeat(self.degree, 1), axis=1)
+        if self.degree == 1:
+            return x
+        return np.multiply.accumulate(x.repeat(self.degree, axis=1), axis=1)
 
 
-class Orthogonal(_OfOne):
-    """R's `poly`: polynomials orthonormal on the training rows, by their three-term recurrence."""
+class Orthogonal(_Univariate):
+    """R's `poly`: polynomials orthonormal on the training rows, by their three-term recurrence.
+
+    p[i + 1](x) = (x - centres[i]) p[i](x) - norms[i] / norms[i - 1] p[i - 1](x), from p[0] = 1.
+    """
 
     kind: Literal["orthogonal"] = "orthogonal"
     centres: FloatArray
@@ -106,12 +116,16 @@ class Orthogonal(_OfOne):
 
     @classmethod
     def learn(cls, variable: str, x: Floats, degree: int) -> Self:
-        before, current = np.zeros_like(x), np.ones_like(x)
-        centres, norms = [], [float(len(x))]
+        previous = np.zeros_like(x)
+        current = np.ones_like(x)
+        centres = []
+        norms = [float(len(x))]
         for i in range(degree):
             centres.append(np.sum(x * current**2) / norms[i])
-            ratio = norms[i] / norms[i - 1] if i else 0.0
-            before, current = current, (x - centres[i]) * current - ratio * before
+            norm_ratio = norms[i] / norms[i - 1] if i else 0.0
+            following = (x - centres[i]) * current - norm_ratio * previous
+            previous = current
+            current = following
             norms.append(np.sum(current**2))
         return cls(variable=variable, centres=np.array(centres), norms=np.array(norms))
 
@@ -123,12 +137,12 @@ class Orthogonal(_OfOne):
         x = numbers(self.variable, rows)
         columns = [np.zeros_like(x), np.ones_like(x)]
         for i, centre in enumerate(self.centres):
-            ratio = self.norms[i] / self.norms[i - 1] if i else 0.0
-            columns.append((x - centre) * columns[-1] - ratio * columns[-2])
+            norm_ratio = self.norms[i] / self.norms[i - 1] if i else 0.0
+            columns.append((x - centre) * columns[-1] - norm_ratio * columns[-2])
         return np.column_stack(columns[2:]) / np.sqrt(self.norms[1:])
 
 
-class Spline(_OfOne):
+class Spline(_Univariate):
     """Piecewise polynomials.
 
     Piece i runs from `knots[i - 1]` to `knots[i]` and is a polynomial in the distance from its
@@ -158,10 +172,13 @@ class Spline(_OfOne):
         return np.append(self.knots[0], self.knots)
 
     def _locate(self, rows: Rows) -> tuple[Integers, Floats]:
+        """Each row's piece, and its distance from that piece's start."""
         x = numbers(self.variable, rows)
         if self.periodic:
-            low, high = self.knots[0], self.knots[-1]
-            x = np.where((x < low) | (x > high), low + (x - low) % (high - low), x)
+            low = self.knots[0]
+            high = self.knots[-1]
+            is_outside = (x < low) | (x > high)
+            x = np.where(is_outside, low + (x - low) % (high - low), x)
         if len(self.knots) <= 20 and len(x) > 2000:
             # Counting beats a binary search, whose branches the processor cannot predict.
             counts = np.zeros(len(x), dtype=np.uint8)
@@ -177,17 +194,19 @@ class Spline(_OfOne):
         return _horner(self.polynomials, pieces, distance[:, None])
 
     def curve(self, weights: Floats) -> Curve:
-        order, count, _ = self.polynomials.shape
+        order, piece_count, _ = self.polynomials.shape
+        # The columns are summed beforehand, into one polynomial for each cell and piece.
         table = np.einsum("opk,ck->ocp", self.polynomials, weights).reshape(order, -1)
 
         def value(rows: Rows, cells: Cells) -> Floats:
             pieces, distance = self._locate(rows)
-            return _horner(table, pieces + cells * count, distance)
+            return _horner(table, pieces + cells * piece_count, distance)
 
         return value
 
 
 def _horner(polynomials: Floats, pieces: Integers, distance: Floats) -> Floats:
+    """Each row's own polynomial at its distance, by Horner's rule."""
     total = polynomials[0].take(pieces, axis=0)
     for coefficients in polynomials[1:]:
         total *= distance
@@ -216,32 +235,35 @@ class ThinPlate(_Continuous):
         return len(self.mixing)
 
     def _functions(self, points: Floats) -> Floats:
+        """A column for each radial function, then one for each monomial."""
         squared = np.zeros((len(points), len(self.knots)))
         for axis in range(points.shape[1]):
             squared += (points[:, axis, None] - self.knots[:, axis]) ** 2
         radial = squared ** (self.power / 2)
         if self.power % 2 == 0:
             radial *= np.log(np.maximum(squared, np.finfo(float).tiny)) / 2
-        return np.hstack([radial, np.prod(points[:, None, :] ** self.monomials, axis=2)])
+        monomials = np.prod(points[:, None, :] ** self.monomials, axis=2)
+        return np.hstack([radial, monomials])
 
     def _mix(self, rows: Rows, mixing: Floats) -> tuple[Floats, Integers]:
         """The mixtures at each distinct point, and each row's point."""
-        points = np.column_stack([numbers(v, rows) for v in self.variables]) - self.shift
-        distinct, which = np.unique(points, axis=0, return_inverse=True)
+        columns = [numbers(variable, rows) for variable in self.variables]
+        points = np.column_stack(columns) - self.shift
+        distinct, point_of_row = np.unique(points, axis=0, return_inverse=True)
         blocks = np.array_split(distinct, len(distinct) // 64 + 1)
         mixed = [np.einsum("ij,kj->ik", self._functions(block), mixing) for block in blocks]
-        return np.vstack(mixed), which.ravel()
+        return np.vstack(mixed), point_of_row.ravel()
 
     def matrix(self, rows: Rows) -> Floats:
-        mixed, which = self._mix(rows, self.mixing)
-        return mixed[which]
+        mixed, point_of_row = self._mix(rows, self.mixing)
+        return mixed[point_of_row]
 
     def curve(self, weights: Floats) -> Curve:
         mixing = np.einsum("ck,kj->cj", weights, self.mixing)
 
         def value(rows: Rows, cells: Cells) -> Floats:
-            mixed, which = self._mix(rows, mixing)
-            return mixed[which, cells]
+            mixed, point_of_row = self._mix(rows, mixing)
+            return mixed[point_of_row, cells]
 
         return value
 

@@ -11,6 +11,8 @@ from fairprice_r.scoring.model import AnyScorer
 
 
 class Classifier(Record):
+    """One model for each group against all the others, scaled so that the chances sum to 1."""
+
     odds: tuple[AnyScorer, ...]
     """For each group, the odds of being in it, as a rate. With two, only the second's."""
 
@@ -20,11 +22,13 @@ class Classifier(Record):
 
     def propensities(self, rows: Rows) -> Floats:
         """P(d | x), a line per group."""
-        odds = [scorer.rate(rows) for scorer in self.odds]
-        chances = (
-            [odd / (1 + odd) for odd in odds] if len(odds) > 1 else [np.ones(rows.size), *odds]
-        )
-        return np.array(chances) / reduce(np.add, chances)
+        all_odds = [scorer.rate(rows) for scorer in self.odds]
+        if len(all_odds) == 1:
+            unscaled = [np.ones(rows.size), all_odds[0]]
+        else:
+            unscaled = [odds / (1 + odds) for odds in all_odds]
+        # Added one by one, so that the order of the sum does not depend on the batch's shape.
+        return np.array(unscaled) / reduce(np.add, unscaled)
 
     def problems(self, rows: Rows) -> list[Problem]:
         return self.odds[0].problems(rows)

@@ -20,6 +20,8 @@ AnyScorer: TypeAlias = Annotated[Additive | Trees | Tables | Layers, Field(discr
 
 
 class Model(Scorer):
+    """The product of its parts' rates."""
+
     parts: dict[str, AnyScorer] = Field(min_length=1)
     """By role, such as frequency and relativities."""
 
@@ -37,9 +39,11 @@ class Model(Scorer):
         return [problem for part in self.parts.values() for problem in part.problems(rows)]
 
     def log_variance(self, rows: Rows) -> Floats | None:
+        """The sum over the parts, which are taken as independent. None if any has none."""
         total = np.zeros(rows.size)
         for part in self.parts.values():
-            if (variance := part.log_variance(rows)) is None:
+            variance = part.log_variance(rows)
+            if variance is None:
                 return None
             total += variance
         return total

@@ -14,8 +14,12 @@ _BLOCK = 2048
 
 
 def first_units(inputs: Sequence[Input]) -> np.ndarray:
-    """Where each input's units start, and last how many there are: one a number, one a level."""
-    return np.cumsum([0, *(len(one.levels) if one.levels else 1 for one in inputs)])
+    """Where each input's units start in the input layer, and lastly that layer's size.
+
+    A number has one unit, and a category has one for each level.
+    """
+    unit_counts = [max(one.level_count, 1) for one in inputs]
+    return np.cumsum([0, *unit_counts])
 
 
 class Layer(Record):
@@ -25,7 +29,7 @@ class Layer(Record):
 
 
 class Scaling(Record):
-    """For each input; a category's entries are not read."""
+    """How numbers are standardised. Each input has an entry; a category's is not read."""
 
     lowest: FloatArray
     highest: FloatArray
@@ -38,6 +42,8 @@ class Scaling(Record):
 
 
 class Layers(InputScorer):
+    """A feed-forward network on standardised numbers and one-hot categories."""
+
     kind: Literal["network"] = "network"
     scaling: Scaling
     layers: tuple[Layer, ...] = Field(min_length=1)
@@ -59,23 +65,26 @@ class Layers(InputScorer):
         return self
 
     def score(self, values: Floats) -> Floats:
-        logs = np.empty(len(values))
+        log_rates = np.empty(len(values))
         for start in range(0, len(values), _BLOCK):
-            logs[start : start + _BLOCK] = self._log_rates(values[start : start + _BLOCK])
-        return np.exp(logs)
+            block = slice(start, start + _BLOCK)
+            log_rates[block] = self._log_rates(values[block])
+        return np.exp(log_rates)
 
     def _log_rates(self, values: Floats) -> Floats:
         # Units are added one by one, in a fixed order, so a row's sum is the same in any batch.
-        first, scaled = self.layers[0], self.scaling.apply(values)
+        first = self.layers[0]
+        scaled = self.scaling.apply(values)
+        units = first_units(self.inputs)
         sums = np.repeat(first.biases[:, None], len(values), axis=1)
-        for i, (one, unit) in enumerate(zip(self.inputs, first_units(self.inputs), strict=False)):
+        for i, one in enumerate(self.inputs):
             if one.levels:
-                sums += first.weights[unit + values[:, i].astype(np.intp)].T
+                sums += first.weights[units[i] + values[:, i].astype(np.intp)].T
             else:
-                sums += first.weights[unit, :, None] * scaled[:, i]
+                sums += first.weights[units[i], :, None] * scaled[:, i]
         for layer in self.layers[1:]:
-            signals = np.tanh(sums)
+            activations = np.tanh(sums)
             sums = np.repeat(layer.biases[:, None], len(values), axis=1)
-            for weights, signal in zip(layer.weights, signals, strict=True):
-                sums += weights[:, None] * signal
+            for weights, activation in zip(layer.weights, activations, strict=True):
+                sums += weights[:, None] * activation
         return sums[0]

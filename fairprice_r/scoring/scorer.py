@@ -11,10 +11,13 @@ from fairprice_r.data.rows import Rows
 from fairprice_r.expression.factor import Values
 from fairprice_r.record import Floats, Record
 
+# Each variant gives new values for some columns, such as one group for every policy.
 Variants: TypeAlias = Sequence[Mapping[str, Values]]
 
 
 class Scorer(Record):
+    """Plain data that turns prepared rows into annual rates."""
+
     @property
     @abstractmethod
     def columns(self) -> frozenset[str]:

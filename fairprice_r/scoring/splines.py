@@ -12,10 +12,13 @@ from fairprice_r.scoring.bases import Spline, ThinPlate
 
 
 def _straight_beyond(variable: str, pieces: PPoly, periodic: bool = False) -> Spline:
+    """The pieces, continued beyond each end along the tangent there."""
     ends = pieces.x[[0, -1]]
-    lines = np.zeros((len(pieces.c), 2, pieces.c.shape[2]))
-    lines[-1], lines[-2] = pieces(ends), pieces(ends, 1)
-    polynomials = np.concatenate([lines[:, :1], pieces.c, lines[:, 1:]], axis=1)
+    order, _, column_count = pieces.c.shape
+    tangents = np.zeros((order, 2, column_count))
+    tangents[-1] = pieces(ends)
+    tangents[-2] = pieces(ends, nu=1)
+    polynomials = np.concatenate([tangents[:, :1], pieces.c, tangents[:, 1:]], axis=1)
     return Spline(variable=variable, knots=pieces.x, polynomials=polynomials, periodic=periodic)
 
 
@@ -32,6 +35,7 @@ def cyclic(variable: str, knots: Floats) -> Spline:
 
 
 def b_splines(variable: str, knots: Floats, degree: int) -> Spline:
+    """B-splines on these knots. Each piece is their Taylor series at its start."""
     splines = BSpline(knots, np.eye(len(knots) - degree - 1), degree)
     inner = knots[degree:-degree]
     taylor = [splines(inner[:-1], nu=n) / math.factorial(n) for n in range(degree, -1, -1)]
@@ -41,28 +45,48 @@ def b_splines(variable: str, knots: Floats, degree: int) -> Spline:
 def thin_plate(
     variables: Sequence[str], shift: Floats, knots: Floats, order: int, mixing: Floats
 ) -> Spline | ThinPlate:
-    """Wood's (2003) thin plate regression splines, whose penalty is on derivatives of `order`."""
-    d, m, count = len(variables), order, len(knots)
-    scale = 1 / (2 ** (2 * m) * math.pi ** (d / 2) * math.factorial(m - 1))
-    if d % 2:
-        scale *= math.gamma(d / 2 - m)
-    else:
-        scale *= 2 * (-1) ** (m + 1 + d // 2) / math.factorial(m - d // 2)
-    mixing = np.vstack([mixing[:count] * scale, mixing[count:]])
-    if (d, m) == (1, 2):
-        # These are natural cubic splines, which score far faster in pieces.
-        x = np.sort(knots[:, 0])
-        gaps = x[:, None] - knots[:, 0]
-        values = np.abs(gaps) ** 3 @ mixing[:count] + mixing[count] + np.outer(x, mixing[-1])
-        slopes = (3 * gaps * np.abs(gaps)) @ mixing[:count] + mixing[-1]
-        x, first = np.unique(x + shift[0], return_index=True)
-        return _straight_beyond(variables[0], CubicHermiteSpline(x, values[first], slopes[first]))
-    monomials = [powers[::-1] for powers in product(range(m), repeat=d) if sum(powers) < m]
+    """Wood's (2003) thin plate regression splines, whose penalty is on derivatives of `order`.
+
+    `mixing` has a row for each knot's radial function, then one for each monomial.
+    """
+    dimension = len(variables)
+    radial = mixing[: len(knots)] * _radial_constant(dimension, order)
+    polynomial = mixing[len(knots) :]
+    if dimension == 1 and order == 2:
+        return _cubic_thin_plate(variables[0], shift[0], knots[:, 0], radial, polynomial)
+    exponents = product(range(order), repeat=dimension)
+    monomials = [powers[::-1] for powers in exponents if sum(powers) < order]
     return ThinPlate(
         variables=tuple(variables),
         shift=shift,
         knots=knots,
-        power=2 * m - d,
+        power=2 * order - dimension,
         monomials=np.array(monomials),
-        mixing=mixing.T,
+        mixing=np.vstack([radial, polynomial]).T,
     )
+
+
+def _radial_constant(d: int, m: int) -> float:
+    """The constant before Wood's radial function, for d variables and a penalty of order m."""
+    common = 1 / (2 ** (2 * m) * math.pi ** (d / 2) * math.factorial(m - 1))
+    if d % 2 == 1:
+        return common * math.gamma(d / 2 - m)
+    sign = (-1) ** (m + 1 + d // 2)
+    return common * (2 * sign / math.factorial(m - d // 2))
+
+
+def _cubic_thin_plate(
+    variable: str, shift: float, knots: Floats, radial: Floats, polynomial: Floats
+) -> Spline:
+    """The sum over knots of radial |x - knot|^3, plus a line.
+
+    These are natural cubic splines, which score far faster in pieces.
+    """
+    intercept, slope = polynomial
+    x = np.sort(knots)
+    gaps = x[:, None] - knots
+    values = np.abs(gaps) ** 3 @ radial + intercept + np.outer(x, slope)
+    slopes = (3 * gaps * np.abs(gaps)) @ radial + slope
+    # Adding the shift can round two knots to one.
+    distinct, first = np.unique(x + shift, return_index=True)
+    return _straight_beyond(variable, CubicHermiteSpline(distinct, values[first], slopes[first]))

@@ -20,14 +20,32 @@ class Summary(Record):
     tables: dict[str, Table] = {}
 
     def table(self, name: str) -> pl.DataFrame:
+        """One of the fit's tables.
+
+        Args:
+            name: A key of `tables`, such as "coefficients" or "importance".
+
+        Returns:
+            The table.
+
+        Raises:
+            InputError: If the fit has no such table.
+
+        >>> import fairprice_r as fp
+        >>> ages = [[25]] * 200 + [[50]] * 200
+        >>> claims = [1] * 60 + [0] * 140 + [1] * 20 + [0] * 180
+        >>> summary = fp.Tree().fit(ages, claims).summary_
+        >>> summary.table("importance").rows()
+        [('x0', 1.0)]
+        """
         if name not in self.tables:
             raise InputError(f"This fit has no table {name!r}. It has: {listing(self.tables)}.")
         return pl.DataFrame(self.tables[name], strict=False)
 
     def _repr_html_(self) -> str:
-        figures = ", ".join(f"{name} {display.cell(v)}" for name, v in self.statistics.items())
+        figures = [f"{name} {display.cell(value)}" for name, value in self.statistics.items()]
         tables = {name: self.table(name) for name in self.tables}
-        return display.html(f"Fitted by {self.engine}", [self.formula, figures], tables)
+        return display.html(f"Fitted by {self.engine}", [self.formula, ", ".join(figures)], tables)
 
     def __repr__(self) -> str:
         return f"<Summary of {self.formula} by {self.engine}; tables: {listing(self.tables)}>"

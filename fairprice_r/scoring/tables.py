@@ -14,6 +14,8 @@ from fairprice_r.scoring.inputs import InputScorer
 
 
 class Axis(Record):
+    """How one feature is divided into the bins of a table."""
+
     variable: Variable
     cuts: FloatArray | None = None
     """A number on a cut is in the bin above it. None for a category, whose bins are its levels."""
@@ -48,6 +50,8 @@ class TableTerm(Record):
 
 
 class Tables(InputScorer):
+    """The rate exp(intercept + one score from each term's table)."""
+
     kind: Literal["tables"] = "tables"
     intercept: float = Field(allow_inf_nan=False)
     terms: tuple[TableTerm, ...]
@@ -60,36 +64,40 @@ class Tables(InputScorer):
     def _check(self) -> Self:
         for term in self.terms:
             shape = tuple(map(self._size, term.axes))
-            if not term.scores.shape == term.shares.shape == shape:
+            if term.scores.shape != shape or term.shares.shape != shape:
                 raise ValueError(f"the table of {term.label} does not fit its bins")
         return self
 
     def _size(self, axis: Axis) -> int:
         if axis.variable not in self._positions:
             raise ValueError(f"a table reads {axis.variable}, which is not an input")
-        levels, cuts = self._levels(axis), axis.cuts
+        levels = self._levels(axis)
+        cuts = axis.cuts
         if levels is not None and cuts is None:
             return len(levels)
-        if levels is None and cuts is not None and cuts.ndim == 1 and (np.diff(cuts) > 0).all():
-            return len(cuts) + 1
+        if levels is None and cuts is not None:
+            cuts_rise = cuts.ndim == 1 and (np.diff(cuts) > 0).all()
+            if cuts_rise:
+                return len(cuts) + 1
         raise ValueError(f"{axis.variable} needs either levels or increasing cuts")
 
     def _levels(self, axis: Axis) -> tuple[str, ...] | None:
         return self.inputs[self._positions[axis.variable]].levels
 
     def score(self, values: Floats) -> Floats:
-        total = np.full(len(values), self.intercept)
+        log_rates = np.full(len(values), self.intercept)
         # Pairs share their cuts, and finding the bins is most of the work.
-        found: dict[tuple[str, bytes], np.ndarray] = {}
+        known_bins: dict[tuple[str, bytes], np.ndarray] = {}
         for term in self.terms:
             cell = []
             for axis in term.axes:
-                key = axis.variable, b"" if axis.cuts is None else axis.cuts.tobytes()
-                if key not in found:
-                    found[key] = axis.bins(values[:, self._positions[axis.variable]])
-                cell.append(found[key])
-            total += term.scores[tuple(cell)]
-        return np.exp(total)
+                cuts = b"" if axis.cuts is None else axis.cuts.tobytes()
+                key = (axis.variable, cuts)
+                if key not in known_bins:
+                    known_bins[key] = axis.bins(values[:, self._positions[axis.variable]])
+                cell.append(known_bins[key])
+            log_rates += term.scores[tuple(cell)]
+        return np.exp(log_rates)
 
     def without(self, columns: Collection[str]) -> Self:
         """With every term in these columns set to zero. It no longer reads them."""
@@ -103,16 +111,21 @@ class Tables(InputScorer):
 
         An open end is null. A pair's second feature is in `level_2`, `lower_2` and `upper_2`.
         """
-        places = np.indices(term.scores.shape).reshape(len(term.axes), -1)
+        bins_by_axis = np.indices(term.scores.shape).reshape(len(term.axes), -1)
         columns = []
-        for suffix, axis, place in zip(("", "_2"), term.axes, places, strict=False):
-            blank = [None] * self._size(axis)
-            edges = [None, *(blank[1:] if axis.cuts is None else axis.cuts.tolist()), None]
-            columns += [
-                pl.Series(f"level{suffix}", self._levels(axis) or blank, pl.String).gather(place),
-                pl.Series(f"lower{suffix}", edges[:-1], pl.Float64).gather(place),
-                pl.Series(f"upper{suffix}", edges[1:], pl.Float64).gather(place),
-            ]
+        for suffix, axis, bins in zip(("", "_2"), term.axes, bins_by_axis, strict=False):
+            for column in self._describe_bins(axis):
+                columns.append(column.gather(bins).alias(column.name + suffix))
         return pl.DataFrame(columns).with_columns(
             score=term.scores.ravel(), share=term.shares.ravel()
         )
+
+    def _describe_bins(self, axis: Axis) -> pl.DataFrame:
+        """A row for each bin, with its `level`, or its `lower` and `upper` ends."""
+        nulls = [None] * self._size(axis)
+        if axis.cuts is None:
+            bins = {"level": self._levels(axis), "lower": nulls, "upper": nulls}
+        else:
+            cuts = axis.cuts.tolist()
+            bins = {"level": nulls, "lower": [None, *cuts], "upper": [*cuts, None]}
+        return pl.DataFrame(bins, {"level": pl.String, "lower": pl.Float64, "upper": pl.Float64})

@@ -16,12 +16,13 @@ import numpy as np
 from fairprice_r.record import Floats, Integers
 
 # The bytes of masks in a line of a table. The tables take about this much for each split.
-_LINE = 256
+_LINE_BYTES = 256
 _MOST_MASKED_SPLITS = 250_000
 # Pairs of a row and a tree worked on at once, so that every temporary stays in the cache.
-_CELLS = 1 << 16
+_PAIRS = 1 << 16
 _ROWS = 1 << 14
-_MASKS = (np.uint8, np.uint16, np.uint32, np.uint64)
+_MASK_TYPES = (np.uint8, np.uint16, np.uint32, np.uint64)
+_MASK_BITS = (8, 16, 32, 64)
 
 
 @dataclass(frozen=True)
@@ -34,72 +35,120 @@ class Nodes:
     right: Integers
     value: Floats
     members: Integers
-    levels: Integers
+    level_counts: Integers
 
-    def layout(self) -> tuple[Integers, Integers, Integers]:
-        """Each node's tree, its number of leaves, and the place of the first of them."""
-        size = len(self.input)
-        tree, first = np.zeros(size, dtype=np.intp), np.zeros(size, dtype=np.intp)
-        leaves, depths = np.ones(size, dtype=np.intp), []
-        tree[self.roots], nodes = np.arange(len(self.roots)), self.roots
-        while (nodes := nodes[self.input[nodes] >= 0]).size:
-            depths.append((nodes, self.left[nodes], self.right[nodes]))
-            nodes = np.concatenate(depths[-1][1:])
-        for nodes, left, right in reversed(depths):
-            leaves[nodes] = leaves[left] + leaves[right]
-        for nodes, left, right in depths:
-            tree[left] = tree[right] = tree[nodes]
-            first[left], first[right] = first[nodes], first[nodes] + leaves[left]
-        return tree, leaves, first
+
+class _Layout:
+    """For each node: its tree, how many leaves lie below it, and the number of the first."""
+
+    def __init__(self, nodes: Nodes) -> None:
+        splits_by_depth = []
+        splits = nodes.roots[nodes.input[nodes.roots] >= 0]
+        while splits.size:
+            splits_by_depth.append(splits)
+            children = np.concatenate([nodes.left[splits], nodes.right[splits]])
+            splits = children[nodes.input[children] >= 0]
+
+        self.leaf_count = np.ones(len(nodes.input), dtype=np.intp)
+        for splits in reversed(splits_by_depth):
+            on_left = self.leaf_count[nodes.left[splits]]
+            on_right = self.leaf_count[nodes.right[splits]]
+            self.leaf_count[splits] = on_left + on_right
+
+        self.tree = np.zeros(len(nodes.input), dtype=np.intp)
+        self.tree[nodes.roots] = np.arange(len(nodes.roots))
+        self.first_leaf = np.zeros(len(nodes.input), dtype=np.intp)
+        for splits in splits_by_depth:
+            left = nodes.left[splits]
+            right = nodes.right[splits]
+            self.tree[left] = self.tree[splits]
+            self.tree[right] = self.tree[splits]
+            self.first_leaf[left] = self.first_leaf[splits]
+            self.first_leaf[right] = self.first_leaf[splits] + self.leaf_count[left]
 
 
 class Kernel:
     """The sum over all trees, prepared once."""
 
     def __init__(self, nodes: Nodes) -> None:
-        tree, leaves, first = nodes.layout()
-        sizes = leaves[nodes.roots]
-        small = sizes <= 64
-        small &= np.cumsum((sizes - 1) * small) <= _MOST_MASKED_SPLITS
-        self.walk = None if small.all() else _Walk(nodes, nodes.roots[~small])
-        masked = np.flatnonzero(small[tree])
-        # Each input's thresholds; None for a category, whose level is its bin.
-        self.edges: dict[int, Floats | None] = {
-            column: None if count else np.unique(nodes.value[on])
-            for column, count in enumerate(nodes.levels)
-            if (on := masked[nodes.input[masked] == column]).size
-        }
-        width = np.searchsorted([8, 16, 32, 64], sizes)
-        by_tree = masked[np.argsort(tree[masked], kind="stable")]
+        layout = _Layout(nodes)
+        leaf_counts = layout.leaf_count[nodes.roots]
+        fits_a_mask = leaf_counts <= _MASK_BITS[-1]
+        splits_so_far = np.cumsum(np.where(fits_a_mask, leaf_counts - 1, 0))
+        is_masked = fits_a_mask & (splits_so_far <= _MOST_MASKED_SPLITS)
+        self.walk = None if is_masked.all() else _Walk(nodes, nodes.roots[~is_masked])
+
+        masked_nodes = np.flatnonzero(is_masked[layout.tree])
+        self.thresholds = _thresholds(nodes, masked_nodes)
+        masked_nodes = masked_nodes[np.argsort(layout.tree[masked_nodes], kind="stable")]
+        # Each tree takes the narrowest mask that has a bit for each of its leaves.
+        narrowest = np.searchsorted(_MASK_BITS, leaf_counts)
         self.blocks = []
-        for kind, dtype in enumerate(_MASKS):
-            own = by_tree[width[tree[by_tree]] == kind]
-            slot = np.unique(tree[own], return_inverse=True)[1]
-            most = _LINE >> kind
-            cuts = np.searchsorted(slot, np.arange(most, slot.max(initial=0) + 1, most))
-            self.blocks += [
-                _Block(nodes, ids, slots % most, leaves, first, self.edges, dtype)
-                for ids, slots in zip(np.split(own, cuts), np.split(slot, cuts), strict=True)
-                if ids.size
-            ]
+        for width, dtype in enumerate(_MASK_TYPES):
+            of_width = masked_nodes[narrowest[layout.tree[masked_nodes]] == width]
+            trees_per_block = _LINE_BYTES // np.dtype(dtype).itemsize
+            for block_nodes in _whole_trees(of_width, layout, trees_per_block):
+                self.blocks.append(_Block(nodes, layout, block_nodes, self.thresholds, dtype))
 
     def sum(self, values: Floats, single_precision: bool) -> Floats:
+        """For each row, the sum of the values of the leaves that it reaches."""
         total = np.zeros(len(values))
         for start in range(0, len(values), _ROWS):
-            columns, out = values[start : start + _ROWS].T, total[start : start + _ROWS]
+            rows = slice(start, start + _ROWS)
+            columns = values[rows].T
             if single_precision:
                 with np.errstate(over="ignore"):  # Infinity lies beyond every threshold, rightly.
                     columns = columns.astype(np.float32)
             columns = np.ascontiguousarray(columns, dtype=float)
-            bins = {
-                i: columns[i].astype(np.intp) if edges is None else edges.searchsorted(columns[i])
-                for i, edges in self.edges.items()
-            }
+            bins = self._bins(columns)
             for block in self.blocks:
-                block.add(bins, out)
+                block.add(bins, total[rows])
             if self.walk:
-                self.walk.add(columns, out)
+                self.walk.add(columns, total[rows])
         return total
+
+    def _bins(self, columns: Floats) -> dict[int, Integers]:
+        """By input, how many thresholds lie below each number, or each level's position."""
+        bins: dict[int, Integers] = {}
+        for column, thresholds in self.thresholds.items():
+            if thresholds is None:
+                bins[column] = columns[column].astype(np.intp)
+            else:
+                bins[column] = thresholds.searchsorted(columns[column])
+        return bins
+
+
+def _thresholds(nodes: Nodes, chosen: Integers) -> dict[int, Floats | None]:
+    """The sorted thresholds of each input that the chosen nodes split on; None for a category."""
+    thresholds = {}
+    for column, level_count in enumerate(nodes.level_counts):
+        splits = chosen[nodes.input[chosen] == column]
+        if splits.size:
+            thresholds[column] = None if level_count else np.unique(nodes.value[splits])
+    return thresholds
+
+
+def _whole_trees(chosen: Integers, layout: _Layout, trees_per_block: int) -> list[Integers]:
+    """Nodes that are sorted by tree, cut into blocks of so many trees."""
+    if not chosen.size:
+        return []
+    _, tree_starts = np.unique(layout.tree[chosen], return_index=True)
+    return np.split(chosen, tree_starts[trees_per_block::trees_per_block])
+
+
+@dataclass(frozen=True)
+class _MaskTable:
+    """The leaves that the splits on one input leave standing, with a column for each tree."""
+
+    column: int
+    masks: np.ndarray
+    line_of_bin: Integers | None
+    """For a number, the line of `masks` for each of the kernel's bins. A level is its own line."""
+
+    def lines(self, bins: dict[int, Integers]) -> Integers:
+        if self.line_of_bin is None:
+            return bins[self.column]
+        return self.line_of_bin.take(bins[self.column]).astype(np.intp)
 
 
 class _Block:
@@ -108,87 +157,134 @@ class _Block:
     def __init__(
         self,
         nodes: Nodes,
-        ids: Integers,
-        slot: Integers,
-        leaves: Integers,
-        first: Integers,
-        edges: dict[int, Floats | None],
+        layout: _Layout,
+        own_nodes: Integers,
+        thresholds: dict[int, Floats | None],
         dtype: Any,
     ) -> None:
-        count, bits, column = int(slot[-1]) + 1, np.iinfo(dtype).bits, nodes.input[ids]
-        self.ones = ones = dtype(np.iinfo(dtype).max)
-        self.values = np.zeros(count * bits)
-        self.values[(slot * bits + first[ids])[column < 0]] = nodes.value[ids[column < 0]]
+        trees, own_tree = np.unique(layout.tree[own_nodes], return_inverse=True)
+        own_input = nodes.input[own_nodes]
+        bits = np.iinfo(dtype).bits
+        self.tree_count = len(trees)
+        self.all_leaves = dtype(np.iinfo(dtype).max)
+
+        is_leaf = own_input < 0
+        leaves = own_nodes[is_leaf]
+        self.leaf_values = np.zeros(self.tree_count * bits)
+        self.leaf_values[own_tree[is_leaf] * bits + layout.first_leaf[leaves]] = nodes.value[leaves]
         # A leaf is found as a count of bits, from 1.
-        self.offsets = np.arange(count) * bits - 1
-        self.tables: list[tuple[int, Integers | None, np.ndarray]] = []
-        for i in np.unique(column[column >= 0]).tolist():
-            splits, slots = ids[column == i], slot[column == i]
-            span = (dtype(1) << leaves[nodes.left[splits]].astype(dtype)) - dtype(1)
-            kept, at = ~(span << first[splits].astype(dtype)), nodes.value[splits]
-            if (known := edges[i]) is None:
-                flags = nodes.members[at.astype(np.intp)[:, None] + np.arange(nodes.levels[i])]
-                table, lines = np.full((nodes.levels[i], count), ones), None
-                np.bitwise_and.at(table.T, slots, np.where(flags == 1, ones, kept[:, None]))
+        self.offsets = np.arange(self.tree_count) * bits - 1
+
+        self.tables = []
+        for column in np.unique(own_input[~is_leaf]).tolist():
+            splits = own_nodes[own_input == column]
+            tree = own_tree[own_input == column]
+            # Going right clears a run of bits: those of the leaves under the left child.
+            run_length = layout.leaf_count[nodes.left[splits]].astype(dtype)
+            run = (dtype(1) << run_length) - dtype(1)
+            if_right = ~(run << layout.first_leaf[splits].astype(dtype))
+            all_thresholds = thresholds[column]
+            if all_thresholds is None:
+                table = self._category_table(nodes, column, splits, tree, if_right)
             else:
-                own, rank = np.unique(at, return_inverse=True)
-                table = np.full((len(own) + 1, count), ones)
-                np.bitwise_and.at(table, (rank + 1, slots), kept)
-                table = np.bitwise_and.accumulate(table, axis=0)
-                lines = np.append(own.searchsorted(known), len(own)).astype(np.uint16)
-            self.tables.append((i, lines, table))
+                own_thresholds = nodes.value[splits]
+                table = self._number_table(all_thresholds, column, own_thresholds, tree, if_right)
+            self.tables.append(table)
+
+    def _category_table(
+        self, nodes: Nodes, column: int, splits: Integers, tree: Integers, if_right: np.ndarray
+    ) -> _MaskTable:
+        """A line for each level."""
+        levels = np.arange(nodes.level_counts[column])
+        starts = nodes.value[splits].astype(np.intp)
+        goes_left = nodes.members[starts[:, None] + levels] == 1
+        masks = np.full((len(levels), self.tree_count), self.all_leaves)
+        np.bitwise_and.at(masks.T, tree, np.where(goes_left, self.all_leaves, if_right[:, None]))
+        return _MaskTable(column, masks, line_of_bin=None)
+
+    def _number_table(
+        self,
+        all_thresholds: Floats,
+        column: int,
+        own_thresholds: Floats,
+        tree: Integers,
+        if_right: np.ndarray,
+    ) -> _MaskTable:
+        """Line i is for the numbers above exactly i of this block's distinct thresholds."""
+        distinct, rank = np.unique(own_thresholds, return_inverse=True)
+        masks = np.full((len(distinct) + 1, self.tree_count), self.all_leaves)
+        np.bitwise_and.at(masks, (rank + 1, tree), if_right)
+        # A number above one threshold is above all the lower ones too.
+        masks = np.bitwise_and.accumulate(masks, axis=0)
+        line_of_bin = np.append(distinct.searchsorted(all_thresholds), len(distinct))
+        return _MaskTable(column, masks, line_of_bin.astype(np.uint16))
 
     def add(self, bins: dict[int, Integers], total: Floats) -> None:
-        count = len(self.offsets)
-        found = [
-            (table, bins[i] if lines is None else lines.take(bins[i]).astype(np.intp))
-            for i, lines, table in self.tables
-        ]
-        step = _CELLS // count
+        """Add each row's leaves to `total`, in place."""
+        lookups = [(table.masks, table.lines(bins)) for table in self.tables]
+        step = _PAIRS // self.tree_count
         for start in range(0, len(total), step):
-            out = total[start : start + step]
-            mask = np.full((len(out), count), self.ones)
-            for table, lines in found:
-                mask &= table.take(lines[start : start + step], axis=0)
+            rows = slice(start, start + step)
+            subtotal = total[rows]
+            mask = np.full((len(subtotal), self.tree_count), self.all_leaves)
+            for masks, lines in lookups:
+                mask &= masks.take(lines[rows], axis=0)
+            # This sets the lowest surviving bit and all below it, and clears those above.
             mask ^= mask - 1
             leaf = np.bitwise_count(mask).astype(np.intp)
             leaf += self.offsets
             # Each row is summed by itself, in an order that depends only on its length.
-            out += self.values.take(leaf, mode="wrap").sum(axis=1)
+            subtotal += self.leaf_values.take(leaf, mode="wrap").sum(axis=1)
 
 
 class _Walk:
     """Trees of any size. A leaf leads to itself, so finished rows need only be dropped at times."""
 
     def __init__(self, nodes: Nodes, roots: Integers) -> None:
-        self.nodes, self.roots, self.inner = nodes, roots.astype(np.intp), nodes.input >= 0
+        self.roots = roots.astype(np.intp)
+        self.value = nodes.value
+        self.is_split = nodes.input >= 0
         self.column = np.maximum(nodes.input, 0).astype(np.intp)
-        both, own = np.column_stack([nodes.right, nodes.left]), np.arange(len(self.inner))
-        self.children = np.where(self.inner[:, None], both, own[:, None]).ravel()
-        on_levels = self.inner & (nodes.levels[self.column] > 0)
-        self.on_levels = on_levels if on_levels.any() else None
-        self.goes_left = nodes.members == 1
+        # Node i's right child is at 2 i, and its left child at 2 i + 1.
+        children = np.column_stack([nodes.right, nodes.left])
+        itself = np.arange(len(nodes.input))[:, None]
+        self.children = np.where(self.is_split[:, None], children, itself).ravel()
+        self.on_category = self.is_split & (nodes.level_counts[self.column] > 0)
+        self.has_categories = bool(self.on_category.any())
+        self.level_goes_left = nodes.members == 1
 
     def add(self, columns: Floats, total: Floats) -> None:
-        step = max(1, _ROWS // len(total))
-        flat, starts = np.ascontiguousarray(columns.T).ravel(), np.arange(len(total)) * len(columns)
-        for i in range(0, len(self.roots), step):
-            roots = self.roots[i : i + step]
-            leaves = self._leaves(flat, np.tile(starts, len(roots)), roots.repeat(len(total)))
-            for line in self.nodes.value.take(leaves).reshape(len(roots), -1):
-                total += line
+        """Add each row's leaves to `total`, in place."""
+        row_count = len(total)
+        flat = np.ascontiguousarray(columns.T).ravel()
+        row_starts = np.arange(row_count) * len(columns)
+        trees_at_once = max(1, _ROWS // row_count)
+        for first in range(0, len(self.roots), trees_at_once):
+            roots = self.roots[first : first + trees_at_once]
+            leaves = self._leaves(flat, np.tile(row_starts, len(roots)), roots.repeat(row_count))
+            for of_one_tree in self.value.take(leaves).reshape(len(roots), -1):
+                total += of_one_tree
 
-    def _leaves(self, flat: Floats, starts: Integers, node: Integers) -> Integers:
-        found, places = np.empty_like(node), np.arange(len(node))
+    def _leaves(self, flat: Floats, row_starts: Integers, node: Integers) -> Integers:
+        """The leaf that each walk ends at, given its first node and where its row is in `flat`."""
+        leaves = np.empty_like(node)
+        walks = np.arange(len(node))
         while node.size:
             for _ in range(3):
-                x, at = flat.take(self.column.take(node) + starts), self.nodes.value.take(node)
-                left = x <= at
-                if self.on_levels is not None:
-                    some = np.flatnonzero(self.on_levels.take(node))
-                    left[some] = self.goes_left.take((x.take(some) + at.take(some)).astype(np.intp))
-                node = self.children.take(node + node + left)
-            found[places] = node
-            going = np.flatnonzero(self.inner.take(node))
-            node, starts, places = node.take(going), starts.take(going), places.take(going)
-        return found
+                node = self._descend(flat, row_starts, node)
+            leaves[walks] = node
+            unfinished = np.flatnonzero(self.is_split.take(node))
+            node = node.take(unfinished)
+            row_starts = row_starts.take(unfinished)
+            walks = walks.take(unfinished)
+        return leaves
+
+    def _descend(self, flat: Floats, row_starts: Integers, node: Integers) -> Integers:
+        x = flat.take(self.column.take(node) + row_starts)
+        value = self.value.take(node)
+        goes_left = x <= value
+        if self.has_categories:
+            on_category = np.flatnonzero(self.on_category.take(node))
+            member = value.take(on_category) + x.take(on_category)
+            goes_left[on_category] = self.level_goes_left.take(member.astype(np.intp))
+        return self.children.take(2 * node + goes_left)

@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from fairprice_r.record import FloatArray, Floats, IntArray, Integers
-from fairprice_r.scoring.inputs import InputScorer
+from fairprice_r.scoring.inputs import InputScorer, level_counts
 from fairprice_r.scoring.tree_kernels import Kernel, Nodes
 
 
@@ -33,30 +33,47 @@ class Trees(InputScorer):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        size, inner = len(self.input), np.flatnonzero(self.input >= 0)
+        size = len(self.input)
         if any(array.shape != (size,) for array in (self.left, self.right, self.value)):
             raise ValueError("the trees' arrays differ in length")
         if self.members.ndim != 1 or not np.isin(self.members, (0, 1)).all():
             raise ValueError("the flags of the levels are not a list of 0 and 1")
-        children = np.concatenate([self.left[inner], self.right[inner]])
-        nodes = np.sort(np.concatenate([self.roots, children]))
-        if (children <= np.tile(inner, 2)).any() or not np.array_equal(nodes, np.arange(size)):
-            raise ValueError("the nodes do not form trees")
+        splits = np.flatnonzero(self.input >= 0)
+        self._check_links(splits)
         if (self.input >= len(self.inputs)).any():
             raise ValueError("a tree splits on an input that is not there")
-        counts = self._levels()[self.input[inner]]
-        starts, counts = self.value[inner][counts > 0], counts[counts > 0]
-        if ((starts < 0) | (starts % 1 != 0) | (starts + counts > len(self.members))).any():
-            raise ValueError("a split on a category lacks its levels")
+        self._check_members(splits)
         return self
 
-    def _levels(self) -> Integers:
-        return np.array([len(one.levels or ()) for one in self.inputs], dtype=np.intp)
+    def _check_links(self, splits: Integers) -> None:
+        """Every node must be a root or one earlier node's child, so that every walk ends."""
+        children = np.concatenate([self.left[splits], self.right[splits]])
+        follow_parents = (children > np.tile(splits, 2)).all()
+        reached = np.sort(np.concatenate([self.roots, children]))
+        each_reached_once = np.array_equal(reached, np.arange(len(self.input)))
+        if not (follow_parents and each_reached_once):
+            raise ValueError("the nodes do not form trees")
+
+    def _check_members(self, splits: Integers) -> None:
+        counts = level_counts(self.inputs)[self.input[splits]]
+        on_category = counts > 0
+        starts = self.value[splits][on_category]
+        ends = starts + counts[on_category]
+        if (starts < 0).any() or (starts % 1 != 0).any() or (ends > len(self.members)).any():
+            raise ValueError("a split on a category lacks its levels")
 
     @cached_property
     def _kernel(self) -> Kernel:
-        arrays = (self.roots, self.input, self.left, self.right, self.value, self.members)
-        return Kernel(Nodes(*arrays, self._levels()))
+        nodes = Nodes(
+            roots=self.roots,
+            input=self.input,
+            left=self.left,
+            right=self.right,
+            value=self.value,
+            members=self.members,
+            level_counts=level_counts(self.inputs),
+        )
+        return Kernel(nodes)
 
     def score(self, values: Floats) -> Floats:
         total = self.base + self._kernel.sum(values, self.single_precision)

@@ -7,7 +7,7 @@ from sklearn.linear_model import TweedieRegressor
 from sklearn.metrics import mean_tweedie_deviance
 
 import fairprice_r as fp
-from fairprice_r.models import network
+from fairprice_r.models.network import learner as network
 from fairprice_r.models.network.backpropagation import Architecture, Examples
 from tests.support import policies, worst_gap
 
@@ -75,7 +75,8 @@ def test_a_saved_tariff_gives_the_trained_networks_rates_rebalanced(
     fp.fit(fp.Portfolio(data, exposure="Years", protected="Gender"), model).save(tmp_path / "a")
     prices = fp.Tariff.load(tmp_path / "a").price(data, "best_estimate").to_series()
     task, trained = seen[0]
-    rates = trained.shape.rates(trained.parameters, network.examples(task, trained.scaling, float))
+    examples = network.examples(task, trained.scaling, float)
+    rates = trained.architecture.rates(trained.parameters, examples)
     assert rates.std() > 0.01
     assert worst_gap(prices, rates * data[response].sum() / (rates @ task.weight)) < 1e-12
 

@@ -10,13 +10,17 @@ from fairprice_r.record import Floats
 
 # Log rates are relative to the mean. Only a diverging fit gets this far, and must not overflow.
 _MOST_LOG = 20
+# Adam's beta 1 and beta 2 are 1 minus these, as Kingma and Ba advise.
+_MEAN_UPDATE = 0.1
+_SQUARE_UPDATE = 0.001
 
 
 @dataclass(frozen=True)
 class Examples:
-    """Each input sets one unit of the first layer, so many levels cost no more than few."""
+    """Training rows. Each input sets one input unit, so many levels cost no more than few."""
 
     units: np.ndarray
+    """For each row and input, the unit that it sets."""
     signals: np.ndarray
     """For each row and input, the value of that unit."""
     rate: np.ndarray
@@ -26,10 +30,15 @@ class Examples:
         return len(self.rate)
 
     def take(self, index: np.ndarray) -> "Examples":
-        arrays = self.units, self.signals, self.rate, self.weight
-        return Examples(*(array.take(index, axis=0) for array in arrays))
+        return Examples(
+            units=self.units.take(index, axis=0),
+            signals=self.signals.take(index, axis=0),
+            rate=self.rate.take(index),
+            weight=self.weight.take(index),
+        )
 
     def matrix(self, width: int) -> sparse.csr_array:
+        """The input layer, with a column for each of its `width` units."""
         starts = np.arange(0, self.units.size + 1, self.units.shape[1], dtype=self.units.dtype)
         return sparse.csr_array(
             (self.signals.ravel(), self.units.ravel(), starts), shape=(len(self), width)
@@ -48,47 +57,62 @@ class Architecture:
 
     def layers(self, parameters: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
         """Each layer's weights and biases, as views."""
-        found, start = [], 0
-        for before, own in pairwise(self.sizes):
-            block = parameters[start : start + (before + 1) * own].reshape(before + 1, own)
-            found.append((block[:-1], block[-1]))
-            start += block.size
-        return found
+        layers = []
+        start = 0
+        for fan_in, fan_out in pairwise(self.sizes):
+            end = start + (fan_in + 1) * fan_out
+            block = parameters[start:end].reshape(fan_in + 1, fan_out)
+            layers.append((block[:-1], block[-1]))
+            start = end
+        return layers
 
-    def initial(self, active: int, random: np.random.Generator) -> Floats:
-        """The output starts at zero, so the fit starts from the portfolio's mean.
+    def initial(self, active_units: int, random: np.random.Generator) -> Floats:
+        """Random hidden weights, and an output of zero, so the fit starts at the portfolio's mean.
 
-        `active` is the number of input units that a row sets.
+        `active_units` is the number of input units that a row sets.
         """
-        parameters = np.zeros(sum((before + 1) * own for before, own in pairwise(self.sizes)))
-        for depth, (weights, _) in enumerate(self.layers(parameters)[:-1]):
-            weights[:] = random.normal(
-                0, (len(weights) if depth else 4 * active) ** -0.5, weights.shape
-            )
+        count = sum((fan_in + 1) * fan_out for fan_in, fan_out in pairwise(self.sizes))
+        parameters = np.zeros(count)
+        hidden_layers = self.layers(parameters)[:-1]
+        for depth, (weights, _) in enumerate(hidden_layers):
+            precision = 4 * active_units if depth == 0 else len(weights)
+            weights[:] = random.normal(0, precision**-0.5, weights.shape)
         return parameters
 
     def _forward(self, parameters: np.ndarray, examples: Examples) -> tuple[list, np.ndarray]:
-        *hidden, (weights, bias) = self.layers(parameters)
-        signals = [examples.matrix(self.sizes[0])]
-        for inner, biases in hidden:
-            signals.append(np.tanh(signals[-1] @ inner + biases))
-        return signals, np.clip(signals[-1] @ weights[:, 0] + bias, -_MOST_LOG, _MOST_LOG)
+        """The activations that feed each layer, and the log rates."""
+        *hidden_layers, (output_weights, output_bias) = self.layers(parameters)
+        activations = [examples.matrix(self.sizes[0])]
+        for weights, biases in hidden_layers:
+            activations.append(np.tanh(activations[-1] @ weights + biases))
+        log_rates = activations[-1] @ output_weights[:, 0] + output_bias
+        return activations, np.clip(log_rates, -_MOST_LOG, _MOST_LOG)
 
     def rates(self, parameters: np.ndarray, examples: Examples) -> Floats:
-        return np.exp(self._forward(parameters, examples)[1], dtype=float)
+        _, log_rates = self._forward(parameters, examples)
+        return np.exp(log_rates, dtype=float)
 
     def gradient(self, parameters: np.ndarray, examples: Examples) -> np.ndarray:
-        signals, logs = self._forward(parameters, examples)
-        mean = np.exp(logs)
-        slope = examples.weight * (mean - examples.rate) * mean ** (1 - self.power)
+        """The gradient of the loss, by backpropagation.
+
+        Half a row's weighted deviance has the slope w (mu - y) mu^(1 - p) in log mu. That error
+        passes back through each layer's weights, and through tanh' = 1 - tanh^2.
+        """
+        activations, log_rates = self._forward(parameters, examples)
+        fitted = np.exp(log_rates)
+        slope = examples.weight * (fitted - examples.rate) * fitted ** (1 - self.power)
         error = slope[:, None] / len(examples)
         gradient = np.empty_like(parameters)
-        layers = zip(signals, self.layers(parameters), self.layers(gradient), strict=True)
-        for signal, (weights, _), (of_weights, of_biases) in reversed(list(layers)):
-            of_weights[:] = signal.T @ error + self.penalty * weights
-            of_biases[:] = np.ones(len(error), error.dtype) @ error
-            if signal is not signals[0]:
-                error = np.dot(error, weights.T) * (1 - signal * signal)
+        layers = self.layers(parameters)
+        layer_gradients = self.layers(gradient)
+        for depth in reversed(range(len(layers))):
+            activation = activations[depth]
+            weights, _ = layers[depth]
+            weight_gradient, bias_gradient = layer_gradients[depth]
+            weight_gradient[:] = activation.T @ error + self.penalty * weights
+            bias_gradient[:] = np.ones(len(error), error.dtype) @ error
+            if depth > 0:
+                error = np.dot(error, weights.T) * (1 - activation * activation)
         return gradient
 
 
@@ -100,16 +124,24 @@ class Adam:
     """
 
     def __init__(self, parameters: np.ndarray, learning_rate: float, memory: int) -> None:
-        self.parameters, self.averaged = parameters.copy(), parameters.copy()
-        self._learning_rate, self._memory, self._steps = learning_rate, memory, 0
-        self._mean, self._square = np.zeros_like(parameters), np.zeros_like(parameters)
+        self.parameters = parameters.copy()
+        self.averaged = parameters.copy()
+        self._learning_rate = learning_rate
+        self._memory = memory
+        self._steps = 0
+        self._mean = np.zeros_like(parameters)
+        self._mean_square = np.zeros_like(parameters)
 
     def step(self, gradient: np.ndarray) -> None:
+        """Move against the running mean of the gradient, over the root of its mean square."""
         self._steps += 1
-        self._mean += 0.1 * (gradient - self._mean)
-        self._square += 0.001 * (gradient * gradient - self._square)
-        size = self._learning_rate * (1 - 0.999**self._steps) ** 0.5 / (1 - 0.9**self._steps)
-        self.parameters -= size * self._mean / (np.sqrt(self._square) + 1e-8)
+        self._mean += _MEAN_UPDATE * (gradient - self._mean)
+        self._mean_square += _SQUARE_UPDATE * (gradient * gradient - self._mean_square)
+        # Both running means start at zero, so at first they are too small by these factors.
+        mean_bias = 1 - (1 - _MEAN_UPDATE) ** self._steps
+        square_bias = 1 - (1 - _SQUARE_UPDATE) ** self._steps
+        step_size = self._learning_rate * square_bias**0.5 / mean_bias
+        self.parameters -= step_size * self._mean / (np.sqrt(self._mean_square) + 1e-8)
         # The penalty drives idle weights towards zero, and subnormal numbers are very slow.
         self.parameters[np.abs(self.parameters) < 1e-9] = 0
         self.averaged += (self.parameters - self.averaged) / min(self._steps, self._memory)

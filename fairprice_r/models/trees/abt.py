@@ -24,14 +24,32 @@ from fairprice_r.stats.deviance import unit_deviance
 class ABT(FeatureLearner):
     """Boosting in which pruning sets each tree's size, and which stops when one has no split.
 
+    With rates y, weights w, fitted rates mu and Tweedie power p, each step grows a tree on y / mu
+    with weights w mu^(2 - p), prunes it by cost-complexity, and multiplies mu by its leaves. These
+    are Huyghe, Trufin and Denuit's adaptive boosting trees.
+
     Args:
-        formula: The claim count (for severity, the amount) on the left, the features on the right.
+        formula: The claim count (for severity, the amount), then a list of features.
         family: "poisson" (the default; for severity, "gamma"), or "tweedie" with `power`.
+        power: The Tweedie power, between 1 and 2; by default 1.5.
+        seed: Divides tariff cells into parts. The trees themselves draw nothing at random.
         max_splits: Each tree is grown to this depth, then pruned to at most this many splits.
         learning_rate: The share of each tree's log relativities that is kept.
         n_estimators: The most trees, should the fit not stop by itself.
         min_samples_leaf: The fewest rows in a leaf. By default, enough for a standard error of 20%.
         max_bin: A number with more distinct values than this is split only at its quantiles.
+
+    Raises:
+        InputError: On fitting, if a parameter is out of range, or the formula is more than a list
+            of features.
+        FitError: On fitting, if the rates run off to zero.
+
+    >>> import fairprice_r as fp
+    >>> ages = [[25]] * 200 + [[50]] * 200
+    >>> claims = [1] * 60 + [0] * 140 + [1] * 20 + [0] * 180
+    >>> model = fp.ABT(max_splits=2).fit(ages, claims)
+    >>> model.predict([[25], [50]]).round(1).tolist()
+    [0.3, 0.1]
     """
 
     name = "abt"
@@ -46,10 +64,11 @@ class ABT(FeatureLearner):
     def solve(self, task: Task) -> Fit:
         boosted = train(self, task)
         splits = [tree.splits for tree in boosted.trees]
-        gain = np.zeros(len(task.inputs))
-        for node in (node for tree in boosted.trees for node in tree.walk() if node.children):
-            gain[node.column] += max(node.loss - sum(child.loss for child in node.children), 0)
-        steps = {"tree": range(1, len(splits) + 1), "splits": splits, "deviance": boosted.deviances}
+        steps = {
+            "tree": range(1, len(splits) + 1),
+            "splits": splits,
+            "deviance": boosted.deviances,
+        }
         summary = Summary(
             engine="fairprice-r",
             formula=task.formula.text,
@@ -59,13 +78,15 @@ class ABT(FeatureLearner):
                 "stopped_by_itself": splits[-1] == 0,
                 "min_samples_leaf": self.min_samples_leaf or boosted.grower.min_rows,
             },
-            tables={"trees": table(steps), "importance": importance(task, gain)},
+            tables={"trees": table(steps), "importance": importance(task, _gains(boosted, task))},
         )
         return Fit(_export(boosted, task), summary)
 
 
 @dataclass(frozen=True)
 class Boosted:
+    """The trees of a fit, before they become a scorer."""
+
     grower: Grower
     trees: list[Node]
     """A leaf's value is the factor that it applies, after the learning rate."""
@@ -75,7 +96,9 @@ class Boosted:
 
 
 def train(learner: ABT, task: Task) -> Boosted:
-    power, mean = task.power, task.mean
+    """Add pruned trees until one has no split, or there are `n_estimators`."""
+    power = task.power
+    mean = task.mean
     grower = Grower(
         Bins(task, learner.max_bin),
         power,
@@ -86,23 +109,23 @@ def train(learner: ABT, task: Task) -> Boosted:
     # The loss at mu c is that of y / mu at c, with the weight w mu^(2 - p).
     weight = task.weight * mean ** (2 - power)
     total = weight * task.rate / mean
-    fitted, factor = np.full(len(weight), mean), np.empty(len(weight))
+    fitted = np.full(len(weight), mean)
+    factor = np.empty(len(weight))
     deviance = float(task.weight @ unit_deviance(task.rate, fitted, power))
-    trees, deviances = [], []
+    trees = []
+    deviances = []
     with progress.step("Boosting") as advance:
         for _ in range(learner.n_estimators):
-            root, rows = grower.grow(total, weight)
+            root, known_rows = grower.grow(total, weight)
             prune(root, learner.max_splits)
-            for node in root.walk():
-                if node.children:
-                    if node.children[0] not in rows:
-                        rows |= grower.divide(node, rows[node])
-                    continue
-                # Every later tree would repeat one with no split, so that one is taken in full.
-                last = node is root
-                node.value = node.total / node.weight if last else node.value**learner.learning_rate
-                factor[rows[node]] = node.value
-                deviance += loss(node.total, node.weight, node.value, power)
+            for leaf, rows in grower.leaves(root, known_rows):
+                if leaf is root:
+                    # Every later tree would repeat one with no split, so it is taken in full.
+                    leaf.value = leaf.total / leaf.weight
+                else:
+                    leaf.value = leaf.value**learner.learning_rate
+                factor[rows] = leaf.value
+                deviance += loss(leaf.total, leaf.weight, leaf.value, power)
             fitted *= factor
             # Near power 2 the weights barely fall with mu, so a claim-free range sinks for ever.
             if fitted.min() < 1e-35 * mean:
@@ -118,18 +141,35 @@ def train(learner: ABT, task: Task) -> Boosted:
     return Boosted(grower, trees, deviances, fitted)
 
 
+def _gains(boosted: Boosted, task: Task) -> Floats:
+    """The fall in the deviance that the splits on each input bring."""
+    gains = np.zeros(len(task.inputs))
+    for tree in boosted.trees:
+        for node in tree.walk():
+            if node.children:
+                gain = node.loss - sum(child.loss for child in node.children)
+                gains[node.column] += max(gain, 0)
+    return gains
+
+
 def _export(boosted: Boosted, task: Task) -> Trees:
     nodes = [node for tree in boosted.trees for node in tree.walk()]
-    place = {node: index for index, node in enumerate(nodes)}
-    links, values = np.full((len(nodes), 3), -1), np.zeros(len(nodes))
+    position = {node: index for index, node in enumerate(nodes)}
+    column = np.full(len(nodes), -1)
+    left = np.full(len(nodes), -1)
+    right = np.full(len(nodes), -1)
+    values = np.zeros(len(nodes))
     members: list[bool] = []
     for index, node in enumerate(nodes):
         if not node.children:
             values[index] = np.log(node.value)
             continue
-        links[index] = node.column, *(place[child] for child in node.children)
+        column[index] = node.column
+        left[index] = position[node.children[0]]
+        right[index] = position[node.children[1]]
         if task.inputs[node.column].levels is None:
-            values[index] = boosted.grower.bins.edges[node.column][node.goes_left.sum() - 1]
+            last_left_bin = node.goes_left.sum() - 1
+            values[index] = boosted.grower.bins.edges[node.column][last_left_bin]
         else:
             values[index] = len(members)
             members += node.goes_left.tolist()
@@ -137,10 +177,10 @@ def _export(boosted: Boosted, task: Task) -> Trees:
         inputs=task.inputs,
         link="log",
         base=np.log(task.mean),
-        roots=np.array([place[tree] for tree in boosted.trees]),
-        input=links[:, 0],
-        left=links[:, 1],
-        right=links[:, 2],
+        roots=np.array([position[tree] for tree in boosted.trees]),
+        input=column,
+        left=left,
+        right=right,
         value=values,
         members=np.array(members, dtype=int),
     )

@@ -21,6 +21,9 @@ from fairprice_r.scoring.trees import Trees
 
 NonNegative: TypeAlias = Annotated[float, Field(ge=0, le=1e30)]
 
+# Only a diverging fit gets this far, which is near the limit of 32 bits.
+_MOST_LOG_RATE = 80
+
 
 @dataclass(repr=False, eq=False)
 class Booster(FeatureLearner):
@@ -54,13 +57,18 @@ class Booster(FeatureLearner):
         """Constraints on features that the new formula lacks go with them."""
         known = self.parsed().variables if self.formula else []
         lost = set(known) - set(formula.variables)
-        kept = {k: v for k, v in (self.monotone or {}).items() if _variable(k, known) not in lost}
+        kept = {
+            name: direction
+            for name, direction in (self.monotone or {}).items()
+            if _variable(name, known) not in lost
+        }
         return replace(self, formula=formula.text, monotone=kept or None)
 
 
 def _variable(name: str, known: list[str]) -> str:
     """A name as the formula spells it. A column needs no backticks here."""
-    if (column := deparse(Name(name))) in known:
+    column = deparse(Name(name))
+    if column in known:
         return column
     try:
         return checked(name)
@@ -69,21 +77,28 @@ def _variable(name: str, known: list[str]) -> str:
 
 
 def directions(learner: Booster, task: Task) -> list[int]:
-    """Each input's monotone constraint."""
-    inputs = {one.variable: one.levels for one in task.inputs}
-    wanted = {_variable(k, list(inputs)): v for k, v in (learner.monotone or {}).items()}
-    for name in wanted:
-        if inputs[name]:
+    """Each input's monotone constraint: 1 for rising, -1 for falling and 0 for none."""
+    levels = {one.variable: one.levels for one in task.inputs}
+    constraints = {
+        _variable(name, list(levels)): direction
+        for name, direction in (learner.monotone or {}).items()
+    }
+    for name in constraints:
+        if levels[name]:
             raise InputError(
                 f"monotone names {name}, a category, whose levels have no order. Give it as a "
                 "number, or remove the constraint."
             )
-    return [wanted.get(name, 0) for name in inputs]
+    return [constraints.get(name, 0) for name in levels]
 
 
 def library_options(learner: Booster) -> dict[str, Any]:
-    """Only listed names pass, so no alias can reach a file, the network or another kind of tree."""
-    allowed, found = learner.passed_on, {}
+    """The learner's `options`, checked.
+
+    Only listed names pass, so no alias can reach a file, the network or another kind of tree.
+    """
+    allowed = learner.passed_on
+    options = {}
     for name, value in (learner.options or {}).items():
         if name in learner.get_params(deep=False):
             raise InputError(f"{name} is a parameter of {learner.name}. Move it out of options.")
@@ -93,11 +108,11 @@ def library_options(learner: Booster) -> dict[str, Any]:
                 f"not {name!r}.{suggestion(name, allowed)} Choose from: {listing(allowed, 40)}."
             )
         try:
-            found[name] = TypeAdapter(allowed[name]).validate_python(value)
+            options[name] = TypeAdapter(allowed[name]).validate_python(value)
         except ValidationError as error:
             rule = error.errors()[0]["msg"].removeprefix("Input ")
             raise InputError(f"In options, {name} {rule}, not {value!r}.") from None
-    return found
+    return options
 
 
 def weights(task: Task) -> Floats:
@@ -110,27 +125,29 @@ def weights(task: Task) -> Floats:
 
 def held_out(learner: Booster, task: Task) -> np.ndarray:
     """A seeded share of the rows with claims, and the same share of those without."""
-    random, held = np.random.default_rng(learner.seed), np.zeros(len(task.rate), dtype=bool)
+    random = np.random.default_rng(learner.seed)
+    held = np.zeros(len(task.rate), dtype=bool)
     for rows in (np.flatnonzero(task.rate > 0), np.flatnonzero(task.rate == 0)):
         count = int(len(rows) * learner.validation_fraction)
         held[random.choice(rows, count, replace=False, shuffle=False)] = True
     return held
 
 
-def sampled(task: Task) -> Integers:
-    """The rows on which an export is checked."""
+def checked_rows(task: Task) -> Integers:
+    """Up to 500 evenly spaced rows, on which a scorer is checked against its library."""
     return np.arange(0, len(task.values), len(task.values) // 500 + 1)
 
 
-def sample(task: Task) -> Floats:
-    return task.values[sampled(task)]
+def checked_values(task: Task) -> Floats:
+    """The inputs of `checked_rows`."""
+    return task.values[checked_rows(task)]
 
 
 def verify(scorer: InputScorer, task: Task, log_rates: Floats, tolerance: float) -> None:
-    """Refuse a scorer that misses the library's own scores of `sample`, rather than misprice."""
-    if not np.all(np.abs(log_rates) < 80):
+    """Refuse a scorer that misses the library's own log rates of `checked_rows`."""
+    if not np.all(np.abs(log_rates) < _MOST_LOG_RATE):
         raise diverged(task)
-    gap = np.max(np.abs(np.log(scorer.score(sample(task))) - log_rates))
+    gap = np.max(np.abs(np.log(scorer.score(checked_values(task))) - log_rates))
     if not gap < tolerance:
         raise FitError(
             f"The saved form of this model would miss the library's own rates by {gap:.1e}, so it "
@@ -139,26 +156,36 @@ def verify(scorer: InputScorer, task: Task, log_rates: Floats, tolerance: float)
 
 
 def diverged(task: Task) -> FitError:
+    """The error for a fit whose rates are no longer usable numbers."""
     return FitError(
         f"Boosting ran off to rates of zero or infinity: {task.formula.text}\n"
         "Lower learning_rate, ask for larger leaves, or cap extreme claims."
     )
 
 
+def run_starts(lengths: Integers) -> Integers:
+    """Where each run starts when runs of these lengths are laid end to end.
+
+    >>> run_starts(np.array([3, 1, 2])).tolist()
+    [0, 3, 4]
+    """
+    return lengths.cumsum() - lengths
+
+
 def report(task: Task, trees: Trees, gains: Floats, engine: str, versions: dict[str, str]) -> Fit:
-    """`gains` has the fall in the loss at each node."""
-    inner: Integers = np.flatnonzero(trees.input >= 0)
-    totals = np.bincount(trees.input[inner], gains[inner], minlength=len(task.inputs))
+    """The trees with their summary. `gains` has the fall in the loss at each node."""
+    splits: Integers = np.flatnonzero(trees.input >= 0)
+    gain_by_input = np.bincount(trees.input[splits], gains[splits], minlength=len(task.inputs))
     statistics: dict[str, Cell] = {
         "family": task.family,
         "rows": task.cells.count if task.cells else len(task.rate),
         "trees": len(trees.roots),
-        "leaves": len(trees.input) - len(inner),
+        "leaves": len(trees.input) - len(splits),
     }
     summary = Summary(
         engine=engine,
         formula=task.formula.text,
         statistics=statistics,
-        tables={"importance": importance(task, totals.astype(float))},
+        tables={"importance": importance(task, gain_by_input.astype(float))},
     )
     return Fit(trees, summary, versions)

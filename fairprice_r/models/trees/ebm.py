@@ -19,8 +19,8 @@ from fairprice_r.scoring.summary import Summary
 from fairprice_r.scoring.tables import Axis, Tables, TableTerm
 
 # interpret counts two bins for missing and unseen values, and wants two more.
-Bins = Annotated[int, Field(ge=4, le=1024)]
-Few = Annotated[int, Field(ge=0, le=1000)]
+BinCount = Annotated[int, Field(ge=4, le=1024)]
+SmallCount = Annotated[int, Field(ge=0, le=1000)]
 
 
 @dataclass(repr=False, eq=False)
@@ -30,7 +30,10 @@ class EBM(FeatureLearner):
     The defaults do far less work than interpret's own, and fit 130,000 rows in under a minute.
 
     Args:
-        formula: The claim count (for severity, the amount), and a list of features.
+        formula: The claim count (for severity, the amount), then a list of features.
+        family: "poisson" (the default; for severity, "gamma"), or "tweedie" with `power`.
+        power: The Tweedie power, between 1 and 2; by default 1.5.
+        seed: Decides the held-out rows and every other random draw.
         interactions: How many pairs of features get a table; the strongest are found.
         learning_rate: The share of each tree that is added.
         max_rounds: The most rounds, each of one tree per term.
@@ -44,30 +47,42 @@ class EBM(FeatureLearner):
             policy-years instead.
         max_bins: The most bins of a number.
         max_interaction_bins: The same within a pair.
+
+    Raises:
+        InputError: On fitting, if a parameter is out of range, or the formula is more than a list
+            of features, or the extra `ebm` is not installed.
+        FitError: On fitting, if the rates run off to zero or infinity.
+
+    >>> import fairprice_r as fp
+    >>> ages = [[25]] * 200 + [[50]] * 200
+    >>> claims = [1] * 60 + [0] * 140 + [1] * 20 + [0] * 180
+    >>> model = fp.EBM(outer_bags=1, validation_fraction=0, max_rounds=300).fit(ages, claims)
+    >>> model.predict([[25], [50]]).round(1).tolist()
+    [0.3, 0.1]
     """
 
     name = "ebm"
     if_flat = "Lower min_samples_leaf, or raise max_rounds or learning_rate."
     _: KW_ONLY
-    interactions: Few = 10
+    interactions: SmallCount = 10
     learning_rate: Share = 0.04
     max_rounds: Count = 2000
     early_stopping_rounds: Count = 30
     validation_fraction: Annotated[float, Field(ge=0, le=0.5)] = 0.15
     outer_bags: Annotated[int, Field(ge=1, le=1000)] = 8
-    inner_bags: Few = 0
+    inner_bags: SmallCount = 0
     num_leaves: Annotated[int, Field(ge=2, le=1024)] = 2
     min_samples_leaf: Count = 20
-    max_bins: Bins = 256
-    max_interaction_bins: Bins = 32
+    max_bins: BinCount = 256
+    max_interaction_bins: BinCount = 32
 
     def solve(self, task: Task) -> Fit:
         machine = train(self, task)
         terms = [_term(machine, task, i) for i in range(len(machine.term_features_))]
         intercept = float(machine.intercept_ + np.log(task.mean))
         scorer = Tables(inputs=task.inputs, intercept=intercept, terms=tuple(terms))
-        rates = machine.predict(boosting.sample(task)) * task.mean
-        boosting.verify(scorer, task, np.log(rates), 1e-9)
+        rates = machine.predict(boosting.checked_values(task)) * task.mean
+        boosting.verify(scorer, task, np.log(rates), tolerance=1e-9)
         statistics = {
             "intercept": intercept,
             "pairs": sum(len(term.axes) == 2 for term in terms),
@@ -77,7 +92,7 @@ class EBM(FeatureLearner):
             engine="interpret",
             formula=task.formula.text,
             statistics=statistics,
-            tables=_tables(scorer),
+            tables=_summary_tables(scorer),
         )
         return Fit(scorer, summary, {"interpret-core": version("interpret-core")})
 
@@ -89,7 +104,7 @@ def train(learner: EBM, task: Task) -> Any:
     held_out = learner.validation_fraction if len(task.rate) > 1 else 0
     power = f":variance_power={task.power}" if task.family == "tweedie" else ""
     # For counts, one claim, in the unit of the scaled rates and weights.
-    claim = noise.dispersion(task) / (task.mean ** (2 - task.power) * task.weight.mean())
+    one_claim = noise.dispersion(task) / (task.mean ** (2 - task.power) * task.weight.mean())
     machine = library.ExplainableBoostingRegressor(
         objective=f"{task.family}_deviance{power}",
         feature_types=["nominal" if one.levels else "continuous" for one in task.inputs],
@@ -103,8 +118,8 @@ def train(learner: EBM, task: Task) -> Any:
         max_leaves=learner.num_leaves,
         min_samples_leaf=task.leaf_rows(learner.min_samples_leaf, EBM.min_samples_leaf),
         # Without these, the rate of a range with no claims falls towards zero round after round.
-        min_hessian=5 * claim,
-        reg_lambda=20 * claim,
+        min_hessian=5 * one_claim,
+        reg_lambda=20 * one_claim,
         max_bins=learner.max_bins,
         max_interaction_bins=learner.max_interaction_bins,
         # interpret's own 500 and 100 rounds of random splits come before any early stop.
@@ -121,43 +136,51 @@ def train(learner: EBM, task: Task) -> Any:
 
 
 def _term(machine: Any, task: Task, index: int) -> TableTerm:
-    features, axes, places = machine.term_features_[index], [], []
+    """One of interpret's terms as a table."""
+    features = machine.term_features_[index]
+    axes = []
+    kept_bins = []
     for feature in features:
-        one, binnings = task.inputs[feature], machine.bins_[feature]
-        bins = binnings[min(len(binnings), len(features)) - 1]
+        one = task.inputs[feature]
+        # A feature has one binning for its own table, and may have a coarser one for pairs.
+        binnings = machine.bins_[feature]
+        binning = binnings[min(len(binnings), len(features)) - 1]
         # interpret's first and last bins are for missing and unseen values, which get no price.
         if one.levels:
-            by_code = {int(float(code)): place for code, place in bins.items()}
-            places.append([by_code[code] for code in range(len(one.levels))])
+            bin_of_code = {int(float(code)): position for code, position in binning.items()}
+            kept_bins.append([bin_of_code[code] for code in range(len(one.levels))])
+            axes.append(Axis(variable=one.variable))
         else:
-            places.append(list(range(1, len(bins) + 2)))
-        axes.append(Axis(variable=one.variable, cuts=None if one.levels else bins))
-    scores = machine.term_scores_[index][np.ix_(*places)]
-    weights = machine.bin_weights_[index][np.ix_(*places)]
+            kept_bins.append(list(range(1, len(binning) + 2)))
+            axes.append(Axis(variable=one.variable, cuts=binning))
+    scores = machine.term_scores_[index][np.ix_(*kept_bins)]
+    weights = machine.bin_weights_[index][np.ix_(*kept_bins)]
     return TableTerm(axes=tuple(axes), scores=scores, shares=weights / weights.sum())
 
 
-def _tables(scorer: Tables) -> dict[str, Table]:
-    ranked = sorted(scorer.terms, key=lambda term: -term.importance)
-    by_feature = dict.fromkeys((one.variable for one in scorer.inputs), 0.0)
-    for term in ranked:
+def _importance(scorer: Tables, terms: list[TableTerm]) -> Table:
+    """Each feature's share of the terms' importance. A pair's is halved between its features."""
+    by_feature = {one.variable: 0.0 for one in scorer.inputs}
+    for term in terms:
         for axis in term.axes:
             by_feature[axis.variable] += term.importance / len(term.axes)
     features = sorted(by_feature, key=lambda name: -by_feature[name])
     total = sum(by_feature.values()) or 1
+    return table({"feature": features, "share": [by_feature[name] / total for name in features]})
+
+
+def _summary_tables(scorer: Tables) -> dict[str, Table]:
+    ranked = sorted(scorer.terms, key=lambda term: -term.importance)
+    labels = [term.label for term in ranked]
     tables = {
-        "terms": table(
-            {"term": [t.label for t in ranked], "importance": [t.importance for t in ranked]}
-        ),
-        "importance": table(
-            {"feature": features, "share": [by_feature[name] / total for name in features]}
-        ),
+        "terms": table({"term": labels, "importance": [term.importance for term in ranked]}),
+        "importance": _importance(scorer, ranked),
     }
-    for name, size in (("scores", 1), ("pair_scores", 2)):
+    for name, axis_count in (("scores", 1), ("pair_scores", 2)):
         cells = [
             scorer.cells(term).select(pl.lit(term.label).alias("term"), pl.all())
             for term in ranked
-            if len(term.axes) == size
+            if len(term.axes) == axis_count
         ]
         if cells:
             tables[name] = pl.concat(cells).to_dict(as_series=False)

@@ -27,6 +27,8 @@ class XGBoost(Booster):
     Args:
         formula: The claim count (for severity, the amount), then a list of features.
         family: "poisson" (the default; for severity, "gamma"), or "tweedie" with `power`.
+        power: The Tweedie power, between 1 and 2; by default 1.5.
+        seed: Decides the held-out rows and every other random draw.
         n_estimators: The most trees; without early stopping, the number.
         learning_rate: The share of each tree's step that is taken.
         max_depth: The most splits above a leaf.
@@ -38,6 +40,19 @@ class XGBoost(Booster):
         validation_fraction: The share of rows held out.
         n_iter_no_change: Stop after this many trees that do not lower the held-out loss.
         options: Further parameters of XGBoost, such as {"colsample_bytree": 0.8}.
+
+    Raises:
+        InputError: On fitting, if a parameter is out of range, or the formula is more than a list
+            of features, or `monotone` or `options` holds a name that it cannot take. Also if the
+            extra `xgboost` is not installed.
+        FitError: On fitting, if XGBoost fails, or the rates run off to zero or infinity.
+
+    >>> import fairprice_r as fp
+    >>> ages = [[25]] * 200 + [[50]] * 200
+    >>> claims = [1] * 60 + [0] * 140 + [1] * 20 + [0] * 180
+    >>> model = fp.XGBoost(n_estimators=100, early_stopping=False).fit(ages, claims)
+    >>> model.predict([[25], [50]]).round(1).tolist()
+    [0.3, 0.1]
     """
 
     name = "xgboost"
@@ -73,24 +88,25 @@ class XGBoost(Booster):
     def solve(self, task: Task) -> Fit:
         booster = train(self, task)
         trees, gains = _export(booster, task)
-        scores = booster.predict(matrix(self, task, boosting.sample(task)), output_margin=True)
+        checked = matrix(self, task, boosting.checked_values(task))
+        log_rates = booster.predict(checked, output_margin=True)
         # XGBoost adds its trees up in 32 bits, so each may cost a rounding.
-        slack = len(trees.roots) * np.spacing(np.abs(scores).max())
-        boosting.verify(trees, task, scores, 1e-5 + slack)
+        rounding = len(trees.roots) * np.spacing(np.abs(log_rates).max())
+        boosting.verify(trees, task, log_rates, tolerance=1e-5 + rounding)
         version = self.library("xgboost", "xgboost").__version__
         return boosting.report(task, trees, gains, "xgboost", {"xgboost": version})
 
 
 def matrix(learner: XGBoost, task: Task, values: Floats, **targets: Floats) -> Any:
+    """The inputs as XGBoost reads them, each marked as a quantity or a category."""
     kinds = ["q" if one.levels is None else "c" for one in task.inputs]
     return learner.library("xgboost", "xgboost").DMatrix(
         values, feature_types=kinds, enable_categorical=True, **targets
     )
 
 
-def train(learner: XGBoost, task: Task) -> Any:
-    """XGBoost's own model, whose `predict` takes a `matrix` and gives rates."""
-    xgboost = learner.library("xgboost", "xgboost")
+def parameters(learner: XGBoost, task: Task) -> dict[str, Any]:
+    """The learner's settings under XGBoost's names."""
     params: dict[str, Any] = {
         "objective": _OBJECTIVES[task.family],
         "tree_method": "hist",
@@ -106,7 +122,13 @@ def train(learner: XGBoost, task: Task) -> Any:
         params["tweedie_variance_power"] = task.power
     if learner.monotone:
         params["monotone_constraints"] = tuple(boosting.directions(learner, task))
-    params |= boosting.library_options(learner)
+    return params | boosting.library_options(learner)
+
+
+def train(learner: XGBoost, task: Task) -> Any:
+    """XGBoost's own model, whose `predict` takes a `matrix` and gives rates."""
+    xgboost = learner.library("xgboost", "xgboost")
+    params = parameters(learner, task)
     weight = boosting.weights(task)
 
     def part(rows: np.ndarray | slice) -> Any:
@@ -115,9 +137,8 @@ def train(learner: XGBoost, task: Task) -> Any:
     try:
         count = learner.n_estimators
         if learner.early_stopping:
-            held, count = boosting.held_out(learner, task), 1
-            if held.any():
-                count = _best_count(learner, params, part(~held), part(held))
+            held = boosting.held_out(learner, task)
+            count = _best_count(learner, params, part(~held), part(held)) if held.any() else 1
         data = part(slice(None))
         booster = xgboost.Booster(params, [data])
         for i in progress.track(range(count), "Growing trees"):
@@ -131,50 +152,68 @@ def train(learner: XGBoost, task: Task) -> Any:
     return booster
 
 
-def _best_count(learner: XGBoost, params: dict[str, Any], grow: Any, judge: Any) -> int:
-    booster = learner.library("xgboost", "xgboost").Booster(params, [grow, judge])
-    best, least = 1, np.inf
+def _best_count(learner: XGBoost, params: dict[str, Any], training: Any, validation: Any) -> int:
+    """The number of trees with the least loss on the held-out rows."""
+    booster = learner.library("xgboost", "xgboost").Booster(params, [training, validation])
+    best_count = 1
+    least_loss = np.inf
     with progress.step("Finding the number of trees") as advance:
-        for i in range(learner.n_estimators):
-            booster.update(grow, i)
-            if (loss := float(booster.eval(judge).rpartition(":")[2])) < least:
-                best, least = i + 1, loss
-            elif i + 1 - best >= learner.n_iter_no_change:
+        for count in range(1, learner.n_estimators + 1):
+            booster.update(training, count - 1)
+            loss = float(booster.eval(validation).rpartition(":")[2])
+            if loss < least_loss:
+                best_count = count
+                least_loss = loss
+            elif count - best_count >= learner.n_iter_no_change:
                 break
             advance(1)
-    return best
+    return best_count
 
 
 def _export(booster: Any, task: Task) -> tuple[Trees, Floats]:
+    """The trees as a scorer, and the gain at each node."""
     model = json.loads(booster.save_raw("json"))["learner"]["gradient_booster"]["model"]["trees"]
 
     def joined(key: str, dtype: type = np.int64) -> np.ndarray:
         return np.array([item for tree in model for item in tree[key]], dtype=dtype)
 
+    # XGBoost numbers a node's children from the root of its own tree.
     sizes = np.array([len(tree["left_children"]) for tree in model])
-    roots = sizes.cumsum() - sizes
-    inner, shift = joined("left_children") >= 0, np.repeat(roots, sizes)
-    left, right = (np.where(inner, joined(f"{s}_children") + shift, -1) for s in ("left", "right"))
-    column, at = joined("split_indices"), joined("split_conditions", np.float32)
-    if not np.isfinite(at[~inner]).all():
+    roots = boosting.run_starts(sizes)
+    own_root = np.repeat(roots, sizes)
+    is_split = joined("left_children") >= 0
+    left = np.where(is_split, joined("left_children") + own_root, -1)
+    right = np.where(is_split, joined("right_children") + own_root, -1)
+    column = joined("split_indices")
+
+    # This list holds both the splits' thresholds and the leaves' values.
+    value = joined("split_conditions", np.float32).astype(float)
+    if not np.isfinite(value[~is_split]).all():
         raise boosting.diverged(task)
-    # XGBoost sends left what is below a threshold, and the levels that are not in a split's list.
-    value = np.where(inner, np.nextafter(at.astype(float), -np.inf), at)
+    # XGBoost sends left only what is below a threshold.
+    value[is_split] = np.nextafter(value[is_split], -np.inf)
+
+    # A split on a category lists the levels that go right.
     members: list[int] = []
     for root, tree in zip(roots, model, strict=True):
-        lists = (tree[f"categories_{key}"] for key in ("nodes", "segments", "sizes"))
-        for node, start, size in zip(*lists, strict=True):
-            listed = set(tree["categories"][start : start + size])
+        for node, start, size in zip(
+            tree["categories_nodes"],
+            tree["categories_segments"],
+            tree["categories_sizes"],
+            strict=True,
+        ):
+            going_right = set(tree["categories"][start : start + size])
+            level_count = task.inputs[column[root + node]].level_count
             value[root + node] = len(members)
-            levels = task.inputs[column[root + node]].levels or ()
-            members += [level not in listed for level in range(len(levels))]
+            members += [level not in going_right for level in range(level_count)]
+
     trees = Trees(
         inputs=task.inputs,
         link="log",
         base=np.log(task.mean),
         single_precision=True,
         roots=roots,
-        input=np.where(inner, column, -1),
+        input=np.where(is_split, column, -1),
         left=left,
         right=right,
         value=value,
