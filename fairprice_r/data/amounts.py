@@ -69,7 +69,7 @@ def join(
     if not (owner >= 0).any():
         raise InputError(
             f"No claim's {key} is in the portfolio. Claims have {listing(theirs.head(3))}; "
-            f"policies have {listing(ours.head(3))}. Check --policy-id."
+            f"policies have {listing(ours.head(3))}. Check `policy_id`."
         )
     values, orphans = np.nan_to_num(values), owner < 0
     kept = ~orphans & (values > 0)

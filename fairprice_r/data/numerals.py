@@ -130,7 +130,7 @@ def _mark(name: str, seen: _Evidence, in_file: set[str], separator: str | None) 
 def _unclear(name: str, values: str) -> InputError:
     return InputError(
         f"The decimal mark is unclear: {name} has {values}. "
-        "Say which it is with --decimal . or --decimal ,"
+        'Say which it is with `decimal="."` or `decimal=","`'
     )
 
 

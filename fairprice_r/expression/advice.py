@@ -5,10 +5,13 @@ Following the advice gives the user's own model. Where it cannot, the advice say
 
 from fairprice_r.expression.syntax import Call, Constant, Name, Node, deparse
 
+# These make a term of a formula, and give no value on a row.
+TERM_FUNCTIONS = ("s", "te", "ti", "poly")
+
 
 def for_call(call: Call) -> str | None:
     """The remedy for a function that R's formulas have and ours do not."""
-    if call.function in ("s", "te", "ti", "poly"):
+    if call.function in TERM_FUNCTIONS:
         return "It must be the outermost call of its term."
     advise = _BY_FUNCTION.get(call.function)
     if advise is None or not call.arguments:
@@ -28,7 +31,7 @@ def for_left_side(left: Node) -> str:
     if isinstance(left, Call) and left.function == "/" and isinstance(left.arguments[0], Name):
         return (
             f"Write {deparse(left.arguments[0])} alone. The fit itself divides by the exposure "
-            "(--exposure), or in a severity formula by the claim count, and weights each row by "
+            "(`exposure`), or in a severity formula by the claim count, and weights each row by "
             "that, as R does with weights=."
         )
     return (
@@ -51,11 +54,11 @@ def _offset(call: Call) -> str:
     else:
         factor = f"exp({deparse(offset)})"
     return (
-        f"If {factor} is the time on risk, take the term out and give --exposure, with "
-        "--exposure-unit unless it is in years. For claim counts that is the same model. For the "
-        "Tweedie and Gamma families it is not: --exposure weights a row by its exposure w, where "
+        f"If {factor} is the time on risk, take the term out and give `exposure`, with "
+        "`exposure_unit` unless it is in years. For claim counts that is the same model. For the "
+        "Tweedie and Gamma families it is not: `exposure` weights a row by its exposure w, where "
         "R's offset weights it by w^(2 - power), so prices differ. Any other offset is a line of a "
-        f"--spec file: relativities.known = '{factor}'"
+        f"`spec` file: relativities.known = '{factor}'"
     )
 
 
@@ -64,7 +67,7 @@ def _cut(call: Call) -> str:
     breaks = _argument(call, 1, "breaks")
     if not (isinstance(breaks, Call) and breaks.function == "c"):
         return (
-            "Write Band in its place, and list the edges that R uses in a --spec file: "
+            "Write Band in its place, and list the edges that R uses in a `spec` file: "
             f"columns.Band = {{ source = '{column}', bands = [EDGE, EDGE, ...] }}"
         )
     edges = ", ".join(deparse(edge).replace("Inf", "inf") for edge in breaks.arguments)
@@ -72,7 +75,7 @@ def _cut(call: Call) -> str:
     if dict(call.options).get("right") in (Constant(False), Name("F")):
         closed = ", closed = 'left'"
     return (
-        "Write Band in its place, and add this line to a --spec file: "
+        "Write Band in its place, and add this line to a `spec` file: "
         f"columns.Band = {{ source = '{column}', bands = [{edges}]{closed} }}"
     )
 
@@ -80,7 +83,7 @@ def _cut(call: Call) -> str:
 def _relevel(call: Call) -> str:
     return (
         f"Write {deparse(call.arguments[0])} in its place: the reference level changes no price. "
-        "To choose it for the coefficients, set columns.NAME.reference in a --spec file."
+        "To choose it for the coefficients, set columns.NAME.reference in a `spec` file."
     )
 
 
@@ -94,8 +97,8 @@ def _natural_spline(call: Call) -> str:
         size = f"{degrees.value + 1:g}"
         knots = f"quantile({variable}, seq(0, 1, length.out = {size})) from R"
     return (
-        f'The same spline is s({variable}, bs="cr", k={size}, fx=TRUE) with --model gam and '
-        f"--param 'knots={{{variable} = [...]}}', listing {knots}. Without those knots mgcv places "
+        f'The same spline is s({variable}, bs="cr", k={size}, fx=TRUE) with `model="gam"` and '
+        f"`knots={{{variable} = [...]}}`, listing {knots}. Without those knots mgcv places "
         "its own, and prices differ."
     )
 
@@ -103,7 +106,7 @@ def _natural_spline(call: Call) -> str:
 def _b_spline(call: Call) -> str:
     variable = deparse(call.arguments[0])
     return (
-        f'The nearest term is s({variable}, bs="ps", k=DF + 1, fx=TRUE) with --model gam. It is '
+        f'The nearest term is s({variable}, bs="ps", k=DF + 1, fx=TRUE) with `model="gam"`. It is '
         "not the same model: its knots are evenly spaced, not at quantiles, so prices differ."
     )
 

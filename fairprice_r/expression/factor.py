@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Protocol, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fairprice_r.record import Floats, Integers
 
@@ -27,7 +28,13 @@ class Factor:
         new_codes = [position.get(level, -1) for level in self.levels]
         return np.array([*new_codes, -1])[self.codes]
 
+    def per_row(self, by_level: ArrayLike, if_missing: float) -> Floats:
+        """Each row's number, given a number for each level."""
+        # The code -1 picks the last entry.
+        return np.append(by_level, float(if_missing))[self.codes]
+
     def counts(self, weights: np.ndarray | None = None) -> np.ndarray:
+        """The number of rows, or their total weight, in each level."""
         return np.bincount(self.codes, weights, minlength=len(self.levels))
 
     def observed(self) -> "Factor":

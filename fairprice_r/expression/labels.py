@@ -48,7 +48,8 @@ def updated(level: str) -> str:
     >>> updated("1.20000004768372"), updated("b'North'"), updated("0.333333333333333")
     ('1.2', 'North', '0.333333333333333')
     """
-    if in_bytes := re.fullmatch(r"b'([^\\']*)'", level):
+    in_bytes = re.fullmatch(r"b'([^\\']*)'", level)
+    if in_bytes:
         return in_bytes[1].rstrip()
     if "." in level and _NUMBER.fullmatch(level) and abs(float(level)) < 2**24:
         narrow = np.float32(level)
@@ -58,6 +59,7 @@ def updated(level: str) -> str:
 
 
 def fold(text: str) -> str:
+    """The text without its case, its stray spaces and Unicode's variant characters."""
     return " ".join(unicodedata.normalize("NFKC", text).split()).casefold()
 
 
@@ -76,8 +78,10 @@ def loose(level: str) -> str:
     text = fold(level)
     if _NUMBER.fullmatch(text) and len(text) < _DIGITS:
         return str(Decimal(text).normalize(Context(prec=_DIGITS)))
-    if band := _BAND.fullmatch(text):
-        return f"{band[1]}{loose(band[2])},{loose(band[3])}{band[4]}"
+    band = _BAND.fullmatch(text)
+    if band:
+        opening, low, high, closing = band.groups()
+        return f"{opening}{loose(low)},{loose(high)}{closing}"
     return text
 
 

@@ -1,105 +1,66 @@
 """The expressions that may stand in a term, such as `log(Density)`."""
 
 from functools import lru_cache
-from typing import Annotated, Any, Literal, NoReturn, TypeAlias, TypeGuard
+from typing import Annotated, NoReturn, TypeGuard
 
 from pydantic import AfterValidator
 
 from fairprice_r.errors import InputError, listing
 from fairprice_r.expression import advice
+from fairprice_r.expression.functions import FUNCTIONS, Break
+from fairprice_r.expression.functions import Kind as Kind
 from fairprice_r.expression.syntax import (
     COMPARISONS,
     Call,
     Constant,
     Name,
     Node,
+    constants,
     deparse,
     parse,
+    refuse_deep,
     walk,
 )
 
-Kind: TypeAlias = Literal["number", "category"]
 
-_ARITHMETIC: tuple[str, ...] = (
-    "+",
-    "-",
-    "*",
-    "/",
-    "^",
-    "log",
-    "log2",
-    "log10",
-    "log1p",
-    "exp",
-    "sqrt",
-    "abs",
-)
-_ARITHMETIC += ("floor", "ceiling", "round", "trunc", "pmin", "pmax")
-FACTOR = ("factor", "as.factor")
-# Functions whose second argument lists constants.
-LOOKUPS = ("%in%", "match")
-_ARITY = {
-    **dict.fromkeys([*_ARITHMETIC, *FACTOR, "I", "(", "!", "is.na", "as.numeric"], (1,)),
-    **dict.fromkeys([*COMPARISONS, "*", "/", "^", "&", "|", *LOOKUPS], (2,)),
-    **dict.fromkeys(["+", "-", "log"], (1, 2)),
-    **dict.fromkeys(["pmin", "pmax"], tuple(range(2, 10))),
-    "ifelse": (3,),
-}
-
-
-def refuse_call(node: Call) -> NoReturn:
-    allowed = ["s", "te", "ti", "poly", *(name for name in _ARITY if name[0].isalpha())]
-    remedy = advice.for_call(node) or f"Use one of: {listing(allowed, 40)}."
-    shown = node.function + "()" * node.function[0].isalpha()
+def _refuse_call(call: Call) -> NoReturn:
+    names = [name for name, function in FUNCTIONS.items() if function.in_formulas]
+    allowed = [*advice.TERM_FUNCTIONS, *(name for name in names if name[0].isalpha())]
+    remedy = advice.for_call(call) or f"Use one of: {listing(allowed, len(allowed))}."
+    shown = f"{call.function}()" if call.function[0].isalpha() else call.function
     raise InputError(f"{shown} is not a modelling term that may stand here. {remedy}")
 
 
-def constants(node: Node) -> list[Any] | None:
-    """The values of a constant or of `c(...)` of constants, else None."""
-    if isinstance(node, Constant):
-        return [node.value]
-    if isinstance(node, Call) and not node.options:
-        parts = [constants(argument) for argument in node.arguments]
-        values = [value for part in parts for value in part or [None]]
-        if node.function == "c" and values and None not in values:
-            return values
-        if node.function == ":" and all(isinstance(v, float) for v in values) and len(values) == 2:
-            first, last = values
-            step, length = (1 if first <= last else -1), abs(last - first)
-            return [first + step * i for i in range(int(length) + 1)] if length < 1000 else None
-        if node.function == "-" and len(values) == 1 and isinstance(values[0], float):
-            return [-values[0]]
-    return None
-
-
-def _check(node: Node) -> None:
+def _check_calls(node: Node) -> None:
     if not isinstance(node, Call):
         return
-    if node.function not in _ARITY:
-        refuse_call(node)
-    if node.options or len(node.arguments) not in _ARITY[node.function]:
-        counts = " or ".join(map(str, _ARITY[node.function][:2]))
+    function = FUNCTIONS.get(node.function)
+    if function is None or not function.in_formulas:
+        _refuse_call(node)
+    if node.options or len(node.arguments) not in function.arity:
+        counts = " or ".join(map(str, function.arity[:2]))
         raise InputError(
             f"{deparse(node)}: {node.function} takes {counts} unnamed argument(s) here."
         )
-    if node.function in LOOKUPS and constants(node.arguments[1]) is None:
+    if function.lists_choices and constants(node.arguments[-1]) is None:
         raise InputError(f'{deparse(node)}: list the values to look for, as in c("A", "B").')
-    for argument in node.arguments[: 1 if node.function in LOOKUPS else None]:
-        _check(argument)
+    for operand in function.operands(node):
+        _check_calls(operand)
 
 
 @lru_cache(maxsize=4096)
 def tree(variable: str) -> Node:
+    """The expression's tree. It must read a column, and call only what `FUNCTIONS` lists."""
     node = parse(variable)
-    deparse(node)  # bounds the depth before anything recurses
-    _check(node)
+    refuse_deep(node)
+    _check_calls(node)
     if not any(isinstance(part, Name) for part, _ in walk(node)):
         raise InputError(f"{variable} reads no column. Remove it, or put a name in backticks.")
     return node
 
 
 def checked(variable: str) -> str:
-    """The expression as R would print it, once it is known to call nothing else than the above."""
+    """The expression as R would print it, once `tree` has accepted it."""
     return deparse(tree(variable))
 
 
@@ -127,25 +88,66 @@ def _is_comparison(node: Node) -> TypeGuard[Call]:
 
 
 def columns_of(variable: str) -> list[str]:
-    return list(dict.fromkeys(n.name for n, _ in walk(tree(variable)) if isinstance(n, Name)))
+    """The columns that the expression reads, from left to right."""
+    names = [node.name for node, _ in walk(tree(variable)) if isinstance(node, Name)]
+    return list(dict.fromkeys(names))
+
+
+def written_breaks(variable: str) -> tuple[Break | None, list[float]]:
+    """Whether the expression may jump or bend at a number written in it, and those numbers.
+
+    The numbers come without their signs.
+
+    >>> written_breaks("pmin(Age, 60) - 18"), written_breaks("I(Age2 > 25)")
+    (('bend', [60.0, 18.0]), ('jump', [25.0]))
+    """
+    breaks = set()
+    numbers = []
+    for node, _ in walk(tree(variable)):
+        if isinstance(node, Call) and node.function in FUNCTIONS:
+            breaks.add(FUNCTIONS[node.function].breaks)
+        elif isinstance(node, Constant) and isinstance(node.value, float):
+            numbers.append(node.value)
+    if "jump" in breaks:
+        return "jump", numbers
+    if "bend" in breaks:
+        return "bend", numbers
+    return None, []
 
 
 def uses(variable: str, kind: Kind | None = None) -> list[tuple[str, Kind | None]]:
-    """Each column with the kind that its use implies, where the whole is used as `kind`."""
+    """Each column with the kind that its use implies, where the whole is used as `kind`.
 
-    def visit(node: Node, kind: Kind | None) -> list[tuple[str, Kind | None]]:
-        if not isinstance(node, Call):
-            return [(node.name, kind)] if isinstance(node, Name) else []
-        if (
-            node.function in LOOKUPS and isinstance((constants(node.arguments[1]) or [0])[0], str)
-        ) or node.function in FACTOR:
-            kind = "category"
-        elif any(isinstance(a, Constant) and isinstance(a.value, str) for a in node.arguments[:2]):
-            kind = "category" if node.function in COMPARISONS else None
-        elif node.function in (*_ARITHMETIC, *COMPARISONS[2:]):
-            kind = "number"
-        elif node.function not in ("I", "("):
-            kind = None
-        return [use for argument in node.arguments for use in visit(argument, kind)]
+    >>> uses('ifelse(Type == "A", log(Power), Age)')
+    [('Type', 'category'), ('Power', 'number'), ('Age', None)]
+    """
+    return _uses(tree(variable), kind)
 
-    return visit(tree(variable), kind)
+
+def _uses(node: Node, kind: Kind | None) -> list[tuple[str, Kind | None]]:
+    if isinstance(node, Name):
+        return [(node.name, kind)]
+    if isinstance(node, Constant):
+        return []
+    operand_kind = _kind_of_operands(node, kind)
+    found = []
+    for operand in FUNCTIONS[node.function].operands(node):
+        found += _uses(operand, operand_kind)
+    return found
+
+
+def _kind_of_operands(call: Call, result_kind: Kind | None) -> Kind | None:
+    function = FUNCTIONS[call.function]
+    if function.lists_choices:
+        choices = constants(call.arguments[-1])
+        if choices and isinstance(choices[0], str):
+            return "category"
+    if any(_is_text(argument) for argument in call.arguments[:2]):
+        return "category" if call.function in COMPARISONS else None
+    if function.reads == "as its result":
+        return result_kind
+    return function.reads
+
+
+def _is_text(node: Node) -> bool:
+    return isinstance(node, Constant) and isinstance(node.value, str)

@@ -1,5 +1,6 @@
 """A whole formula: R's rules for `+ - * : / ^`, and what is left without a column."""
 
+from collections import Counter
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -58,10 +59,15 @@ class Formula:
         return self._join(term.write(rename) for term in self.terms)
 
     def _join(self, texts: Iterable[str]) -> str:
-        return " + ".join(["0"] * (not self.intercept) + list(texts)) or "1"
+        if not self.intercept:
+            texts = ["0", *texts]
+        return " + ".join(texts) or "1"
 
     def without(self, columns: Collection[str]) -> "Formula":
-        """Terms that read the columns go, but a smooth by one of them leaves its plain smooth."""
+        """The formula without the terms that read these columns.
+
+        A smooth by one of them leaves its plain smooth.
+        """
 
         def reads(variables: Iterable[str]) -> bool:
             return any(c in columns for variable in variables for c in columns_of(variable))
@@ -75,8 +81,8 @@ class Formula:
                 if plain.label not in [other.label for other in (*self.terms, *kept)]:
                     kept.append(plain)
         # In `0 + Gender + ...` the factor stands in for the intercept.
-        lost_level = any(reads(product.variables) for product in self.products)
-        return replace(self, terms=tuple(kept), intercept=self.intercept or lost_level)
+        lost_product = any(reads(product.variables) for product in self.products)
+        return replace(self, terms=tuple(kept), intercept=self.intercept or lost_product)
 
     def droppable(self) -> list[Term]:
         """The terms that no other term contains."""
@@ -87,6 +93,7 @@ class Formula:
 
 
 def _contains(outer: Term, inner: Term) -> bool:
+    """Whether `inner` is marginal to `outer`, as a main effect is to its interaction."""
     if isinstance(outer, Product):
         return isinstance(inner, Product) and set(inner.parts) < set(outer.parts)
     if isinstance(inner, Product):
@@ -103,19 +110,32 @@ def kinds(formulas: Iterable[Formula]) -> dict[str, Kind | None]:
         for term in formula.terms:
             for column, kind in term.uses():
                 uses.setdefault(column, set()).add(kind)
-    return {
-        column: "number" if "number" in seen else "category" if seen == {"category"} else None
-        for column, seen in uses.items()
-    }
+    return {column: _settled_kind(implied) for column, implied in uses.items()}
 
 
+def _settled_kind(implied: set[Kind | None]) -> Kind | None:
+    if "number" in implied:
+        return "number"
+    if implied == {"category"}:
+        return "category"
+    return None
+
+
+# A sum of terms, each of them the set of operands that it multiplies.
 _Sum: TypeAlias = list[frozenset[Part | Smooth]]
+_BINARY = ("+", "-", "*", ":", "/", "^", "%in%")
 
 
 class _Expansion:
+    """Multiplies out a right side by the rules of R's ?formula (Wilkinson and Rogers 1973).
+
+    `adding` is False on the right of a minus sign, where 1 takes the intercept away.
+    """
+
     def __init__(self) -> None:
         self.intercept = True
-        self.products = 0
+        self.product_count = 0
+        # R writes the parts of an interaction in the order of their first appearance.
         self.order: dict[Part | Smooth, int] = {}
 
     def expand(self, node: Node, adding: bool = True) -> _Sum:
@@ -131,7 +151,8 @@ class _Expansion:
 
     def operand(self, node: Node, adding: bool) -> _Sum:
         if isinstance(node, Constant) and node.value in (0, 1):
-            self.intercept = bool(node.value) == adding
+            # + 1 and - 0 give an intercept; + 0 and - 1 take it away.
+            self.intercept = adding if node.value == 1 else not adding
             return []
         if isinstance(node, Call) and node.function in ("(", "+"):
             return self.expand(node.arguments[0], adding)
@@ -140,8 +161,8 @@ class _Expansion:
             return []
         if isinstance(node, Call) and node.function == "|":
             raise InputError(
-                'Write a random effect as mgcv does: s(factor(Region), bs="re"), with --param '
-                "method=REML. mgcv estimates its variance in its own way, so prices are near "
+                'Write a random effect as mgcv does: s(factor(Region), bs="re"), with '
+                '`method="REML"`. mgcv estimates its variance in its own way, so prices are near '
                 "lme4's and not the same."
             )
         operand = terms.read(node)
@@ -156,29 +177,30 @@ class _Expansion:
             for _ in range(int(node.value) - 1):
                 total = self.cross(left, total)
             return total
-        right = self.expand(node, adding != (operator == "-"))
+        if operator == "-":
+            removed = self.expand(node, not adding)
+            return [term for term in left if term not in removed]
+        right = self.expand(node, adding)
         if operator == "+":
             return left + right
-        if operator == "-":
-            return [term for term in left if term not in right]
         if not (left and right):
             raise InputError(f"'{operator}' needs a term on each side. Put arithmetic in I().")
         if operator == "/":
             return left + self.cross([frozenset().union(*left)], right)
         if operator == "%in%":
             return self.cross(left, [frozenset().union(*right)])
-        return (left + right if operator == "*" else []) + self.cross(left, right)
+        if operator == "*":
+            return left + right + self.cross(left, right)
+        return self.cross(left, right)
 
     def cross(self, left: _Sum, right: _Sum) -> _Sum:
-        self.products += len(left) * len(right)
-        if self.products > MOST_PRODUCTS:
+        """The interaction of each term on the left with each on the right."""
+        self.product_count += len(left) * len(right)
+        if self.product_count > MOST_PRODUCTS:
             raise InputError(
                 f"A formula may multiply {MOST_PRODUCTS:,} pairs of terms at most. Simplify it."
             )
         return _distinct([a | b for a in left for b in right])
-
-
-_BINARY = ("+", "-", "*", ":", "/", "^", "%in%")
 
 
 def _distinct(total: _Sum) -> _Sum:
@@ -213,19 +235,27 @@ def _parse(text: str) -> Formula:
     tree = syntax.parse(text)
     if not (isinstance(tree, Call) and tree.function == "~"):
         raise InputError(f'A formula needs a ~, as in "Claims ~ Gender + s(Age)", unlike {text!r}.')
-    *left, right = tree.arguments
-    if left and not isinstance(left[0], Name):
-        raise InputError(
-            f"A formula's left side must be one column, not {syntax.deparse(left[0])}. "
-            f"{advice.for_left_side(left[0])}"
-        )
+    response = _response(tree)
+
     expansion = _Expansion()
-    total = sorted(expansion.expand(right), key=len)
-    found = [_term(sorted(term, key=expansion.order.__getitem__)) for term in total]
-    labels = [term.label for term in found]
-    if twice := [label for label in labels if labels.count(label) > 1]:
-        raise InputError(f"The formula has {twice[0]} twice, with different options. Keep one.")
+    lowest_order_first = sorted(expansion.expand(tree.arguments[-1]), key=len)
+    found = [_term(sorted(term, key=expansion.order.__getitem__)) for term in lowest_order_first]
+    for label, count in Counter(term.label for term in found).items():
+        if count > 1:
+            raise InputError(f"The formula has {label} twice, with different options. Keep one.")
     if not found and not expansion.intercept:
         raise InputError("The formula has no term and no intercept. Add one.")
-    response = left[0].name if left and isinstance(left[0], Name) else None
     return Formula(response, tuple(found), expansion.intercept)
+
+
+def _response(formula: Call) -> str | None:
+    """The column on the left of the ~, if there is a left side."""
+    if len(formula.arguments) == 1:
+        return None
+    left = formula.arguments[0]
+    if not isinstance(left, Name):
+        raise InputError(
+            f"A formula's left side must be one column, not {syntax.deparse(left)}. "
+            f"{advice.for_left_side(left)}"
+        )
+    return left.name

@@ -8,9 +8,10 @@ from fairprice_r.data import cells
 from fairprice_r.data.features import Category
 from fairprice_r.errors import listing, warn
 from fairprice_r.expression import syntax
+from fairprice_r.expression.functions import FUNCTIONS
 from fairprice_r.expression.labels import label
-from fairprice_r.expression.syntax import Call, Constant, Name, Node
-from fairprice_r.expression.variables import FACTOR
+from fairprice_r.expression.operations import FACTOR_FUNCTIONS, LOGICAL_LEVELS, are_logical
+from fairprice_r.expression.syntax import Call, Name, Node
 
 
 def frozen(text: str, categories: Sequence[Category], table: pl.DataFrame) -> str:
@@ -31,12 +32,10 @@ def frozen(text: str, categories: Sequence[Category], table: pl.DataFrame) -> st
             listed = _with_listed_levels(node.arguments[0], by_name, table)
             if listed is not None:
                 return listed
-        arguments = tuple(map(rewritten, node.arguments))
-        options = tuple((name, rewritten(value)) for name, value in node.options)
-        return Call(node.function, arguments, options)
+        return syntax.map_arguments(node, rewritten)
 
     tree = syntax.parse(text)
-    syntax.deparse(tree)  # Bounds the depth before anything recurses.
+    syntax.refuse_deep(tree)
     result = rewritten(tree)
     return text if result == tree else syntax.deparse(result)
 
@@ -46,11 +45,11 @@ def _with_listed_levels(
 ) -> Call | None:
     """The `match` that gives R's ranks of `argument`; None where `as.numeric` gives them too."""
     wrapper = None
-    if isinstance(argument, Call) and argument.function in FACTOR:
+    if isinstance(argument, Call) and argument.function in FACTOR_FUNCTIONS:
         wrapper = argument.function
         argument = argument.arguments[0]
     if wrapper and _is_logical(argument, table):
-        return _match(argument, ["FALSE", "TRUE"])
+        return _match(argument, LOGICAL_LEVELS)
     if not (isinstance(argument, Name) and argument.name in categories):
         return None
     category = categories[argument.name]
@@ -58,8 +57,8 @@ def _with_listed_levels(
     if column.dtype == pl.Boolean or (column.dtype.is_numeric() and not category.steps.bands):
         return None
     levels = _levels_in_r(category, column, drop_unused=wrapper == "factor")
-    is_logical_factor = set(category.levels) <= {"FALSE", "TRUE"}
-    if tuple(levels[: len(category.levels)]) == category.levels and not is_logical_factor:
+    ranks_agree = tuple(levels[: len(category.levels)]) == category.levels
+    if ranks_agree and not are_logical(category.levels):
         return None
     return _match(argument, levels)
 
@@ -67,12 +66,13 @@ def _with_listed_levels(
 def _is_logical(node: Node, table: pl.DataFrame) -> bool:
     if isinstance(node, Name):
         return table.schema.get(node.name) == pl.Boolean
-    logical = (*syntax.COMPARISONS, "&", "|", "!", "%in%", "is.na")
-    return isinstance(node, Call) and node.function in logical
+    if isinstance(node, Call) and node.function in FUNCTIONS:
+        return FUNCTIONS[node.function].is_condition
+    return False
 
 
 def _match(argument: Node, levels: Sequence[str]) -> Call:
-    return Call("match", (argument, Call("c", tuple(map(Constant, levels)))))
+    return Call("match", (argument, syntax.vector(levels)))
 
 
 def _levels_in_r(category: Category, column: pl.Series, drop_unused: bool) -> list[str]:

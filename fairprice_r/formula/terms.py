@@ -2,17 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from itertools import cycle
+from typing import Any, NamedTuple, TypeAlias
 
 from fairprice_r.errors import InputError, listing
 from fairprice_r.expression import variables
-from fairprice_r.expression.syntax import Call, Constant, Name, Node, deparse
+from fairprice_r.expression.syntax import Call, Constant, Name, Node, constants, deparse
 from fairprice_r.expression.variables import Kind
 
 SMOOTHS = ("s", "te", "ti")
 BASES = ("tp", "ts", "cr", "cs", "cc", "ps", "re")
 MOST_DEGREE = 20
 MOST_ORDER = 10
+_MOST_SMOOTHED = 4
 _OPTIONS = {"k": float, "bs": str, "m": float, "fx": bool, "sp": float}
 _TENSOR_OPTIONS = {"d": float, "np": bool, "mc": bool}
 
@@ -33,7 +35,8 @@ class Part:
     def write(self, rename: Callable[[str], str] = _same) -> str:
         if self.degree is None:
             return rename(self.variable)
-        return f"poly({rename(self.variable)}, {self.degree}{', raw = TRUE' * self.raw})"
+        raw = ", raw = TRUE" if self.raw else ""
+        return f"poly({rename(self.variable)}, {self.degree}{raw})"
 
 
 @dataclass(frozen=True)
@@ -55,18 +58,29 @@ class Product:
         return tuple(part.variable for part in self.parts)
 
     def uses(self) -> list[tuple[str, Kind | None]]:
-        return [
-            use
-            for part in self.parts
-            for use in variables.uses(part.variable, "number" if part.degree else None)
-        ]
+        """Each column with the kind that this term implies."""
+        found = []
+        for part in self.parts:
+            found += variables.uses(part.variable, "number" if part.degree else None)
+        return found
 
     def write(self, rename: Callable[[str], str]) -> str:
         return ":".join(part.write(rename) for part in self.parts)
 
 
+class Margin(NamedTuple):
+    """One marginal smooth of a tensor product. A plain `s()` has a single one."""
+
+    variables: tuple[str, ...]
+    basis: str
+    k: int
+    """The dimension of the basis."""
+
+
 @dataclass(frozen=True)
 class Smooth:
+    """A call of mgcv's `s`, `te` or `ti`."""
+
     function: str
     arguments: tuple[str, ...]
     by: str | None
@@ -75,7 +89,8 @@ class Smooth:
     @property
     def label(self) -> str:
         """mgcv's name for the term; a factor's level is appended to it."""
-        return f"{self.function}({','.join(self.arguments)})" + (f":{self.by}" if self.by else "")
+        plain = f"{self.function}({','.join(self.arguments)})"
+        return f"{plain}:{self.by}" if self.by else plain
 
     @property
     def text(self) -> str:
@@ -83,35 +98,44 @@ class Smooth:
 
     @property
     def variables(self) -> tuple[str, ...]:
-        return self.arguments + ((self.by,) if self.by else ())
+        return (*self.arguments, self.by) if self.by else self.arguments
 
     def option(self, name: str) -> tuple[Any, ...]:
         return dict(self.options).get(name, ())
 
-    def margins(self) -> list[tuple[tuple[str, ...], str, int]]:
-        """The variables, basis and dimension k of each marginal smooth, with mgcv's defaults."""
-        tensor = self.function != "s"
-        count = len(self.arguments)
-        sizes = [int(d) for d in self.option("d") or [1] * count] if tensor else [count]
-        bases = self.option("bs") or ("cr" if tensor else "tp",)
-        ks = self.option("k") or (-1,)
-        margins, start = [], 0
-        for i, size in enumerate(sizes):
-            basis, k = bases[i % len(bases)], int(ks[i % len(ks)])
-            if tensor and size > 1 and basis in ("cr", "cs", "ps"):
+    def margins(self) -> list[Margin]:
+        """The marginal smooths, with mgcv's defaults for what the call leaves out."""
+        is_tensor = self.function != "s"
+        if not is_tensor:
+            dimensions = [len(self.arguments)]
+        elif self.option("d"):
+            dimensions = [int(d) for d in self.option("d")]
+        else:
+            dimensions = [1 for _ in self.arguments]
+        # As R does, recycle a single value over the margins.
+        bases = cycle(self.option("bs") or ["cr" if is_tensor else "tp"])
+        sizes = cycle(self.option("k") or [-1])
+
+        margins = []
+        start = 0
+        for dimension, basis, k in zip(dimensions, bases, sizes, strict=False):
+            if is_tensor and dimension > 1 and basis in ("cr", "cs", "ps"):
                 basis = "tp"
-            default = 5**size if tensor else {1: 10, 2: 30}.get(size, 110)
-            margins.append((self.arguments[start : start + size], basis, k if k > 0 else default))
-            start += size
+            if k < 1:
+                k = _default_k(dimension, is_tensor)
+            margins.append(Margin(self.arguments[start : start + dimension], basis, int(k)))
+            start += dimension
         return margins
 
     def uses(self) -> list[tuple[str, Kind | None]]:
-        return [
-            use
-            for names, basis, _ in self.margins()
-            for name in names
-            for use in variables.uses(name, None if basis == "re" else "number")
-        ] + (variables.uses(self.by) if self.by else [])
+        """Each column with the kind that this term implies. A random effect takes either."""
+        found = []
+        for margin in self.margins():
+            for variable in margin.variables:
+                found += variables.uses(variable, None if margin.basis == "re" else "number")
+        if self.by:
+            found += variables.uses(self.by)
+        return found
 
     def without_by(self) -> "Smooth":
         return replace(self, by=None)
@@ -120,13 +144,20 @@ class Smooth:
         parts = [rename(argument) for argument in self.arguments]
         for name, values in self.options:
             items = ", ".join(deparse(Constant(value)) for value in values)
-            parts.append(f"{name} = {items if len(values) == 1 else f'c({items})'}")
+            parts.append(f"{name} = {items}" if len(values) == 1 else f"{name} = c({items})")
         if self.by:
             parts.append(f"by = {rename(self.by)}")
         return f"{self.function}({', '.join(parts)})"
 
 
 Term: TypeAlias = Product | Smooth
+
+
+def _default_k(dimension: int, is_tensor: bool) -> int:
+    """mgcv's basis dimension for a smooth of this many variables."""
+    if is_tensor:
+        return 5**dimension
+    return {1: 10, 2: 30}.get(dimension, 110)
 
 
 def read(node: Node) -> Part | Smooth:
@@ -148,9 +179,10 @@ def read(node: Node) -> Part | Smooth:
 
 
 def _values(name: str, node: Node, kind: type, term: str) -> tuple[Any, ...]:
+    """The constants that an option is set to, which must all be of this type."""
     if kind is bool and node in (Name("T"), Name("F")):
         return (node == Name("T"),)
-    values = variables.constants(node)
+    values = constants(node)
     if values is None or not all(type(v) is kind and v != float("inf") for v in values):
         expected = {float: "a number", str: "text in quotes", bool: "TRUE or FALSE"}[kind]
         raise InputError(f"In {term}, {name} must be {expected}, not {deparse(node)}.")
@@ -159,7 +191,9 @@ def _values(name: str, node: Node, kind: type, term: str) -> tuple[Any, ...]:
 
 def _polynomial(node: Call, text: str) -> Part:
     options = dict(node.options)
-    degrees = [*node.arguments[1:], *([options.pop("degree")] if "degree" in options else [])]
+    degrees = list(node.arguments[1:])
+    if "degree" in options:
+        degrees.append(options.pop("degree"))
     raw = _values("raw", options.pop("raw", Constant(False)), bool, text)[0]
     if options or len(degrees) > 1 or not node.arguments:
         raise InputError(f"{text}: poly takes one variable, a degree and raw=, as in poly(Age, 3).")
@@ -170,15 +204,17 @@ def _polynomial(node: Call, text: str) -> Part:
 
 
 def _smooth(node: Call, text: str) -> Smooth:
-    known = _OPTIONS | (_TENSOR_OPTIONS if node.function != "s" else {})
+    known = _OPTIONS if node.function == "s" else _OPTIONS | _TENSOR_OPTIONS
     given = dict(node.options)
     if len(given) < len(node.options):
         raise InputError(f"{text} gives an option twice. Remove one.")
     by = variables.checked(deparse(given.pop("by"))) if "by" in given else None
-    if unknown := [name for name in given if name not in known]:
+    unknown = [name for name in given if name not in known]
+    if unknown:
         raise InputError(f"In {text}, {unknown[0]}= is not supported. Use: by, {listing(known)}.")
     arguments = tuple(variables.checked(deparse(argument)) for argument in node.arguments)
-    if not 0 < len(set(arguments)) == len(arguments) <= 4:
+    has_repeats = len(set(arguments)) < len(arguments)
+    if not arguments or has_repeats or len(arguments) > _MOST_SMOOTHED:
         raise InputError(f"{text} must have from one to four different variables, as in s(Age).")
     options = tuple((name, _values(name, v, known[name], text)) for name, v in given.items())
     smooth = Smooth(node.function, arguments, by, options)
@@ -187,8 +223,8 @@ def _smooth(node: Call, text: str) -> Smooth:
 
 
 def _check_options(smooth: Smooth, text: str) -> None:
-    for name in ("k", "d", "m"):
-        least = {"k": -1, "d": 1, "m": 1}[name]
+    # To mgcv, k = -1 means the default.
+    for name, least in {"k": -1, "d": 1, "m": 1}.items():
         if any(value != int(value) or value < least for value in smooth.option(name)):
             raise InputError(f"In {text}, {name} must be a positive whole number.")
     if max(smooth.option("m"), default=0) > MOST_ORDER:

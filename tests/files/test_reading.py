@@ -286,9 +286,9 @@ def test_quoted_values_hold_separators_and_line_breaks(read):
 @pytest.mark.parametrize(
     ("content", "said", "options", "value"),
     [
-        ("x;y\n1.234;1\n", '"1.234".*--decimal', {"decimal": ","}, 1234),
-        ("x;y\n1,234;1\n", '"1,234".*--decimal', {"decimal": ","}, 1.234),
-        ('x,y\n"1,234",1\n', '"1,234".*--decimal', {"decimal": "."}, 1234),
+        ("x;y\n1.234;1\n", '"1.234".*`decimal=', {"decimal": ","}, 1234),
+        ("x;y\n1,234;1\n", '"1,234".*`decimal=', {"decimal": ","}, 1.234),
+        ('x,y\n"1,234",1\n', '"1,234".*`decimal=', {"decimal": "."}, 1234),
         ('x,y\n1.234,"1,2"\n', "--decimal", {"decimal": "."}, 1.234),
         ("x;y\n1.234;1\n0,5;1\n0.5;1\n", 'both "0.5" and "0,5"', {"decimal": "."}, "1.234"),
         ("x;y,z\na;b,c\n", "--separator", {"separator": ";"}, "a"),

@@ -8,8 +8,7 @@ import polars as pl
 import pytest
 
 from fairprice_r import InputError
-from fairprice_r.expression.syntax import parse
-from fairprice_r.expression.variables import constants
+from fairprice_r.expression.syntax import constants, parse
 from fairprice_r.formula.formula import parse_formula
 from tests.support import rscript
 

@@ -171,7 +171,7 @@ def test_an_ordered_factor_warns_only_where_it_matters():
     "term", ["cut(Age, c(0, 25, 40, Inf))", "cut(Age, breaks=c(18, 25, 40, 80), right=FALSE)"]
 )
 def test_following_the_advice_on_cut(term):
-    line = refusal(f"Gender + {term}").split("--spec file: ")[1]
+    line = refusal(f"Gender + {term}").split("`spec` file: ")[1]
     ours = fit("Gender + Band", **tomllib.loads(line))
     assert worst_gap(rates(ours), rates_in_r(f"Gender + {term}")) < 1e-8
 
@@ -179,7 +179,7 @@ def test_following_the_advice_on_cut(term):
 @pytest.mark.r
 @pytest.mark.parametrize("term", ["offset(log(Power / 80))", "offset(Month / 20)"])
 def test_following_the_advice_on_an_offset(term):
-    line = refusal(f"Gender + {term}").split("--spec file: ")[1]
+    line = refusal(f"Gender + {term}").split("`spec` file: ")[1]
     theirs = rscript(
         f"""fit <- glm(Claims ~ Gender + {term} + offset(log(Years)), poisson, d, epsilon=1e-12)
         result <- list(rate=unname(fitted(fit)) / d$Years)""",
