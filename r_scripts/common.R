@@ -14,7 +14,8 @@ log_family <- function(family, shape) {
   # An exact fit has a scale of 0 and no likelihood. Near it, Tweedie's series all but never ends.
   aic <- chosen$aic
   chosen$aic <- function(y, n, mu, wt, dev) {
-    if (isTRUE(dev > 1e-11 * sum(wt * y^(2 - power)))) aic(y, n, mu, wt, dev) else NA_real_
+    negligible_deviance <- 1e-11 * sum(wt * y^(2 - power))
+    if (isTRUE(dev > negligible_deviance)) aic(y, n, mu, wt, dev) else NA_real_
   }
   chosen
 }

@@ -13,7 +13,8 @@ fit_gam <- function(data, right_side, variables, family, shape, method, sp, sele
   variables <- unlist(variables)
   formula <- model_formula(right_side, data)
   if (length(knots)) {
-    knots <- stats::setNames(lapply(knots, unlist), names(variables)[match(names(knots), variables)])
+    aliases <- names(variables)[match(names(knots), variables)]
+    knots <- stats::setNames(lapply(knots, unlist), aliases)
   }
   engine <- if (large) mgcv::bam else mgcv::gam
   distribution <- log_family(family, shape)
@@ -54,7 +55,8 @@ fit_gam <- function(data, right_side, variables, family, shape, method, sp, sele
 # A discrete fit's own rates are those of rounded features, and by default predict.bam rounds each
 # batch anew. What is saved is the same coefficients on the features as they are.
 unrounded_rates <- function(fit, data) {
-  rows <- seq(1, nrow(data), by = nrow(data) %/% 2000 + 1)
+  most_rows <- 2000
+  rows <- seq(1, nrow(data), by = nrow(data) %/% most_rows + 1)
   link <- mgcv::predict.bam(fit, data[rows, , drop = FALSE], discrete = FALSE)
   list(rows = rows - 1, log_rates = as.numeric(link) - data$.offset[rows])
 }
@@ -86,11 +88,14 @@ fixed_smoothing <- function(setup, sp, variables) {
   if (length(setup$sp) != length(labels)) {
     stop("give sp either in the formula's smooths or as a parameter, not both", call. = FALSE)
   }
-  vapply(labels, function(label) if (label %in% names(sp)) sp[[label]] else -1, 0, USE.NAMES = FALSE)
+  given_or_estimated <- function(label) if (label %in% names(sp)) sp[[label]] else -1
+  vapply(labels, given_or_estimated, numeric(1), USE.NAMES = FALSE)
 }
 
 # Smooths -----------------------------------------------------------------------------------------
 
+# A smooth's columns are the tensor product of its margins' raw bases, times `transform`, which
+# gathers mgcv's constraints and reparameterisations.
 export_smooth <- function(smooth, variables) {
   tensor <- inherits(smooth, "tensor.smooth")
   margins <- if (tensor) smooth$margin else list(smooth)
@@ -102,11 +107,11 @@ export_smooth <- function(smooth, variables) {
       if (i <= length(smooth$XP) && !is.null(smooth$XP[[i]])) map %*% smooth$XP[[i]] else map
     })
     transform <- Reduce(kronecker, maps)
-    own <- constraints(smooth, ncol(transform))
-    transform <- transform %*% own$map
-    if (any(own$shift != 0)) {
+    centring <- constraints(smooth, ncol(transform))
+    transform <- transform %*% centring$map
+    if (any(centring$shift != 0)) {
       ones <- Reduce(kronecker, lapply(margins, constant_weights))
-      transform <- transform + c(ones) %o% own$shift
+      transform <- transform + c(ones) %o% centring$shift
     }
   }
   list(
@@ -118,7 +123,10 @@ export_smooth <- function(smooth, variables) {
   )
 }
 
-basis_size <- function(smooth) smooth$bs.dim - inherits(smooth, "cyclic.smooth")
+# A cyclic spline's two ends share one coefficient.
+basis_size <- function(smooth) {
+  if (inherits(smooth, "cyclic.smooth")) smooth$bs.dim - 1 else smooth$bs.dim
+}
 
 # The matrix by which mgcv takes a basis to its identifiable form. It is found by having mgcv
 # apply the smooth's constraints to an identity matrix, which is the basis of a random effect.

@@ -1,4 +1,24 @@
-"""Learners: each fits on prepared rows and yields a scorer."""
+"""Learners: each fits on prepared rows and yields a scorer.
+
+A scorer (see `scoring/`) is plain data that turns rows into rates. Premiums, tariff files and
+audits know only scorers, so none of them changes when a learner is added.
+
+To add a learner:
+
+1. Write a dataclass in a module of this package. Subclass `FeatureLearner` (feature_learner.py)
+   if its formula only lists features, as for trees and networks. Subclass `Learner` (learner.py)
+   if it gives a formula's terms their meaning itself, as the GLM and the GAM do. Each of these
+   docstrings says what to implement, and the first has a whole learner as its example.
+2. List it in `LEARNERS` below, under its class's `name`. Specs and the command line now take it.
+3. Export the class in fairprice_r/__init__.pyi, and add its lines to tests/public.txt.
+   tests/test_promises.py names the lines that are missing, and tests/test_docstrings.py says what
+   its docstring lacks.
+4. Describe it and its parameters in docs/learners.md.
+5. Run tests/models/test_every_learner.py, which tries everything in `LEARNERS`. In its function
+   `librarys_rates`, say how the learner's own library predicts, as a witness for the scorer.
+
+If no kind of scorer can hold the fitted model, first add one to `AnyScorer` in scoring/model.py.
+"""
 
 import importlib
 from typing import TYPE_CHECKING
@@ -25,6 +45,7 @@ LEARNERS = {
 
 
 def learner_class(name: str) -> "type[Learner]":
+    """The class of the learner that a spec names."""
     if name not in LEARNERS:
         raise InputError(
             f"There is no model {name!r}.{suggestion(name, LEARNERS)} "

@@ -17,19 +17,29 @@ from fairprice_r.scoring.bases import Powers
 _ROWS_AT_ONCE = 5000
 # The bases whose penalty leaves no straight line free.
 _SHRINKING = ("cs", "ts", "cc", "re")
+# A column is aliased if no more than this share of its length lies outside the earlier ones.
+_ALIASED = 1e-11
+# A column of length 1 takes part in a linear dependence if its coefficient there exceeds this.
+_LEAST_COEFFICIENT = 1e-6
 
 
 def independent(matrix: Floats) -> tuple[np.ndarray, Floats]:
-    """Which columns add something to those before them, as R decides, and their QR triangle."""
-    reduced = np.asarray(np.linalg.qr(matrix, mode="r"))
-    basis, keep = np.empty((len(reduced), 0)), []
-    for column in reduced.T:
-        rest = column - basis @ (basis.T @ column)
-        rest -= basis @ (basis.T @ rest)
-        keep.append(np.linalg.norm(rest) > 1e-11 * np.linalg.norm(column))
-        if keep[-1]:
-            basis = np.column_stack([basis, rest / np.linalg.norm(rest)])
-    return np.array(keep), np.triu(basis.T @ reduced[:, keep])
+    """Which columns add something to those before them, as R decides, and their QR triangle.
+
+    This is Gram-Schmidt on the matrix's own triangle, whose columns have the same inner products.
+    """
+    triangle = np.asarray(np.linalg.qr(matrix, mode="r"))
+    basis = np.empty((len(triangle), 0))
+    is_independent = np.zeros(triangle.shape[1], dtype=bool)
+    for j, column in enumerate(triangle.T):
+        residual = column - basis @ (basis.T @ column)
+        # Once is not enough to leave a nearly dependent column orthogonal.
+        residual -= basis @ (basis.T @ residual)
+        length = np.linalg.norm(residual)
+        if length > _ALIASED * np.linalg.norm(column):
+            is_independent[j] = True
+            basis = np.column_stack([basis, residual / length])
+    return is_independent, np.triu(basis.T @ triangle[:, is_independent])
 
 
 def warn_of_aliases(design: Design, zeroed: np.ndarray, select: bool = False) -> None:
@@ -38,13 +48,15 @@ def warn_of_aliases(design: Design, zeroed: np.ndarray, select: bool = False) ->
     With `select`, every part of a smooth is penalised, so no smooth is aliased.
     """
     sentences = []
-    if names := [name for name, lost in zip(design.names, zeroed, strict=True) if lost]:
+    zeroed_names = [name for name, is_zero in zip(design.names, zeroed, strict=True) if is_zero]
+    if zeroed_names:
         sentences.append(
             "The other terms already account for these coefficients, so they are set to 0: "
-            f"{listing(names)}."
+            f"{listing(zeroed_names)}."
         )
-    if sets := _aliased_terms(design, () if select else design.formula.smooths):
-        named = "; ".join(" and ".join(labels) for labels in sets)
+    aliased_sets = _aliased_terms(design, () if select else design.formula.smooths)
+    if aliased_sets:
+        named = "; ".join(" and ".join(labels) for labels in aliased_sets)
         sentences.append(
             f"These terms are aliased, so their effects cannot be told apart: {named}."
         )
@@ -57,80 +69,92 @@ def warn_of_aliases(design: Design, zeroed: np.ndarray, select: bool = False) ->
 
 def _aliased_terms(design: Design, smooths: Sequence[Smooth]) -> list[list[str]]:
     """The sets of terms that have a combination of columns that is 0 on every row."""
-    terms = design.terms + [line for smooth in smooths for line in _free_lines(smooth, design)]
-    owners = np.repeat([term.label for term in terms], [term.size for term in terms])
-    if len(owners) < 2:
+    terms = list(design.terms)
+    for smooth in smooths:
+        terms += _penalty_null_space(smooth, design)
+    column_labels = np.repeat([term.label for term in terms], [term.size for term in terms])
+    if len(column_labels) < 2:
         return []
-    curves = {smooth.label: set(smooth.arguments) for smooth in smooths}
-    strides = design.rows.size // _ROWS_AT_ONCE + 1
-    triangle = np.empty((0, len(owners)))
-    for start in range(strides):
-        rows = design.rows.take(slice(start, None, strides))
+    smoothed = {smooth.label: set(smooth.arguments) for smooth in smooths}
+
+    # The QR triangle is updated block by block, so that the whole matrix is never held.
+    block_count = design.rows.size // _ROWS_AT_ONCE + 1
+    triangle = np.empty((0, len(column_labels)))
+    for i in range(block_count):
+        rows = design.rows.take(slice(i, None, block_count))
         block = np.hstack([term.matrix(rows) for term in terms])
         triangle = np.asarray(np.linalg.qr(np.vstack([triangle, block]), mode="r"))
         # More rows can only end a dependence, so most designs are cleared by the first block.
-        if start in (0, strides - 1):
-            sets = [s for s in _dependences(triangle, owners) if not _is_one_curve(s, curves)]
-            if not sets:
+        if i in (0, block_count - 1):
+            dependences = _linear_dependences(triangle, column_labels)
+            aliased = [labels for labels in dependences if not _are_nested(labels, smoothed)]
+            if not aliased:
                 break
-    return sets
+    return aliased
 
 
-def _dependences(triangle: Floats, owners: np.ndarray) -> list[list[str]]:
+def _linear_dependences(triangle: Floats, column_labels: np.ndarray) -> list[list[str]]:
+    """For each dependent column, its own term and those of the columns that add up to it."""
     lengths = np.linalg.norm(triangle, axis=0)
     columns = triangle / np.where(lengths > 0, lengths, 1)
     kept, _ = independent(columns)
-    weights = np.linalg.lstsq(columns[:, kept], columns[:, ~kept])[0]
-    sets = []
-    for lost, combination in zip(owners[~kept], weights.T, strict=True):
-        labels = dict.fromkeys([*owners[kept][np.abs(combination) > 1e-6], lost])
-        named = [str(label) for label in labels if label != INTERCEPT]
-        if len(named) == 1:
-            named.append("the intercept")
-        if named not in sets:
-            sets.append(named)
-    return sets
+    coefficients = np.linalg.lstsq(columns[:, kept], columns[:, ~kept])[0]
+    dependences = []
+    for dependent, combination in zip(column_labels[~kept], coefficients.T, strict=True):
+        involved = column_labels[kept][np.abs(combination) > _LEAST_COEFFICIENT]
+        distinct = dict.fromkeys([*involved, dependent])
+        labels = [str(label) for label in distinct if label != INTERCEPT]
+        if len(labels) == 1:
+            labels.append("the intercept")
+        if labels not in dependences:
+            dependences.append(labels)
+    return dependences
 
 
-def _is_one_curve(labels: list[str], curves: dict[str, set[str]]) -> bool:
+def _are_nested(labels: list[str], smoothed: dict[str, set[str]]) -> bool:
     """Smooths that share a variable, as in s(x) + s(x, by=group), overlap by design."""
-    if not all(label in curves for label in labels):
+    if not all(label in smoothed for label in labels):
         return False
-    return bool(set.intersection(*(curves[label] for label in labels)))
+    shared_variables = set.intersection(*(smoothed[label] for label in labels))
+    return bool(shared_variables)
 
 
-def _free_lines(smooth: Smooth, design: Design) -> list[Term]:
-    """The straight lines in a smooth, which its penalty leaves free."""
-    straight = [
-        variable
-        for variables, basis, _ in smooth.margins()
-        for variable in variables
-        if basis not in _SHRINKING
-    ]
+def _penalty_null_space(smooth: Smooth, design: Design) -> list[Term]:
+    """The straight lines in a smooth, and their products, which its penalty leaves free."""
+    linear: list[str] = []
+    for variables, basis, _ in smooth.margins():
+        if basis not in _SHRINKING:
+            linear += variables
+
+    # How many of the linear variables one free term multiplies.
     if smooth.function == "ti":
-        sizes = [len(smooth.arguments)]
+        orders = [len(smooth.arguments)]
     elif smooth.function == "te":
-        sizes = list(range(1, len(straight) + 1))
+        orders = list(range(1, len(linear) + 1))
     else:
-        sizes = [1]
-    by = [design.plain_basis(smooth.by)] if smooth.by else []
-    if straight and smooth.by and smooth.function != "ti":
+        orders = [1]
+    if linear and smooth.by and smooth.function != "ti":
         multiplier = design.values[smooth.by]
         # A smooth times a number that varies is not centred, so it holds that number too.
         if not isinstance(multiplier, Factor) and np.ptp(multiplier) > 0:
-            sizes.append(0)
-    return [
-        Term(label=smooth.label, bases=(*(Powers(variable=name) for name in variables), *by))
-        for size in sizes
-        for variables in combinations(straight, size)
-    ]
+            orders.append(0)
+
+    by = [design.plain_basis(smooth.by)] if smooth.by else []
+    terms = []
+    for order in orders:
+        for names in combinations(linear, order):
+            lines = [Powers(variable=name) for name in names]
+            terms.append(Term(label=smooth.label, bases=(*lines, *by)))
+    return terms
 
 
 def warn_of_perfect_proxies(rows: Rows, columns: Sequence[str], protected: Sequence[str]) -> None:
     """No learner can tell a protected column's effect from that of a feature that gives it away."""
-    others = [column for column in columns if column not in protected]
-    for name in (column for column in columns if column in protected):
-        if proxies := [other for other in others if _determines(rows[other], rows[name])]:
+    features = [column for column in columns if column not in protected]
+    protected_in_use = [column for column in columns if column in protected]
+    for name in protected_in_use:
+        proxies = [feature for feature in features if _determines(rows[feature], rows[name])]
+        if proxies:
             warn(
                 f"{name} has a perfect proxy, which gives it away on every row: "
                 f"{listing(proxies)}. Their effects cannot be told apart, so the "
@@ -141,13 +165,17 @@ def warn_of_perfect_proxies(rows: Rows, columns: Sequence[str], protected: Seque
 
 def _determines(feature: Values, target: Values) -> bool:
     """Whether a feature's values recur and each has one target, or thresholds part the groups."""
-    x = feature.codes if isinstance(feature, Factor) else feature
-    y = target.codes if isinstance(target, Factor) else target
-    order = np.argsort(x)
-    x_changes = np.diff(x[order]) != 0
-    y_changes = np.diff(y[order]) != 0
-    if not y_changes.any() or (y_changes & ~x_changes).any():
+    feature_values = feature.codes if isinstance(feature, Factor) else feature
+    target_values = target.codes if isinstance(target, Factor) else target
+    order = np.argsort(feature_values)
+    feature_changes = np.diff(feature_values[order]) != 0
+    target_changes = np.diff(target_values[order]) != 0
+    if not target_changes.any():
         return False
-    if isinstance(feature, Factor) or x_changes.sum() < len(x) / 2:
+    if (target_changes & ~feature_changes).any():
+        return False  # One value of the feature has two targets.
+    values_recur = feature_changes.sum() < len(order) / 2
+    if isinstance(feature, Factor) or values_recur:
         return True
-    return isinstance(target, Factor) and y_changes.sum() < len(target.observed().levels)
+    # A number that never recurs determines anything, so here each group must be one interval.
+    return isinstance(target, Factor) and target_changes.sum() < len(target.observed().levels)

@@ -9,12 +9,17 @@ from dataclasses import replace
 import numpy as np
 
 from fairprice_r.formula.formula import Formula
-from fairprice_r.models.margins import are_counts, margins
+from fairprice_r.models.margins import are_counts, fit_margins
 from fairprice_r.models.training import Training
 from fairprice_r.record import Floats, Integers
 
 _MOST_PARTS = 20_000
 _MOST_PARTS_OF_A_CELL = 250
+# Too much noise would hide real differences, so where in doubt the claims' tails are light.
+_LIGHT_TAILS = 0.1
+# The Gamma deviance has no value at 0, which a small shape can reach by underflow. So a part gets
+# at least this much of an equal share.
+_LEAST_SHARE = 1e-6
 
 
 def part_counts(weight: Floats) -> Integers:
@@ -32,20 +37,24 @@ def divide(
     are as independent and as noisy as the policies were. A Tweedie amount is dealt out as claims
     of equal size, as many as give its variance. Each cell keeps its exposure and its total.
     """
-    if are_counts(training, power):
-        claims = training.total
-    else:
-        # Too much noise would hide real differences, so where in doubt the tails are light.
-        claims = training.weight / margins(formula, training, power, prior=0.1).variance
+    claims = _equivalent_claims(formula, training, power)
     random = np.random.default_rng(seed)
     totals = []
-    for total, worth, count in zip(training.total, claims, parts, strict=True):
+    shares: np.ndarray
+    for cell_total, cell_claims, count in zip(training.total, claims, parts, strict=True):
         if power == 2:
-            # The Gamma deviance has no value at 0, which a small shape can reach by underflow.
-            shares = np.maximum(random.dirichlet(np.full(count, worth / count)), 1e-6 / count)
+            shares = random.dirichlet(np.full(count, cell_claims / count))
+            shares = np.maximum(shares, _LEAST_SHARE / count)
         else:
-            shares = random.multinomial(max(round(worth), 1), np.full(count, 1 / count))
-        totals.append(shares * (total / shares.sum()))
-    cell = np.repeat(np.arange(len(parts)), parts)
-    weight = (training.weight / parts)[cell]
-    return replace(training.take(cell), total=np.concatenate(totals), weight=weight)
+            shares = random.multinomial(max(round(cell_claims), 1), np.full(count, 1 / count))
+        totals.append(shares * (cell_total / shares.sum()))
+    cell_of_part = np.repeat(np.arange(len(parts)), parts)
+    weight = (training.weight / parts)[cell_of_part]
+    return replace(training.take(cell_of_part), total=np.concatenate(totals), weight=weight)
+
+
+def _equivalent_claims(formula: Formula, training: Training, power: float) -> Floats:
+    """For each cell, the Poisson count that is as noisy as its total: 1 / CV²."""
+    if are_counts(training, power):
+        return training.total
+    return training.weight / fit_margins(formula, training, power, prior=_LIGHT_TAILS).variance

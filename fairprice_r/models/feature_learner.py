@@ -12,7 +12,7 @@ from fairprice_r.errors import InputError, listing, optional
 from fairprice_r.expression.evaluation import evaluate
 from fairprice_r.expression.factor import Factor
 from fairprice_r.formula.formula import Formula
-from fairprice_r.formula.terms import Product
+from fairprice_r.formula.terms import Product, Smooth
 from fairprice_r.models import cells, families
 from fairprice_r.models.families import Family, TweediePower
 from fairprice_r.models.learner import Learner
@@ -39,22 +39,28 @@ class Cells:
 
 @dataclass(frozen=True)
 class Task:
-    """Minimise the sum of `weight` times the Tweedie deviance of `rate`, of this `power`."""
+    """What a `FeatureLearner` solves: predict `rate` from `values`.
+
+    The loss is the sum of `weight` times the Tweedie deviance of this `power`. Exposure and any
+    imposed relativity are already in `rate` and `weight`, so no offset is needed.
+    """
 
     formula: Formula
     inputs: tuple[Input, ...]
+    """The formula's variables, each with its levels if it is a category."""
     values: Floats
     """A column for each input; a category holds its level's position."""
     rate: Floats
     weight: Floats
     family: str
-    """ "poisson", "gamma" or "tweedie"."""
+    """One of "poisson", "gamma" and "tweedie", whose powers are 1, 2 and between."""
     power: float
     cells: Cells | None = None
     """None where the user's rows are policies."""
 
     @property
     def mean(self) -> float:
+        """The portfolio's rate, which is the best constant under every one of these losses."""
         return float(np.average(self.rate, weights=self.weight))
 
     def leaf_rows(self, given: int, default: int | None = None) -> int:
@@ -66,14 +72,69 @@ class Task:
             return given
         if given == default:
             return max(1, round(given / self.cells.row_weight))
+        # One more row than any `given - 1` cells can have.
         return (given - 1) * self.cells.most_parts + 1
 
 
 @dataclass(repr=False, eq=False)
 class FeatureLearner(Learner):
+    """A learner that finds curves and interactions itself, so that its formula only lists features.
+
+    This class refuses other formulas and unsuitable rows, divides tariff cells into parts like
+    policies, and turns the rows into a `Task`: a matrix of numbers, rates and weights. A subclass
+
+    - is a `@dataclass(repr=False, eq=False)` with a `name`;
+    - declares its parameters as annotated fields with defaults, after `_: KW_ONLY`;
+    - narrows `losses` if it cannot fit all three;
+    - implements `solve`, and takes any randomness from `seed`.
+
+    `solve` returns a `Fit`, whose scorer is one of the kinds in `scoring/`. The scorer holds the
+    whole fitted model as plain data, because a tariff prices without the library that fitted it.
+    The package's docstring (models/__init__.py) says where to list the new class.
+
+    Args:
+        formula: The claims on the left, and on the right the features, joined by `+`.
+        family: "poisson" (the default; for severity, "gamma"), "gamma" or "tweedie".
+        power: The Tweedie power, between 1 and 2. By default 1.5.
+        seed: The seed of everything random in the fit.
+
+    Examples:
+        A whole learner, which fits a ridge regression on numeric features:
+
+        >>> from dataclasses import KW_ONLY, dataclass
+        >>> import numpy as np
+        >>> from sklearn.linear_model import PoissonRegressor
+        >>> from fairprice_r.models.families import Positive
+        >>> from fairprice_r.models.feature_learner import FeatureLearner, Task
+        >>> from fairprice_r.models.training import Fit
+        >>> from fairprice_r.scoring.additive import Additive, Term
+        >>> from fairprice_r.scoring.bases import Powers
+        >>> from fairprice_r.scoring.summary import Summary
+        >>> @dataclass(repr=False, eq=False)
+        ... class Ridge(FeatureLearner):
+        ...     name = "ridge"
+        ...     losses = ("poisson",)
+        ...     _: KW_ONLY
+        ...     alpha: Positive = 1.0
+        ...
+        ...     def solve(self, task: Task) -> Fit:
+        ...         model = PoissonRegressor(alpha=self.alpha)
+        ...         model.fit(task.values, task.rate, sample_weight=task.weight)
+        ...         terms = [Term(label="(Intercept)")]
+        ...         for feature in task.inputs:
+        ...             line = Powers(variable=feature.variable)
+        ...             terms.append(Term(label=feature.variable, bases=(line,)))
+        ...         coefficients = np.append(model.intercept_, model.coef_)
+        ...         scorer = Additive(terms=tuple(terms), coefficients=coefficients)
+        ...         return Fit(scorer, Summary(engine="scikit-learn", formula=task.formula.text))
+        >>> Ridge(alpha=1e-6).fit([[0], [1]], [1, 2]).predict([[2]]).round(1).tolist()
+        [4.0]
+    """
+
     losses: ClassVar[tuple[str, ...]] = ("poisson", "gamma", "tweedie")
-    """Those that the library has."""
+    """Those that the library has. Any other is refused before the fit."""
     divides_cells: ClassVar[bool] = True
+    """False for a learner that neither counts, samples nor holds out rows: see cells.py."""
 
     _: KW_ONLY
     family: Family | None = None
@@ -82,7 +143,7 @@ class FeatureLearner(Learner):
 
     @abstractmethod
     def solve(self, task: Task) -> Fit:
-        """Fit. There is at least one input."""
+        """Fit the task, which has at least one input. The scorer must give rates, not logs."""
 
     def loss_power(self, role: Role) -> float:
         return deviance_power(families.family_for(role, self.family), self.power)
@@ -91,47 +152,74 @@ class FeatureLearner(Learner):
         family = self._family(role)
         families.only_with("tweedie", family, power=self.power)
         if family not in self.losses:
+            choice = "`severity_model`" if role == "severity" else "family or model"
             raise InputError(
                 f"The model {self.name} has no {family} loss, only: {listing(self.losses)}. Choose "
-                f"another {'--severity-model' if role == 'severity' else 'family or model'}."
+                f"another {choice}."
             )
-        for term in self.parsed().terms if self.formula else ():
-            if not isinstance(term, Product) or len(term.parts) > 1 or term.parts[0].degree:
+        if not self.formula:
+            return
+        formula = self.parsed()
+        for term in formula.terms:
+            if not _is_plain_feature(term):
                 raise InputError(
                     f"The model {self.name} finds curves and interactions itself, so its formula "
                     f"just lists the features, unlike {term.text}. After the ~, write: "
-                    f"{' + '.join(self.parsed().variables)}"
+                    f"{' + '.join(formula.variables)}"
                 )
 
-    def _family(self, role: Role) -> str:
-        return families.family_for(role, self.family).removeprefix("quasi")
-
     def learn(self, formula: Formula, training: Training) -> Fit:
-        family, power = self._family(training.role), self.loss_power(training.role)
-        # This refuses the rows that the family cannot take, while they are still the user's own.
-        families.response("gamma" if power == 2 else "tweedie", training, formula.response)
-        origin = None
-        if training.are_cells:
-            parts: Integers = np.ones(training.rows.size, dtype=np.intp)
-            if self.divides_cells:
-                parts = cells.part_counts(training.weight)
-                training = cells.divide(formula, training, parts, power, self.seed)
-            origin = Cells(len(parts), int(parts.max()), float(training.weight.mean()))
-        # Under a Tweedie loss, a known factor can move from the mean into the rate and the weight.
-        known = 1.0 if training.relativity is None else training.relativity
-        inputs = tuple(_input(variable, training) for variable in formula.variables)
-        values = matrix(inputs, training.rows)
-        weight = training.weight * known ** (2 - power)
-        task = Task(formula, inputs, values, training.rate / known, weight, family, power, origin)
-        if inputs:
+        task = self._task(formula, training)
+        if task.inputs:
             return self.solve(task)
         return Fit(constant(task.mean), Summary(engine="mean", formula=formula.text))
 
     def library(self, module: str, extra: str) -> ModuleType:
+        """Import an optional library, or refuse with the command that installs this `extra`."""
         return optional(module, extra, f"The model {self.name}")
+
+    def _family(self, role: Role) -> str:
+        """The loss, which is the same for the Poisson and the quasi-Poisson family."""
+        return families.family_for(role, self.family).removeprefix("quasi")
+
+    def _task(self, formula: Formula, training: Training) -> Task:
+        """The rows as a weighted regression with no offset.
+
+        A known factor r leaves the mean, because the Tweedie deviance of power p has
+        d(y, r mu) = r^(2 - p) d(y / r, mu).
+        """
+        power = self.loss_power(training.role)
+        # This refuses the rows that the family cannot take, while they are still the user's own.
+        families.response("gamma" if power == 2 else "tweedie", training, formula.response)
+        origin = None
+        if training.are_cells:
+            training, origin = self._divide_cells(formula, training, power)
+        inputs = tuple(_input(variable, training) for variable in formula.variables)
+        known_factor = training.known_factor
+        return Task(
+            formula=formula,
+            inputs=inputs,
+            values=matrix(inputs, training.rows),
+            rate=training.rate / known_factor,
+            weight=training.weight * known_factor ** (2 - power),
+            family=self._family(training.role),
+            power=power,
+            cells=origin,
+        )
+
+    def _divide_cells(
+        self, formula: Formula, training: Training, power: float
+    ) -> tuple[Training, Cells]:
+        parts: Integers = np.ones(training.rows.size, dtype=np.intp)
+        if self.divides_cells:
+            parts = cells.part_counts(training.weight)
+            training = cells.divide(formula, training, parts, power, self.seed)
+        row_weight = float(training.weight.mean())
+        return training, Cells(count=len(parts), most_parts=int(parts.max()), row_weight=row_weight)
 
 
 def constant(rate: float) -> Additive:
+    """The scorer that gives every row one rate."""
     return Additive(terms=(Term(label="(Intercept)"),), coefficients=np.log([rate]))
 
 
@@ -139,11 +227,17 @@ def importance(task: Task, gains: Floats) -> Table:
     """Each input's share of the fall in the loss, the largest first."""
     order = np.argsort(-gains, kind="stable")
     names = [task.inputs[i].variable for i in order]
-    return table({"feature": names, "share": gains[order] / (gains.sum() or 1.0)})
+    total_gain = gains.sum()
+    shares = gains if total_gain == 0 else gains / total_gain
+    return table({"feature": names, "share": shares[order].astype(float)})
+
+
+def _is_plain_feature(term: Product | Smooth) -> bool:
+    """Whether a term is no smooth, interaction or polynomial."""
+    return isinstance(term, Product) and len(term.parts) == 1 and not term.parts[0].degree
 
 
 def _input(variable: str, training: Training) -> Input:
     values = evaluate(variable, training.rows)
-    return Input(
-        variable=variable, levels=values.observed().levels if isinstance(values, Factor) else None
-    )
+    levels = values.observed().levels if isinstance(values, Factor) else None
+    return Input(variable=variable, levels=levels)

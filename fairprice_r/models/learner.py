@@ -13,7 +13,7 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
 from fairprice_r.data import cells, features
-from fairprice_r.data.features import Category
+from fairprice_r.data.features import Category, Feature
 from fairprice_r.data.forks import guarded
 from fairprice_r.data.frames import Frame, as_series, column_names, is_pandas
 from fairprice_r.data.portfolio import read_claims, read_years
@@ -28,14 +28,42 @@ from fairprice_r.models.width import check_width
 from fairprice_r.record import Floats, explain
 from fairprice_r.stats.deviance import unit_deviance
 
+_BAD_ROWS_REMEDY = "Correct or leave out these rows."
+
 
 @dataclass(repr=False, eq=False)
 class Learner(RegressorMixin, BaseEstimator, ABC):
-    """A subclass is a dataclass whose annotated fields are its parameters."""
+    """A way to fit rates: a scikit-learn regressor that can also be given to `fp.fit`.
+
+    Most new learners should subclass `FeatureLearner`, which does more for them. Subclass this
+    one to give a formula's terms a meaning of your own; additive/glm.py is a short example. A
+    subclass
+
+    - is a `@dataclass(repr=False, eq=False)` with a `name`;
+    - declares its parameters as annotated fields with defaults, after `_: KW_ONLY`. pydantic checks
+      users' values against the annotations, and specs, flags and tuning find the fields by name;
+    - implements `learn`, which fits, and `loss_power`, which names the deviance to judge it by;
+    - may override `check`, to refuse parameters that do not go together, and `with_formula`, if
+      some parameter names terms.
+
+    `learn` stores nothing on the learner: one tariff calls it several times, with and without the
+    protected columns. It raises `InputError` for what the user must change, and `FitError` if the
+    fit fails. Fits reach it through `fit_rows`, which makes the checks that all learners share.
+    The package's docstring (models/__init__.py) says where to list the new class.
+
+    Args:
+        formula: As in R, with the claims on the left.
+
+    Attributes:
+        summary_: After `fit`, the fit's statistics and tables.
+    """
 
     name: ClassVar[str]
+    """What specs and messages call it: its key in `LEARNERS`."""
     if_flat: ClassVar[str] = "Give each a term of its own, or for a number a smooth or bands."
     """The remedy for a fit that is flat where the data is not."""
+    freezes_ranks: ClassVar[bool] = False
+    """Whether as.numeric(category) must keep R's ranks, which count the levels that no row has."""
     # With scikit-learn's metadata routing on, exposure reaches the fit and the score unasked.
     __metadata_request__fit = {"sample_weight": True}
     __metadata_request__score = {"sample_weight": True}
@@ -43,7 +71,10 @@ class Learner(RegressorMixin, BaseEstimator, ABC):
 
     @abstractmethod
     def learn(self, formula: Formula, training: Training) -> Fit:
-        """Fit. The parameters are already checked, and so are the formula's variables."""
+        """Fit, and return a scorer of `training.rate`, net of any `training.relativity`.
+
+        The parameters are already checked, and so are the formula's variables.
+        """
 
     @abstractmethod
     def loss_power(self, role: Role) -> float:
@@ -70,21 +101,30 @@ class Learner(RegressorMixin, BaseEstimator, ABC):
                     f"It has: {listing(known, 30)}."
                 )
         try:
-            checked = _parameters(cls)(formula=formula, **params)
+            checked = _parameter_model(cls)(formula=formula, **params)
         except ValidationError as error:
             raise explain(error, f"the parameters of {cls.name}") from None
         return cls(**dict(checked))
 
     def with_params(self, params: Mapping[str, Any]) -> Self:
+        """A copy with these parameters changed, and all of them checked."""
         return self.build(self.formula, self.params() | dict(params))
 
     def params(self) -> dict[str, Any]:
         """The parameters other than the formula, leaving out those left at None."""
-        given = {f.name: (getattr(self, f.name), f.default) for f in fields(self)[1:]}
-        return {name: v for name, (v, default) in given.items() if not (v is default is None)}
+        params = {}
+        for field in fields(self):
+            value = getattr(self, field.name)
+            is_unset = value is None and field.default is None
+            if field.name != "formula" and not is_unset:
+                params[field.name] = value
+        return params
 
     def fit_rows(self, training: Training) -> Fit:
-        formula, learner = self.parsed(), self.with_params({})
+        """Fit on prepared rows: `learn`, between the checks that every learner gets."""
+        formula = self.parsed()
+        # scikit-learn forbids a constructor to check or convert parameters, so that happens here.
+        learner = self.with_params({})
         learner.check(training.role)
         training.check(formula)
         check_width(formula, training.rows)
@@ -99,28 +139,62 @@ class Learner(RegressorMixin, BaseEstimator, ABC):
 
     @guarded
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit as scikit-learn does: `y` is the rate, and `sample_weight` the exposure in years.
+        """Fit as scikit-learn does, on rates weighted by exposure.
 
-        With no formula, every column of `X` is a feature. An array's columns are x0, x1, ...
+        Args:
+            X: The features: a polars or pandas frame, or an array, whose columns are then called
+                x0, x1, ... With no formula, every column is a feature.
+            y: Each row's annual rate, such as claims over years. The formula's left side is unused.
+            sample_weight: Each row's exposure in years. By default 1.
+
+        Returns:
+            The learner itself, with the fit's statistics and tables in `summary_`.
+
+        Raises:
+            InputError: If a parameter or the formula is wrong, a column is absent, a value is
+                missing, a rate is negative, an exposure is not above 0, or every rate is 0.
+            FitError: If the fit fails or does not converge.
+            RError: If the learner needs R, and R or one of its packages is missing.
+
+        Examples:
+            City cars have 110 claims in 1,000 years, and the intercept is log(0.11).
+
+            >>> import polars as pl
+            >>> import fairprice_r as fp
+            >>> X = pl.DataFrame({"Vehicle": ["City", "Sports", "City", "Sports"]})
+            >>> years = pl.Series([800, 200, 200, 800])
+            >>> claims = pl.Series([80, 20, 30, 120])
+            >>> model = fp.GLM("~ Vehicle", engine="python")
+            >>> model = model.fit(X, claims / years, sample_weight=years)
+            >>> round(model.summary_.table("coefficients")["estimate"][0], 3)
+            -2.207
         """
         frame = _as_frame(X)
         names = column_names(frame)
-        text = self.formula or "~ " + " + ".join(deparse(Name(name)) for name in names)
-        learnt = features.learn(frame, kinds([parse_formula(text)]), {})
-        if self.name in ("gam", "glm"):
-            categories = [feature for feature in learnt if isinstance(feature, Category)]
-            sources = cells.pick(frame, [feature.source for feature in learnt], "the model")
-            text = ranks.frozen(text, categories, pl.DataFrame(sources))
-        rows, problems = features.prepare(learnt, frame, "the model")
-        rate, found = read_claims(_as_series("y", y, rows.size))
-        weights = np.ones(rows.size) if sample_weight is None else sample_weight
-        weight, more = read_years(_as_series("sample_weight", weights, rows.size), "years")
+        formula = self.formula
+        if not formula:
+            formula = "~ " + " + ".join(deparse(Name(name)) for name in names)
+        learnt = features.learn(frame, kinds([parse_formula(formula)]), {})
+        if self.freezes_ranks:
+            formula = _with_frozen_ranks(formula, learnt, frame)
+
+        rows, feature_problems = features.prepare(learnt, frame, "the model")
+        rate, rate_problems = read_claims(_as_series("y", y, rows.size))
+        if sample_weight is None:
+            sample_weight = np.ones(rows.size)
+        exposure = _as_series("sample_weight", sample_weight, rows.size)
+        years, exposure_problems = read_years(exposure, "years")
         with rows_of(frame):
-            refuse(problems + found + more, "Correct or leave out these rows.")
-            training = Training(rows, rate * weight, weight, np.arange(rows.size))
-            fit = replace(self, formula=text).fit_rows(training)
-        self._features, self._scorer, self.summary_ = learnt, fit.scorer, fit.summary
-        self._weighted = bool(np.ptp(weight))
+            refuse(feature_problems + rate_problems + exposure_problems, _BAD_ROWS_REMEDY)
+            training = Training(
+                rows=rows, total=rate * years, weight=years, positions=np.arange(rows.size)
+            )
+            fit = replace(self, formula=formula).fit_rows(training)
+
+        self._features = learnt
+        self._scorer = fit.scorer
+        self._weighted = bool(np.ptp(years) > 0)
+        self.summary_ = fit.summary
         self.n_features_in_ = len(names)
         if frame is X:
             self.feature_names_in_ = np.array(names, dtype=object)
@@ -128,53 +202,114 @@ class Learner(RegressorMixin, BaseEstimator, ABC):
 
     @guarded
     def predict(self, X: Any) -> Floats:
-        """Each row's annual rate."""
+        """Each row's annual rate.
+
+        Args:
+            X: A frame or an array with the features that the learner was fitted on.
+
+        Returns:
+            An array with a rate for each row of `X`.
+
+        Raises:
+            InputError: If a column is absent, a value is missing, or a level was not in the fit.
+            sklearn.exceptions.NotFittedError: If `fit` has not been called.
+
+        Examples:
+            >>> import polars as pl
+            >>> import fairprice_r as fp
+            >>> X = pl.DataFrame({"Vehicle": ["City", "Sports", "City", "Sports"]})
+            >>> years = pl.Series([800, 200, 200, 800])
+            >>> claims = pl.Series([80, 20, 30, 120])
+            >>> model = fp.GLM("~ Vehicle", engine="python")
+            >>> model = model.fit(X, claims / years, sample_weight=years)
+            >>> model.predict(X).round(3).tolist()
+            [0.11, 0.14, 0.11, 0.14]
+        """
         check_is_fitted(self)
         frame = _as_frame(X)
         rows, problems = features.prepare(self._features, frame, "the model")
         with rows_of(frame):
-            refuse(problems or self._scorer.problems(rows), "Correct or leave out these rows.")
+            if not problems:
+                problems = self._scorer.problems(rows)
+            refuse(problems, _BAD_ROWS_REMEDY)
         return self._scorer.rate(rows)
 
     @guarded
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """D²: the share of the deviance that the model explains."""
+        """The share of the deviance that the model explains: D² = 1 - D(model) / D(mean).
+
+        The deviance D is that of the learner's family, and the mean is that of `y`.
+
+        Args:
+            X: A frame or an array with the features that the learner was fitted on.
+            y: Each row's observed annual rate.
+            sample_weight: Each row's exposure in years. By default 1.
+
+        Returns:
+            1 for a perfect fit, 0 for one no better than the mean, and less for a worse one.
+
+        Raises:
+            InputError: If `predict` refuses `X`, or an exposure is missing or negative.
+            sklearn.exceptions.NotFittedError: If `fit` has not been called.
+
+        Examples:
+            >>> import polars as pl
+            >>> import fairprice_r as fp
+            >>> X = pl.DataFrame({"Vehicle": ["City", "Sports", "City", "Sports"]})
+            >>> years = pl.Series([800, 200, 200, 800])
+            >>> claims = pl.Series([80, 20, 30, 120])
+            >>> model = fp.GLM("~ Vehicle", engine="python")
+            >>> model = model.fit(X, claims / years, sample_weight=years)
+            >>> round(model.score(X, [0.11, 0.14, 0.11, 0.14], sample_weight=years), 6)
+            1.0
+        """
         if sample_weight is None and getattr(self, "_weighted", False):
             warn(
                 "The model was fitted with exposure but is scored without, so short policies count "
                 "too much. Pass sample_weight; in cross_val_score and pipelines, first call "
                 "sklearn.set_config(enable_metadata_routing=True)."
             )
-        actual, power = np.asarray(y, dtype=float), self.loss_power("frequency")
+        actual = np.asarray(y, dtype=float)
+        power = self.loss_power("frequency")
+        years = None
         if sample_weight is not None:
-            weights = _as_series("sample_weight", sample_weight, len(actual))
-            sample_weight, problems = read_years(weights, "years", may_be_zero=True)
-            refuse(problems, "Correct or leave out these rows.")
-        flat = np.full(len(actual), np.average(actual, weights=sample_weight))
-        ours, null = (
-            np.average(unit_deviance(actual, expected, power), weights=sample_weight)
-            for expected in (self.predict(X), flat)
-        )
-        return float(1 - ours / null)
+            exposure = _as_series("sample_weight", sample_weight, len(actual))
+            years, problems = read_years(exposure, "years", may_be_zero=True)
+            refuse(problems, _BAD_ROWS_REMEDY)
+        mean = np.full(len(actual), np.average(actual, weights=years))
+        deviance = np.average(unit_deviance(actual, self.predict(X), power), weights=years)
+        null_deviance = np.average(unit_deviance(actual, mean, power), weights=years)
+        return float(1 - deviance / null_deviance)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.target_tags.positive_only = True
-        tags.input_tags.categorical = tags.input_tags.string = True
+        tags.input_tags.categorical = True
+        tags.input_tags.string = True
         return tags
 
 
 @cache
-def _parameters(learner: Any) -> type[BaseModel]:
+def _parameter_model(learner: Any) -> type[BaseModel]:
+    """A pydantic model with a learner's fields, to check users' values against."""
     hints = get_type_hints(learner, include_extras=True)
-    annotated: dict[str, Any] = {f.name: (hints[f.name], f.default) for f in fields(learner)}
-    return create_model(learner.__name__, **annotated)
+    definitions: dict[str, Any] = {
+        field.name: (hints[field.name], field.default) for field in fields(learner)
+    }
+    return create_model(learner.__name__, **definitions)
+
+
+def _with_frozen_ranks(formula: str, learnt: list[Feature], frame: Frame) -> str:
+    categories = [feature for feature in learnt if isinstance(feature, Category)]
+    sources = cells.pick(frame, [feature.source for feature in learnt], "the model")
+    return ranks.frozen(formula, categories, pl.DataFrame(sources))
 
 
 def _as_frame(data: Any) -> Frame:
     if isinstance(data, pl.DataFrame) or is_pandas(data):
         return data
-    array = np.asanyarray(data.toarray() if hasattr(data, "toarray") else data)
+    is_sparse = hasattr(data, "toarray")
+    array = np.asanyarray(data.toarray() if is_sparse else data)
     if array.ndim != 2:
         raise InputError(f"X must be a frame or a table of rows, not {array.ndim}-dimensional.")
     if isinstance(array, np.matrix):

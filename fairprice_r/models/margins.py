@@ -17,51 +17,64 @@ _CLAIM_VARIANCE = 4.0
 _COST_VARIANCE = 100.0
 # A mean annual rate above this is money, whatever the family.
 _HIGHEST_FREQUENCY = 20.0
+# The variance of cells is held to this multiple of the typical one.
+_MOST_OVERDISPERSION = 10
+# Stands for an expected total of 0, so that a band with no claims gets a relativity of 0.
+_TINY = 1e-300
 
 
 @dataclass(frozen=True)
 class Margins:
     bands: dict[str, Integers]
     """For each variable, each row's level, or the decile of its number."""
-    flat: Floats
-    """Each row's total at one rate for all."""
-    fitted: Floats
-    """Each row's total under one relativity for each band."""
+    null_totals: Floats
+    """Each row's expected total at one rate for all."""
     variance: float
     """The squared coefficient of variation of the rate of one year, or for severity one claim."""
 
 
-def margins(formula: Formula, training: Training, power: float, prior: float = 1.0) -> Margins:
-    """Fit main effects by the method of marginal totals, and take Pearson's variance about them.
+def fit_margins(formula: Formula, training: Training, power: float, prior: float = 1.0) -> Margins:
+    """Fit main effects, and estimate the variance about them from Pearson's statistic X².
 
-    A few cells leave few degrees of freedom or none, so `prior` times the variance of
-    heavy-tailed claims counts as one more. What main effects leave of cells is often interaction
-    rather than noise, so there the result is held to ten times that variance.
+        variance = (X² + prior * typical variance) / (residual degrees of freedom + 1)
+
+    A few cells leave few degrees of freedom or none, so the prior counts as one more. The
+    residuals of cells are often interaction rather than noise, so there the result is capped.
     """
     total = training.total
     bands = {name: _bands(evaluate(name, training.rows)) for name in formula.variables}
-    exposure = training.weight * (1.0 if training.relativity is None else training.relativity)
-    flat = exposure * total.sum() / exposure.sum()
-    fitted = flat
-    for _ in range(_SWEEPS):
-        for band in bands.values():
-            expected = np.maximum(np.bincount(band, fitted), 1e-300)
-            fitted = fitted * (np.bincount(band, total) / expected)[band]
+    exposure = training.weight * training.known_factor
+    null_totals = exposure * total.sum() / exposure.sum()
+    fitted = _marginal_totals(total, null_totals, list(bands.values()))
 
-    paying = fitted > 0
-    squares = (total - fitted)[paying] ** 2 / (fitted * flat / training.weight)[paying]
+    positive = fitted > 0
+    unit_variances = fitted * null_totals / training.weight
+    pearson = np.sum((total - fitted)[positive] ** 2 / unit_variances[positive])
     parameters = 1 + sum(band.max() for band in bands.values())
     residual_df = max(len(total) - parameters, 0)
     typical = _typical_variance(training, power)
-    variance = (squares.sum() + prior * typical) / (residual_df + 1)
+    variance = (pearson + prior * typical) / (residual_df + 1)
     if training.are_cells:
-        variance = min(variance, 10 * typical)
+        variance = min(variance, _MOST_OVERDISPERSION * typical)
     if are_counts(training, power):
+        # Counts are at least as noisy as Poisson's.
         variance = max(variance, typical)
-    return Margins(bands, flat, fitted, float(variance))
+    return Margins(bands=bands, null_totals=null_totals, variance=float(variance))
+
+
+def _marginal_totals(total: Floats, start: Floats, bands: list[Integers]) -> Floats:
+    """The method of marginal totals: scale each band in turn to its observed total."""
+    fitted = start
+    for _ in range(_SWEEPS):
+        for band in bands:
+            expected = np.maximum(np.bincount(band, fitted), _TINY)
+            actual_over_expected = np.bincount(band, total) / expected
+            fitted = fitted * actual_over_expected[band]
+    return fitted
 
 
 def are_counts(training: Training, power: float) -> bool:
+    """Whether the totals are numbers of claims, rather than money."""
     mean = training.total.sum() / training.weight.sum()
     return training.role == "frequency" and power == 1 and mean < _HIGHEST_FREQUENCY
 

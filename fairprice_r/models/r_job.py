@@ -17,6 +17,11 @@ from fairprice_r.record import Floats
 from fairprice_r.scoring.additive import LEAST_RATE
 from fairprice_r.scoring.scorer import Scorer
 
+_LONGEST_NAME = 40
+_VERIFIED_ROWS = 2000
+# The most by which a scorer's log rate may differ from R's.
+_TOLERANCE = 1e-6
+
 
 def aliases(texts: Iterable[str]) -> dict[str, str]:
     """A distinct, plain R name for each text. Users' text never becomes R code.
@@ -26,8 +31,9 @@ def aliases(texts: Iterable[str]) -> dict[str, str]:
     """
     names: dict[str, str] = {}
     for text in texts:
-        name = re.sub(r"[^A-Za-z0-9_]+", ".", text).strip(".")[:40]
-        name = name if is_plain_name(name) else f"v.{name}"
+        name = re.sub(r"[^A-Za-z0-9_]+", ".", text).strip(".")[:_LONGEST_NAME]
+        if not is_plain_name(name):
+            name = f"v.{name}"
         while name in names.values():
             name += "_"
         names[text] = name
@@ -39,21 +45,19 @@ def require(*packages: str) -> dict[str, str]:
     try:
         return bridge.versions(*packages)
     except RError as error:
-        raise RError(
-            f"{error}\nOr fit without R: --param engine=python, or engine='python'"
-        ) from None
+        raise RError(f'{error}\nOr fit without R: `engine="python"`') from None
 
 
 def fit_in_r(script: str, function: str, design: Design, response: Response, **options: Any) -> Any:
     """Call a fitting function. Only the variables in use cross, already evaluated."""
     names = aliases(design.values)
     columns = [to_series(names[variable], values) for variable, values in design.values.items()]
-    left = {".y": response.y, ".weights": response.weights, ".offset": response.offset}
+    left_side = {".y": response.y, ".weights": response.weights, ".offset": response.offset}
     try:
         return bridge.run(
             script,
             function,
-            data=pl.DataFrame(left).with_columns(columns),
+            data=pl.DataFrame(left_side).with_columns(columns),
             right_side=design.formula.right_side(names.__getitem__),
             variables={alias: variable for variable, alias in names.items()},
             **options,
@@ -67,10 +71,10 @@ def fit_in_r(script: str, function: str, design: Design, response: Response, **o
 
 def verify(scorer: Scorer, rows: Rows, log_rates: Floats) -> None:
     """Refuse a scorer that does not give R's own fitted rates, rather than misprice with it."""
-    sample = slice(None, None, rows.size // 2000 + 1)
+    sample = slice(None, None, rows.size // _VERIFIED_ROWS + 1)
     expected = np.maximum(log_rates[sample], np.log(LEAST_RATE))
     gap = np.max(np.abs(np.log(scorer.rate(rows.take(sample))) - expected))
-    if not gap < 1e-6:
+    if np.isnan(gap) or gap >= _TOLERANCE:
         raise FitError(
             f"The saved form of this model would miss R's fitted rates by {gap:.1e}, so it is "
             "refused. Rescale features with very large values, or simplify the terms."

@@ -17,9 +17,9 @@ from fairprice_r.scoring.summary import Summary
 
 Role: TypeAlias = Literal["frequency", "severity"]
 
-# Rows are tariff cells from this many years each on average (for severity, claims). A table of
-# more rows than this can be counted and held out by row, whatever they are.
+# Rows are tariff cells from this many years each on average (for severity, claims).
 _CELL_WEIGHT = 5
+# A table of more rows than this can be counted and held out by row, whatever they are.
 _MOST_CELLS = 10_000
 
 
@@ -44,6 +44,11 @@ class Training:
         return self.total / self.weight
 
     @property
+    def known_factor(self) -> Floats:
+        """The relativity, or 1 on every row if there is none."""
+        return np.ones(self.rows.size) if self.relativity is None else self.relativity
+
+    @property
     def are_cells(self) -> bool:
         """Whether the rows are sums over many policies.
 
@@ -52,7 +57,8 @@ class Training:
         """
         if self.rows.size > _MOST_CELLS or self.weight.mean() < _CELL_WEIGHT:
             return False
-        return bool(self.weight[self.total > 0].sum() > self.weight.sum() / 2)
+        weight_with_claims = self.weight[self.total > 0].sum()
+        return bool(weight_with_claims > self.weight.sum() / 2)
 
     def take(self, index: np.ndarray) -> "Training":
         return replace(
@@ -65,14 +71,16 @@ class Training:
         )
 
     def refuse(self, column: str, fault: str, bad: np.ndarray, remedy: str) -> None:
+        """Refuse the `bad` rows, if there are any, by their numbers in the user's table."""
         with numbered(self.positions):
             refuse(find(column, fault, bad), remedy)
 
     def check(self, formula: Formula) -> None:
         """Refuse rows on which a term is undefined, which R would drop in silence."""
         for variable in formula.variables:
-            for absent in absent_levels(variable, self.rows):
-                raise InputError(f"In {variable}, {absent}")
+            complaint = next(iter(absent_levels(variable, self.rows)), None)
+            if complaint is not None:
+                raise InputError(f"In {variable}, {complaint}")
             values = evaluate(variable, self.rows)
             bad = values.codes < 0 if isinstance(values, Factor) else ~np.isfinite(values)
             remedy = "Change the term, as in log(x + 1), or leave these rows out."
@@ -81,6 +89,8 @@ class Training:
 
 @dataclass(frozen=True)
 class Fit:
+    """A fitted model: the scorer that a tariff keeps, and what the fit says of itself."""
+
     scorer: AnyScorer
     summary: Summary
     versions: dict[str, str] = field(default_factory=dict)

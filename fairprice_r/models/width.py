@@ -8,54 +8,87 @@ from fairprice_r.errors import InputError
 from fairprice_r.expression.evaluation import evaluate
 from fairprice_r.expression.factor import Factor
 from fairprice_r.formula.formula import Formula
-from fairprice_r.formula.terms import Part
+from fairprice_r.formula.terms import Part, Product, Smooth
 
 MOST_COLUMNS = 5000
 # A category is an identifier if it has over this many levels, and this many for each row.
-_MANY_LEVELS, _LEVELS_PER_ROW = 100, 0.9
+_MANY_LEVELS = 100
+_LEVELS_PER_ROW = 0.9
 
 
 def full_codings(formula: Formula, factors: Collection[str]) -> list[list[bool]]:
     """For each part of each term, whether its reference level keeps a column.
 
-    It does unless the term without that part lies within an earlier term. With no intercept, the
-    first factor keeps it too.
+    This is the rule of R's `model.matrix`. The reference level keeps a column unless the term
+    without that part, its margin, lies within an earlier term. With no intercept, the first factor
+    keeps it too.
     """
-    earlier: list[set[Part]] = [set()]
-    codings, absorbed = [], formula.intercept
+    earlier_terms: list[set[Part]] = [set()]
+    spans_constant = formula.intercept
+    codings = []
     for term in formula.products:
         coding = []
         for part in term.parts:
-            rest = set(term.parts) - {part}
-            full = not any(rest <= other for other in earlier)
-            if not absorbed and part.variable in factors:
-                full = absorbed = True
-            coding.append(full)
+            margin = set(term.parts) - {part}
+            is_full = not any(margin <= earlier for earlier in earlier_terms)
+            if not spans_constant and part.variable in factors:
+                is_full = True
+                spans_constant = True
+            coding.append(is_full)
         codings.append(coding)
-        earlier.append(set(term.parts))
+        earlier_terms.append(set(term.parts))
     return codings
 
 
 def _level_counts(formula: Formula, rows: Rows) -> dict[str, int]:
-    values = ((variable, evaluate(variable, rows)) for variable in formula.variables)
-    return {name: len(v.observed().levels) for name, v in values if isinstance(v, Factor)}
+    """The number of levels that occur, for each variable that is a category."""
+    counts = {}
+    for variable in formula.variables:
+        values = evaluate(variable, rows)
+        if isinstance(values, Factor):
+            counts[variable] = len(values.observed().levels)
+    return counts
+
+
+def _product_width(term: Product, coding: list[bool], levels: dict[str, int]) -> int:
+    width = 1
+    for part, is_full in zip(term.parts, coding, strict=True):
+        if part.variable not in levels:
+            width *= part.degree or 1
+        elif is_full:
+            width *= levels[part.variable]
+        else:
+            width *= levels[part.variable] - 1
+    return width
+
+
+def _smooth_width(smooth: Smooth, levels: dict[str, int]) -> int:
+    """The size of the basis before any constraint, once for each level of a factor in `by`."""
+    width = levels.get(smooth.by, 1) if smooth.by else 1
+    for variables, basis, k in smooth.margins():
+        if basis == "re":
+            width *= math.prod(levels.get(variable, 1) for variable in variables)
+        else:
+            width *= k
+    return width
 
 
 def check_width(formula: Formula, rows: Rows) -> None:
-    """The limit holds for every learner: trees, tables and networks also keep a cell per level."""
-    levels, sizes = _level_counts(formula, rows), {}
+    """Refuse a formula that makes too many columns.
+
+    The limit holds for every learner: trees, tables and networks also keep a cell per level.
+    """
+    levels = _level_counts(formula, rows)
+    sizes = {}
     for term, coding in zip(formula.products, full_codings(formula, levels), strict=True):
-        sizes[term.label] = math.prod(
-            levels[part.variable] - (not full) if part.variable in levels else part.degree or 1
-            for part, full in zip(term.parts, coding, strict=True)
-        )
+        sizes[term.label] = _product_width(term, coding, levels)
     for smooth in formula.smooths:
-        sizes[smooth.label] = levels.get(smooth.by or "", 1) * math.prod(
-            math.prod(levels.get(variable, 1) for variable in variables) if basis == "re" else k
-            for variables, basis, k in smooth.margins()
-        )
-    if (total := formula.intercept + sum(sizes.values())) > MOST_COLUMNS:
-        widest = max(sizes, key=sizes.__getitem__)
+        sizes[smooth.label] = _smooth_width(smooth, levels)
+    total = sum(sizes.values())
+    if formula.intercept:
+        total += 1
+    if total > MOST_COLUMNS:
+        widest = max(sizes, key=lambda label: sizes[label])
         raise InputError(
             f"A model may have {MOST_COLUMNS:,} coefficients at most, counting one for each level, "
             f"but this one has {total:,}, of which {widest} makes {sizes[widest]:,}. Take it out "
@@ -64,7 +97,7 @@ def check_width(formula: Formula, rows: Rows) -> None:
 
 
 def refuse_identifiers(formula: Formula, rows: Rows) -> None:
-    """In a small portfolio, a policy number stays under the limit on columns."""
+    """Refuse a policy number, which in a small portfolio stays under the limit on columns."""
     for variable, count in _level_counts(formula, rows).items():
         if count > max(_MANY_LEVELS, _LEVELS_PER_ROW * rows.size):
             raise InputError(

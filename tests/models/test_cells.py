@@ -8,6 +8,7 @@ import polars as pl
 import pytest
 
 import fairprice_r as fp
+from fairprice_r.data.membership import Membership
 from fairprice_r.data.rows import Rows
 from fairprice_r.expression.factor import Factor
 from fairprice_r.models.trees.classifier import classify
@@ -84,7 +85,8 @@ def test_the_groups_shares_are_learnt_from_cells():
     region = Factor(np.tile(np.arange(3), 2), ("A", "B", "C"))
     years = np.array([9000.0, 5000, 2000, 1000, 5000, 8000])
     rows = Rows({"Region": region}, 6)
-    (odds,) = classify(rows, ["Region"], np.repeat([0, 1], 3), years, are_cells=True).odds
+    membership = Membership.of_codes(np.repeat([0, 1], 3), group_count=2)
+    (odds,) = classify(rows, ["Region"], membership, years, are_cells=True).odds
     assert odds.rate(rows)[:3] == pytest.approx([1 / 9, 1, 4], rel=0.1)
 
 
@@ -156,7 +158,7 @@ def test_what_a_saturated_model_cannot_estimate_is_refused():
 def test_more_coefficients_than_cells_are_fitted_as_advised(engine):
     data = cells().head(5)
     settings = spec("gam", "Claims ~ Gender * Region", {"engine": engine})
-    with pytest.raises(fp.InputError, match=r"only 5 rows.*Use --model glm"):
+    with pytest.raises(fp.InputError, match=r'only 5 rows.*Use `model="glm"`'):
         fp.fit_spec(data, settings)
     with pytest.warns(fp.FairpriceWarning, match="set to 0: GenderM:RegionC"):
         tariff = fp.fit_spec(data, settings | {"model": "glm"})

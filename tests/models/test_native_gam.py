@@ -17,11 +17,12 @@ from fairprice_r.formula.formula import parse_formula
 from fairprice_r.models import families
 from fairprice_r.models.additive.design import Design
 from fairprice_r.models.additive.native import smooths
-from fairprice_r.models.additive.native.criterion import Criterion, exact_slopes
-from fairprice_r.models.additive.native.irls import solve
+from fairprice_r.models.additive.native.criterion import Criterion
+from fairprice_r.models.additive.native.derivatives import score_derivatives
 from fairprice_r.models.additive.native.likelihood import Likelihood
 from fairprice_r.models.additive.native.matrix import Matrix
-from fairprice_r.models.additive.native.problem import pose
+from fairprice_r.models.additive.native.pirls import pirls
+from fairprice_r.models.additive.native.problem import reparameterise
 from fairprice_r.tariff.spec import make_spec
 from tests.support import policies, rscript, without_r, worst_gap
 
@@ -292,9 +293,9 @@ def test_blocks_give_the_dense_products():
     weights, b = random.normal(size=len(dense)), random.normal(size=dense.shape[1])
     assert len(matrix.blocks) > 2
     np.testing.assert_allclose(matrix.times(b), dense @ b)
-    np.testing.assert_allclose(matrix.totals(weights), weights @ dense)
+    np.testing.assert_allclose(matrix.transpose_times(weights), weights @ dense)
     np.testing.assert_allclose(matrix.gram(weights), (dense.T * weights) @ dense)
-    np.testing.assert_allclose(matrix.diagonal(np.outer(b, b)), (dense @ b) ** 2, atol=1e-9)
+    np.testing.assert_allclose(matrix.quadratic_forms(np.outer(b, b)), (dense @ b) ** 2, atol=1e-9)
 
 
 @pytest.mark.parametrize("family", FAMILIES)
@@ -303,12 +304,13 @@ def test_derivatives_are_those_of_the_score(family):
     rows = replace(training(formula.text), relativity=np.linspace(0.5, 2, len(TRAIN)))
     design = Design(formula, rows.rows)
     likelihood = Likelihood(family, families.response(family, rows, None))
-    problem = pose(design, smooths.curves(design, {}, {}), likelihood)
+    problem = reparameterise(design, smooths.curves(design, {}, {}), likelihood)
     criterion = Criterion(len(TRAIN), 1.3, likelihood.known_scale)
 
     def at(log_sp):
-        solution = solve(problem, log_sp, problem.start, 50)
-        return criterion.value(solution.deviance, solution.edf), *exact_slopes(criterion, solution)
+        solution = pirls(problem, log_sp, problem.start, 50)
+        score = criterion.score(solution.deviance, solution.edf)
+        return score, *score_derivatives(criterion, solution)
 
     centre, h = np.array([3.0, 1.0, 2.0]), 1e-3
     _, gradient, hessian = at(centre)

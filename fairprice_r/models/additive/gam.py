@@ -1,12 +1,14 @@
 """The generalised additive model."""
 
+from collections.abc import Iterable
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Field
 
 from fairprice_r.errors import InputError
-from fairprice_r.formula.formula import Formula, parse_formula
+from fairprice_r.formula.formula import Formula
+from fairprice_r.formula.terms import Smooth
 from fairprice_r.models import families
 from fairprice_r.models.additive.design import Design
 from fairprice_r.models.additive.native import fitting as native
@@ -25,6 +27,10 @@ _Method = Annotated[
 class GAM(Learner):
     """A GAM with a log link, fitted by `mgcv::gam`, `mgcv::bam` or natively.
 
+    The log rate is a sum of parametric terms and penalised splines. The fit minimises the deviance
+    plus each spline's roughness times its smoothing parameter, and chooses those parameters by GCV
+    or REML (Wood 2017, Generalized Additive Models, chapter 6).
+
     Args:
         formula: As in R, with the claim count on the left.
         engine: "r" is `gam`. "bam" is for large portfolios; its prices are not identical to
@@ -41,9 +47,27 @@ class GAM(Learner):
         knots: Knots by variable, such as the two ends of a cyclic smooth's period.
         max_iterations: The limit on reweighting steps, past which the fit is refused.
         discrete: bam's `discrete`: fit on rounded features. Policies are priced unrounded.
+
+    Raises:
+        InputError: When it is fitted, if a parameter is out of range or belongs to another family
+            or engine, the engine lacks a smooth, or `k` exceeds a variable's distinct values.
+        FitError: When it is fitted, if it does not converge or mgcv fails.
+        RError: When it is fitted in R, if R or mgcv is missing.
+
+    Examples:
+        The rate halves every 10 years of age, and the smooth follows it between the ages given.
+
+        >>> import polars as pl
+        >>> import fairprice_r as fp
+        >>> ages = pl.DataFrame({"Age": [20, 30, 40, 50, 60]})
+        >>> model = fp.GAM("~ s(Age, bs='cr', k=3, sp=1)", engine="python", family="poisson")
+        >>> model = model.fit(ages, [1.6, 0.8, 0.4, 0.2, 0.1], sample_weight=[100] * 5)
+        >>> model.predict(pl.DataFrame({"Age": [30, 35]})).round(3).tolist()
+        [0.8, 0.566]
     """
 
     name = "gam"
+    freezes_ranks = True
     _: KW_ONLY
     engine: Literal["r", "bam", "python"] = "r"
     family: Family | None = None
@@ -64,23 +88,12 @@ class GAM(Learner):
             raise InputError(
                 "discrete needs engine=bam and the method REML. Set these, or drop discrete."
             )
-        for smooth in self.parsed().smooths if self.formula else ():
-            sizes = [k for _, _, k in smooth.margins()]
-            if any(basis == "re" and len(names) > 1 for names, basis, _ in smooth.margins()):
-                # bam would rebuild it as a tensor, with its coefficients in another order.
-                raise InputError(
-                    f"With discrete, a random effect takes one variable, unlike {smooth.text}. "
-                    "Drop discrete."
-                )
-            if sizes[-1] < max(sizes):
-                # bam would swap the margins, and with them the meaning of sp and of every name.
-                raise InputError(
-                    f"With discrete, a tensor's margin with the largest k must come last, unlike "
-                    f"in {smooth.text}. Reorder its variables, or drop discrete."
-                )
+        if self.formula:
+            for smooth in self.parsed().smooths:
+                _check_discrete(smooth)
 
     def mgcv_method(self, estimated: bool = False) -> str:
-        """`estimated` is whether the family has a shape to estimate."""
+        """mgcv's name for the method. `estimated`: whether the family's shape is estimated."""
         if self.engine == "bam":
             return "GCV.Cp" if self.method == "GCV" else "fREML"
         return "REML" if estimated or self.method == "REML" else "GCV.Cp"
@@ -90,15 +103,16 @@ class GAM(Learner):
         shape = families.shape(family, self.theta, self.power)
         if self.engine == "python":
             native.check(formula, family=family, method=self.method, select=self.select)
-        estimated = family in ("negative_binomial", "tweedie") and shape is None
-        if estimated and self.method == "GCV":
-            name = "power" if family == "tweedie" else "theta"
+        estimates_shape = family in families.SHAPES and shape is None
+        if estimates_shape and self.method == "GCV":
+            name = families.SHAPES[family]
             raise InputError(
                 f"mgcv estimates {name} by REML only. Give {name}, or use method=REML."
             )
-        smoothed = {variable for smooth in formula.smooths for variable in smooth.arguments}
-        if astray := sorted(set(self.knots or ()) - smoothed):
-            raise InputError(f"knots names {astray[0]}, which is in no smooth. Correct the name.")
+        unknown = sorted(set(self.knots or ()) - _smoothed_variables(formula.smooths))
+        if unknown:
+            raise InputError(f"knots names {unknown[0]}, which is in no smooth. Correct the name.")
+
         design = Design(formula, training.rows)
         response = families.response(family, training, formula.response)
         if self.engine == "python":
@@ -119,7 +133,7 @@ class GAM(Learner):
             response,
             family=family,
             shape=shape,
-            method=self.mgcv_method(estimated),
+            method=self.mgcv_method(estimates_shape),
             large=self.engine == "bam",
             discrete=self.discrete and bool(formula.smooths),
             sp=self.sp,
@@ -134,17 +148,41 @@ class GAM(Learner):
 
     def with_formula(self, formula: Formula) -> Self:
         """Settings for smooths that the new formula lacks go with them."""
-        gone = set(parse_formula(self.formula).smooths) - set(formula.smooths)
-        kept = {variable for smooth in formula.smooths for variable in smooth.arguments}
-        lost = {variable for smooth in gone for variable in smooth.arguments} - kept
+        dropped = set(self.parsed().smooths) - set(formula.smooths)
+        sp = self.sp
+        if sp:
+            smooths = [*dropped, *formula.smooths]
+            sp = {name: sp[name] for name in sp if _smooth_of(name, smooths) not in dropped}
+        knots = self.knots
+        if knots:
+            unsmoothed = _smoothed_variables(dropped) - _smoothed_variables(formula.smooths)
+            knots = {name: knots[name] for name in knots if name not in unsmoothed}
+        return replace(self, formula=formula.text, sp=sp, knots=knots)
 
-        def stays(name: str) -> bool:
-            owners = [s for s in (*gone, *formula.smooths) if name.startswith(s.label)]
-            return max(owners, key=lambda s: len(s.label), default=None) not in gone
 
-        return replace(
-            self,
-            formula=formula.text,
-            sp=self.sp and {name: value for name, value in self.sp.items() if stays(name)},
-            knots=self.knots and {k: v for k, v in self.knots.items() if k not in lost},
+def _smoothed_variables(smooths: Iterable[Smooth]) -> set[str]:
+    return {variable for smooth in smooths for variable in smooth.arguments}
+
+
+def _smooth_of(penalty: str, smooths: Iterable[Smooth]) -> Smooth | None:
+    """The smooth that has a penalty: "s(Age):SexM" is of s(Age):Sex, rather than of s(Age)."""
+    candidates = [smooth for smooth in smooths if penalty.startswith(smooth.label)]
+    return max(candidates, key=lambda smooth: len(smooth.label), default=None)
+
+
+def _check_discrete(smooth: Smooth) -> None:
+    """Refuse a smooth that bam would rearrange under `discrete`."""
+    margins = smooth.margins()
+    if any(basis == "re" and len(variables) > 1 for variables, basis, _ in margins):
+        # bam would rebuild it as a tensor, with its coefficients in another order.
+        raise InputError(
+            f"With discrete, a random effect takes one variable, unlike {smooth.text}. "
+            "Drop discrete."
+        )
+    sizes = [k for _, _, k in margins]
+    if sizes[-1] < max(sizes):
+        # bam would swap the margins, and with them the meaning of sp and of every name.
+        raise InputError(
+            f"With discrete, a tensor's margin with the largest k must come last, unlike "
+            f"in {smooth.text}. Reorder its variables, or drop discrete."
         )

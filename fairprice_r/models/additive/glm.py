@@ -30,9 +30,32 @@ class GLM(Learner):
         tolerance: Stop when the deviance changes by less than this share. By default R stops at
             its own 1e-8, and statsmodels at 1e-14.
         max_iterations: The limit on reweighting steps, past which the fit is refused.
+
+    Raises:
+        InputError: When it is fitted, if the formula has a smooth, a parameter is out of range or
+            belongs to another family, or the family's `theta` or `power` is not given.
+        FitError: When it is fitted, if it does not converge or the engine fails.
+        RError: When it is fitted in R, if R is missing.
+
+    Examples:
+        Women have 0.1 claims a year and men 0.15, whatever they drive.
+
+        >>> import polars as pl
+        >>> import fairprice_r as fp
+        >>> cells = pl.DataFrame({
+        ...     "Gender": ["F", "F", "M", "M"],
+        ...     "Vehicle": ["City", "Sports", "City", "Sports"],
+        ...     "Years": [800, 200, 200, 800],
+        ...     "Claims": [80, 20, 30, 120],
+        ... })
+        >>> model = fp.GLM("Claims ~ Gender + Vehicle", engine="python", family="poisson")
+        >>> tariff = fp.fit(fp.Portfolio(cells, exposure="Years", protected="Gender"), model)
+        >>> tariff.price(cells, "best_estimate").to_series().round(3).to_list()
+        [0.1, 0.1, 0.15, 0.15]
     """
 
     name = "glm"
+    freezes_ranks = True
     _: KW_ONLY
     family: Family | None = None
     engine: Literal["r", "python"] = "r"
@@ -45,32 +68,39 @@ class GLM(Learner):
         if formula.smooths:
             raise InputError(
                 f"A GLM has no smooths, but the formula has {formula.smooths[0].text}. Use "
-                "--model gam to fit it, or replace it with poly(), which is another model."
+                '`model="gam"` to fit it, or replace it with poly(), which is another model.'
             )
         family = families.family_for(training.role, self.family)
         shape = families.shape(family, self.theta, self.power)
-        if shape is None and (name := families.SHAPES.get(family)):
+        if shape is None and family in families.SHAPES:
+            name = families.SHAPES[family]
             raise InputError(
-                f"A GLM does not estimate {name}. Give it, as in --param {name}=1.5, or use "
-                "--model gam with engine=r, which estimates it also without smooths."
+                f"A GLM does not estimate {name}. Give it, as in `{name}=1.5`, or use "
+                '`model="gam"` with engine=r, which estimates it also without smooths.'
             )
-        design = Design(formula, training.rows)
-        response = families.response(family, training, formula.response)
+        problem = glm_engines.Problem(
+            design=Design(formula, training.rows),
+            response=families.response(family, training, formula.response),
+            family=family,
+            shape=shape,
+            tolerance=self.tolerance,
+            max_iterations=self.max_iterations,
+        )
         engine = glm_engines.in_r if self.engine == "r" else glm_engines.in_statsmodels
 
-        def run(start: Start | None) -> glm_engines.Estimate:
-            limits = self.tolerance, self.max_iterations
-            return engine(design, response, family, shape, *limits, start)
-
-        def optimum() -> Start:
-            columns = glm_engines.orthonormal(design)[0]
+        def near_optimum() -> Start:
+            columns = glm_engines.orthonormal(problem.design).columns
             power = self.loss_power(training.role)
-            return newton_start(columns, response, power, self.max_iterations)
+            return newton_start(columns, problem.response, power, self.max_iterations)
 
-        estimate = with_restart(run, lambda estimate: estimate.converged, optimum)
+        estimate = with_restart(
+            fit=lambda start: engine(problem, start),
+            converged=lambda estimate: estimate.converged,
+            start=near_optimum,
+        )
         if not estimate.converged:
             raise families.not_converged(formula, self.max_iterations)
-        return report(design, family, estimate)
+        return report(problem.design, family, estimate)
 
     def loss_power(self, role: Role) -> float:
         return deviance_power(families.family_for(role, self.family), self.power)

@@ -3,19 +3,36 @@
 import warnings
 from dataclasses import dataclass
 from importlib.metadata import version
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
 
 from fairprice_r.errors import FitError
 from fairprice_r.models.additive.design import Design
-from fairprice_r.models.additive.restarts import Start, flat_start, rounding
+from fairprice_r.models.additive.restarts import Start, deviance_rounding, null_start
 from fairprice_r.models.aliasing import independent
 from fairprice_r.models.families import KNOWN_SCALE, Response
 from fairprice_r.models.r_job import fit_in_r, require
 from fairprice_r.record import Floats
 from fairprice_r.stats.deviance import deviance_power
+
+# Each engine's default for the relative change in the deviance at which it stops.
+_R_TOLERANCE = 1e-8
+_STATSMODELS_TOLERANCE = 1e-14
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A GLM to fit, and when to stop."""
+
+    design: Design
+    response: Response
+    family: str
+    shape: float | None
+    """The negative binomial's theta, or the Tweedie power."""
+    tolerance: float | None
+    max_iterations: int
 
 
 @dataclass(frozen=True)
@@ -33,92 +50,112 @@ class Estimate:
     converged: bool
 
 
-def orthonormal(design: Design) -> tuple[Floats, np.ndarray, Floats]:
-    """Orthonormal columns that span the design, which of its own are estimable, and the map back.
+class Orthonormal(NamedTuple):
+    """The factors of X = QR, where X has only the design's `estimable` columns."""
 
-    A raw polynomial's condition would cost half of the digits.
-    """
+    columns: Floats
+    """Q."""
+    estimable: np.ndarray
+    to_design: Floats
+    """R⁻¹, which takes coefficients of Q to coefficients of X."""
+
+
+def orthonormal(design: Design) -> Orthonormal:
+    """Orthonormal columns that span the design. A raw polynomial's would cost half the digits."""
     matrix = design.matrix()
     estimable, triangle = independent(matrix)
-    back = linalg.solve_triangular(triangle, np.eye(len(triangle)))
-    return matrix[:, estimable] @ back, estimable, back
+    to_design = linalg.solve_triangular(triangle, np.eye(len(triangle)))
+    return Orthonormal(matrix[:, estimable] @ to_design, estimable, to_design)
 
 
-def in_r(
-    design: Design,
-    response: Response,
-    family: str,
-    shape: float | None,
-    tolerance: float | None,
-    max_iterations: int,
-    start: Start | None,
-) -> Estimate:
-    versions = require(*["mgcv"] * (shape is not None))
-    options: dict[str, Any] = {"tolerance": tolerance or 1e-8, "max_iterations": max_iterations}
-    if start:
-        options |= {"start": start.means, "tolerance": max(options["tolerance"], start.tolerance)}
-    result = fit_in_r("glm.R", "fit_glm", design, response, family=family, shape=shape, **options)
+def in_r(problem: Problem, start: Start | None) -> Estimate:
+    """Fit with `stats::glm`. The families that have a shape come from mgcv."""
+    versions = require() if problem.shape is None else require("mgcv")
+    options: dict[str, Any] = {
+        "family": problem.family,
+        "shape": problem.shape,
+        "tolerance": problem.tolerance or _R_TOLERANCE,
+        "max_iterations": problem.max_iterations,
+    }
+    if start is not None:
+        options["start"] = start.means
+        options["tolerance"] = max(options["tolerance"], start.tolerance)
+    result = fit_in_r("glm.R", "fit_glm", problem.design, problem.response, **options)
     for name in ("deviance", "null_deviance", "scale", "converged"):
         result[name] = result[name].item()
-    return Estimate("stats::glm", versions, **result)
+    return Estimate(engine="stats::glm", versions=versions, **result)
 
 
-def in_statsmodels(
-    design: Design,
-    response: Response,
-    family: str,
-    shape: float | None,
-    tolerance: float | None,
-    max_iterations: int,
-    start: Start | None,
-) -> Estimate:
-    from statsmodels.genmod import families
+def in_statsmodels(problem: Problem, start: Start | None) -> Estimate:
+    """Fit with statsmodels, on orthonormal columns."""
+    # Imported here, since it is slow to load, and before the warnings are silenced.
     from statsmodels.genmod.generalized_linear_model import GLM
 
-    log = families.links.Log()
-    if family == "tweedie":
-        distribution = families.Tweedie(log, var_power=shape, eql=True)
-    elif family == "negative_binomial" and shape:
-        distribution = families.NegativeBinomial(log, alpha=1 / shape)
-    else:
-        distribution = families.Gamma(log) if family == "gamma" else families.Poisson(log)
+    response = problem.response
+    distribution = _statsmodels_family(problem.family, problem.shape)
+    power = deviance_power(problem.family, problem.shape)
 
-    least_change = rounding(response, deviance_power(family, shape))
-
-    def fit(columns: Floats, means: Floats | None) -> Any:
+    def fit(columns: Floats, start: Start | None) -> Any:
         model = GLM(
-            response.y, columns, distribution, response.offset, var_weights=response.weights
+            response.y, columns, distribution, offset=response.offset, var_weights=response.weights
         )
-        first = None if means is None else columns.T @ (np.log(means) - response.offset)
-        # With the scale at 1, the deviance that it watches is the one that R watches.
+        start_params = None
+        if start is not None:
+            start_params = columns.T @ (np.log(start.means) - response.offset)
         return model.fit(
-            first, maxiter=max_iterations, atol=least_change, rtol=tolerance or 1e-14, scale=1.0
+            start_params,
+            maxiter=problem.max_iterations,
+            atol=deviance_rounding(response, power),
+            rtol=problem.tolerance or _STATSMODELS_TOLERANCE,
+            scale=1.0,  # So that the deviance that it watches is the one that R watches.
         )
 
-    matrix, estimable, back = orthonormal(design)
-    constant = np.full((len(matrix), 1), len(matrix) ** -0.5)
+    columns, estimable, to_design = orthonormal(problem.design)
+    rows, rank = columns.shape
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Convergence is checked by the caller.
         try:
-            result = fit(matrix, start.means if start else None)
-            flat = fit(constant, flat_start(response, deviance_power(family, shape)).means)
+            result = fit(columns, start)
+            null_result = fit(np.full((rows, 1), rows**-0.5), null_start(response, power))
         except (ValueError, np.linalg.LinAlgError) as error:
             raise FitError(
-                f"statsmodels could not fit {design.formula.text}\n{error}\n"
+                f"statsmodels could not fit {problem.design.formula.text}\n{error}\n"
                 "Merge levels that have few claims, or cap extreme values."
             ) from None
-        spare = len(matrix) - len(back)
-        scale = 1.0 if family in KNOWN_SCALE else result.pearson_chi2 / spare if spare else np.nan
-    null = flat.mu if design.formula.intercept else np.exp(response.offset)
+        scale = _pearson_scale(result, problem.family, residual_df=rows - rank)
+    null_means = null_result.mu if problem.design.formula.intercept else np.exp(response.offset)
     return Estimate(
         engine="statsmodels",
         versions={"statsmodels": version("statsmodels")},
         estimable=estimable,
-        coefficients=back @ result.params,
-        covariance=back @ result.normalized_cov_params @ back.T * scale,
-        log_rates=matrix @ result.params,
+        coefficients=to_design @ result.params,
+        covariance=to_design @ result.normalized_cov_params @ to_design.T * scale,
+        log_rates=columns @ result.params,
         deviance=result.deviance,
-        null_deviance=distribution.deviance(response.y, null, response.weights),
+        null_deviance=distribution.deviance(response.y, null_means, response.weights),
         scale=scale,
         converged=bool(result.converged),
     )
+
+
+def _statsmodels_family(family: str, shape: float | None) -> Any:
+    from statsmodels.genmod import families
+
+    log = families.links.Log()
+    if family == "tweedie":
+        return families.Tweedie(log, var_power=shape, eql=True)
+    if family == "negative_binomial":
+        assert shape is not None
+        return families.NegativeBinomial(log, alpha=1 / shape)
+    if family == "gamma":
+        return families.Gamma(log)
+    return families.Poisson(log)
+
+
+def _pearson_scale(result: Any, family: str, residual_df: int) -> float:
+    """Pearson's statistic over its degrees of freedom, where the scale is not known to be 1."""
+    if family in KNOWN_SCALE:
+        return 1.0
+    if residual_df == 0:
+        return np.nan
+    return result.pearson_chi2 / residual_df

@@ -5,59 +5,53 @@ from scipy import stats
 
 from fairprice_r.models.additive.design import Design
 from fairprice_r.models.additive.glm_engines import Estimate
+from fairprice_r.models.additive.wald import wald_statistic
 from fairprice_r.models.aliasing import warn_of_aliases
 from fairprice_r.models.families import KNOWN_SCALE
 from fairprice_r.models.r_job import verify
 from fairprice_r.models.training import Fit
-from fairprice_r.record import cell, table
+from fairprice_r.record import Floats, Table, cell, table
 from fairprice_r.scoring.additive import Additive
 from fairprice_r.scoring.summary import Summary
 
 
 def report(design: Design, family: str, estimate: Estimate) -> Fit:
-    known, size = estimate.estimable, len(design.names)
-    coefficients, covariance = np.zeros(size), np.zeros((size, size))
-    coefficients[known] = estimate.coefficients
-    covariance[np.ix_(known, known)] = estimate.covariance
+    """The fit, in which an aliased column has a coefficient of 0 and no test."""
+    estimable = estimate.estimable
+    size = len(design.names)
+    coefficients = np.zeros(size)
+    coefficients[estimable] = estimate.coefficients
+    covariance = np.zeros((size, size))
+    covariance[np.ix_(estimable, estimable)] = estimate.covariance
     scorer = Additive(
         terms=tuple(design.terms),
         coefficients=coefficients,
         covariance=covariance if np.isfinite(covariance).all() else None,
     )
     verify(scorer, design.rows, estimate.log_rates)
-    if not known.all():
-        warn_of_aliases(design, ~known)
+    if not estimable.all():
+        warn_of_aliases(design, ~estimable)
 
-    spare = None if family in KNOWN_SCALE else design.rows.size - int(known.sum())
-    errors = np.where(known, np.sqrt(np.diag(covariance)), np.nan)
+    rank = int(estimable.sum())
+    residual_df = None if family in KNOWN_SCALE else design.rows.size - rank
+    errors = np.where(estimable, np.sqrt(np.diag(covariance)), np.nan)
     with np.errstate(all="ignore"):
-        ratios = coefficients / errors
-    tests = []
-    for term, span in list(zip(design.terms, scorer.spans, strict=True))[
-        design.formula.intercept :
-    ]:
-        own = np.arange(size)[span][np.isfinite(ratios[span])]
-        correlation = covariance[np.ix_(own, own)] / np.outer(errors[own], errors[own])
-        wald = ratios[own] @ np.linalg.lstsq(correlation, ratios[own])[0] if own.size else np.nan
-        tests.append((term.label, own.size, *_test(wald, own.size, spare)))
-    tables = {
-        "coefficients": {
+        z_scores = coefficients / errors
+    coefficient_table = table(
+        {
             "name": design.names,
-            "estimate": np.where(known, coefficients, np.nan),
+            "estimate": np.where(estimable, coefficients, np.nan),
             "std_error": errors,
-            "statistic": ratios,
-            "p_value": [_test(ratio**2, 1, spare)[1] for ratio in ratios],
-        },
-        "terms": {
-            name: [test[i] for test in tests]
-            for i, name in enumerate(["term", "df", "statistic", "p_value"])
-        },
-    }
+            "statistic": z_scores,
+            "p_value": [_wald_test(z**2, 1, residual_df)[1] for z in z_scores],
+        }
+    )
+    term_table = _term_tests(design, coefficients, covariance, np.isfinite(z_scores), residual_df)
     statistics = {
         "family": family,
         "rows": design.rows.size,
         "coefficients": size,
-        "rank": known.sum(),
+        "rank": rank,
         "deviance": estimate.deviance,
         "null_deviance": estimate.null_deviance,
         "scale": estimate.scale,
@@ -67,13 +61,34 @@ def report(design: Design, family: str, estimate: Estimate) -> Fit:
         engine=estimate.engine,
         formula=design.formula.text,
         statistics={name: cell(value) for name, value in statistics.items()},
-        tables={name: table(columns) for name, columns in tables.items()},  # type: ignore[arg-type]
+        tables={"coefficients": coefficient_table, "terms": term_table},
     )
     return Fit(scorer, summary, estimate.versions)
 
 
-def _test(wald: float, df: int, spare: int | None) -> tuple[float, float]:
-    """A Wald test: chi-squared where the scale is known, else F."""
-    if spare is None:
+def _term_tests(
+    design: Design,
+    coefficients: Floats,
+    covariance: Floats,
+    is_testable: np.ndarray,
+    residual_df: int | None,
+) -> Table:
+    """For each term, the Wald test that all its coefficients are 0."""
+    tests: dict[str, list] = {"term": [], "df": [], "statistic": [], "p_value": []}
+    for label, columns in design.columns_of_terms():
+        tested = columns[is_testable[columns]]
+        wald = wald_statistic(coefficients, covariance, tested)
+        statistic, p_value = _wald_test(wald, len(tested), residual_df)
+        tests["term"].append(label)
+        tests["df"].append(len(tested))
+        tests["statistic"].append(statistic)
+        tests["p_value"].append(p_value)
+    return table(tests)
+
+
+def _wald_test(wald: float, df: int, residual_df: int | None) -> tuple[float, float]:
+    """A statistic and its p-value: F, or chi-squared where the scale needs no `residual_df`."""
+    if residual_df is None:
         return wald, stats.chi2.sf(wald, df)
-    return wald / max(df, 1), stats.f.sf(wald / max(df, 1), df, spare)
+    f_statistic = wald / max(df, 1)
+    return f_statistic, stats.f.sf(f_statistic, df, residual_df)

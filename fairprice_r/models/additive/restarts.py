@@ -18,9 +18,19 @@ from fairprice_r.stats.deviance import unit_deviance
 
 T = TypeVar("T")
 
+# A bound on the relative rounding error of one row's deviance: about ten machine epsilons.
+_ROUNDING = 2e-15
+# Newton's method stops at this relative change in the deviance, and halving at this step in eta.
+_TOLERANCE = 1e-14
+_SHORTEST_STEP = 1e-10
+# R's test of convergence is |change| / (|deviance| + this) < tolerance.
+_R_DEVIANCE_FLOOR = 0.1
+
 
 @dataclass(frozen=True)
 class Start:
+    """Where a library should start again, and when it may stop."""
+
     means: Floats
     tolerance: float
     """The least relative change in the deviance that rounding lets R see."""
@@ -37,44 +47,61 @@ def with_restart(
             result = None
     if result is None or not converged(result):
         return fit(start())
-    for one in warned:
-        warnings.warn_explicit(one.message, one.category, one.filename, one.lineno)
+    # The first try's warnings count only now that its result does.
+    for warning in warned:
+        warnings.warn_explicit(warning.message, warning.category, warning.filename, warning.lineno)
     return result
 
 
-def rounding(response: Response, power: float) -> float:
-    """A bound on the deviance's rounding error, which grows with the terms that cancel in it."""
-    size = float(response.weights @ response.y ** (2 - power))
-    return 2e-15 * size / ((power - 1) * (2 - power) or 1)
+def deviance_rounding(response: Response, power: float) -> float:
+    """A bound on the deviance's rounding error, which grows with the terms that cancel in it.
+
+    These are w y^(2 - p), and for a Tweedie power p they are divided by (p - 1)(2 - p).
+    """
+    error = _ROUNDING * float(response.weights @ response.y ** (2 - power))
+    if power in (1, 2):
+        return error
+    return error / ((power - 1) * (2 - power))
 
 
-def flat_start(response: Response, power: float) -> Start:
+def null_start(response: Response, power: float) -> Start:
     """One rate for all rows."""
-    known = np.exp(response.offset)
-    rate = response.weights @ response.y / (response.weights @ known)
-    return Start(rate * known, 10 * rounding(response, power))
+    known_factor = np.exp(response.offset)
+    rate = response.weights @ response.y / (response.weights @ known_factor)
+    return Start(means=rate * known_factor, tolerance=10 * deviance_rounding(response, power))
 
 
 def newton_start(columns: Floats, response: Response, power: float, max_iterations: int) -> Start:
-    """Minimise the Tweedie deviance, which is convex in the log mean, with step halving."""
-    y, weights = response.y, response.weights
-    slack = rounding(response, power)
+    """Minimise the Tweedie deviance, which is convex in eta = log mu, with step halving."""
+    rounding = deviance_rounding(response, power)
 
     def deviance(eta: Floats) -> float:
         with np.errstate(all="ignore"):
-            return float(weights @ unit_deviance(y, np.exp(eta), power))
+            return float(response.weights @ unit_deviance(response.y, np.exp(eta), power))
 
-    flat = np.log(flat_start(response, power).means) - response.offset
-    eta = response.offset + columns @ np.linalg.lstsq(columns, flat)[0]
+    null_log_rates = np.log(null_start(response, power).means) - response.offset
+    eta = response.offset + columns @ np.linalg.lstsq(columns, null_log_rates)[0]
     for _ in range(max_iterations):
-        observed = weights * y * np.exp((1 - power) * eta)
-        expected = weights * np.exp((2 - power) * eta)
-        root = np.sqrt((power - 1) * observed + (2 - power) * expected)
-        move = columns @ np.linalg.lstsq(root[:, None] * columns, (observed - expected) / root)[0]
-        before = deviance(eta)
-        while not deviance(eta + move) <= before + slack and np.abs(move).max() > 1e-10:
-            move /= 2
-        eta = eta + move
-        if before - deviance(eta) <= slack + 1e-14 * abs(before):
+        step = _newton_step(columns, response, power, eta)
+        previous = deviance(eta)
+        while np.abs(step).max() > _SHORTEST_STEP:
+            if deviance(eta + step) <= previous + rounding:
+                break
+            step /= 2
+        eta = eta + step
+        if previous - deviance(eta) <= rounding + _TOLERANCE * abs(previous):
             break
-    return Start(np.exp(eta), slack / (abs(deviance(eta)) + 0.1))
+    return Start(means=np.exp(eta), tolerance=rounding / (abs(deviance(eta)) + _R_DEVIANCE_FLOOR))
+
+
+def _newton_step(columns: Floats, response: Response, power: float, eta: Floats) -> Floats:
+    """The change in eta, by weighted least squares.
+
+    With a = w y mu^(1 - p) and b = w mu^(2 - p), a row's score is a - b, and its Newton weight is
+    (p - 1) a + (2 - p) b.
+    """
+    observed = response.weights * response.y * np.exp((1 - power) * eta)
+    expected = response.weights * np.exp((2 - power) * eta)
+    root_weights = np.sqrt((power - 1) * observed + (2 - power) * expected)
+    residuals = (observed - expected) / root_weights
+    return columns @ np.linalg.lstsq(root_weights[:, None] * columns, residuals)[0]

@@ -31,91 +31,130 @@ class Problem:
     """From these coordinates to the scorer's coefficients."""
     kept: Integers
     """For each coordinate, the place of a coefficient of the term that it came from."""
-    held: Floats
-    """The diagonal of the penalty whose smoothing parameters are given."""
-    free: Floats
-    """The diagonal of each other penalty, for a smoothing parameter of 1."""
+    fixed_penalty: Floats
+    """The diagonal of the sum of lambda_j S_j, over the smoothing parameters that are given."""
+    free_penalties: Floats
+    """A row for each smoothing parameter to estimate: the diagonal of its S_j."""
     start: Floats
-    """The coordinates that come nearest to a flat rate."""
+    """The coordinates that come nearest to one rate for all."""
 
     def penalty(self, log_sp: Floats) -> Floats:
-        return self.held + np.exp(log_sp) @ self.free
+        """The diagonal of the whole penalty S."""
+        return self.fixed_penalty + np.exp(log_sp) @ self.free_penalties
 
 
-def pose(design: Design, curves: Sequence[Curve], likelihood: Likelihood) -> Problem:
+def reparameterise(design: Design, curves: Sequence[Curve], likelihood: Likelihood) -> Problem:
+    """Change the model's coordinates, in three steps.
+
+    1. Rotate each smooth to the eigenvectors of its penalty.
+    2. Scale every column to length 1, under the weights of the null model.
+    3. Drop the aliased ones among the unpenalised columns, and if need be orthogonalise the rest.
+    """
     parametric = len(design.names)
-    axes = block_diag(np.eye(parametric), *(curve.axes for curve in curves))
-    if len(axes) > design.rows.size:
-        raise design.too_wide(len(axes))
-    roughness = block_diag(np.zeros((0, parametric)), *(curve.roughness for curve in curves))
-    held = np.array([curve.sp or 0.0 for curve in curves]) @ roughness
-    free = roughness[np.array([curve.sp is None for curve in curves], dtype=bool)]
-    penalised = held + free.sum(axis=0) > 0
+    rotation = block_diag(np.eye(parametric), *(curve.eigenvectors for curve in curves))
+    if len(rotation) > design.rows.size:
+        raise design.too_wide(len(rotation))
+    fixed_penalty, free_penalties = _penalties(curves, parametric)
+    is_penalised = fixed_penalty + free_penalties.sum(axis=0) > 0
 
     terms = [*design.terms, *(curve.term for curve in curves)]
-    rate = likelihood.flat_rate()
-    weights = likelihood.information(rate * np.exp(likelihood.offset))
+    null_rate = likelihood.null_rate()
+    weights = likelihood.fisher_weights(null_rate * np.exp(likelihood.offset))
     with np.errstate(all="ignore"):
-        matrix = Matrix.of(terms, design).transformed(axes)
+        matrix = Matrix.of(terms, design).transformed(rotation)
         gram = matrix.gram(weights)
     if not np.isfinite(gram).all():
         raise InputError(f"The terms of {design.formula.text} overflow. Rescale large features.")
     lengths = np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1))
     scaling = np.diag(1 / lengths)
+    scaled_gram = gram / np.outer(lengths, lengths)
 
-    plain = np.flatnonzero(~penalised)
-    unit = (gram / np.outer(lengths, lengths))[np.ix_(plain, plain)]
-    independent, mixing = _identify(matrix, weights, scaling[:, plain], unit)
-    kept = np.concatenate([plain[independent], np.flatnonzero(penalised)])
-    change = np.hstack([mixing, scaling[:, penalised]])
-    matrix = matrix.transformed(change)
+    unpenalised = np.flatnonzero(~is_penalised)
+    independent, unpenalised_transform = _identify(
+        matrix, weights, scaling[:, unpenalised], scaled_gram[np.ix_(unpenalised, unpenalised)]
+    )
+    kept = np.concatenate([unpenalised[independent], np.flatnonzero(is_penalised)])
+    transform = np.hstack([unpenalised_transform, scaling[:, is_penalised]])
+    matrix = matrix.transformed(transform)
+    return Problem(
+        matrix=matrix,
+        likelihood=likelihood,
+        transform=rotation @ transform,
+        kept=kept,
+        fixed_penalty=(fixed_penalty / lengths**2)[kept],
+        free_penalties=(free_penalties / lengths**2)[:, kept],
+        start=_null_start(matrix, weights, null_rate, unpenalised=len(independent)),
+    )
 
-    start, first = np.zeros(len(kept)), slice(len(independent))
-    target = np.log(rate) * matrix.totals(weights)
-    start[first] = np.linalg.solve(matrix.gram(weights)[first, first], target[first])
-    held, free = ((diagonal / lengths**2)[..., kept] for diagonal in (held, free))
-    return Problem(matrix, likelihood, axes @ change, kept, held, free, start)
+
+def _penalties(curves: Sequence[Curve], parametric: int) -> tuple[Floats, Floats]:
+    """The fixed penalty and the free ones, over the `parametric` columns and then the curves'."""
+    # A row for each curve, with its eigenvalues in its own columns.
+    penalties = block_diag(np.zeros((0, parametric)), *(curve.eigenvalues for curve in curves))
+    is_free = np.array([curve.sp is None for curve in curves], dtype=bool)
+    given_sp = np.array([0.0 if curve.sp is None else curve.sp for curve in curves])
+    return given_sp @ penalties, penalties[is_free]
+
+
+def _null_start(matrix: Matrix, weights: Floats, null_rate: float, unpenalised: int) -> Floats:
+    """The weighted regression of a constant log rate on the first, `unpenalised` columns."""
+    first = slice(unpenalised)
+    right_side = np.log(null_rate) * matrix.transpose_times(weights)
+    start = np.zeros(matrix.width)
+    start[first] = np.linalg.solve(matrix.gram(weights)[first, first], right_side[first])
+    return start
 
 
 def _identify(
-    matrix: Matrix, weights: Floats, columns: Floats, gram: Floats
+    matrix: Matrix, weights: Floats, selection: Floats, gram: Floats
 ) -> tuple[list[int], Floats]:
-    """Which of the columns are independent, and well-conditioned mixtures that span them.
+    """Which columns of X C are independent, and a T such that X T is a stable basis for them.
 
-    Of aliased columns the last goes, as in R's `lm`.
+    C is the `selection`, and `gram` is C'X'WXC. Of aliased columns the last goes, as in R's `lm`.
+    The quick way, from `gram`, serves unless columns are nearly aliased. Then it takes a QR
+    decomposition of the rows.
     """
+    root_weights = np.sqrt(weights)
     kept = _independent_by_cholesky(gram)
-    inner, root = gram[np.ix_(kept, kept)], np.sqrt(weights)
-    if np.all(np.linalg.eigvalsh(inner) > _WELL_CONDITIONED):
+    kept_gram = gram[np.ix_(kept, kept)]
+    if np.all(np.linalg.eigvalsh(kept_gram) > _WELL_CONDITIONED):
         # X'WX cannot tell an aliased column from one that is nearly so. The rows can.
-        lost = np.setdiff1d(np.arange(len(gram)), kept)
-        nulls = columns[:, lost] - columns[:, kept] @ np.linalg.solve(inner, gram[kept][:, lost])
-        if all(np.linalg.norm(root * matrix.times(null)) < _ALIASED for null in nulls.T):
-            return kept, columns[:, kept]
+        dropped = np.setdiff1d(np.arange(len(gram)), kept)
+        regression = np.linalg.solve(kept_gram, gram[kept][:, dropped])
+        null_vectors = selection[:, dropped] - selection[:, kept] @ regression
+        residuals = (root_weights * matrix.times(vector) for vector in null_vectors.T)
+        if all(np.linalg.norm(residual) < _ALIASED for residual in residuals):
+            return kept, selection[:, kept]
 
-    triangle = qr(root[:, None] * matrix.times(columns), mode="raw")[1]
-    kept = _independent_by_projection(triangle)
-    triangle = qr(triangle[:, kept], mode="raw")[1]
-    return kept, solve_triangular(triangle, columns[:, kept].T, trans="T").T
+    _, triangle = qr(root_weights[:, None] * matrix.times(selection), mode="raw")
+    kept = _independent_by_gram_schmidt(triangle)
+    _, triangle = qr(triangle[:, kept], mode="raw")
+    return kept, solve_triangular(triangle, selection[:, kept].T, trans="T").T
 
 
 def _independent_by_cholesky(gram: Floats) -> list[int]:
-    factor, kept = np.zeros_like(gram), []
+    """The columns whose pivots are large enough, in a factorisation that skips the others."""
+    factor = np.zeros_like(gram)
+    kept = []
     for j in range(len(gram)):
-        rest = gram[j:, j] - factor[j:, :j] @ factor[j, :j]
-        if rest[0] > _WELL_CONDITIONED:
-            factor[j:, j] = rest / np.sqrt(rest[0])
+        column = gram[j:, j] - factor[j:, :j] @ factor[j, :j]
+        pivot = column[0]
+        if pivot > _WELL_CONDITIONED:
+            factor[j:, j] = column / np.sqrt(pivot)
             kept.append(j)
     return kept
 
 
-def _independent_by_projection(columns: Floats) -> list[int]:
-    basis, kept = np.zeros_like(columns), []
-    for j, rest in enumerate(columns.T):
+def _independent_by_gram_schmidt(columns: Floats) -> list[int]:
+    basis = np.zeros_like(columns)
+    kept = []
+    for j, column in enumerate(columns.T):
+        residual = column
         # Once is not enough to leave a nearly dependent column orthogonal.
         for _ in range(2):
-            rest = rest - basis[:j].T @ (basis[:j] @ rest)
-        if (length := np.linalg.norm(rest)) > _ALIASED:
-            basis[j] = rest / length
+            residual = residual - basis[:j].T @ (basis[:j] @ residual)
+        length = np.linalg.norm(residual)
+        if length > _ALIASED:
+            basis[j] = residual / length
             kept.append(j)
     return kept

@@ -7,8 +7,9 @@ from scipy import special
 
 from fairprice_r.models.additive.design import Design
 from fairprice_r.models.additive.native.criterion import Criterion
-from fairprice_r.models.additive.native.irls import Solution
+from fairprice_r.models.additive.native.pirls import Solution
 from fairprice_r.models.additive.native.smooths import Curve
+from fairprice_r.models.additive.wald import wald_statistic
 from fairprice_r.record import Cell, Floats, Table, cell, table
 from fairprice_r.scoring.additive import Additive
 from fairprice_r.scoring.summary import Summary
@@ -22,21 +23,21 @@ def summarise(
     scorer: Additive,
     scale: float,
 ) -> Summary:
-    df = np.inf if criterion.known_scale else criterion.rows - solution.edf
+    residual_df = None if criterion.known_scale else criterion.rows - solution.edf
+    coefficients = scorer.coefficients
     covariance = scorer.covariance
     if covariance is None:
-        covariance = np.zeros((len(scorer.coefficients),) * 2)
+        covariance = np.zeros((len(coefficients), len(coefficients)))
+    tables = {}
     # A saturated model, an aliased column or a constant response leaves some figures undefined.
     with np.errstate(all="ignore"):
         statistics = _statistics(solution, criterion, scale, design.formula.intercept)
-        tables = {"coefficients": _coefficients(design, scorer.coefficients, covariance, df)}
+        tables["coefficients"] = _coefficient_tests(design, coefficients, covariance, residual_df)
         # Smooths have no p-values here. With "terms" present, elimination would take them for 1.
         if not curves:
-            tables["terms"] = _terms(design, scorer, covariance, df)
+            tables["terms"] = _term_tests(design, coefficients, covariance, residual_df)
     tables["smooths"] = _smooths(curves, solution, scorer.spans[len(design.terms) :])
-    estimated = iter(np.exp(solution.log_sp))
-    sp = {c.term.label: next(estimated) if c.sp is None else c.sp for c in curves if c.has_penalty}
-    tables["smoothing"] = table({"name": sp, "sp": sp.values()})
+    tables["smoothing"] = _smoothing_parameters(curves, solution)
     return Summary(
         engine="python", formula=design.formula.text, statistics=statistics, tables=tables
     )
@@ -45,13 +46,21 @@ def summarise(
 def _statistics(
     solution: Solution, criterion: Criterion, scale: float, intercept: bool
 ) -> dict[str, Cell]:
-    likelihood, edf, rows = solution.problem.likelihood, solution.edf, criterion.rows
-    y, root = likelihood.y, np.sqrt(likelihood.weights)
-    mean = np.average(y, weights=likelihood.weights)
-    # Without an intercept, mgcv's null model ignores the offset.
-    flat = likelihood.flat_rate() * np.exp(likelihood.offset) if intercept else np.full(rows, mean)
-    null_deviance = np.float64(likelihood.deviance(np.log(flat), flat))
-    unexplained = np.var(root * (y - solution.mu)) / np.var(root * (y - mean))
+    likelihood = solution.problem.likelihood
+    edf = solution.edf
+    rows = criterion.rows
+    mean = np.average(likelihood.y, weights=likelihood.weights)
+    if intercept:
+        null_mu = likelihood.null_rate() * np.exp(likelihood.offset)
+    else:
+        # Without an intercept, mgcv's null model ignores the offset.
+        null_mu = np.full(rows, mean)
+    # A numpy number, so that dividing by 0 gives NaN.
+    null_deviance = np.float64(likelihood.deviance(np.log(null_mu), null_mu))
+    root_weights = np.sqrt(likelihood.weights)
+    residual_variance = np.var(root_weights * (likelihood.y - solution.mu))
+    total_variance = np.var(root_weights * (likelihood.y - mean))
+    unexplained = residual_variance / total_variance
     statistics = {
         "family": likelihood.family,
         "rows": rows,
@@ -73,54 +82,74 @@ def _statistics(
     return {name: cell(value) for name, value in statistics.items()}
 
 
-def _p_value(wald: Floats | float, rank: int, df: float) -> Floats:
-    return special.chdtrc(rank, wald) if df == np.inf else special.fdtrc(rank, df, wald / rank)
+def _p_value(wald: Floats | float, rank: int, residual_df: float | None) -> Floats:
+    """Of a Wald test: F, or chi-squared where the scale is known and needs no `residual_df`."""
+    if residual_df is None:
+        return special.chdtrc(rank, wald)
+    return special.fdtrc(rank, residual_df, wald / rank)
 
 
-def _coefficients(design: Design, coefficients: Floats, covariance: Floats, df: float) -> Table:
-    count = len(design.names)
-    estimates, errors = coefficients[:count], np.sqrt(covariance.diagonal()[:count])
-    statistics = estimates / np.where(errors > 0, errors, np.nan)
+def _coefficient_tests(
+    design: Design, coefficients: Floats, covariance: Floats, residual_df: float | None
+) -> Table:
+    parametric = slice(len(design.names))
+    estimates = coefficients[parametric]
+    errors = np.sqrt(covariance.diagonal()[parametric])
+    z_scores = estimates / np.where(errors > 0, errors, np.nan)
     return table(
         {
             "name": design.names,
             "estimate": estimates,
             "std_error": errors,
-            "statistic": statistics,
-            "p_value": _p_value(statistics**2, 1, df),
+            "statistic": z_scores,
+            "p_value": _p_value(z_scores**2, 1, residual_df),
         }
     )
 
 
-def _terms(design: Design, scorer: Additive, covariance: Floats, df: float) -> Table:
-    """Wald tests: F, or chi-squared where the scale is known."""
-    lines = []
-    spans = scorer.spans[design.formula.intercept :]
-    for term, span in zip(design.formula.products, spans, strict=True):
-        fitted = span.start + np.flatnonzero(covariance.diagonal()[span] > 0)
-        errors, rank = np.sqrt(covariance.diagonal()[fitted]), len(fitted)
-        z = scorer.coefficients[fitted] / errors
-        correlation = covariance[np.ix_(fitted, fitted)] / np.outer(errors, errors)
-        wald = z @ np.linalg.lstsq(correlation, z)[0] if rank else np.float64("nan")
-        statistic = wald if df == np.inf else wald / rank
-        lines.append((term.label, float(rank), statistic, _p_value(wald, rank, df)))
-    names = ("term", "df", "statistic", "p_value")
-    return table({name: [line[i] for line in lines] for i, name in enumerate(names)})
+def _term_tests(
+    design: Design, coefficients: Floats, covariance: Floats, residual_df: float | None
+) -> Table:
+    """For each parametric term, the Wald test that all its coefficients are 0."""
+    tests: dict[str, list] = {"term": [], "df": [], "statistic": [], "p_value": []}
+    for label, columns in design.columns_of_terms():
+        tested = columns[covariance.diagonal()[columns] > 0]
+        rank = len(tested)
+        wald = wald_statistic(coefficients, covariance, tested)
+        tests["term"].append(label)
+        tests["df"].append(float(rank))
+        tests["statistic"].append(wald if residual_df is None else wald / rank)
+        tests["p_value"].append(_p_value(wald, rank, residual_df))
+    return table(tests)
 
 
 def _smooths(curves: Sequence[Curve], solution: Solution, spans: Sequence[slice]) -> Table:
-    # With F = 1 - shrinkage, edf sums the diagonal of F, and reference_df that of 2F - FF.
-    shrinkage = solution.covariance * solution.penalty
-    edf, reference = np.zeros((2, len(solution.problem.transform)))
-    edf[solution.problem.kept] = 1 - shrinkage.diagonal()
-    reference[solution.problem.kept] = 1 - np.einsum("ij,ji->i", shrinkage, shrinkage)
+    """Each curve's degrees of freedom, from its part of F = (X'WX + S)⁻¹ X'WX.
+
+    `edf` sums the diagonal of F, and `reference_df` that of 2F - FF = I - (I - F)².
+    """
+    problem = solution.problem
+    shrinkage = solution.covariance * solution.penalty  # I - F
+    edf = np.zeros(len(problem.transform))
+    edf[problem.kept] = 1 - shrinkage.diagonal()
+    reference_df = np.zeros(len(problem.transform))
+    reference_df[problem.kept] = 1 - np.einsum("ij,ji->i", shrinkage, shrinkage)
     return table(
         {
             "name": [curve.term.label for curve in curves],
             "term": [curve.smooth.label for curve in curves],
             "edf": [edf[span].sum() for span in spans],
-            "reference_df": [reference[span].sum() for span in spans],
+            "reference_df": [reference_df[span].sum() for span in spans],
             "statistic": [None] * len(curves),
             "p_value": [None] * len(curves),
         }
     )
+
+
+def _smoothing_parameters(curves: Sequence[Curve], solution: Solution) -> Table:
+    estimates = iter(np.exp(solution.log_sp))
+    sp = {}
+    for curve in curves:
+        if curve.has_penalty:
+            sp[curve.term.label] = next(estimates) if curve.sp is None else curve.sp
+    return table({"name": sp.keys(), "sp": sp.values()})

@@ -1,4 +1,8 @@
-"""Cubic regression splines: their knots, constraints, penalties and smoothing parameters."""
+"""Cubic regression splines: their knots, constraints, penalties and smoothing parameters.
+
+These are mgcv's `bs="cr"` (Wood 2017, chapter 5): natural cubic splines whose coefficients are
+their values at the knots.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -15,6 +19,8 @@ from fairprice_r.scoring import splines
 from fairprice_r.scoring.additive import Term
 from fairprice_r.scoring.bases import Basis, Dummies
 
+_FEWEST_KNOTS = 3
+
 
 @dataclass(frozen=True)
 class Curve:
@@ -22,10 +28,10 @@ class Curve:
 
     smooth: Smooth
     term: Term
-    axes: Floats
-    """Orthogonal directions of the term's coefficients, along which the penalty is diagonal."""
-    roughness: Floats
-    """The penalty along each axis: exactly 0 for a straight line."""
+    eigenvectors: Floats
+    """Of the penalty matrix, as columns."""
+    eigenvalues: Floats
+    """Of the penalty matrix: exactly 0 for a straight line."""
     sp: float | None
     """None where it is to be estimated."""
 
@@ -36,33 +42,42 @@ class Curve:
 
 def check(smooth: Smooth) -> None:
     """Refuse a smooth that this engine lacks."""
-    (_, basis, k), *_ = smooth.margins()
+
+    def lacks(feature: str, remedy: str) -> InputError:
+        return InputError(
+            f"In {smooth.text}, engine=python lacks {feature}. {remedy}, or use engine=r."
+        )
+
+    _, basis, k = smooth.margins()[0]
     if smooth.function != "s":
-        lacks, remedy = f"{smooth.function}()", 'Use s(x, bs="cr") of each variable'
-    elif basis == "re":
-        lacks, remedy = 'the basis "re"', "Use a plain term"
-    elif len(smooth.arguments) > 1:
-        lacks, remedy = "smooths of several variables", 'Use s(x, bs="cr") of each variable'
-    elif basis != "cr":
+        raise lacks(f"{smooth.function}()", 'Use s(x, bs="cr") of each variable')
+    if basis == "re":
+        raise lacks('the basis "re"', "Use a plain term")
+    if len(smooth.arguments) > 1:
+        raise lacks("smooths of several variables", 'Use s(x, bs="cr") of each variable')
+    if basis != "cr":
         default = "" if smooth.option("bs") else ", the default"
-        lacks, remedy = f'the basis "{basis}"{default}', 'Write bs="cr"'
-    elif smooth.option("m"):
-        lacks, remedy = "the option m", "Remove it"
-    elif len(smooth.option("sp")) > 1 or len(smooth.option("fx")) > 1:
+        raise lacks(f'the basis "{basis}"{default}', 'Write bs="cr"')
+    if smooth.option("m"):
+        raise lacks("the option m", "Remove it")
+    if len(smooth.option("sp")) > 1 or len(smooth.option("fx")) > 1:
         raise InputError(f"In {smooth.text}, sp and fx take one value each. Give one.")
-    elif k < 3:
-        raise InputError(f"In {smooth.text}, k must be 3 or more. Raise it, or use a plain term.")
-    else:
-        return
-    raise InputError(f"In {smooth.text}, engine=python lacks {lacks}. {remedy}, or use engine=r.")
+    if k < _FEWEST_KNOTS:
+        raise InputError(
+            f"In {smooth.text}, k must be {_FEWEST_KNOTS} or more. Raise it, or use a plain term."
+        )
 
 
 def curves(
     design: Design, knots: Mapping[str, Sequence[float]], sp: Mapping[str, float]
 ) -> list[Curve]:
-    built = [curve for smooth in design.formula.smooths for curve in _build(smooth, design, knots)]
+    """The curves of all the formula's smooths, with the user's knots and smoothing parameters."""
+    built: list[Curve] = []
+    for smooth in design.formula.smooths:
+        built += _curves_of(smooth, design, knots)
     names = [curve.term.label for curve in built if curve.has_penalty]
-    if unknown := [name for name in sp if name not in names]:
+    unknown = [name for name in sp if name not in names]
+    if unknown:
         raise InputError(
             f"sp names {unknown[0]}, but the penalties are: {listing(names) or 'none'}. "
             "Correct the name."
@@ -72,44 +87,77 @@ def curves(
     return [replace(curve, sp=sp.get(curve.term.label, curve.sp)) for curve in built]
 
 
-def _build(smooth: Smooth, design: Design, given: Mapping[str, Sequence[float]]) -> list[Curve]:
+def _curves_of(
+    smooth: Smooth, design: Design, given_knots: Mapping[str, Sequence[float]]
+) -> list[Curve]:
     (variable,) = smooth.arguments
-    x, counts = np.unique(numbers(variable, design.rows), return_counts=True)
-    knots = _knots(smooth, x, given.get(variable))
+    distinct, counts = np.unique(numbers(variable, design.rows), return_counts=True)
+    knots = _knots(smooth, distinct, given_knots.get(variable))
     spline = splines.natural(variable, knots)
-    columns = spline.replace(variable="x").matrix(Rows({"x": x}, len(x)))
+    columns = spline.replace(variable="x").matrix(Rows({"x": distinct}, len(distinct)))
 
     # The scale that makes sp mean what it means in mgcv. It is set before `by` and the constraint.
     root = _penalty_root(knots)
     root *= np.linalg.norm(columns, np.inf) / np.sqrt(np.linalg.norm(root.T @ root, 1))
 
     by = design.plain_basis(smooth.by) if smooth.by else None
-    transform = np.eye(len(knots))
-    # A curve sums to zero over all the rows, even if it is one level's. A varying numeric `by`
-    # is not confounded with the intercept, and its curve goes free.
-    if by is None or isinstance(by, Dummies) or np.ptp(numbers(by.variables[0], design.rows)) == 0:
-        transform = np.linalg.qr((counts @ columns)[:, None], mode="complete")[0][:, 1:]
+    if _needs_centring(by, design):
+        transform = _sum_to_zero(column_sums=counts @ columns)
+    else:
+        transform = np.eye(len(knots))
 
-    _, singular, axes = np.linalg.svd(root @ transform)
-    roughness = np.append(singular**2, np.zeros(len(axes) - len(singular)))
-    sp = next((value for value in smooth.option("sp") if value >= 0), None)
-    shares: dict[str, tuple[Basis, ...]] = {"": (by,) if by else ()}
-    if isinstance(by, Dummies):
-        shares = {level: (by.replace(kept=(i,)),) for i, level in enumerate(by.levels)}
+    # The root has fewer rows than columns, so the null space gets eigenvalues of exactly 0.
+    _, singular_values, right_vectors = np.linalg.svd(root @ transform)
+    null_dimension = len(right_vectors) - len(singular_values)
+    eigenvalues = np.append(singular_values**2, np.zeros(null_dimension))
     return [
         Curve(
-            smooth,
-            Term(label=smooth.label + level, bases=(spline, *bases), transform=transform),
-            axes.T,
-            roughness,
-            0.0 if any(smooth.option("fx")) else sp,
+            smooth=smooth,
+            term=Term(label=smooth.label + level, bases=(spline, *bases), transform=transform),
+            eigenvectors=right_vectors.T,
+            eigenvalues=eigenvalues,
+            sp=_sp_in_formula(smooth),
         )
-        for level, bases in shares.items()
+        for level, bases in _multipliers(by).items()
     ]
 
 
+def _needs_centring(by: Basis | None, design: Design) -> bool:
+    """A curve is confounded with the intercept, unless it is multiplied by a number that varies."""
+    if by is None or isinstance(by, Dummies):
+        return True
+    return bool(np.ptp(numbers(by.variables[0], design.rows)) == 0)
+
+
+def _sum_to_zero(column_sums: Floats) -> Floats:
+    """The identifiability constraint 1'X beta = 0, as a Z such that every beta = Z b meets it.
+
+    Z is all but the first column of Q in the QR decomposition of X'1. As in mgcv, the sum is over
+    all the rows, even for the curve of one level.
+    """
+    orthogonal, _ = np.linalg.qr(column_sums[:, None], mode="complete")
+    return orthogonal[:, 1:]
+
+
+def _multipliers(by: Basis | None) -> dict[str, tuple[Basis, ...]]:
+    """What multiplies the spline in each curve, by the level that ends the curve's label."""
+    if by is None:
+        return {"": ()}
+    if isinstance(by, Dummies):
+        return {level: (by.replace(kept=(i,)),) for i, level in enumerate(by.levels)}
+    return {"": (by,)}
+
+
+def _sp_in_formula(smooth: Smooth) -> float | None:
+    """0 for fx=TRUE, and None for an sp that is absent or, as in mgcv, negative."""
+    if any(smooth.option("fx")):
+        return 0.0
+    return next((value for value in smooth.option("sp") if value >= 0), None)
+
+
 def _knots(smooth: Smooth, distinct: Floats, given: Sequence[float] | None) -> Floats:
-    (_, _, k), *_ = smooth.margins()
+    """The user's knots, or else evenly spaced quantiles of the distinct values."""
+    _, _, k = smooth.margins()[0]
     if given is None:
         return np.quantile(distinct, np.linspace(0, 1, k))
     if len(given) != k or np.any(np.diff(given) <= 0):
@@ -121,9 +169,15 @@ def _knots(smooth: Smooth, distinct: Floats, given: Sequence[float] | None) -> F
 
 
 def _penalty_root(knots: Floats) -> Floats:
-    """R such that |R b|² integrates the squared second derivative of the spline through b."""
+    """R such that |R beta|² integrates the squared second derivative of the spline through beta.
+
+    In Wood's notation the penalty is S = D' B⁻¹ D. For gaps h between knots, D beta is the change
+    in slope at each inner knot, and B is tridiagonal, with (h_i + h_(i+1)) / 3 on its diagonal and
+    h_(i+1) / 6 beside it. So R = L⁻¹ D, where B = L L'.
+    """
     gaps = np.diff(knots)
-    slope_changes = np.diff(np.diff(np.eye(len(knots)), axis=0) / gaps[:, None], axis=0)
-    beside = np.diag(gaps[1:-1] / 6, 1)
-    overlaps = np.diag((gaps[:-1] + gaps[1:]) / 3) + beside + beside.T
-    return np.linalg.solve(np.linalg.cholesky(overlaps), slope_changes)
+    slopes = np.diff(np.eye(len(knots)), axis=0) / gaps[:, None]
+    d = np.diff(slopes, axis=0)
+    above_diagonal = np.diag(gaps[1:-1] / 6, 1)
+    b = np.diag((gaps[:-1] + gaps[1:]) / 3) + above_diagonal + above_diagonal.T
+    return np.linalg.solve(np.linalg.cholesky(b), d)

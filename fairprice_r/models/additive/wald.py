@@ -1,0 +1,18 @@
+"""The Wald statistic of a term, for the engines that fit in Python."""
+
+import numpy as np
+
+from fairprice_r.record import Floats, Integers
+
+
+def wald_statistic(coefficients: Floats, covariance: Floats, tested: Integers) -> np.float64:
+    """b' V⁻¹ b, for the hypothesis that the `tested` coefficients b are all 0. NaN for none.
+
+    It is computed from z-scores and correlations, so that the columns' units cost no digits.
+    """
+    if len(tested) == 0:
+        return np.float64("nan")
+    errors = np.sqrt(covariance.diagonal()[tested])
+    z_scores = coefficients[tested] / errors
+    correlation = covariance[np.ix_(tested, tested)] / np.outer(errors, errors)
+    return z_scores @ np.linalg.lstsq(correlation, z_scores)[0]
