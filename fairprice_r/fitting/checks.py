@@ -13,6 +13,7 @@ from fairprice_r.data.portfolio import PER_YEAR, likelier_unit
 from fairprice_r.errors import InputError, warn
 from fairprice_r.fitting import meanings, totals
 from fairprice_r.formula import ranks
+from fairprice_r.models import learner_class
 from fairprice_r.tariff.outcomes import Outcomes
 from fairprice_r.tariff.prepared import PreparedPortfolio, prepare_portfolio
 from fairprice_r.tariff.spec import Spec
@@ -48,24 +49,35 @@ def _warn_of_exposure_unit(portfolio: PreparedPortfolio) -> None:
 
 
 def _check_totals(portfolio: PreparedPortfolio, outcomes: Outcomes, data: Frame) -> None:
-    """Amounts that were added up from a table of claims are totals for certain."""
+    """Refuse, or warn of, a left side that is already a rate or an average.
+
+    Amounts that were added up from a table of claims are totals for certain.
+    """
     spec = portfolio.spec
     has_claims_table = spec.policy_id is not None
     if spec.models_counts or not has_claims_table:
         per_year = PER_YEAR[spec.exposure_unit]
         other_units = () if per_year == 1 else (per_year,)
-        main = totals.Division(
-            spec.responses[0], outcomes.response, spec.exposure, portfolio.years, other_units
+        frequency = totals.Division(
+            name=spec.responses[0],
+            values=outcomes.response,
+            divisor_name=spec.exposure,
+            divisor=portfolio.years,
+            other_units=other_units,
         )
-        totals.check_frequency(main, data, portfolio.positions, spec.models_counts)
+        totals.check_frequency(frequency, data, portfolio.positions, spec.models_counts)
     if outcomes.amounts is not None and not has_claims_table:
-        cost = totals.Division(
-            spec.responses[1], outcomes.amounts.full, spec.responses[0], outcomes.response
+        severity = totals.Division(
+            name=spec.responses[1],
+            values=outcomes.amounts.full,
+            divisor_name=spec.responses[0],
+            divisor=outcomes.response,
         )
-        totals.check_severity(cost, data, portfolio.positions)
+        totals.check_severity(severity, data, portfolio.positions)
 
 
 def _with_reported_mismatches(portfolio: PreparedPortfolio, outcomes: Outcomes) -> Outcomes:
+    """Refuse, or warn of and record, the rows whose claims and amounts disagree."""
     spec = portfolio.spec
     found = list(outcomes.mismatches)
     if outcomes.amounts is not None and spec.severity_formula is not None:
@@ -79,18 +91,22 @@ def _with_reported_mismatches(portfolio: PreparedPortfolio, outcomes: Outcomes) 
 
 
 def _with_frozen_ranks(portfolio: PreparedPortfolio, data: Frame) -> Spec:
-    """Only a GAM or a GLM is R's own model and minds the gaps between ranks."""
+    """The spec with each as.numeric(category) written out as R's ranks in the whole table.
+
+    Only some learners mind the gaps between ranks that a filter or a split leaves.
+    """
     spec = portfolio.spec
     categories = [feature for feature in portfolio.features if isinstance(feature, Category)]
     sources = [category.source for category in categories]
     every_row = pl.DataFrame(cells.pick(data, sources, "the fit"))
+
     changes: dict[str, Any] = {}
-    if spec.model in meanings.ADDITIVE:
+    if learner_class(spec.model).freezes_ranks:
         changes["formula"] = ranks.frozen(spec.formula, categories, every_row)
-    if spec.severity_formula and (spec.severity_model or spec.model) in meanings.ADDITIVE:
+    if spec.severity_formula and learner_class(spec.severity_model or spec.model).freezes_ranks:
         changes["severity_formula"] = ranks.frozen(spec.severity_formula, categories, every_row)
-    changes["relativities"] = {
-        name: ranks.frozen(rule, categories, every_row) if isinstance(rule, str) else rule
-        for name, rule in spec.relativities.items()
-    }
+    changes["relativities"] = dict(spec.relativities)
+    for name, rule in spec.relativities.items():
+        if isinstance(rule, str):
+            changes["relativities"][name] = ranks.frozen(rule, categories, every_row)
     return spec.replace(**changes)

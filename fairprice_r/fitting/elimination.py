@@ -6,6 +6,7 @@ from dataclasses import replace
 from fairprice_r import progress
 from fairprice_r.errors import InputError
 from fairprice_r.formula.formula import Formula
+from fairprice_r.formula.terms import Term
 from fairprice_r.models.learner import Learner
 from fairprice_r.models.training import Fit, Training
 from fairprice_r.record import table
@@ -23,21 +24,22 @@ def eliminate(learner: Learner, training: Training, level: float, keep: Collecti
         formula = learner.parsed()
         with progress.step(f"Testing {len(formula.terms)} terms"):
             fit = learner.fit_rows(training)
-        p = _p_values(formula, fit.summary)
-        needed = set(keep) & set(formula.columns)
-        candidates = [
-            term
-            for term in formula.droppable()
-            if p[term.label] > level and needed <= set(formula.drop(term).columns)
-        ]
-        if not candidates:
+        p_values = _p_values(formula, fit.summary)
+        insignificant = [term for term in _removable(formula, keep) if p_values[term.label] > level]
+        if not insignificant:
             break
-        worst = max(candidates, key=lambda term: p[term.label])
-        dropped[worst.text] = p[worst.label]
-        learner = learner.with_formula(formula.drop(worst))
+        least_significant = max(insignificant, key=lambda term: p_values[term.label])
+        dropped[least_significant.text] = p_values[least_significant.label]
+        learner = learner.with_formula(formula.drop(least_significant))
     steps = table({"dropped": dropped, "p_value": dropped.values()})
     summary = fit.summary.replace(tables=fit.summary.tables | {"elimination": steps})
     return replace(fit, summary=summary)
+
+
+def _removable(formula: Formula, keep: Collection[str]) -> list[Term]:
+    """The terms that lie inside no other, and whose loss takes no column in `keep` with it."""
+    needed = set(keep) & set(formula.columns)
+    return [term for term in formula.droppable() if needed <= set(formula.drop(term).columns)]
 
 
 def _p_values(formula: Formula, summary: Summary) -> dict[str, float]:
@@ -49,9 +51,11 @@ def _p_values(formula: Formula, summary: Summary) -> dict[str, float]:
             f"Elimination needs p-values, but {formula.text} fits every row exactly, which leaves "
             "no estimate of the scale. Drop a term first, or for counts use family=poisson."
         )
-    p = dict.fromkeys((term.label for term in formula.terms), 1.0)
-    for name in ("terms", "smooths"):
-        if name in summary.tables:
-            for term, value in summary.table(name).select("term", "p_value").drop_nulls().rows():
-                p[term] = min(p[term], value)
-    return p
+    p_values = {term.label: 1.0 for term in formula.terms}
+    for table_name in ("terms", "smooths"):
+        if table_name not in summary.tables:
+            continue
+        tests = summary.table(table_name).select("term", "p_value").drop_nulls()
+        for label, p_value in tests.rows():
+            p_values[label] = min(p_values[label], p_value)
+    return p_values

@@ -2,6 +2,9 @@
 
 Each such policy gets a group drawn from its posterior: P(d | x), times the likelihood of its claims
 under mu(x, d). Both factors come from fits on the policies whose group is known.
+
+A point is one value of the protected columns: a group of categories has one, and a band of a
+number has several (see fairness/groups.py). Arrays here have a line for each point.
 """
 
 from collections.abc import Sequence
@@ -22,11 +25,17 @@ from fairprice_r.tariff.contents import IMPUTATION_ASSUMPTION
 from fairprice_r.tariff.prepared import PreparedPortfolio
 
 _GOLDEN_RATIO_MINUS_1 = (np.sqrt(5) - 1) / 2
+# The prior's factor for a point that contradicts a recorded value, and the posterior's floor.
+# Neither is 0, so that a row always has some point to take.
+_CONTRADICTED = 1e-30
+_LEAST_POSTERIOR = 1e-300
 
 
 def announce(known: np.ndarray, columns: Sequence[str]) -> None:
+    """Warn of how many rows are imputed, and of what that assumes."""
+    unknown_count = int((~known).sum())
     warn(
-        f"{' or '.join(columns)} is not known in {counted(int((~known).sum()))} "
+        f"{' or '.join(columns)} is not known in {counted(unknown_count)} "
         f"({1 - known.mean():.0%}), and is imputed from their other features and claims. "
         + IMPUTATION_ASSUMPTION
     )
@@ -38,16 +47,16 @@ def log_likelihoods(
     """For each point and each row that is not known, the quasi-likelihood of the row's claims.
 
     It is -w D(y, mu) / (2 phi), with D the unit deviance. The dispersion phi is estimated by
-    moments on the rows that are known.
+    moments on the rows that are known: phi = sum of (w (y - mu))² / sum of w mu^p.
     """
-    relativity = np.ones(len(known)) if training.relativity is None else training.relativity
     recorded = training.take(known)
-    fitted = scorer.rate(recorded.rows) * relativity[known]
+    fitted = scorer.rate(recorded.rows) * recorded.known_factor
     squared_errors = np.sum((recorded.weight * (recorded.rate - fitted)) ** 2)
     dispersion = squared_errors / (recorded.weight @ fitted**power)
 
     unknown = training.take(~known)
-    rates = scorer.rates(unknown.rows, groups.variants(unknown.rows.size)) * relativity[~known]
+    at_each_point = groups.variants(unknown.rows.size)
+    rates = scorer.rates(unknown.rows, at_each_point) * unknown.known_factor
     deviances = unit_deviance(unknown.rate, rates, power)
     # A level that no known row has gets no rate, and its claims then say nothing.
     return np.nan_to_num(-unknown.weight * deviances / (2 * dispersion))
@@ -62,9 +71,11 @@ def imputed_rows(
     """
     unknown = ~portfolio.is_group_recorded
     prior = _prior(portfolio, portfolio.rows.take(unknown), classifier)
-    posterior = prior * np.exp(log_likelihood - log_likelihood.max(axis=0)) + 1e-300
+    likelihood = np.exp(log_likelihood - log_likelihood.max(axis=0))
+    posterior = prior * likelihood + _LEAST_POSTERIOR
+    posterior /= posterior.sum(axis=0)
     has_claims = portfolio.observed[unknown] > 0
-    chosen = _systematic_sample(posterior / posterior.sum(axis=0), has_claims)
+    chosen = _systematic_sample(posterior, has_claims)
 
     filled = {}
     for name in portfolio.groups.levels:
@@ -82,12 +93,15 @@ def _prior(portfolio: PreparedPortfolio, rows: Rows, classifier: Classifier) -> 
     propensities = np.where(np.isnan(propensities), overall_shares[:, None], propensities)
 
     group_of_point = np.array([point.group for point in groups.points])
-    prior = propensities[group_of_point]
-    prior *= np.array([point.weight for point in groups.points])[:, None]
-    levels_of_points = np.array(groups.members)[group_of_point].T
-    for recorded, of_points in zip(groups.codes(rows), levels_of_points, strict=True):
-        is_possible = (recorded < 0) | (recorded == of_points[:, None])
-        prior *= np.where(is_possible, 1, 1e-30)
+    share_of_group = np.array([point.weight for point in groups.points])
+    prior = propensities[group_of_point] * share_of_group[:, None]
+
+    # Both have a line for each protected column. A code below 0 is a gap.
+    codes_of_rows = groups.codes(rows)
+    codes_of_points = np.array(groups.members)[group_of_point].T
+    for row_codes, point_codes in zip(codes_of_rows, codes_of_points, strict=True):
+        is_possible = (row_codes < 0) | (row_codes == point_codes[:, None])
+        prior *= np.where(is_possible, 1, _CONTRADICTED)
     return prior
 
 
@@ -100,18 +114,24 @@ def _systematic_sample(probabilities: Floats, has_claims: np.ndarray) -> Integer
     order = np.lexsort((mean_point, has_claims))
     uniforms = np.empty(len(order))
     uniforms[order] = (0.5 + np.arange(len(order)) * _GOLDEN_RATIO_MINUS_1) % 1
+    # This inverts each row's distribution function, whose last value may round to below 1.
     chosen = (probabilities.cumsum(axis=0) < uniforms).sum(axis=0)
     return np.minimum(chosen, len(probabilities) - 1)
 
 
 def _filled(values: Values, rows: Integers, choices: Sequence[Values], chosen: Integers) -> Values:
     """`values` with its gaps among `rows` taken from the choice of each row."""
-    numbers = _as_array(values).copy()
-    replacements = np.concatenate([_as_array(choice) for choice in choices])[chosen]
-    is_gap = numbers[rows] < 0 if isinstance(values, Factor) else np.isnan(numbers[rows])
-    numbers[rows[is_gap]] = replacements[is_gap]
-    return replace(values, codes=numbers) if isinstance(values, Factor) else numbers
+    if isinstance(values, Factor):
+        codes = values.codes.copy()
+        is_gap = codes[rows] < 0
+        codes[rows[is_gap]] = _stacked(choices)[chosen[is_gap]]
+        return replace(values, codes=codes)
+    numbers = values.copy()
+    is_gap = np.isnan(numbers[rows])
+    numbers[rows[is_gap]] = _stacked(choices)[chosen[is_gap]]
+    return numbers
 
 
-def _as_array(values: Values) -> np.ndarray:
-    return values.codes if isinstance(values, Factor) else values
+def _stacked(choices: Sequence[Values]) -> np.ndarray:
+    """Each point's number, or the code of its level."""
+    return np.concatenate([one.codes if isinstance(one, Factor) else one for one in choices])

@@ -10,33 +10,44 @@ from fairprice_r.models.learner import Learner
 from fairprice_r.tariff.spec import Spec, make_spec, read_settings
 
 # The parameters that the severity model takes from the main one unless it has its own.
-_SHARED = ("engine", "seed")
+_INHERITED = ("engine", "seed")
 
 
 def learners(spec: Spec) -> dict[str, Learner]:
     """The learner of each fitted part, by the part's name."""
     main = learner_class(spec.model).build(spec.formula, spec.params)
     main.check("frequency")
-    money = main.loss_power("frequency") > 1
-    if spec.severity_formula is None:
-        if spec.policy_id and not money:
+    models_money = main.loss_power("frequency") > 1
+    if spec.severity_formula is not None:
+        if models_money:
             raise InputError(
-                "Amounts from a table of claims need a model of money. Add --severity-formula, or "
-                "--param family=tweedie."
+                "With a severity formula the main model is of claim counts, so its family cannot "
+                "be gamma or tweedie. Use one model or the other."
             )
-        return {"pure_premium" if money else "frequency": main}
-    if money:
+        return {"frequency": main, "severity": _severity_learner(spec)}
+    if models_money:
+        return {"pure_premium": main}
+    if spec.policy_id:
         raise InputError(
-            "With a severity formula the main model is of claim counts, so its family cannot be "
-            "gamma or tweedie. Use one model or the other."
+            "Amounts from a table of claims need a model of money. Add `severity_formula`, or "
+            '`family="tweedie"`.'
         )
+    return {"frequency": main}
+
+
+def _severity_learner(spec: Spec) -> Learner:
     kind = learner_class(spec.severity_model or spec.model)
-    shared = {k: v for k, v in spec.params.items() if k in _SHARED and k in kind().params()}
-    if shared.get("engine") == "bam" and kind.name != "gam":
-        del shared["engine"]
-    severity = kind.build(spec.severity_formula, shared | spec.severity_params)
-    severity.check("severity")
-    return {"frequency": main, "severity": severity}
+    its_parameters = kind().params()
+    inherited = {
+        name: value
+        for name, value in spec.params.items()
+        if name in _INHERITED and name in its_parameters
+    }
+    if inherited.get("engine") == "bam" and kind.name != "gam":
+        del inherited["engine"]
+    learner = kind.build(spec.severity_formula, inherited | spec.severity_params)
+    learner.check("severity")
+    return learner
 
 
 def load_spec(spec: str | Path | Mapping[str, Any], subject: str = "the spec") -> Spec:
@@ -46,13 +57,23 @@ def load_spec(spec: str | Path | Mapping[str, Any], subject: str = "the spec") -
             f"A spec is a TOML file or a dict of settings, not {type(spec).__name__}. Write: "
             '{"formula": ..., "exposure": ..., "protected": ..., "model": "glm", "params": {...}}'
         )
-    checked = make_spec(spec if isinstance(spec, Mapping) else read_settings(spec), subject)
-    params = []
+    settings = spec if isinstance(spec, Mapping) else read_settings(spec)
+    checked = make_spec(settings, subject)
+    with_defaults = {}
     for part, learner in learners(checked).items():
-        params.append(learner.params())
-        for point in tuning.points() if (tuning := checked.tuning_of(part)) else ():
-            learner.with_params(point).check("severity" if part == "severity" else "frequency")
-    return checked.replace(**dict(zip(("params", "severity_params"), params, strict=False)))
+        _check_candidates(checked, part, learner)
+        setting = "severity_params" if part == "severity" else "params"
+        with_defaults[setting] = learner.params()
+    return checked.replace(**with_defaults)
+
+
+def _check_candidates(spec: Spec, part: str, learner: Learner) -> None:
+    """Refuse a search with a wrong set of parameters before any of its fits has run."""
+    tuning = spec.tuning_of(part)
+    if tuning is None:
+        return
+    for params in tuning.points():
+        learner.with_params(params).check("severity" if part == "severity" else "frequency")
 
 
 def uses_bam(spec: Spec) -> bool:

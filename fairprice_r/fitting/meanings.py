@@ -12,11 +12,14 @@ from fairprice_r.formula.formula import Formula
 from fairprice_r.models.width import full_codings
 from fairprice_r.tariff.spec import Spec
 
-ADDITIVE = ("gam", "glm")
+_ADDITIVE = ("gam", "glm")
 
 
 def warn_of_differences(spec: Spec, table: pl.DataFrame, rows: Rows) -> None:
-    """`table` has the raw columns, and `rows` the features prepared from them."""
+    """Warn of each category that R would fit otherwise.
+
+    `table` has the raw columns, and `rows` the features prepared from them.
+    """
     models = (spec.model, spec.severity_model or spec.model)
     for formula, model in zip(spec.formulas, models, strict=False):
         for name in formula.columns:
@@ -24,13 +27,13 @@ def warn_of_differences(spec: Spec, table: pl.DataFrame, rows: Rows) -> None:
                 continue
             column = table[spec.source(name)]
             if is_ordered(column):
-                _ordered_factor(name, formula, model)
+                _warn_of_ordered_factor(name, formula, model)
             is_declared = name in spec.columns and spec.columns[name].is_category
             if name in spec.protected and column.dtype.is_numeric() and not is_declared:
-                _numbered_groups(name, formula, model, rows)
+                _warn_of_numbered_groups(name, formula, model, rows)
 
 
-def _ordered_factor(name: str, formula: Formula, model: str) -> None:
+def _warn_of_ordered_factor(name: str, formula: Formula, model: str) -> None:
     """Polynomial and treatment contrasts give the same prices, so only these two uses differ."""
     variable = deparse(Name(name))
     remedy = f"To accept that, make it a plain factor: factor({variable}, ordered = FALSE) in R."
@@ -49,15 +52,15 @@ def _ordered_factor(name: str, formula: Formula, model: str) -> None:
         )
 
 
-def _numbered_groups(name: str, formula: Formula, model: str, rows: Rows) -> None:
+def _warn_of_numbered_groups(name: str, formula: Formula, model: str, rows: Rows) -> None:
     """A protected column of a few numbers is a category here, and a number in R."""
     variable = deparse(Name(name))
     if variable not in formula.variables:
         return
     if len(rows.factor(name).levels) > 2:
-        differs = model in (*ADDITIVE, "gbm")
+        differs = model in (*_ADDITIVE, "gbm")
     else:
-        differs = model in ADDITIVE and _keeps_both_levels(variable, formula, rows)
+        differs = model in _ADDITIVE and _keeps_both_levels(variable, formula, rows)
     if differs:
         warn(
             f"The protected {name} holds numbers, but is fitted as a category, with a coefficient "
@@ -70,7 +73,7 @@ def _keeps_both_levels(variable: str, formula: Formula, rows: Rows) -> bool:
     """Against a reference level, a category of two is the same as a number of two values."""
     if any(variable in smooth.variables for smooth in formula.smooths):
         return True
-    factors = [v for v in formula.variables if isinstance(evaluate(v, rows), Factor)]
+    factors = [name for name in formula.variables if isinstance(evaluate(name, rows), Factor)]
     for term, coding in zip(formula.products, full_codings(formula, factors), strict=True):
         for part, is_full in zip(term.parts, coding, strict=True):
             if part.variable == variable and is_full:

@@ -87,6 +87,7 @@ class Pipeline:
         return FittedModel(Model(parts=scorers | self.fixed_parts), summaries)
 
     def fit_classifier(self, portfolio: PreparedPortfolio) -> Classifier:
+        """P(d | x): the chance of each group, given the features that are not protected."""
         # Imported here, so that a fit that needs no classifier does not load LightGBM.
         from fairprice_r.models.trees.classifier import classify
 
@@ -103,15 +104,16 @@ class Pipeline:
         log_likelihood = np.zeros((len(groups.points), len(known)))
         for part, target in self.targets.items():
             learner = self.learners[part]
-            known_here = known[target.index]
-            label = f"Fitting the {part} on the {known_here.sum():,} rows whose group is known"
+            # A severity's target has only some of the portfolio's rows.
+            portfolio_rows = np.arange(len(known))[target.index]
+            is_known = known[portfolio_rows]
+            label = f"Fitting the {part} on the {is_known.sum():,} rows whose group is known"
             with progress.step(label), warnings.catch_warnings():
                 warnings.simplefilter("ignore", FairpriceWarning)  # This fit prices nothing.
-                scorer = learner.fit_rows(target.training.take(known_here)).scorer
+                scorer = learner.fit_rows(target.training.take(is_known)).scorer
             power = learner.loss_power(target.training.role)
-            unknown_here = np.arange(len(known))[target.index][~known_here]
-            log_likelihood[:, unknown_here] += imputation.log_likelihoods(
-                scorer, power, target.training, known_here, groups
+            log_likelihood[:, portfolio_rows[~is_known]] += imputation.log_likelihoods(
+                scorer, power, target.training, is_known, groups
             )
         classifier = self.fit_classifier(self.portfolio.take(known))
         return imputation.imputed_rows(self.portfolio, classifier, log_likelihood[:, ~known])
@@ -122,13 +124,17 @@ class Pipeline:
         return list(dict.fromkeys(used))
 
     def _learner(self, model: str, part: str, params: Mapping[str, Any]) -> Learner:
+        """A part's learner with these parameters, and the formula that this model may use."""
         learner = self.learners[part].with_params(params)
         formula = self.formulas[part]
         if model != "best_estimate":
             formula = formula.without(self.spec.protected)
-        return learner if formula == learner.parsed() else learner.with_formula(formula)
+        if formula == learner.parsed():
+            return learner  # It keeps the user's own spelling.
+        return learner.with_formula(formula)
 
     def _fit_part(self, model: str, part: str, training: Training) -> Fit:
+        """Tune, then fit. Only the best estimate has terms eliminated."""
         tuned, tuning_tables = self._tune(model, part, training)
         learner = self._learner(model, part, tuned)
         if model == "best_estimate" and self.spec.eliminate:
@@ -151,8 +157,8 @@ class Pipeline:
             with numbered(self.portfolio.positions):
                 every_cluster = selection.clusters_of(self.portfolio.table, tuning.group)
             clusters = every_cluster[self.targets[part].index]
-        points = tuning.points()
-        candidates = [self._learner(model, part, point) for point in points]
+        parameter_sets = tuning.points()
+        candidates = [self._learner(model, part, params) for params in parameter_sets]
         power = self.learners[part].loss_power(training.role)
         best, table = search(tuning, candidates, training, power, clusters)
-        return points[best], {"tuning": table}
+        return parameter_sets[best], {"tuning": table}

@@ -1,5 +1,7 @@
 """Warnings of a fit that has too few claims to rest on."""
 
+import numpy as np
+
 from fairprice_r.data.problems import row_name
 from fairprice_r.errors import counted, listing, warn
 from fairprice_r.expression.factor import Factor
@@ -13,11 +15,14 @@ _FEW_CLAIMS = 25
 
 
 def warn_of_small_groups(portfolio: PreparedPortfolio) -> None:
-    """Imputed rows do not count. Where the response is money, each row that has some is a claim."""
+    """Warn of protected groups with few claims.
+
+    Imputed rows do not count. Where the response is money, each row that has some is a claim.
+    """
     assert portfolio.outcomes is not None
     response = portfolio.outcomes.response
     claims = response if portfolio.spec.models_counts else response > 0
-    counts = portfolio.membership.totals(claims * portfolio.is_group_recorded)
+    counts = portfolio.membership.totals(np.where(portfolio.is_group_recorded, claims, 0))
     small = [
         f"{label} ({count:g})"
         for label, count in zip(portfolio.groups.labels, counts, strict=True)
@@ -30,24 +35,31 @@ def warn_of_small_groups(portfolio: PreparedPortfolio) -> None:
         )
 
 
-def warn_of_free_insurance(train: Training, rates: Floats) -> None:
-    """A level or a range with no claims gets a rate near zero."""
-    nearly_free = rates < NEARLY_FREE * train.total.sum() / train.weight.sum()
+def warn_of_free_insurance(training: Training, rates: Floats) -> None:
+    """Warn of rates near zero, which a level or a range with no claims gets."""
+    mean_rate = training.total.sum() / training.weight.sum()
+    nearly_free = rates < NEARLY_FREE * mean_rate
     if not nearly_free.any():
         return
-    claimless = [
-        f'{name} "{level}"'
-        for name, values in train.rows.columns.items()
-        if isinstance(values, Factor)
-        for level, claims, cheap in zip(
-            values.levels, values.counts(train.total), values.counts(nearly_free), strict=True
-        )
-        if cheap and not claims
-    ]
+    claimless = _claimless_levels(training, nearly_free)
     cause = f" These levels have no claims: {listing(claimless)}." if claimless else ""
+    first = row_name(training.positions[nearly_free][0])
     warn(
-        f"The model gives nearly free insurance, under a thousandth of the mean rate, to "
-        f"{counted(int(nearly_free.sum()))} (the first is "
-        f"{row_name(train.positions[nearly_free][0])}).{cause} Merge levels or cap ranges that "
-        "have no claims."
+        "The model gives nearly free insurance, under a thousandth of the mean rate, to "
+        f"{counted(int(nearly_free.sum()))} (the first is {first}).{cause} Merge levels or cap "
+        "ranges that have no claims."
     )
+
+
+def _claimless_levels(training: Training, nearly_free: np.ndarray) -> list[str]:
+    """The levels that have no claims, and some row that is nearly free."""
+    found = []
+    for name, values in training.rows.columns.items():
+        if not isinstance(values, Factor):
+            continue
+        claims = values.counts(training.total)
+        free_rows = values.counts(nearly_free)
+        for i, level in enumerate(values.levels):
+            if free_rows[i] > 0 and claims[i] == 0:
+                found.append(f'{name} "{level}"')
+    return found

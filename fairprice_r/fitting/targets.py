@@ -69,6 +69,7 @@ def _severity(portfolio: PreparedPortfolio, frequency: Training) -> Target:
         raise InputError(
             f"No row has both a claim and a {formula.response} above 0. Check the data."
         )
+    # The severity is fitted on few rows, but it must price them all.
     frequency.check(formula.without(spec.protected))
     for variable in formula.variables:
         _require_paid_claims(variable, portfolio.rows, paid)
@@ -83,6 +84,7 @@ def _severity(portfolio: PreparedPortfolio, frequency: Training) -> Target:
 
 
 def _require_paid_claims(variable: str, rows: Rows, paid: np.ndarray) -> None:
+    """Refuse a category with a level that none of the `paid` rows has."""
     values = evaluate(variable, rows)
     if not isinstance(values, Factor):
         return

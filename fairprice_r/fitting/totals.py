@@ -17,9 +17,21 @@ from fairprice_r.record import Floats
 
 # Arithmetic is taken as proof where chance would give it less often than this.
 _PROOF = 1e-6
-_ROWS_COMPARED = 200
+# A number this near a whole one, or a rounded one, is taken to be it.
+_EXACT = 1e-9
+# A total and a rate are told apart only on rows whose divisor is this far from 1.
+_FAR_FROM_ONE = 0.05
+# Another column is the total if it matches, to within rounding, on the first of those rows.
+_FEWEST_ROWS_COMPARED = 4
+_MOST_ROWS_COMPARED = 200
+_MATCH_TOLERANCE = 0.02
+# An elasticity is too low if it is below a total's by a margin, and by this many standard errors.
 _STANDARD_ERRORS = 3.5
-_NAMED_AS_RATIO = re.compile(
+_FREQUENCY_MARGIN = 0.5
+# Skewed amounts make the log of an average grow with the count too, so this margin is narrow.
+_SEVERITY_MARGIN = 0.15
+_FEWEST_ROWS_REGRESSED = 5
+_NAMED_AS_RATE = re.compile(
     r"freq|rate|avg|aver|mean|moyen|pure.?prem|burn|(^|[^a-z])per([^a-z]|claim|year)", re.IGNORECASE
 )
 
@@ -50,15 +62,15 @@ def check_frequency(division: Division, data: Frame, positions: np.ndarray, coun
     if counts and _are_whole(division.values).all():
         return
     below_one_claim = counts and division.values.max() < 1
-    if below_one_claim or _ignores_divisor(division, margin=0.5) or _is_named_as_ratio(division):
+    grows_too_slowly = _elasticity_is_too_low(division, _FREQUENCY_MARGIN)
+    if below_one_claim or grows_too_slowly or _is_named_as_rate(division):
         _warn(division)
 
 
 def check_severity(division: Division, data: Frame, positions: np.ndarray) -> None:
     """Refuse, or warn of, a severity formula's left side that is already a cost per claim."""
     _refuse_if_total_is_there(division, data, positions)
-    # Skewed amounts make the log of an average grow with the count too, so the margin is narrow.
-    if _ignores_divisor(division, margin=0.15) or _is_named_as_ratio(division):
+    if _elasticity_is_too_low(division, _SEVERITY_MARGIN) or _is_named_as_rate(division):
         _warn(division)
 
 
@@ -81,33 +93,34 @@ def _warn(division: Division) -> None:
 
 
 def _are_whole(values: Floats) -> np.ndarray:
-    return np.abs(values - values.round()) < 1e-9
+    return np.abs(values - values.round()) < _EXACT
 
 
 def _telling_rows(division: Division) -> np.ndarray:
     """The rows on which a total and a rate differ."""
-    return np.flatnonzero((division.values > 0) & (np.abs(division.divisor - 1) > 0.05))
+    return np.flatnonzero((division.values > 0) & (np.abs(division.divisor - 1) > _FAR_FROM_ONE))
 
 
-def _is_named_as_ratio(division: Division) -> bool:
-    return bool(_NAMED_AS_RATIO.search(division.name)) and _telling_rows(division).size > 0
+def _is_named_as_rate(division: Division) -> bool:
+    return bool(_NAMED_AS_RATE.search(division.name)) and _telling_rows(division).size > 0
 
 
 def _refuse_if_total_is_there(division: Division, data: Frame, positions: np.ndarray) -> None:
     """Look for the column that the left side was computed from."""
-    rows = _telling_rows(division)[:_ROWS_COMPARED]
+    rows = _telling_rows(division)[:_MOST_ROWS_COMPARED]
     values = division.values[rows]
-    if len(rows) < 4 or values.max() < 1.1 * values.min():
+    if len(rows) < _FEWEST_ROWS_COMPARED or values.max() < 1.1 * values.min():
         return  # A constant times the divisor could match another copy of the divisor.
     product = values * division.divisor[rows]
+    own_columns = {cells.fold(division.name), cells.fold(division.divisor_name)}
     for column in _numeric_columns(data, positions[rows]):
-        if cells.fold(column.name) in map(cells.fold, (division.name, division.divisor_name)):
+        if cells.fold(column.name) in own_columns:
             continue
         total = cells.parse_numbers(column)[0]
         if _are_whole(values).all() and not _are_whole(total).all():
             continue  # These are counts, and the other column was computed from them.
         for unit in (1, *division.other_units):
-            if np.allclose(total, product * unit, rtol=0.02, atol=0):
+            if np.allclose(total, product * unit, rtol=_MATCH_TOLERANCE, atol=0):
                 raise InputError(
                     f"{_rule(division)} It is {column.name} over {division.divisor_name} already. "
                     f"Put {column.name} on the left."
@@ -117,6 +130,7 @@ def _refuse_if_total_is_there(division: Division, data: Frame, positions: np.nda
 def _numeric_columns(data: Frame, rows: np.ndarray) -> list[pl.Series]:
     if isinstance(data, pl.DataFrame):
         return [column[rows] for column in data if column.dtype.is_numeric()]
+    # pandas marks integers, unsigned integers and floats with the kinds i, u and f.
     kinds = [getattr(dtype, "kind", "O") for dtype in data.dtypes]
     names = [name for name, kind in zip(column_names(data), kinds, strict=True) if kind in "iuf"]
     return list(to_polars(data.iloc[rows], names))
@@ -131,13 +145,22 @@ def _products_are_whole(division: Division) -> bool:
         claims = rates * exposure
         tolerance = _rounding(rates) * exposure + _rounding(exposure) * rates + 1e-6 * claims
         is_count = (np.abs(claims - claims.round()) <= tolerance) & (claims.round() >= 1)
-        # Round numbers multiply to whole ones often, and whole ones always.
-        least_chance = np.where(_are_whole(rates), 0.5, 0.1 if _rounding(rates) else 0.01)
-        least_chance[_are_whole(rates) & _are_whole(exposure)] = 1
-        chance = np.clip(2 * tolerance, least_chance, 1)
-        if is_count.all() and np.log(chance).sum() < np.log(_PROOF):
+        chances = np.clip(2 * tolerance, _least_chances(rates, exposure), 1)
+        if is_count.all() and np.log(chances).sum() < np.log(_PROOF):
             return True
     return False
+
+
+def _least_chances(rates: Floats, exposure: Floats) -> Floats:
+    """For each row, how often its product would be whole by accident.
+
+    Round numbers multiply to whole ones often, and whole ones always.
+    """
+    are_rounded = _rounding(rates) > 0
+    chances = np.full(len(rates), 0.1 if are_rounded else 0.01)
+    chances[_are_whole(rates)] = 0.5
+    chances[_are_whole(rates) & _are_whole(exposure)] = 1
+    return chances
 
 
 def _rounding(values: Floats) -> float:
@@ -145,12 +168,12 @@ def _rounding(values: Floats) -> float:
     if _are_whole(values).all():
         return 0.0
     for decimals in range(2, 7):
-        if np.abs(values - values.round(decimals)).max() < 1e-9:
+        if np.abs(values - values.round(decimals)).max() < _EXACT:
             return 0.5 * 10.0**-decimals
     return 0.0
 
 
-def _ignores_divisor(division: Division, margin: float) -> bool:
+def _elasticity_is_too_low(division: Division, margin: float) -> bool:
     """Whether the positive values clearly grow too slowly with the divisor to be totals.
 
     A total's mean is proportional to the divisor. Where claims are Poisson with mean m, the share
@@ -158,22 +181,29 @@ def _ignores_divisor(division: Division, margin: float) -> bool:
     total the rest. A rate's elasticity is lower by 1. The slope of log value on log divisor
     estimates it.
     """
-    counted = division.divisor > 0
-    positive = counted & (division.values > 0)
-    if positive.sum() < 5:
+    is_exposed = division.divisor > 0
+    is_positive = is_exposed & (division.values > 0)
+    if is_positive.sum() < _FEWEST_ROWS_REGRESSED:
         return False
-    share = min(positive.sum() / counted.sum(), 1 - 1e-9)
-    mean_claims = -np.log1p(-share)
-    expected = 1 - mean_claims / np.expm1(mean_claims)
+    # A Poisson count is positive with chance 1 - exp(-m), which must stay below 1.
+    positive_share = min(is_positive.sum() / is_exposed.sum(), 1 - 1e-9)
+    mean_claims = -np.log1p(-positive_share)
+    elasticity_of_total = 1 - mean_claims / np.expm1(mean_claims)
 
-    log_divisor = np.log(division.divisor[positive])
-    log_divisor -= log_divisor.mean()
-    spread = log_divisor @ log_divisor
-    if spread < 1e-9:
-        return False
-    log_value = np.log(division.values[positive])
-    log_value -= log_value.mean()
-    slope = log_divisor @ log_value / spread
-    residual = log_value - slope * log_divisor
-    standard_error = np.sqrt(residual @ residual / (len(residual) - 2) / spread)
-    return bool(slope + _STANDARD_ERRORS * standard_error < expected - margin)
+    log_divisor = np.log(division.divisor[is_positive])
+    log_value = np.log(division.values[is_positive])
+    slope, standard_error = _slope(log_divisor, log_value)
+    return bool(slope + _STANDARD_ERRORS * standard_error < elasticity_of_total - margin)
+
+
+def _slope(x: Floats, y: Floats) -> tuple[float, float]:
+    """The least-squares slope of y on x, and its standard error: infinite if x is constant."""
+    x = x - x.mean()
+    y = y - y.mean()
+    sum_of_squares = x @ x
+    if sum_of_squares < 1e-9:
+        return 0.0, np.inf
+    slope = x @ y / sum_of_squares
+    residuals = y - slope * x
+    residual_variance = residuals @ residuals / (len(x) - 2)
+    return float(slope), float(np.sqrt(residual_variance / sum_of_squares))

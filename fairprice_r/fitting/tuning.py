@@ -4,7 +4,7 @@ import json
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import joblib
 import numpy as np
@@ -15,61 +15,17 @@ from fairprice_r.formula.formula import Formula
 from fairprice_r.models import cells
 from fairprice_r.models.learner import Learner
 from fairprice_r.models.training import Training
-from fairprice_r.record import Integers, Table, table
+from fairprice_r.record import Floats, Integers, Table, table
 from fairprice_r.stats.deviance import unit_deviance
 from fairprice_r.tariff.search_space import Tuning
 
 
-def folds(tuning: Tuning, training: Training, units: Integers | None = None) -> Integers:
-    """Each row's fold. Units, by default rows, are dealt out in order of their claims."""
-    units = (
-        np.arange(training.rows.size) if units is None else np.unique(units, return_inverse=True)[1]
-    )
-    claims = np.bincount(units, training.total)
-    if (with_claims := int(np.count_nonzero(claims))) < tuning.folds:
-        raise InputError(
-            f"Every fold needs a claim, but there are {tuning.folds} folds and only "
-            f"{counted(with_claims, 'group' if tuning.group else 'row')} with claims. Lower "
-            "folds."
-        )
-    order = np.random.default_rng(tuning.seed).permutation(len(claims))
-    order = order[np.argsort(claims[order], kind="stable")]
-    return (np.argsort(order) % tuning.folds)[units]
+class _FoldLoss(NamedTuple):
+    """How one candidate did on one held-out fold. If its fit failed, the numbers are NaN."""
 
-
-def _splits(
-    tuning: Tuning, formula: Formula, training: Training, power: float, units: Integers | None
-) -> Iterator[tuple[Training, Training]]:
-    """For each fold, what is fitted and what is held out: some rows, or a share of every cell."""
-    if units is not None or not training.are_cells:
-        fold = folds(tuning, training, units)
-        for k in range(tuning.folds):
-            yield training.take(fold != k), training.take(fold == k)
-        return
-    parts = np.full(training.rows.size, tuning.folds)
-    divided = cells.divide(formula, training, parts, power, tuning.seed)
-    for k in range(tuning.folds):
-        held = divided.take(np.arange(k, divided.rows.size, tuning.folds))
-        total = np.maximum(training.total - held.total, 0)
-        yield replace(training, total=total, weight=training.weight - held.weight), held
-
-
-def _loss(
-    learner: Learner, fitted: Training, test: Training, power: float
-) -> tuple[float, float] | str:
-    """One fold's total deviance and weight, or why its fit failed."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FairpriceWarning)  # The final fit gives them once.
-        try:
-            with progress.shown_by(progress.silent):
-                scorer = learner.fit_rows(fitted).scorer
-        except FitError as error:
-            return str(error).splitlines()[0]
-    rates = scorer.rate(test.rows) * (1.0 if test.relativity is None else test.relativity)
-    # A level that only this fold has gets no rate, from any candidate.
-    known = ~np.isnan(rates)
-    losses = unit_deviance(test.rate[known], rates[known], power)
-    return float(losses @ test.weight[known]), float(test.weight[known].sum())
+    total_deviance: float
+    weight: float
+    failure: str | None = None
 
 
 def search(
@@ -77,47 +33,134 @@ def search(
     candidates: Sequence[Learner],
     training: Training,
     power: float,
-    units: Integers | None = None,
+    clusters: Integers | None = None,
 ) -> tuple[int, Table]:
-    """The best of the learners made from `tuning.points()`, and a table of them all."""
-    formula = candidates[0].parsed()
-    count = len(candidates) * tuning.folds
-    tasks = (
-        joblib.delayed(_loss)(learner, fitted, test, power)
-        for learner in candidates
-        for fitted, test in _splits(tuning, formula, training, power, units)
-    )
-    # Processes, because embedded R serves one thread at a time.
-    pool = joblib.Parallel(min(tuning.jobs or joblib.cpu_count(), count), return_as="generator")
-    results = []
-    label = f"Tuning: {counted(len(candidates), 'candidate')} on {tuning.folds} folds"
-    with progress.step(label, count) as advance:
-        for result in pool(tasks):
-            results.append(result)
-            advance(1)
-    failures = [result for result in results if isinstance(result, str)]
-    sums = np.array([(np.nan, np.nan) if isinstance(r, str) else r for r in results])
-    losses, weights = sums.reshape(len(candidates), tuning.folds, 2).transpose(2, 0, 1)
-    deviance = losses.sum(axis=1) / weights.sum(axis=1)
-    if not np.isfinite(deviance).any():
-        raise FitError(f"No candidate could be fitted on every fold. {''.join(failures[:1])}")
-    if failures:
-        warn(f"Tuning passed over candidates that failed on a fold. {failures[0]}")
-    best = int(np.nanargmin(deviance))
-    points = tuning.points()
-    names = dict.fromkeys(name for point in points for name in point)
+    """The position of the best of the learners made from `tuning.points()`, and a table of all.
+
+    The best has the lowest weighted mean Tweedie deviance, of this `power`, over the held-out rows.
+    Rows that share a number in `clusters` are held out together.
+    """
+    losses = _cross_validate(tuning, candidates, training, power, clusters)
+    shape = (len(candidates), tuning.folds)
+    totals = np.reshape([loss.total_deviance for loss in losses], shape)
+    weights = np.reshape([loss.weight for loss in losses], shape)
+    deviances = totals.sum(axis=1) / weights.sum(axis=1)
+
+    first_failure = next((loss.failure for loss in losses if loss.failure is not None), "")
+    if not np.isfinite(deviances).any():
+        raise FitError(f"No candidate could be fitted on every fold. {first_failure}")
+    if first_failure:
+        warn(f"Tuning passed over candidates that failed on a fold. {first_failure}")
+
+    best = int(np.nanargmin(deviances))
     with np.errstate(invalid="ignore"):
-        by_fold = losses / weights
-    return best, table(
-        {name: [_plain(point.get(name)) for point in points] for name in names}
-        | {
-            "deviance": deviance,
-            # Folds differ far more than candidates do, so the error is that of the paired gap.
-            "gap_std_error": (by_fold - by_fold[best]).std(axis=1, ddof=1) / np.sqrt(tuning.folds),
-            "chosen": np.arange(len(points)) == best,
-        }
+        fold_deviances = totals / weights
+    columns: dict[str, Any] = _parameter_columns(tuning.points())
+    columns["deviance"] = deviances
+    columns["gap_std_error"] = _gap_standard_errors(fold_deviances, best)
+    columns["chosen"] = np.arange(len(candidates)) == best
+    return best, table(columns)
+
+
+def folds(tuning: Tuning, training: Training, clusters: Integers | None = None) -> Integers:
+    """Each row's fold. Clusters, by default rows, are dealt out in order of their claims."""
+    if clusters is None:
+        cluster_of_row = np.arange(training.rows.size)
+    else:
+        _, cluster_of_row = np.unique(clusters, return_inverse=True)
+    claims = np.bincount(cluster_of_row, training.total)
+    with_claims = int(np.count_nonzero(claims))
+    if with_claims < tuning.folds:
+        raise InputError(
+            f"Every fold needs a claim, but there are {tuning.folds} folds and only "
+            f"{counted(with_claims, 'group' if tuning.group else 'row')} with claims. Lower "
+            "folds."
+        )
+    # The shuffle breaks the ties, of which there are many.
+    shuffled = np.random.default_rng(tuning.seed).permutation(len(claims))
+    by_claims = shuffled[np.argsort(claims[shuffled], kind="stable")]
+    rank_of_cluster = np.argsort(by_claims)
+    return rank_of_cluster[cluster_of_row] % tuning.folds
+
+
+def _splits(
+    tuning: Tuning, formula: Formula, training: Training, power: float, clusters: Integers | None
+) -> Iterator[tuple[Training, Training]]:
+    """For each fold, what is fitted and what is held out: some rows, or a share of every cell."""
+    if clusters is not None or not training.are_cells:
+        fold = folds(tuning, training, clusters)
+        for k in range(tuning.folds):
+            yield training.take(fold != k), training.take(fold == k)
+        return
+    part_counts = np.full(training.rows.size, tuning.folds)
+    parts = cells.divide(formula, training, part_counts, power, tuning.seed)
+    for k in range(tuning.folds):
+        held_out = parts.take(np.arange(k, parts.rows.size, tuning.folds))
+        # Rounding could leave a total just below 0.
+        total = np.maximum(training.total - held_out.total, 0)
+        weight = training.weight - held_out.weight
+        yield replace(training, total=total, weight=weight), held_out
+
+
+def _cross_validate(
+    tuning: Tuning,
+    candidates: Sequence[Learner],
+    training: Training,
+    power: float,
+    clusters: Integers | None,
+) -> list[_FoldLoss]:
+    """The losses of the first candidate on every fold, then those of the second, and so on."""
+    formula = candidates[0].parsed()
+    fit_count = len(candidates) * tuning.folds
+    tasks = (
+        joblib.delayed(_fold_loss)(learner, fitted_on, held_out, power)
+        for learner in candidates
+        for fitted_on, held_out in _splits(tuning, formula, training, power, clusters)
     )
+    jobs = min(tuning.jobs or joblib.cpu_count(), fit_count)
+    # Processes, because embedded R serves one thread at a time.
+    pool = joblib.Parallel(jobs, return_as="generator")
+    losses = []
+    label = f"Tuning: {counted(len(candidates), 'candidate')} on {tuning.folds} folds"
+    with progress.step(label, fit_count) as advance:
+        for loss in pool(tasks):
+            losses.append(loss)
+            advance(1)
+    return losses
 
 
-def _plain(value: Any) -> Any:
+def _fold_loss(
+    learner: Learner, fitted_on: Training, held_out: Training, power: float
+) -> _FoldLoss:
+    with warnings.catch_warnings(), progress.shown_by(progress.silent):
+        warnings.simplefilter("ignore", FairpriceWarning)  # The final fit gives them once.
+        try:
+            scorer = learner.fit_rows(fitted_on).scorer
+        except FitError as error:
+            return _FoldLoss(np.nan, np.nan, failure=str(error).splitlines()[0])
+    rates = scorer.rate(held_out.rows) * held_out.known_factor
+    # A level that only this fold has gets no rate, from any candidate.
+    has_rate = ~np.isnan(rates)
+    weights = held_out.weight[has_rate]
+    deviances = unit_deviance(held_out.rate[has_rate], rates[has_rate], power)
+    return _FoldLoss(total_deviance=float(deviances @ weights), weight=float(weights.sum()))
+
+
+def _gap_standard_errors(fold_deviances: Floats, best: int) -> Floats:
+    """The standard error of each candidate's gap to the best, from a line of folds for each.
+
+    Folds differ far more than candidates do, so the gaps are paired: taken fold by fold.
+    """
+    gaps = fold_deviances - fold_deviances[best]
+    return gaps.std(axis=1, ddof=1) / np.sqrt(gaps.shape[1])
+
+
+def _parameter_columns(parameter_sets: list[dict[str, Any]]) -> dict[str, list[Any]]:
+    """A column for each parameter that any candidate sets."""
+    names = dict.fromkeys(name for params in parameter_sets for name in params)
+    return {name: [_as_cell(params.get(name)) for params in parameter_sets] for name in names}
+
+
+def _as_cell(value: Any) -> Any:
+    """A table's cell holds a number or a text, so anything longer is written as JSON."""
     return json.dumps(value) if isinstance(value, list | tuple | dict) else value
