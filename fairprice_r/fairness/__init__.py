@@ -1,4 +1,21 @@
-"""Premiums: the ways to get from fitted models to a price. They know scorers, never learners."""
+"""Premiums: the ways to get from fitted models to a price. They know scorers, never learners.
+
+The notation throughout: x is a policy's ordinary features, d its protected group, mu(x, d) the
+best estimate of its annual rate, and P*(d) a group's share of the training portfolio.
+
+To add a premium:
+
+1. Write a subclass of `Premium` in a new file here. The docstring of `premium.py` has a whole
+   example, and says which methods to override.
+2. Import it below and add it at the end of `_EveryPremium`. Its place there sets its place in
+   tables and its colour in charts. Nothing else lists the premiums: the setting `premiums`, the
+   command line, the tariff file and the audit all read this list.
+3. Test its prices against a known truth; `tests/fairness/closed_form.py` has a portfolio for that.
+4. Add the line `premium NAME` to `tests/public.txt`, and a row to the table in `docs/premiums.md`.
+5. Save a small tariff that has it in `tests/tariff/formats/`: X.tariff, its spec as X.toml, and as
+   X.csv its prices of `policies.csv` under every premium. `tests/test_promises.py` then holds
+   later releases to those prices.
+"""
 
 from typing import Annotated, TypeAlias, get_args
 
@@ -13,7 +30,7 @@ from fairprice_r.fairness.premium import Premium
 from fairprice_r.fairness.repaired import Repaired
 
 # Every premium, in the order in which they are shown.
-_Any: TypeAlias = (
+_EveryPremium: TypeAlias = (
     BestEstimate
     | Unaware
     | DiscriminationFree
@@ -24,7 +41,7 @@ _Any: TypeAlias = (
     | Hyperaware
 )
 
-AnyPremium: TypeAlias = Annotated[_Any, Field(discriminator="name")]
+AnyPremium: TypeAlias = Annotated[_EveryPremium, Field(discriminator="name")]
 PREMIUMS: dict[str, type[Premium]] = {
-    premium.model_fields["name"].default: premium for premium in get_args(_Any)
+    premium.model_fields["name"].default: premium for premium in get_args(_EveryPremium)
 }

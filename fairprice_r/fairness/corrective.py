@@ -11,6 +11,12 @@ from fairprice_r.record import Floats
 
 
 class Corrective(Premium):
+    """Reaches demographic parity by moving each price, keeping its rank within its group.
+
+    The price is T_d(mu(x, d)), where T_d is the transport map of the policy's own group (Côté,
+    Côté and Charpentier).
+    """
+
     meaning = "the best estimate moved so that all groups have the same distribution of prices"
     reads_protected = True
     name: Literal["corrective"] = "corrective"
@@ -21,8 +27,10 @@ class Corrective(Premium):
         return cls(transport=Transport.learn(context))
 
     def unbalanced(self, rows: Rows, models: Models) -> Floats:
-        rates, group = models[self.model].rate(rows), models.groups.of(rows)
+        rates = models[self.model].rate(rows)
+        group = models.groups.of(rows)
         prices = np.full(rows.size, np.nan)
         for code in np.unique(group[group >= 0]):
-            prices[group == code] = self.transport.move(rates[group == code], code)
+            members = group == code
+            prices[members] = self.transport.move(rates[members], code)
         return prices

@@ -12,6 +12,11 @@ from fairprice_r.record import FloatArray, Integers, Record
 
 
 class Decorrelation(Record):
+    """Gives a feature the same mean in every group, as fairlearn's CorrelationRemover does.
+
+    A value x in group d becomes x + strength * (E[X] - E[X | d]).
+    """
+
     kind: Literal["correlation"] = "correlation"
     feature: str
     shifts: FloatArray
@@ -25,12 +30,14 @@ class Decorrelation(Record):
                 "another repair method, or leave it unrepaired."
             )
         values = scale.numbers(rows)
-        means = np.bincount(group, values) / np.bincount(group)
-        return cls(feature=scale.feature, shifts=strength * (values.mean() - means))
+        group_means = np.bincount(group, values) / np.bincount(group)
+        return cls(feature=scale.feature, shifts=strength * (values.mean() - group_means))
 
     @property
     def columns(self) -> frozenset[str]:
         return frozenset({self.feature})
 
     def apply(self, rows: Rows, group: Integers) -> dict[str, Values]:
-        return {self.feature: rows.numbers(self.feature) + np.append(self.shifts, np.nan)[group]}
+        """The repaired feature. A row with no group gets none."""
+        shifts = np.where(group < 0, np.nan, self.shifts[group])
+        return {self.feature: rows.numbers(self.feature) + shifts}

@@ -17,12 +17,16 @@ class _Fitted(Premium):
 
 
 class BestEstimate(_Fitted):
+    """mu(x, d), which estimates E[Y | x, d]."""
+
     meaning = "the model with the protected attribute"
     reads_protected = True
     name: Literal["best_estimate"] = "best_estimate"
 
 
 class Unaware(_Fitted):
+    """mu(x), which estimates E[Y | x]."""
+
     meaning = "the model refitted without it, so proxies can stand in"
     model = "unaware"
     name: Literal["unaware"] = "unaware"

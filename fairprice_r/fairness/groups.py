@@ -19,6 +19,9 @@ from fairprice_r.scoring.scorer import Variants
 
 MOST_GROUPS = 500
 _BANDS = 10
+# How many slices a group is cut into along each continuous attribute.
+_SLICES_OF_ONE_ATTRIBUTE = 10
+_SLICES_OF_SEVERAL = 3
 
 
 class Point(Record):
@@ -28,9 +31,12 @@ class Point(Record):
     weight: float = Field(1.0, gt=0, le=1)
     """Its share of its group."""
     numbers: dict[str, float] = {}
+    """The value of each continuous attribute."""
 
 
 class Groups(Record):
+    """The groups, numbered from 0. A continuous attribute is cut into bands to make them."""
+
     levels: dict[str, tuple[str, ...]]
     """Each protected column's levels, or a continuous one's bands."""
     members: tuple[tuple[int, ...], ...]
@@ -49,14 +55,23 @@ class Groups(Record):
 
     @classmethod
     def learn(cls, rows: Rows, columns: Sequence[str], weights: Floats | None = None) -> Self:
-        weights = np.ones(rows.size) if weights is None else weights
-        numbers = {c: values for c in columns if not isinstance(values := rows[c], Factor)}
-        bands = {c: Bands.learn(values, weights, _BANDS) for c, values in numbers.items()}
-        factors = {
-            c: bands[c].factor(numbers[c]) if c in bands else rows.factor(c) for c in columns
-        }
+        """The groups that these rows have. `weights` place a continuous attribute's bands."""
+        if weights is None:
+            weights = np.ones(rows.size)
+        continuous: dict[str, Floats] = {}
+        bands: dict[str, Bands] = {}
+        factors: dict[str, Factor] = {}
+        for column in columns:
+            values = rows[column]
+            if isinstance(values, Factor):
+                factors[column] = values
+            else:
+                continuous[column] = values
+                bands[column] = Bands.learn(values, weights, _BANDS)
+                factors[column] = bands[column].factor(values)
         for column, factor in factors.items():
-            if len(seen := factor.observed().levels) < 2:
+            seen = factor.observed().levels
+            if len(seen) < 2:
                 raise InputError(
                     f'A protected column needs two groups or more, but {column} is "{seen[0]}" on '
                     "every training row. Name another column, or fit on the whole portfolio."
@@ -70,9 +85,9 @@ class Groups(Record):
             )
         levels = {column: factor.levels for column, factor in factors.items()}
         groups = cls(levels=levels, members=tuple(members), bands=bands)
-        return (
-            groups.replace(slices=_slices(groups.of(rows), numbers, weights)) if bands else groups
-        )
+        if not continuous:
+            return groups
+        return groups.replace(slices=_slices(groups.of(rows), continuous, weights))
 
     @property
     def columns(self) -> frozenset[str]:
@@ -80,78 +95,105 @@ class Groups(Record):
 
     @property
     def labels(self) -> list[str]:
-        names = list(self.levels.values())
-        return [", ".join(n[i] for n, i in zip(names, m, strict=True)) for m in self.members]
+        """Each group's name: its levels, joined by commas."""
+        labels = []
+        for member in self.members:
+            pairs = zip(self.levels.values(), member, strict=True)
+            labels.append(", ".join(levels[code] for levels, code in pairs))
+        return labels
 
     @cached_property
     def points(self) -> tuple[Point, ...]:
+        """Where rates are evaluated: at the slices if there are any, else once for each group."""
         return self.slices or tuple(Point(group=group) for group in range(len(self.members)))
 
     def typical_points(self) -> list[Point]:
         """One point of each group: the middle one."""
-        own = [[p for p in self.points if p.group == group] for group in range(len(self.members))]
-        return [points[len(points) // 2] for points in own]
+        typical = []
+        for group in range(len(self.members)):
+            points = [point for point in self.points if point.group == group]
+            typical.append(points[len(points) // 2])
+        return typical
 
     def codes(self, rows: Rows) -> list[Integers]:
         """Each row's level in each column; -1 where it is not known."""
-        return [
-            self.bands[c].codes(rows.numbers(c))
-            if c in self.bands
-            else rows.factor(c).codes_in(levels)
-            for c, levels in self.levels.items()
-        ]
+        codes = []
+        for column, levels in self.levels.items():
+            if column in self.bands:
+                codes.append(self.bands[column].codes(rows.numbers(column)))
+            else:
+                codes.append(rows.factor(column).codes_in(levels))
+        return codes
 
     def of(self, rows: Rows) -> Integers:
         """Each row's group; -1 for a combination that the training rows lacked."""
-        codes, groups = self.codes(rows), np.full(rows.size, -1)
+        column_codes = self.codes(rows)
+        groups = np.full(rows.size, -1)
         for group, member in enumerate(self.members):
-            groups[np.all([c == m for c, m in zip(codes, member, strict=True)], axis=0)] = group
+            matches = [codes == code for codes, code in zip(column_codes, member, strict=True)]
+            groups[np.all(matches, axis=0)] = group
         return groups
 
     def membership(self, rows: Rows) -> Membership:
         """Each row's weight in each group: 1 in its own, and 0 in the others."""
         return Membership.of_codes(self.of(rows), len(self.members))
 
-    def strangers(self, rows: Rows) -> list[Problem]:
+    def problems(self, rows: Rows) -> list[Problem]:
         """The rows that are in no group."""
-        pairs = zip(self.codes(rows), self.levels.values(), strict=True)
-        levels = pl.DataFrame([to_series(str(i), Factor(*pair)) for i, pair in enumerate(pairs)])
+        columns = zip(self.levels.items(), self.codes(rows), strict=True)
+        row_levels = pl.DataFrame(
+            [to_series(column, Factor(codes, levels)) for (column, levels), codes in columns]
+        )
         return find(
             " by ".join(self.levels),
             "has a combination that no training row had",
             self.of(rows) < 0,
-            levels.select(pl.concat_str(pl.all(), separator=", ")).to_series(),
+            row_levels.select(pl.concat_str(pl.all(), separator=", ")).to_series(),
             f"Known groups: {listing((f'({label})' for label in self.labels), 25)}.",
         )
 
     def variants(self, size: int, points: Sequence[Point] | None = None) -> Variants:
         """For each point, the protected columns as if every row were there."""
+        return [self._columns_at(point, size) for point in points or self.points]
 
-        def column(point: Point, name: str, code: int) -> Values:
-            if name in self.bands:
-                return np.broadcast_to(point.numbers[name], size)
-            return Factor(np.broadcast_to(np.intp(code), size), self.levels[name])
-
-        return [
-            {
-                n: column(point, n, c)
-                for n, c in zip(self.levels, self.members[point.group], strict=True)
-            }
-            for point in points or self.points
-        ]
+    def _columns_at(self, point: Point, size: int) -> dict[str, Values]:
+        columns: dict[str, Values] = {}
+        for column, code in zip(self.levels, self.members[point.group], strict=True):
+            if column in self.bands:
+                columns[column] = np.broadcast_to(point.numbers[column], size)
+            else:
+                columns[column] = Factor(np.broadcast_to(np.intp(code), size), self.levels[column])
+        return columns
 
 
-def _slices(group: Integers, numbers: dict[str, Floats], weights: Floats) -> tuple[Point, ...]:
-    """Cut each group finer, and take each piece's mean. Whole-year ages mostly get a point each."""
-    points, count = [], _BANDS if len(numbers) == 1 else 3
+def _slices(group: Integers, continuous: dict[str, Floats], weights: Floats) -> tuple[Point, ...]:
+    """Cut each group finer, and take each slice's mean. Whole-year ages mostly get a point each."""
+    points = []
     for code in range(group.max() + 1):
-        own = group == code
-        w, piece = weights[own], np.zeros(own.sum(), dtype=np.intp)
-        for values in numbers.values():
-            piece = piece * count + Bands.learn(values[own], w, count).codes(values[own])
-        for part in (piece == i for i in np.unique(piece)):
-            means = {n: np.average(v[own][part], weights=w[part]) for n, v in numbers.items()}
-            # Rounding keeps a single value exact, and so on its own side of a tree's threshold.
-            means = {name: float(f"{mean:.12g}") for name, mean in means.items()}
-            points.append(Point(group=code, weight=min(w[part].sum() / w.sum(), 1), numbers=means))
+        members = group == code
+        group_weights = weights[members]
+        group_values = {column: values[members] for column, values in continuous.items()}
+        slice_codes = _slice_codes(group_values, group_weights)
+        for slice_code in np.unique(slice_codes):
+            inside = slice_codes == slice_code
+            means = {
+                column: _rounded_mean(values[inside], group_weights[inside])
+                for column, values in group_values.items()
+            }
+            share = group_weights[inside].sum() / group_weights.sum()
+            points.append(Point(group=code, weight=min(share, 1), numbers=means))
     return tuple(points)
+
+
+def _slice_codes(continuous: dict[str, Floats], weights: Floats) -> Integers:
+    """Each row's slice: a number for its combination of finer bands."""
+    count = _SLICES_OF_ONE_ATTRIBUTE if len(continuous) == 1 else _SLICES_OF_SEVERAL
+    codes: Integers = np.zeros(len(weights), dtype=np.intp)
+    for values in continuous.values():
+        codes = codes * count + Bands.learn(values, weights, count).codes(values)
+    return codes
+
+
+def _rounded_mean(values: Floats, weights: Floats) -> float:
+    """Rounding keeps a single value exact, and so on its own side of a tree's threshold."""
+    return float(f"{np.average(values, weights=weights):.12g}")

@@ -5,16 +5,23 @@ from typing import Literal, Self
 import numpy as np
 
 from fairprice_r.data.rows import Rows
-from fairprice_r.fairness.premium import LearningContext, Mixture, Models, mixed
+from fairprice_r.fairness.premium import LearningContext, Mixture, Models, average_over_groups
 from fairprice_r.record import Floats
 
 
 class NoProtectedEffect(Mixture):
+    """Takes the group's effect out on the log scale: a geometric mean over the groups.
+
+    The price is c exp(sum over d of P*(d) log mu(x, d)), with c such that it collects the observed
+    total. Doumont (2024) instead sets an EBM's centred terms in d to zero.
+    """
+
     meaning = "the best estimate's log averaged over the groups, rescaled to the observed total"
     name: Literal["no_protected_effect"] = "no_protected_effect"
 
     def unbalanced(self, rows: Rows, models: Models) -> Floats:
-        return np.exp(mixed(models.by_group(rows, lambda rates, _: np.log(rates)), self.shares))
+        log_rates = models.by_group(rows, lambda rates, _group: np.log(rates))
+        return np.exp(average_over_groups(log_rates, self.shares))
 
     def balanced(self, context: LearningContext) -> Self:
         """The rescaling is part of its definition."""

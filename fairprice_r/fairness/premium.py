@@ -1,4 +1,41 @@
-"""What every premium is, and what it may learn from."""
+"""What every premium is, and what it may learn from.
+
+A premium is a frozen record. Its fields hold all that it learnt from the training portfolio, and
+are saved in the tariff as they stand, so they are plain data: numbers, text, a `FloatArray` or
+other records. A fit calls `learn` and then `balanced`. Pricing calls `price`, which rests on
+`unbalanced`.
+
+This one charges each policy the rate of its dearest group, up to a cap learnt in training:
+
+>>> class Prudent(Premium):
+...     meaning = "the highest best estimate among the groups, capped"
+...     name: Literal["prudent"] = "prudent"
+...     cap: float
+...
+...     @classmethod
+...     def learn(cls, context: LearningContext) -> Self:
+...         rates = context.models["best_estimate"].rate(context.rows)
+...         return cls(cap=np.quantile(rates, 0.99))
+...
+...     def unbalanced(self, rows: Rows, models: Models) -> Floats:
+...         return np.minimum(models.by_group(rows).max(axis=0), self.cap)
+>>> Prudent(cap=0.4).model_dump()
+{'name': 'prudent', 'scale': 1.0, 'shift': 0.0, 'cap': 0.4}
+
+Every premium needs `meaning`, `name` and `unbalanced`. The rest depends on what it does:
+
+- It learns something: give it fields, and override `learn`. If that is only the groups' shares,
+  subclass `Mixture`, as `DiscriminationFree` does.
+- It has a setting: add a field with a default to `Options`, which makes it a setting of specs, and
+  a flag in `cli/options.py`. `learn` finds it in `context.options`.
+- It reads the policy's own group: set `reads_protected`, as `Corrective` does.
+- It rests on a model other than the best estimate: set `model`. To have a new model fitted, call
+  `context.add_model` in `learn`, as `Repaired` does.
+- It reads features that its model does not: extend `columns` and `problems`, as
+  `AnalyticalUnaware` does.
+
+Then list it as the docstring of this package's `__init__.py` says.
+"""
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
@@ -18,6 +55,9 @@ from fairprice_r.fairness.repairs import Method
 from fairprice_r.record import FloatArray, Floats, Record
 from fairprice_r.scoring.classifier import Classifier
 from fairprice_r.scoring.model import Model
+
+# Bounds the memory that `Models.by_group` takes when there are hundreds of points.
+_POINTS_AT_ONCE = 20
 
 
 class Options(Record):
@@ -44,26 +84,36 @@ class Models:
     def __getitem__(self, name: str) -> Model:
         return self.by_name[name]
 
-    def by_group(self, rows: Rows, change: Callable[[Floats, int], Floats] | None = None) -> Floats:
-        """mu(x, d): the best estimate of every row as a member of each group, a line per group.
+    def by_group(
+        self, rows: Rows, transform: Callable[[Floats, int], Floats] | None = None
+    ) -> Floats:
+        """mu(x, d): the best estimate of every row as a member of each group.
 
-        It is the mean over the group's points, each first changed by `change(rates, group)`.
+        The result has the shape (groups, rows). A band of a continuous attribute has several
+        points, and its rate is their weighted mean. `transform(rates, group)` is applied to each
+        point's rates before that mean is taken.
         """
-        lines, points = np.zeros((len(self.groups.members), rows.size)), self.groups.points
-        for start in range(0, len(points), 20):
-            some = points[start : start + 20]
-            rates = self["best_estimate"].rates(rows, self.groups.variants(rows.size, some))
-            for point, line in zip(some, rates, strict=True):
-                lines[point.group] += point.weight * (change(line, point.group) if change else line)
-        return lines
+        points = self.groups.points
+        group_rates = np.zeros((len(self.groups.members), rows.size))
+        for start in range(0, len(points), _POINTS_AT_ONCE):
+            batch = points[start : start + _POINTS_AT_ONCE]
+            batch_rates = self["best_estimate"].rates(rows, self.groups.variants(rows.size, batch))
+            for point, rates in zip(batch, batch_rates, strict=True):
+                if transform is not None:
+                    rates = transform(rates, point.group)
+                group_rates[point.group] += point.weight * rates
+        return group_rates
 
 
-def mixed(rates: Floats, shares: Floats) -> Floats:
-    """Sum the lines of `rates`, each times its share, in one order whatever the batch."""
-    total = np.zeros(rates.shape[1])
-    for line, share in zip(rates, shares, strict=True):
-        total += line * share
-    return total
+def average_over_groups(group_rates: Floats, shares: Floats) -> Floats:
+    """The sum over d of shares[d] * group_rates[d]. A share is one number, or one for each row.
+
+    A matrix product would add in an order that depends on the batch, and so move the last digits.
+    """
+    average = np.zeros(group_rates.shape[1])
+    for rates, share in zip(group_rates, shares, strict=True):
+        average += rates * share
+    return average
 
 
 @dataclass(frozen=True)
@@ -73,6 +123,7 @@ class LearningContext:
     features: Mapping[str, Feature]
     rows: Rows
     years: Floats
+    """Each row's exposure."""
     membership: Membership
     observed_total: float
     """What the premiums should add up to over these rows: the observed claims."""
@@ -98,26 +149,35 @@ class LearningContext:
 
 
 class Premium(Record):
-    """A subclass fixes `name` with a Literal, and is listed in this package's `__init__`."""
+    """A rule that prices policies from a tariff's models. See the top of this file to add one."""
 
     meaning: ClassVar[str]
+    """A phrase that explains it to users, after its name and a colon."""
     model: ClassVar[str] = "best_estimate"
     """The model that it rests on."""
     reads_protected: ClassVar[bool] = False
     """Whether pricing reads the policy's own group, which is direct discrimination."""
 
     name: str
+    """What users ask for it by. A subclass fixes it with a Literal and a default."""
     scale: float = Field(1.0, gt=0, allow_inf_nan=False)
     shift: float = Field(0.0, allow_inf_nan=False)
+    """`scale` and `shift` are set by balancing."""
 
     @classmethod
     def learn(cls, context: LearningContext) -> Self:
+        """The premium with its fields learnt from the training portfolio, not yet balanced."""
         return cls.model_validate({})
 
     @abstractmethod
-    def unbalanced(self, rows: Rows, models: Models) -> Floats: ...
+    def unbalanced(self, rows: Rows, models: Models) -> Floats:
+        """Each row's annual rate before balancing, or NaN where it cannot be priced.
+
+        A row's rate must not depend on which other rows come with it.
+        """
 
     def price(self, rows: Rows, models: Models) -> Floats:
+        """Each row's annual rate as it is charged."""
         return self.unbalanced(rows, models) * self.scale + self.shift
 
     def model_rows(self, rows: Rows, models: Models) -> Rows:
@@ -126,18 +186,22 @@ class Premium(Record):
 
     def columns(self, models: Models) -> frozenset[str]:
         """The features that pricing reads."""
-        own, protected = models[self.model].columns, models.groups.columns
-        return own | protected if self.reads_protected else own - protected
+        model_columns = models[self.model].columns
+        if self.reads_protected:
+            return model_columns | models.groups.columns
+        return model_columns - models.groups.columns
 
     def problems(self, rows: Rows, models: Models) -> list[Problem]:
         """Why these rows got no price."""
         groups = models.groups
+        model = models[self.model]
         if not self.reads_protected:
-            anyone = groups.variants(rows.size, groups.points[:1])[0]
-            return models[self.model].problems(rows.replace(anyone))
-        members = np.flatnonzero(groups.of(rows) >= 0)
-        found = models[self.model].problems(self.model_rows(rows.take(members), models))
-        return groups.strangers(rows) + [problem.within(members) for problem in found]
+            # The rows need not have the protected columns, so any group stands in.
+            first_group = groups.variants(rows.size, groups.points[:1])[0]
+            return model.problems(rows.replace(first_group))
+        in_a_group = np.flatnonzero(groups.of(rows) >= 0)
+        model_problems = model.problems(self.model_rows(rows.take(in_a_group), models))
+        return groups.problems(rows) + [problem.within(in_a_group) for problem in model_problems]
 
     def balanced(self, context: LearningContext) -> Self:
         """The premium adjusted, as the options say, to collect the portfolio's total."""
@@ -156,7 +220,8 @@ class Premium(Record):
         if prices.min() + shift <= 0:
             raise InputError(
                 f"Uniform balancing takes {-shift:.4g} off every {self.name} price, but the lowest "
-                f"is {prices.min():.4g} and must stay above 0. Use --balance proportional."
+                f"is {prices.min():.4g} and must stay above 0. "
+                'Use `balance="proportional"`.'
             )
         return self.replace(shift=shift)
 

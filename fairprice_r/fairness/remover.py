@@ -23,7 +23,12 @@ FEW_VALUES = 10
 
 
 class Remover(Record):
-    """One feature's repair. Both arrays have a line per group."""
+    """Gives one feature the same distribution in every group, keeping ranks within each.
+
+    With F_d the feature's distribution function in group d, a value x of rank u = F_d(x) becomes
+    (1 - strength) F_d^-1(u) + strength * target(u). Ranks are rounded to an even grid of up to 101
+    points. Both arrays have a line per group.
+    """
 
     kind: Literal["disparate_impact"] = "disparate_impact"
     scale: Scale
@@ -46,25 +51,27 @@ class Remover(Record):
         group: Integers,
         labels: Sequence[str],
         strength: float,
-        among: Integers | None = None,
+        group_sizes: Integers | None = None,
     ) -> Self:
-        """The target is the groups' median; or their mean, weighted by their rows in `among`."""
-        samples = by_group(scale.numbers(rows), group, len(labels))
+        """The target is the median of the groups' quantiles.
+
+        Given `group_sizes`, it is their mean with those weights (Doumont 2024).
+        """
+        values = scale.numbers(rows)
+        samples = sorted_by_group(values, group, len(labels))
         points = grid_size(scale.feature, samples, labels)
-        own = np.array([_quantiles(sample, points) for sample in samples])
-        target = (
-            np.median(own, axis=0)
-            if among is None
-            else np.bincount(among, minlength=len(own)) @ own / len(among)
-        )
-        grid = (1 - strength) * own + strength * target
-        grid = np.array([[float(f"{value:.15g}") for value in line] for line in grid])
+        quantiles = np.array([_quantiles(sample, points) for sample in samples])
+        if group_sizes is None:
+            target = np.median(quantiles, axis=0)
+        else:
+            target = group_sizes @ quantiles / group_sizes.sum()
+        grid = _to_15_digits((1 - strength) * quantiles + strength * target)
         cuts = np.array([_cuts(sample, points) for sample in samples])
         remover = cls(scale=scale, cuts=cuts, grid=grid)
         # A later policy can fall on a grid point that no training row took, and a model fitted on
         # the repaired rows has no price for a level that they lack.
-        taken = remover._look_up(scale.numbers(rows), group)
-        return remover.replace(grid=scale.snap(grid, among=taken))
+        repaired = remover._look_up(values, group)
+        return remover.replace(grid=scale.snap(grid, among=repaired))
 
     @property
     def columns(self) -> frozenset[str]:
@@ -79,13 +86,15 @@ class Remover(Record):
     def _cuts_as_seen(self) -> Floats:
         """Release 1 saved a 32-bit 1.2 as 1.2000000477, which today's 1.2 must still reach."""
         with np.errstate(over="ignore"):
-            narrow = self.cuts.astype(np.float32)
-        if (narrow != self.cuts).any() or not any(map(is_widened, self.cuts.ravel())):
+            as_float32 = self.cuts.astype(np.float32)
+        were_32_bit = (as_float32 == self.cuts).all() and any(map(is_widened, self.cuts.ravel()))
+        if not were_32_bit:
             return self.cuts
-        return np.minimum(self.cuts, as_seen(narrow.ravel()).reshape(narrow.shape))
+        return np.minimum(self.cuts, as_seen(as_float32.ravel()).reshape(self.cuts.shape))
 
     def _look_up(self, values: Floats, group: Integers) -> Floats:
-        repaired, known = np.full(len(values), np.nan), ~np.isnan(values)
+        repaired = np.full(len(values), np.nan)
+        known = ~np.isnan(values)
         for code, (cuts, grid) in enumerate(zip(self._cuts_as_seen, self.grid, strict=True)):
             members = np.flatnonzero(known & (group == code))
             repaired[members] = grid[cuts.searchsorted(values[members], side="right")]
@@ -93,7 +102,10 @@ class Remover(Record):
 
 
 class ConditionalRemover(Record):
-    """Doumont's variant: the groups' weights are their shares on the value's side of the median."""
+    """Doumont's (2024) variant, with one remover for each side of the feature's median.
+
+    Each weights the groups' quantiles by the groups' shares of the rows on its side.
+    """
 
     kind: Literal["conditional"] = "conditional"
     median: float
@@ -105,15 +117,20 @@ class ConditionalRemover(Record):
         cls, scale: Scale, rows: Rows, group: Integers, labels: Sequence[str], strength: float
     ) -> Self:
         values = scale.numbers(rows)
-        low = values <= (median := float(np.median(values)))
-        sides = (group[side if side.any() else low] for side in (low, ~low))
-        lower, upper = (Remover.learn(scale, rows, group, labels, strength, side) for side in sides)
-        both = cls(median=median, lower=lower, upper=upper)
-        taken = scale.numbers(rows.replace(both.apply(rows, group)))
-        lower, upper = (
-            side.replace(grid=scale.snap(side.grid, among=taken)) for side in (lower, upper)
+        median = float(np.median(values))
+        lower_sizes = np.bincount(group[values <= median], minlength=len(labels))
+        upper_sizes = np.bincount(group[values > median], minlength=len(labels))
+        if not upper_sizes.any():
+            upper_sizes = lower_sizes
+        lower = Remover.learn(scale, rows, group, labels, strength, lower_sizes)
+        upper = Remover.learn(scale, rows, group, labels, strength, upper_sizes)
+        remover = cls(median=median, lower=lower, upper=upper)
+        # As in `Remover.learn`, but the model sees only the levels that the two give together.
+        repaired = scale.numbers(rows.replace(remover.apply(rows, group)))
+        return remover.replace(
+            lower=lower.replace(grid=scale.snap(lower.grid, among=repaired)),
+            upper=upper.replace(grid=scale.snap(upper.grid, among=repaired)),
         )
-        return both.replace(lower=lower, upper=upper)
 
     @property
     def columns(self) -> frozenset[str]:
@@ -122,23 +139,26 @@ class ConditionalRemover(Record):
     def apply(self, rows: Rows, group: Integers) -> dict[str, Values]:
         scale = self.lower.scale
         values = scale.numbers(rows)
-        sides = (side._look_up(values, group) for side in (self.lower, self.upper))
-        return {scale.feature: scale.values(np.where(values <= self.median, *sides), rows)}
+        by_lower = self.lower._look_up(values, group)
+        by_upper = self.upper._look_up(values, group)
+        repaired = np.where(values <= self.median, by_lower, by_upper)
+        return {scale.feature: scale.values(repaired, rows)}
 
 
-def by_group(values: Floats, group: Integers, count: int) -> list[Floats]:
+def sorted_by_group(values: Floats, group: Integers, count: int) -> list[Floats]:
     """Each group's values, sorted."""
     return [np.sort(values[group == code]) for code in range(count)]
 
 
 def grid_size(feature: str, samples: Sequence[Floats], labels: Sequence[str]) -> int:
     """The fewest distinct values in any group, up to 101."""
-    distinct = _distinct(samples)
-    if flat := [f'"{label}"' for label, n in zip(labels, distinct, strict=True) if n < 2]:
+    distinct = _count_distinct(samples)
+    constant = [f'"{label}"' for label, count in zip(labels, distinct, strict=True) if count < 2]
+    if constant:
         raise InputError(
             f"A repair ranks values within each protected group, so it needs two distinct values "
-            f"in each, but {feature} has only one in {listing(flat, 5)}. Merge small groups, or "
-            f"leave {feature} unrepaired."
+            f"in each, but {feature} has only one in {listing(constant, 5)}. Merge small groups, "
+            f"or leave {feature} unrepaired."
         )
     return min(*distinct, MOST_POINTS)
 
@@ -147,32 +167,44 @@ def warn_of_collapse(
     feature: str, before: Floats, after: Floats, group: Integers, labels: Sequence[str]
 ) -> None:
     """Warn if a repair has merged values until no group has ten left."""
-    had, left = (_distinct(by_group(values, group, len(labels))) for values in (before, after))
-    if max(left) >= min(FEW_VALUES, max(had)):
+    distinct_before = _count_distinct(sorted_by_group(before, group, len(labels)))
+    distinct_after = _count_distinct(sorted_by_group(after, group, len(labels)))
+    enough = min(FEW_VALUES, max(distinct_before))
+    if max(distinct_after) >= enough:
         return
-    cause = "Rows that tie all get one grid point."
-    if min(had) < min(FEW_VALUES, max(had)):
-        cause = (
-            f'The group "{labels[had.index(min(had))]}" has only {min(had)}, which sets the grid.'
-        )
+    fewest = min(distinct_before)
+    if fewest < enough:
+        coarsest = labels[distinct_before.index(fewest)]
+        cause = f'The group "{coarsest}" has only {fewest}, which sets the grid.'
+    else:
+        cause = "Rows that tie all get one grid point."
     warn(
-        f"The repair collapses {feature} from up to {max(had):,} distinct values in a group to "
-        f"{max(left)}. {cause} Merge small groups, repair a finer version of {feature}, or leave "
-        "it unrepaired."
+        f"The repair collapses {feature} from up to {max(distinct_before):,} distinct values in a "
+        f"group to {max(distinct_after)}. {cause} Merge small groups, repair a finer version of "
+        f"{feature}, or leave it unrepaired."
     )
 
 
-def _distinct(samples: Sequence[Floats]) -> list[int]:
+def _count_distinct(samples: Sequence[Floats]) -> list[int]:
     return [len(np.unique(sample)) for sample in samples]
 
 
+def _to_15_digits(grid: Floats) -> Floats:
+    """The significant digits that fairmodels keeps."""
+    return np.array([[float(f"{value:.15g}") for value in line] for line in grid])
+
+
 def _quantiles(sample: Floats, points: int) -> Floats:
-    """Type 7, in R's order of operations: numpy's order moves the digits that are kept."""
+    """A sorted sample's quantiles at evenly spaced probabilities.
+
+    They are R's type 7, in R's order of operations: numpy's order moves the digits that are kept.
+    """
     probabilities = np.append(np.arange(points - 1) * (1 / (points - 1)), 1.0)
-    place = 1 + (len(sample) - 1) * probabilities
-    low, high = (sample[side(place).astype(int) - 1] for side in (np.floor, np.ceil))
-    share = place % 1
-    return np.where(low == high, low, (1 - share) * low + share * high)
+    position = 1 + (len(sample) - 1) * probabilities  # Counted from 1, as in R.
+    below = sample[np.floor(position).astype(int) - 1]
+    above = sample[np.ceil(position).astype(int) - 1]
+    fraction = position % 1
+    return np.where(below == above, below, (1 - fraction) * below + fraction * above)
 
 
 def _cuts(sample: Floats, points: int) -> Floats:

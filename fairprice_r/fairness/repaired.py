@@ -15,6 +15,12 @@ from fairprice_r.record import Floats, Integers
 
 
 class Repaired(Premium):
+    """Aims at demographic parity by repairing the features before the model sees them.
+
+    The price is mu(R_d(x)), where R_d repairs the features of group d and mu is the unaware model
+    refitted on the repaired rows.
+    """
+
     meaning = "the unaware model on features repaired to be alike in every group"
     model = "repaired"
     reads_protected = True
@@ -26,14 +32,14 @@ class Repaired(Premium):
         if not context.options.repair:
             raise InputError(
                 "The repaired premium needs a feature to repair, but none is named. "
-                "Add --repair COL."
+                "Add `repair=COL`."
             )
         group = context.membership.codes()
         repairs = [_learn(name, context, group) for name in dict.fromkeys(context.options.repair)]
         context.add_model(cls.model, _apply(repairs, context.rows, group))
         # Backward elimination may have dropped a feature, and pricing must not ask for it.
-        read = context.models[cls.model].columns
-        return cls(repairs=tuple(repair for repair in repairs if repair.columns & read))
+        used = context.models[cls.model].columns
+        return cls(repairs=tuple(repair for repair in repairs if repair.columns & used))
 
     def model_rows(self, rows: Rows, models: Models) -> Rows:
         return _apply(self.repairs, rows, models.groups.of(rows))
@@ -61,14 +67,17 @@ def _learn(name: str, context: LearningContext, group: Integers) -> AnyRepair:
             "cannot be repaired. Leave it unrepaired, or fit its effect instead."
         )
     remedy = f"List them from low to high in columns.{name}.levels of a spec."
-    scale, labels = Scale.of(context.features[name], remedy), context.models.groups.labels
-    method, strength = context.options.repair_method, context.options.repair_lambda
-    remover = learn_repair(method, scale, context.rows, group, labels, strength)
-    before, after = (scale.numbers(_apply(r, context.rows, group)) for r in ([], [remover]))
+    scale = Scale.of(context.features[name], remedy)
+    labels = context.models.groups.labels
+    options = context.options
+    rows = context.rows
+    repair = learn_repair(options.repair_method, scale, rows, group, labels, options.repair_lambda)
+    before = scale.numbers(rows)
+    after = scale.numbers(_apply([repair], rows, group))
     if after.min() == after.max():
         raise InputError(
             f"A model needs its features to vary, but the repair gives every row the same {name}, "
             f"because so many rows tie. Repair a finer version of {name}, or leave it unrepaired."
         )
     warn_of_collapse(name, before, after, group, labels)
-    return remover
+    return repair

@@ -22,7 +22,7 @@ from fairprice_r.errors import InputError, RError, counted, listing, warn
 from fairprice_r.expression.factor import Factor, Values
 from fairprice_r.expression.variables import Kind
 from fairprice_r.fairness.groups import Groups
-from fairprice_r.fairness.remover import by_group, grid_size, warn_of_collapse
+from fairprice_r.fairness.remover import grid_size, sorted_by_group, warn_of_collapse
 from fairprice_r.fairness.repairs import Method, learn_repair
 from fairprice_r.fairness.scale import Scale
 from fairprice_r.r import bridge
@@ -30,7 +30,7 @@ from fairprice_r.record import Floats, Integers
 from fairprice_r.version import __version__
 
 _ENGINES = ("auto", "fairmodels", "python")
-_ORDER = "Number them from low to high, or in pandas make the column an ordered Categorical."
+_HOW_TO_ORDER = "Number them from low to high, or in pandas make the column an ordered Categorical."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -79,46 +79,69 @@ def repair(
         engine: "auto" is R's fairmodels where it is installed, else "python". Both give the same
             values, and the result says which ran.
 
+    Returns:
+        A result whose `data` is the repaired table, in the kind of frame that came in. Its
+        `engine` and `version` say which remover ran.
+
+    Raises:
+        InputError: A setting is not valid; a column is absent or has missing values; a protected
+            column has one group; a category has no clear order; or a group has only one distinct
+            value of a feature that is to be ranked.
+        RError: `engine` is "fairmodels" and it cannot be loaded, or fairmodels fails.
+
     >>> table = pl.DataFrame({"Sex": list("FFFFMMMM"), "Power": [50, 60, 60, 70, 70, 90, 90, 110]})
     >>> repair(table, protected="Sex", features="Power", engine="python").data["Power"].to_list()
     [60.0, 75.0, 75.0, 90.0, 60.0, 75.0, 75.0, 90.0]
     """
-    if engine not in _ENGINES:
-        raise InputError(f"engine must be one of {listing(_ENGINES)}, not {engine!r}.")
-    if not (isinstance(lambda_, Real) and 0 <= lambda_ <= 1):
-        raise InputError(f"lambda must be a number from 0 to 1, not {lambda_!r}.")
-    if method not in get_args(Method):
-        raise InputError(f"method must be one of {listing(get_args(Method))}, not {method!r}.")
+    _check_settings(lambda_, method, engine)
     if method != "disparate_impact":
-        if engine == "fairmodels":
-            raise InputError(f"fairmodels has no {method} remover. Use --engine python.")
         engine = "python"
-    protected, features = _named(data, protected, "protected"), _named(data, features, "feature")
-    if both := [name for name in features if name in protected]:
-        raise InputError(f"{both[0]} is protected, so it cannot be repaired too. Name it once.")
+    protected = _named(data, protected, "protected")
+    features = _named(data, features, "feature")
+    for name in features:
+        if name in protected:
+            raise InputError(f"{name} is protected, so it cannot be repaired too. Name it once.")
     with rows_of(data):
         rows, scales = _read(data, protected, features)
     groups = Groups.learn(rows, protected)
-    group, labels = groups.of(rows), groups.labels
-    for scale in scales if method != "correlation" else ():
-        # Before R sees them: fairmodels' own error names neither the feature nor the group.
-        grid_size(scale.feature, by_group(scale.numbers(rows), group, len(labels)), labels)
+    group = groups.of(rows)
+    labels = groups.labels
+    if method != "correlation":
+        # Refuse a feature that cannot be ranked before R sees it: fairmodels' own error names
+        # neither the feature nor the group.
+        for scale in scales:
+            samples = sorted_by_group(scale.numbers(rows), group, len(labels))
+            grid_size(scale.feature, samples, labels)
 
-    version = _fairmodels_version(engine)
+    fairmodels_version = _fairmodels_version(engine)
     repaired: dict[str, Values] = {}
     with progress.step(f"Repairing {listing(features)} in {counted(rows.size)}"):
         for scale in scales:
-            if version:
+            if fairmodels_version:
                 numbers = _in_r(scale.numbers(rows), group, float(lambda_))
                 repaired[scale.feature] = scale.values(numbers, rows)
             else:
                 remover = learn_repair(method, scale, rows, group, labels, float(lambda_))
                 repaired |= remover.apply(rows, group)
     for scale in scales:
-        before, after = scale.numbers(rows), scale.numbers(rows.replace(repaired))
+        before = scale.numbers(rows)
+        after = scale.numbers(rows.replace(repaired))
         warn_of_collapse(scale.feature, before, after, group, labels)
     table = _with_columns(data, rows, repaired)
-    return RepairResult(table, "fairmodels" if version else "python", version or __version__)
+    if fairmodels_version:
+        return RepairResult(table, "fairmodels", fairmodels_version)
+    return RepairResult(table, "python", __version__)
+
+
+def _check_settings(lambda_: float, method: str, engine: str) -> None:
+    if engine not in _ENGINES:
+        raise InputError(f"engine must be one of {listing(_ENGINES)}, not {engine!r}.")
+    if not (isinstance(lambda_, Real) and 0 <= lambda_ <= 1):
+        raise InputError(f"lambda must be a number from 0 to 1, not {lambda_!r}.")
+    if method not in get_args(Method):
+        raise InputError(f"method must be one of {listing(get_args(Method))}, not {method!r}.")
+    if engine == "fairmodels" and method != "disparate_impact":
+        raise InputError(f'fairmodels has no {method} remover. Use `engine="python"`.')
 
 
 def _named(data: Frame, names: str | Sequence[str], role: str) -> list[str]:
@@ -126,7 +149,8 @@ def _named(data: Frame, names: str | Sequence[str], role: str) -> list[str]:
     names = [names] if isinstance(names, str) else [str(name) for name in names]
     if not names:
         raise InputError(f"A repair needs a {role} column, but none is named. Name one.")
-    return list(dict.fromkeys(s.name for s in cells.pick(data, names, "the repair").values()))
+    columns = cells.pick(data, names, "the repair").values()
+    return list(dict.fromkeys(column.name for column in columns))
 
 
 def _read(data: Frame, protected: list[str], features: list[str]) -> tuple[Rows, list[Scale]]:
@@ -135,11 +159,12 @@ def _read(data: Frame, protected: list[str], features: list[str]) -> tuple[Rows,
     kinds: dict[str, Kind | None] = dict.fromkeys(features)
     steps = _declared_orders(data, features)
     for name, series in cells.pick(data, protected, "the repair").items():
-        kinds[name], steps[name] = kind_of(series, None), without_unknowns(Column(), series)
+        kinds[name] = kind_of(series, None)
+        steps[name] = without_unknowns(Column(), series)
     learnt = preparation.learn(data, kinds, steps)
     rows, problems = preparation.prepare(learnt, data, "the repair")
     refuse(problems, "Correct these rows, or leave them out.")
-    return rows, [Scale.of(feature, _ORDER) for feature in learnt[: len(features)]]
+    return rows, [Scale.of(feature, _HOW_TO_ORDER) for feature in learnt[: len(features)]]
 
 
 def _declared_orders(data: Frame, features: list[str]) -> dict[str, Column]:
@@ -155,13 +180,16 @@ def _declared_orders(data: Frame, features: list[str]) -> dict[str, Column]:
 
 def _fairmodels_version(engine: str) -> str | None:
     """The version of fairmodels if it is to run."""
-    if engine == "python" or (engine == "auto" and not bridge.package_version("fairmodels")):
+    if engine == "python":
+        return None
+    if engine == "auto" and not bridge.package_version("fairmodels"):
         return None
     try:
         return bridge.versions("fairmodels")["fairmodels"]
     except RError as error:
         if engine == "fairmodels":
-            raise RError(f"{error}\nOr use --engine python, which gives the same values.") from None
+            remedy = 'Or use `engine="python"`, which gives the same values.'
+            raise RError(f"{error}\n{remedy}") from None
         warn(f"fairmodels is installed but cannot be used, so our own remover ran. {error}")
         return None
 
@@ -173,16 +201,20 @@ def _in_r(values: Floats, group: Integers, lambda_: float) -> Floats:
 
 
 def _with_columns(data: Frame, rows: Rows, repaired: Mapping[str, Values]) -> Any:
+    """A copy of the frame, with the repaired columns in their places."""
     result = data.clone() if isinstance(data, pl.DataFrame) else data.copy()
     for name, values in repaired.items():
         position = column_names(data).index(name)
         column: Any = values
         if isinstance(values, Factor):
             # Each level is copied from a row that has it, so the column keeps its type.
-            example = np.zeros(len(values.levels), dtype=np.intp)
-            example[rows.factor(name).codes] = np.arange(rows.size)
-            own = data[name] if isinstance(data, pl.DataFrame) else data.iloc[:, position].array
-            column = own[example[values.codes]]
+            row_of_level = np.zeros(len(values.levels), dtype=np.intp)
+            row_of_level[rows.factor(name).codes] = np.arange(rows.size)
+            sources = row_of_level[values.codes]
+            if isinstance(data, pl.DataFrame):
+                column = data[name][sources]
+            else:
+                column = data.iloc[:, position].array[sources]
         elif cells.pick(data, [name], "the repair")[name].dtype == pl.Duration:
             column = as_duration(values)
         if isinstance(result, pl.DataFrame):

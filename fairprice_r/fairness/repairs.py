@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Annotated, Literal, TypeAlias
 
+import numpy as np
 from pydantic import Field
 
 from fairprice_r.data.rows import Rows
@@ -26,9 +27,12 @@ def learn_repair(
     labels: Sequence[str],
     strength: float,
 ) -> AnyRepair:
+    """One feature's repair. `group` holds each row's position in `labels`, the groups' names."""
     if method == "correlation":
         return Decorrelation.learn(scale, rows, group, strength)
     if method == "conditional":
         return ConditionalRemover.learn(scale, rows, group, labels, strength)
-    among = group if method == "weighted" else None
-    return Remover.learn(scale, rows, group, labels, strength, among)
+    if method == "weighted":
+        group_sizes = np.bincount(group, minlength=len(labels))
+        return Remover.learn(scale, rows, group, labels, strength, group_sizes)
+    return Remover.learn(scale, rows, group, labels, strength)

@@ -17,6 +17,8 @@ _BAND = re.compile(r"[\[(]([^,]+),[^,]+[\])]")
 
 
 class Scale(Record):
+    """Turns a feature into numbers, and back. A tariff saves it, and so keeps its order."""
+
     feature: str
     levels: tuple[str, ...] | None = None
     """A category's levels from low to high. The lowest has rank 1."""
@@ -26,7 +28,8 @@ class Scale(Record):
         """`remedy` says how the caller's user can declare an order."""
         if not isinstance(feature, Category):
             return cls(feature=feature.name)
-        if levels := _by_band(feature) or _as_declared(feature) or _by_number(feature):
+        levels = _by_band(feature) or _as_declared(feature) or _by_number(feature)
+        if levels:
             return cls(feature=feature.name, levels=levels)
         raise InputError(
             f"A repair needs a number or a category with an order, but the levels of "
@@ -35,6 +38,7 @@ class Scale(Record):
         )
 
     def numbers(self, rows: Rows) -> Floats:
+        """Each row's value, or the rank of its level; NaN where it has none."""
         if self.levels is None:
             return rows.numbers(self.feature)
         codes = rows.factor(self.feature).codes_in(self.levels)
@@ -45,13 +49,15 @@ class Scale(Record):
         if self.levels is None:
             return numbers
         ranks = np.unique(_rounded(among))
-        return ranks[((ranks[1:] + ranks[:-1]) / 2).searchsorted(numbers, side="left")]
+        midpoints = (ranks[1:] + ranks[:-1]) / 2
+        return ranks[midpoints.searchsorted(numbers, side="left")]
 
     def values(self, numbers: Floats, like: Rows) -> Values:
         """Back from numbers. A category keeps its order of levels, and so its reference level."""
         if self.levels is None:
             return numbers
-        ranked = Factor(np.nan_to_num(_rounded(numbers)).astype(np.intp) - 1, self.levels)
+        ranks = np.nan_to_num(_rounded(numbers), nan=0).astype(np.intp)
+        ranked = Factor(ranks - 1, self.levels)
         levels = like.factor(self.feature).levels
         return Factor(ranked.codes_in(levels), levels)
 
@@ -62,14 +68,18 @@ def _rounded(ranks: Floats) -> Floats:
 
 
 def _by_band(feature: Category) -> tuple[str, ...]:
+    """The levels in the order of the spec's bands; empty if that gives them none."""
     merge = {loose(old): new for old, new in feature.steps.merge.items()}
     names = (merge.get(loose(band), band) for band in feature.steps.band_labels())
     runs = [name for name, _ in groupby(name for name in names if name in feature.levels)]
     # Bands merged across a gap, such as the youngest with the oldest, have lost their order.
-    return tuple(runs) if len(runs) == len(set(runs)) == len(feature.levels) else ()
+    if sorted(runs) != sorted(feature.levels):
+        return ()
+    return tuple(runs)
 
 
 def _as_declared(feature: Category) -> tuple[str, ...]:
+    """The levels in the order in which the user listed them; empty if they were not listed."""
     return tuple(level for level in feature.steps.levels or () if level in feature.levels)
 
 

@@ -66,7 +66,7 @@ def test_balance_in_closed_form(balance):
 def test_balancing_that_cannot_work_is_refused():
     # The dear group is rare in the dear type, so an equal mix collects far too much.
     skewed = CELLS.with_columns(Years=pl.Series([3e4, 3e4, 1e4, 1e4, 1, 1, 2]))
-    with pytest.raises(fp.InputError, match=r"must stay above 0\. Use --balance proportional"):
+    with pytest.raises(fp.InputError, match=r'stay above 0\. Use `balance="proportional"`'):
         fit(skewed, mix="equal", balance="uniform")
     # Each type is dear for the gender that holds most of it, so no mix collects enough.
     crossed = CELLS.with_columns(Claims=pl.Series([150, 160, 10, 10, 50, 55, 100]))

@@ -157,7 +157,7 @@ ENDS = {"source": "Age", "bands": [0, 30, 60, 99], "merge": {"[0,30]": "ends", "
         ({"repair": "Age", "columns": {"Age": {"bands": [0, 70, 99]}}}, "every row the same Age"),
         ({"repair": "Power", "relativities": {"Load": "Power / 100"}}, "imposed relativity"),
         ({"repair": "Power", "repair_lambda": 1.1}, "repair_lambda should be .* 1, not 1.1"),
-        ({"premiums": "repaired"}, "--repair"),
+        ({"premiums": "repaired"}, "Add `repair=COL`"),
     ],
 )
 def test_refusals(settings, message):
