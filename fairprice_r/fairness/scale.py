@@ -1,7 +1,9 @@
 """A feature as numbers that a repair can move: its own, or the ranks of its ordered levels."""
 
+import math
 import re
-from itertools import groupby
+from collections.abc import Sequence
+from itertools import groupby, pairwise
 from typing import Self
 
 import numpy as np
@@ -13,7 +15,10 @@ from fairprice_r.expression.factor import Factor, Values
 from fairprice_r.expression.labels import loose
 from fairprice_r.record import Floats, Record
 
-_BAND = re.compile(r"[\[(]([^,]+),[^,]+[\])]")
+_BAND = re.compile(r"(?P<bracket>[\[(])(?P<start>[^,]+),[^,]+[\])]")
+_DOTTED_CODE = re.compile(r"\d+(\.\d+)?")
+# A zero that no number needs, as in 1.10. That of 1.0 is how whole floats are written.
+_TRAILING_ZERO = re.compile(r"\d+\.\d*[1-9]0+")
 
 
 class Scale(Record):
@@ -28,7 +33,10 @@ class Scale(Record):
         """`remedy` says how the caller's user can declare an order."""
         if not isinstance(feature, Category):
             return cls(feature=feature.name)
-        levels = _by_band(feature) or _as_declared(feature) or _by_number(feature)
+        levels = _by_band(feature) or _as_declared(feature)
+        if not levels:
+            levels = _by_number(feature)
+            _refuse_doubtful_order(feature.name, levels, remedy)
         if levels:
             return cls(feature=feature.name, levels=levels)
         raise InputError(
@@ -84,16 +92,47 @@ def _as_declared(feature: Category) -> tuple[str, ...]:
 
 
 def _by_number(feature: Category) -> tuple[str, ...]:
-    """Levels that are numbers, or bands as R's `cut` labels them."""
+    """Levels that are numbers, or bands as R's `cut` labels them, in order; else empty."""
     if feature.steps.bands:
         return ()
-    starts = {}
-    for level in feature.levels:
-        band = _BAND.fullmatch(level)
-        try:
-            starts[level] = float(band[1] if band else level)
-        except ValueError:
-            return ()
-    if np.isnan(list(starts.values())).any():
+    if any(math.isnan(_start(level)[0]) for level in feature.levels):
         return ()
-    return tuple(sorted(starts, key=starts.__getitem__))
+    return tuple(sorted(feature.levels, key=_start))
+
+
+def _start(level: str) -> tuple[float, bool]:
+    """The number at which a level starts, or NaN; and whether it leaves that number out.
+
+    >>> _start("0") == _start("[0,5]") < _start("(0,5]")
+    True
+    """
+    band = _BAND.fullmatch(level)
+    try:
+        if band:
+            return float(band["start"]), band["bracket"] == "("
+        return float(level), False
+    except ValueError:
+        return math.nan, False
+
+
+def _refuse_doubtful_order(feature: str, levels: Sequence[str], remedy: str) -> None:
+    """Refuse levels, sorted as numbers, that may be codes with another order.
+
+    Two levels that are one number, such as 7 and 007, have no order. And 1.10 is below 1.2 as a
+    number, but above it as the tenth code of class 1. Its last zero is the sign that it may be a
+    code, so levels with such a zero must have the same order under both readings.
+    """
+    dotted = [level for level in levels if _DOTTED_CODE.fullmatch(level)]
+    doubtful = [(low, high) for low, high in pairwise(levels) if _start(low) == _start(high)]
+    if any(_TRAILING_ZERO.fullmatch(level) for level in dotted):
+        doubtful += [(low, high) for low, high in pairwise(dotted) if _parts(low) > _parts(high)]
+    if doubtful:
+        low, high = doubtful[0]
+        raise InputError(
+            f'A repair needs the order of {feature}\'s levels, but "{low}" and "{high}" may be '
+            f"codes, of which either could be the lower. {remedy}"
+        )
+
+
+def _parts(code: str) -> list[int]:
+    return [int(part) for part in code.split(".")]

@@ -85,15 +85,19 @@ def test_full_repair_evens_out_the_means_and_can_be_balanced():
 @may_collapse
 def test_bands_declared_levels_and_numeric_levels_are_one_order():
     edges, words = [0, 60, 80, 100, 130, 170, 1e4], ["tiny", "small", "mid", "big", "huge", "top"]
+    codes = ["1.1", "1.2", "1.9", "1.10", "1.11", "2.1"]
     rank = np.searchsorted(edges, DATA["Power"]) - 1
     data = DATA.with_columns(
-        Word=np.array(words)[rank], Number=np.array([2, 5, 9, 10, 11, 99])[rank]
+        Word=np.array(words)[rank],
+        Number=np.array([2, 5, 9, 10, 11, 99])[rank],
+        Code=np.array(codes)[rank],
     )
     ways = [
         {"source": "Power", "bands": edges, "reference": "(100,130]"},
         {"source": "Power", "bands": [0, 50, *edges[1:]], "merge": {"[0,50]": "a", "(50,60]": "a"}},
         {"source": "Word", "levels": words, "reference": "big"},
         {"source": "Number", "categorical": True, "reference": 9},
+        {"source": "Code", "levels": codes},
     ]
     tariffs = [fit("Claims ~ Gender + X", data, columns={"X": way}, repair="X") for way in ways]
     first, *others = (price(tariff, data) for tariff in tariffs)

@@ -140,6 +140,10 @@ def test_other_columns_the_index_and_the_input_are_left_alone():
     [
         (["2", "9", "10", "11", "100"], lambda v, _: pl.Series(v).cast(pl.Enum(sorted(set(v))))),
         (["[-Inf,5]", "(5,10]", "(10,20]", "(20,1e+03]", "(1e+03,Inf]"], lambda v, _: pl.Series(v)),
+        (["0", "(0,5]", "(5,9]", "10", "(10,20]"], lambda v, _: pl.Series(v)),
+        (["0.95", "1.00", "1.10", "1.25", "2.50"], lambda v, _: pl.Series(v, dtype=pl.Categorical)),
+        (["0.5", "1.0", "1.25", "1.5", "2"], lambda v, _: pl.Series(v, dtype=pl.Categorical)),
+        (["1.1", "1.2", "1.9", "1.10", "1.11"], lambda v, all: pd.Categorical(v, all, True)),
         (["none", "low", "mid", "high", "top"], lambda v, all: pd.Categorical(v, all, True)),
     ],
 )
@@ -154,6 +158,22 @@ def test_an_ordered_category_is_repaired_by_rank_and_keeps_its_type(levels, colu
     assert list(result) == [levels[int(rank)] for rank in np.ceil(numbers - 0.5)]
     assert list(result) != list(values)
     assert result.dtype == values.dtype
+
+
+@pytest.mark.filterwarnings("ignore:x has the levels")
+@pytest.mark.parametrize(
+    ("levels", "pair"),
+    [
+        (["1.2", "1.9", "1.10"], '"1.10" and "1.2"'),
+        (["1.3", "1.20", "2"], '"1.20" and "1.3"'),
+        (["1.1", "1.10", "2.1"], '"1.1" and "1.10"'),
+        (["7", "007", "8"], '"007" and "7"'),
+    ],
+)
+def test_codes_are_not_ranked_as_numbers(levels, pair):
+    data = pl.DataFrame({"group": [*"aaabbb"], "x": pl.Series(levels * 2, dtype=pl.Categorical)})
+    with pytest.raises(fp.InputError, match=f"{pair} may be codes.* Number them"):
+        ours(data)
 
 
 def test_a_collapse_is_warned_of_with_its_cause():
