@@ -2,9 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from itertools import permutations
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import polars as pl
@@ -15,65 +14,17 @@ from fairprice_r.data.problems import refuse
 from fairprice_r.errors import InputError
 from fairprice_r.expression.factor import Factor
 from fairprice_r.metrics import inputs
-from fairprice_r.metrics.proxies import Projection
+from fairprice_r.metrics.proxies import ProxyFreeFit
 from fairprice_r.record import Floats, Integers
 from fairprice_r.stats.bootstrap import Bootstrap
 
-_MOST_ROWS, _ROWS_PER_CELL, _BANDS, _ORDERS = 50_000, 100, 12, 24
-_REST = "(unattributed)"
-
-
-def _merged(cell: Integers, means: Floats, sizes: Floats, count: int) -> Integers:
-    """Cells of similar mean, joined into at most `count`."""
-    if len(means) <= count:
-        return cell
-    order = np.argsort(means, kind="stable")
-    band = np.empty(len(means), dtype=np.intp)
-    band[order] = np.minimum(
-        (sizes[order].cumsum() - sizes[order] / 2) / sizes.sum() * count, count - 1
-    )
-    return band[cell]
-
-
-def _cell_means(cell: Integers, values: Floats, w: Floats) -> tuple[Floats, Floats]:
-    sizes = np.bincount(cell, w).astype(float)
-    return np.bincount(cell, w * values) / np.where(sizes > 0, sizes, 1), sizes
-
-
-def _shapley(
-    residual: Floats, features: Sequence[Integers], orders: Sequence[Any], w: Floats
-) -> Floats:
-    """Each feature's mean gain in Var(E[residual | the features so far]), then what is left.
-
-    The conditional mean is that of cells, which each new feature splits further. Before the cells
-    would get too thin to estimate, those of similar mean are joined.
-    """
-    w = w / w.sum()
-    total, rows, gains = residual**2 @ w, 1 / (w @ w), np.zeros(len(features))
-    most = max(len(w) // _ROWS_PER_CELL, 2 * _BANDS)
-    codes = [_merged(f, *_cell_means(f, residual, w), 2 * _BANDS) for f in features]
-    for order in orders:
-        cell, means, sizes, before = np.zeros(len(w), dtype=np.intp), np.zeros(1), np.ones(1), 0.0
-        for i in order:
-            levels = codes[i].max() + 1
-            cell = _merged(cell, means, sizes, max(most // levels, 2)) * levels + codes[i]
-            means, sizes = _cell_means(cell, residual, w)
-            # Cell means explain some variance by chance alone, as in an adjusted R squared.
-            spare = max(1 - np.count_nonzero(sizes) / rows, 0.5)
-            explained = max(total - (total - means**2 @ sizes) / spare, before)
-            gains[i] += explained - before
-            before = explained
-    gains /= len(orders)
-    return np.append(gains, total - gains.sum())
-
-
-def _orders(count: int, random: np.random.Generator) -> list[Any]:
-    if math.factorial(count) <= _ORDERS:
-        return list(permutations(range(count)))
-    # Rotations put each feature in each place equally often, and reversals before and after each.
-    bases = [random.permutation(count) for _ in range(math.ceil(_ORDERS / 2 / count))]
-    rotated = [np.roll(base, shift) for base in bases for shift in range(count)]
-    return rotated + [order[::-1] for order in rotated]
+_MOST_ROWS = 50_000
+_ROWS_PER_CELL = 100
+_BANDS = 12
+_MOST_LEVELS = 24
+# Up to four features have this many orders or fewer. For more, about this many are sampled.
+_ORDERS = 24
+_UNATTRIBUTED = "(unattributed)"
 
 
 @by_position
@@ -88,39 +39,141 @@ def proxy_attribution(
     level: float = 0.95,
     seed: int = 0,
 ) -> pl.DataFrame:
-    """Split `proxy_discrimination` among the columns of the frame `features`, by Shapley values.
+    """Split `proxy_discrimination` among the features, by Shapley values.
 
-    A set of features is worth Var(E[r | them]) / Var(price), r being what no fixed mix explains.
-    The row "(unattributed)" holds what banded features miss, so `contribution` adds up to the
-    whole. This samples: `rows_used` is at most 50,000, and beyond four features `orders_used` is
-    a part of all orders. A feature that only scales a proxy's effect gets a share too.
+    A set of features is worth Var(E[r | them]) / Var(price), where r is the residual that no fixed
+    mix of best estimates explains. A feature's contribution is what it adds to those before it, on
+    average over the orders of the features. One that only scales a proxy's effect gets a share too.
+
+    Args:
+        prices: A frame or dict with a column for each premium, or one column.
+        by_group: A column of best estimates for each group, as `Tariff.by_group` gives.
+        features: A frame of the features that the price reads.
+        bounded: As in `proxy_discrimination`.
+        weights: Usually the exposure. By default all policies weigh the same.
+        resamples, level, seed: The bootstrap's number of draws (0 for no interval), the interval's
+            confidence level, and the random seed.
+
+    Returns:
+        A row for each `premium` and `feature`, with its `contribution` and an interval from `low`
+        to `high`. The feature "(unattributed)" holds what banded features miss, so contributions
+        add up to the whole. This samples, by `seed`: `rows_used` is at most 50,000, and beyond four
+        features `orders_used` is a part of all orders.
+
+    Raises:
+        InputError: If columns are empty, differ in length or have a missing value, or a weight is
+            not above 0. If there is no feature. If `resamples` is neither 0 nor 20 or more, or
+            `level` is not between 0 and 1.
+
+    The best estimates rise with age alone, but the price rises for sports cars too.
+
+    >>> features = pl.DataFrame({"Age": [20, 20, 60, 60] * 99, "Car": ["City", "Sports"] * 198})
+    >>> by_group = {"F": [1, 1, 2, 2] * 99, "M": [2, 2, 4, 4] * 99}
+    >>> table = proxy_attribution([1, 2, 2, 3] * 99, by_group, features, resamples=0)
+    >>> table.select("feature", pl.col("contribution").round(2)).head(2).rows()
+    [('Age', 0.0), ('Car', 0.5)]
     """
-    fit = Projection.read(prices, by_group, weights, bounded)
-    size, random = len(fit.weights), np.random.default_rng(seed)
+    fit = ProxyFreeFit.read(prices, by_group, weights, bounded)
+    size = len(fit.weights)
     table = inputs.frame("features", features, size)
     if not table.width:
         raise InputError("features has no column. Give the columns that the price reads.")
-    some = np.sort(random.permutation(size)[:_MOST_ROWS])
-    table, sampled = table[some], {name: price[some] for name, price in fit.prices.items()}
-    fit = replace(fit, prices=sampled, by_group=fit.by_group[:, some], weights=fit.weights[some])
-    rows, problems = preparation.prepare(
-        preparation.learn(table, dict.fromkeys(table.columns), {}), table, ""
-    )
-    refuse([problem.within(some) for problem in problems], "Correct or leave out these rows.")
-    codes = [
-        values.codes if isinstance(values, Factor) else inputs.bands(values, fit.weights, _BANDS)
-        for values in rows.columns.values()
-    ]
+
+    random = np.random.default_rng(seed)
+    sampled = np.sort(random.permutation(size)[:_MOST_ROWS])
+    fit = fit.take(sampled)
+    codes = _feature_codes(table, sampled, fit.weights)
     orders = _orders(len(codes), random)
 
-    def measure(w: Floats) -> Floats:
+    def contributions(w: Floats) -> Floats:
         return np.concatenate(
-            [_shapley(residual, codes, orders, w) for residual in fit.residuals(w)]
+            [_shapley_values(residual, codes, orders, w) for residual in fit.residuals(w)]
         )
 
-    keys = [(premium, feature) for premium in fit.prices for feature in (*table.columns, _REST)]
-    return pl.DataFrame(keys, schema=["premium", "feature"], orient="row").with_columns(
-        *Bootstrap(resamples, level, seed).columns("contribution", measure, fit.weights),
-        rows_used=len(some),
+    names = [*table.columns, _UNATTRIBUTED]
+    keys = pl.concat(pl.DataFrame({"premium": name, "feature": names}) for name in fit.prices)
+    return keys.with_columns(
+        *Bootstrap(resamples, level, seed).columns("contribution", contributions, fit.weights),
+        rows_used=len(sampled),
         orders_used=len(orders),
     )
+
+
+def _feature_codes(table: pl.DataFrame, sampled: Integers, weights: Floats) -> list[Integers]:
+    """For each feature, the level or band of each sampled row."""
+    sample = table[sampled]
+    learnt = preparation.learn(sample, dict.fromkeys(sample.columns), {})
+    rows, problems = preparation.prepare(learnt, sample, "")
+    refuse([problem.within(sampled) for problem in problems], inputs.REMEDY)
+    return [
+        values.codes if isinstance(values, Factor) else inputs.bands(values, weights, _BANDS)
+        for values in rows.columns.values()
+    ]
+
+
+def _orders(count: int, random: np.random.Generator) -> list[Integers]:
+    """Orders in which to add the features: all of them, or a balanced sample."""
+    if math.factorial(count) <= _ORDERS:
+        return [np.array(order) for order in permutations(range(count))]
+    # Rotations put each feature in each place equally often, and reversals before and after each.
+    shuffles = [random.permutation(count) for _ in range(math.ceil(_ORDERS / (2 * count)))]
+    rotations = [np.roll(shuffle, shift) for shuffle in shuffles for shift in range(count)]
+    return rotations + [order[::-1] for order in rotations]
+
+
+class _Cells(NamedTuple):
+    """A partition of the rows, with the mean residual and the weight of each cell."""
+
+    codes: Integers
+    means: Floats
+    weights: Floats
+
+    @classmethod
+    def of(cls, codes: Integers, residual: Floats, weights: Floats) -> Self:
+        cell_weights = np.bincount(codes, weights).astype(float)
+        totals = np.bincount(codes, weights * residual)
+        return cls(codes, totals / np.where(cell_weights > 0, cell_weights, 1), cell_weights)
+
+    def joined_codes(self, most: int) -> Integers:
+        """Each row's cell, once cells of similar mean are joined into `most` of equal weight."""
+        if len(self.means) <= most:
+            return self.codes
+        order = np.argsort(self.means, kind="stable")
+        midpoints = self.weights[order].cumsum() - self.weights[order] / 2
+        band = np.empty(len(self.means), dtype=np.intp)
+        band[order] = np.minimum(midpoints / self.weights.sum() * most, most - 1)
+        return band[self.codes]
+
+
+def _shapley_values(
+    residual: Floats, features: Sequence[Integers], orders: Sequence[Integers], weights: Floats
+) -> Floats:
+    """Each feature's mean gain in Var(E[residual | the features so far]), then what is left.
+
+    The conditional mean is that of cells, which each new feature splits further. Before the cells
+    would get too thin to estimate, those of similar mean are joined.
+    """
+    w = weights / weights.sum()
+    variance = residual**2 @ w
+    effective_rows = 1 / (w @ w)
+    most_cells = max(len(w) // _ROWS_PER_CELL, _MOST_LEVELS)
+    features = [_Cells.of(codes, residual, w).joined_codes(_MOST_LEVELS) for codes in features]
+    one_cell = _Cells(np.zeros(len(w), dtype=np.intp), means=np.zeros(1), weights=np.ones(1))
+
+    gains = np.zeros(len(features))
+    for order in orders:
+        cells = one_cell
+        explained_before = 0.0
+        for feature in order:
+            level_count = features[feature].max() + 1
+            coarse = cells.joined_codes(max(most_cells // level_count, 2))
+            cells = _Cells.of(coarse * level_count + features[feature], residual, w)
+
+            # Cell means explain some variance by chance alone, as in an adjusted R squared.
+            free_share = max(1 - np.count_nonzero(cells.weights) / effective_rows, 0.5)
+            unexplained = (variance - cells.means**2 @ cells.weights) / free_share
+            explained = max(variance - unexplained, explained_before)
+            gains[feature] += explained - explained_before
+            explained_before = explained
+    gains /= len(orders)
+    return np.append(gains, variance - gains.sum())

@@ -14,29 +14,6 @@ from fairprice_r.record import Floats, Integers
 from fairprice_r.stats.bootstrap import Bootstrap
 
 
-def _largest_gap(price: Floats, group: Integers, rows: Integers) -> Callable[[Floats], float]:
-    """The MASP of some rows, as a function of all rows' weights."""
-    distinct, step = np.unique(price[rows], return_inverse=True)
-    members = [(rows[own], step[own]) for own in (group[rows] == g for g in np.unique(group[rows]))]
-
-    def gap(weights: Floats) -> float:
-        highest, lowest, present = np.zeros(len(distinct)), np.ones(len(distinct)), 0
-        for own, steps in members:
-            curve = np.bincount(steps, weights[own], len(distinct)).cumsum()
-            if curve[-1]:
-                curve /= curve[-1]
-                highest, lowest = np.maximum(highest, curve), np.minimum(lowest, curve)
-                present += 1
-        return float((highest - lowest).max()) if present > 1 else np.nan
-
-    return gap
-
-
-def _table(data: Grouped, cells: Sequence[Integers], bootstrap: Bootstrap) -> list[pl.Series]:
-    gaps = [_largest_gap(p, data.group.codes, rows) for p in data.prices.values() for rows in cells]
-    return bootstrap.columns("masp", lambda w: np.array([gap(w) for gap in gaps]), data.weights)
-
-
 @by_position
 def masp(
     prices: Any,
@@ -49,14 +26,32 @@ def masp(
 ) -> pl.DataFrame:
     """Maximum absolute statistical parity: the largest gap between groups' distribution functions.
 
-    It runs from 0, for equal distributions of price, to 1. Sampling noise alone keeps it above 0,
-    so its interval never reaches 0 and is no test of parity.
+    It is the largest |F(p | a) - F(p | b)| over all prices p and groups a and b, which for two
+    groups is the Kolmogorov-Smirnov statistic. It runs from 0, for equal distributions of price,
+    to 1. Sampling noise alone keeps it above 0, so its interval never reaches 0 and is no test of
+    demographic parity.
+
+    Args:
+        prices: A frame or dict with a column for each premium, or one column.
+        groups: Each policy's protected group, as a column or a frame of several.
+        weights: Usually the exposure. By default all policies weigh the same.
+        resamples, level, seed: The bootstrap's number of draws (0 for no interval), the interval's
+            confidence level, and the random seed.
+
+    Returns:
+        Each `premium` and its `masp`, with an interval from `low` to `high`.
+
+    Raises:
+        InputError: If columns are empty, differ in length or have a missing value, or a weight is
+            not above 0. If there is only one group. If `resamples` is neither 0 nor 20 or more, or
+            `level` is not between 0 and 1.
 
     >>> masp([1, 2, 2, 3] * 50, ["F", "F", "M", "M"] * 50)["masp"].item()
     0.5
     """
     data = Grouped.read(prices, groups, weights)
-    columns = _table(data, [np.arange(len(data.weights))], Bootstrap(resamples, level, seed))
+    all_rows = np.arange(len(data.weights))
+    columns = _masp_columns(data, [all_rows], Bootstrap(resamples, level, seed))
     return pl.DataFrame({"premium": list(data.prices)}).with_columns(columns)
 
 
@@ -71,17 +66,82 @@ def conditional_masp(
     level: float = 0.95,
     seed: int = 0,
 ) -> pl.DataFrame:
-    """The MASP among policies that share their values of `given`, a column or a frame.
+    """The `masp` among policies that share their values of some features.
 
-    There is a row for each combination that occurs; a number with over 100 values is cut into ten
-    bands. `fewest` is the size of the smallest group there. With one group there is no MASP.
+    Args:
+        prices: A frame or dict with a column for each premium, or one column.
+        groups: Each policy's protected group, as a column or a frame of several.
+        given: The features, as a column or a frame. A number with over 100 values is cut into ten
+            bands.
+        weights: Usually the exposure. By default all policies weigh the same.
+        resamples, level, seed: The bootstrap's number of draws (0 for no interval), the interval's
+            confidence level, and the random seed.
+
+    Returns:
+        A row for each `premium` and each combination of `given` that occurs. It has the number of
+        `rows`, the size of the smallest group there as `fewest`, and the `masp` with an interval
+        from `low` to `high`. Where only one group is present, the MASP is null.
+
+    Raises:
+        InputError: If columns are empty, differ in length or have a missing value, or a weight is
+            not above 0. If there is only one group. If `resamples` is neither 0 nor 20 or more, or
+            `level` is not between 0 and 1.
+
+    >>> vehicle = ["City", "City", "Van", "Van"] * 50
+    >>> table = conditional_masp([1, 1, 2, 3] * 50, ["F", "M"] * 100, given=vehicle)
+    >>> table.select("given", "masp").rows()
+    [('City', 0.0), ('Van', 1.0)]
     """
     data = Grouped.read(prices, groups, weights)
-    cell = inputs.categories("given", given, len(data.weights))
-    cells = np.split(np.argsort(cell.codes, kind="stable"), cell.counts().cumsum()[:-1])
-    fewest = [int(data.group[rows].counts().min()) for rows in cells]
-    if thin := [name for name, n in zip(cell.levels, fewest, strict=True) if n < FEW_ROWS]:
+    cells = inputs.categories("given", given, len(data.weights))
+    rows_by_cell = np.split(np.argsort(cells.codes, kind="stable"), cells.counts().cumsum()[:-1])
+    fewest = [int(data.group[rows].counts().min()) for rows in rows_by_cell]
+    thin = [name for name, count in zip(cells.levels, fewest, strict=True) if count < FEW_ROWS]
+    if thin:
         warn(f"A group has under {FEW_ROWS} rows, too few to judge, given: {listing(thin, 5)}.")
-    keys = pl.DataFrame({"given": cell.levels, "rows": cell.counts(), "fewest": fewest})
-    table = pl.concat(keys.select(pl.lit(name).alias("premium"), pl.all()) for name in data.prices)
-    return table.with_columns(_table(data, cells, Bootstrap(resamples, level, seed)))
+
+    keys = {"given": cells.levels, "rows": cells.counts(), "fewest": fewest}
+    table = pl.concat(pl.DataFrame({"premium": name, **keys}) for name in data.prices)
+    return table.with_columns(_masp_columns(data, rows_by_cell, Bootstrap(resamples, level, seed)))
+
+
+def _masp_columns(
+    data: Grouped, rows_by_cell: Sequence[Integers], bootstrap: Bootstrap
+) -> list[pl.Series]:
+    """The MASP and its interval, for each premium and within that for each cell."""
+    measures = [
+        _masp_by_weights(price, data.group.codes, rows)
+        for price in data.prices.values()
+        for rows in rows_by_cell
+    ]
+
+    def all_measures(weights: Floats) -> Floats:
+        return np.array([measure(weights) for measure in measures])
+
+    return bootstrap.columns("masp", all_measures, data.weights)
+
+
+def _masp_by_weights(price: Floats, group: Integers, rows: Integers) -> Callable[[Floats], float]:
+    """The MASP of some rows, as a function of all rows' weights. The prices are sorted once."""
+    distinct_prices, ranks = np.unique(price[rows], return_inverse=True)
+    size = len(distinct_prices)
+    members_and_ranks = []
+    for code in np.unique(group[rows]):
+        is_member = group[rows] == code
+        members_and_ranks.append((rows[is_member], ranks[is_member]))
+
+    def largest_gap(weights: Floats) -> float:
+        highest = np.zeros(size)
+        lowest = np.ones(size)
+        groups_present = 0
+        for members, member_ranks in members_and_ranks:
+            distribution = np.bincount(member_ranks, weights[members], minlength=size).cumsum()
+            if distribution[-1] == 0:  # The resample missed this group.
+                continue
+            distribution /= distribution[-1]
+            highest = np.maximum(highest, distribution)
+            lowest = np.minimum(lowest, distribution)
+            groups_present += 1
+        return float((highest - lowest).max()) if groups_present > 1 else np.nan
+
+    return largest_gap

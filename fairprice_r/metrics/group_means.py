@@ -1,5 +1,6 @@
 """Measures that compare the groups' means."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -26,10 +27,28 @@ def disparate_impact(
     level: float = 0.95,
     seed: int = 0,
 ) -> pl.DataFrame:
-    """One group's mean price over another's, as `ratio`. Doumont calls it the EPR.
+    """One group's mean price over another's. Doumont calls this ratio of means the EPR.
 
-    Without a `denominator` it is the first group; without a `numerator` there is a row for every
-    other group. A ratio of 1 says nothing about proxies, nor about policies alike in all else.
+    A value of 1 says nothing about proxies, nor about policies alike in all else.
+
+    Args:
+        prices: A frame or dict with a column for each premium, or one column.
+        groups: Each policy's protected group, as a column or a frame of several.
+        numerator: The group to compare. By default there is a row for every other group.
+        denominator: The group to compare with. By default the first that is not the numerator.
+        weights: Usually the exposure. By default all policies weigh the same.
+        resamples, level, seed: The bootstrap's number of draws (0 for no interval), the interval's
+            confidence level, and the random seed.
+
+    Returns:
+        A row for each `premium`, `numerator` and `denominator`. It has the `numerator_mean`, the
+        `denominator_mean`, and their `ratio` with an interval from `low` to `high`.
+
+    Raises:
+        InputError: If columns are empty, differ in length or have a missing value, or a weight is
+            not above 0. If there is only one group. If the numerator or the denominator is no
+            group, or they are the same. If `resamples` is neither 0 nor 20 or more, or `level` is
+            not between 0 and 1.
 
     >>> table = disparate_impact([1, 3, 3] * 50, ["F", "F", "M"] * 50)
     >>> table.select("numerator", "denominator", "ratio").rows()
@@ -37,31 +56,53 @@ def disparate_impact(
     """
     data = Grouped.read(prices, groups, weights)
     levels = data.group.levels
-    top, bottom = (None if name is None else label(name) for name in (numerator, denominator))
-    for name in (top, bottom):
-        if name is not None and name not in levels:
-            raise InputError(f'There is no group "{name}". Choose from: {listing(levels)}.')
-    if top is not None and top == bottom:
-        raise InputError(f'A ratio needs two different groups, but both are "{top}". Change one.')
-    bottom = bottom or next(name for name in levels if name != top)
-    tops, base = (
-        [i for i, n in enumerate(levels) if n == (top or n) != bottom],
-        levels.index(bottom),
+    compared, base = _groups_to_compare(levels, numerator, denominator)
+
+    def ratios_of_means(w: Floats) -> Floats:
+        means = data.means(w)
+        return (means[:, compared] / means[:, [base]]).ravel()
+
+    rows = [
+        {
+            "premium": name,
+            "numerator": levels[code],
+            "denominator": levels[base],
+            "numerator_mean": means[code],
+            "denominator_mean": means[base],
+        }
+        for name, means in zip(data.prices, data.means(data.weights), strict=True)
+        for code in compared
+    ]
+    bootstrap = Bootstrap(resamples, level, seed)
+    return pl.DataFrame(rows).with_columns(
+        bootstrap.columns("ratio", ratios_of_means, data.weights)
     )
 
-    def ratios(w: Floats) -> Floats:
-        means = data.means(w)
-        return (means[:, tops] / means[:, [base]]).ravel()
 
-    means = data.means(data.weights)
-    lines = [
-        (name, levels[i], bottom, own[i], own[base])
-        for name, own in zip(data.prices, means, strict=True)
-        for i in tops
-    ]
-    names = ["premium", "numerator", "denominator", "numerator_mean", "denominator_mean"]
-    columns = Bootstrap(resamples, level, seed).columns("ratio", ratios, data.weights)
-    return pl.DataFrame(lines, schema=names, orient="row").with_columns(columns)
+def _groups_to_compare(
+    levels: Sequence[str], numerator: object, denominator: object
+) -> tuple[list[int], int]:
+    """The positions among `levels` of the numerators, and of the denominator."""
+    compared = _position(levels, numerator)
+    base = _position(levels, denominator)
+    if base is None:
+        base = 1 if compared == 0 else 0
+    if compared == base:
+        raise InputError(
+            f'A ratio needs two different groups, but both are "{levels[base]}". Change one.'
+        )
+    if compared is None:
+        return [code for code in range(len(levels)) if code != base], base
+    return [compared], base
+
+
+def _position(levels: Sequence[str], group: object) -> int | None:
+    if group is None:
+        return None
+    name = label(group)
+    if name not in levels:
+        raise InputError(f'There is no group "{name}". Choose from: {listing(levels)}.')
+    return levels.index(name)
 
 
 @by_position
@@ -74,9 +115,25 @@ def demographic_unfairness(
     level: float = 0.95,
     seed: int = 0,
 ) -> pl.DataFrame:
-    """Var(E[price | group]) / Var(price): the share of a price's variance that the groups explain.
+    """The share of a price's variance that the groups explain.
 
-    It is 0 when all groups pay the same mean, which neither rules proxies out nor in.
+    It is Var(E[price | group]) / Var(price) (Lindholm, Richman, Tsanakas and Wüthrich). It is 0
+    when all groups pay the same mean, which neither rules proxies out nor in.
+
+    Args:
+        prices: A frame or dict with a column for each premium, or one column.
+        groups: Each policy's protected group, as a column or a frame of several.
+        weights: Usually the exposure. By default all policies weigh the same.
+        resamples, level, seed: The bootstrap's number of draws (0 for no interval), the interval's
+            confidence level, and the random seed.
+
+    Returns:
+        Each `premium` and its `demographic_unfairness`, with an interval from `low` to `high`.
+
+    Raises:
+        InputError: If columns are empty, differ in length or have a missing value, or a weight is
+            not above 0. If there is only one group. If `resamples` is neither 0 nor 20 or more, or
+            `level` is not between 0 and 1.
 
     >>> table = demographic_unfairness([0, 2, 2, 4] * 50, ["F", "F", "M", "M"] * 50)
     >>> table["demographic_unfairness"].item()
@@ -84,17 +141,22 @@ def demographic_unfairness(
     """
     data = Grouped.read(prices, groups, weights)
 
-    def shares(w: Floats) -> Floats:
-        sizes, means = data.group.counts(w), np.nan_to_num(data.means(w))
-        overall = means @ sizes / w.sum()
-        between = (means - overall[:, None]) ** 2 @ sizes
-        pairs = zip(data.prices.values(), overall, strict=True)
-        total = np.array([(p - mean) ** 2 @ w if np.ptp(p) else np.inf for p, mean in pairs])
-        return between / total
+    def explained_shares(w: Floats) -> Floats:
+        group_weights = data.group.counts(w)
+        group_means = np.nan_to_num(data.means(w))  # A group that a resample misses weighs nothing.
+        shares = []
+        for price, means in zip(data.prices.values(), group_means, strict=True):
+            if np.ptp(price) == 0:
+                shares.append(0.0)
+                continue
+            overall_mean = means @ group_weights / group_weights.sum()
+            between_groups = (means - overall_mean) ** 2 @ group_weights
+            total = (price - overall_mean) ** 2 @ w
+            shares.append(between_groups / total)
+        return np.array(shares)
 
-    columns = Bootstrap(resamples, level, seed).columns(
-        "demographic_unfairness", shares, data.weights
-    )
+    bootstrap = Bootstrap(resamples, level, seed)
+    columns = bootstrap.columns("demographic_unfairness", explained_shares, data.weights)
     return pl.DataFrame({"premium": list(data.prices)}).with_columns(columns)
 
 
@@ -110,35 +172,61 @@ def calibration(
     level: float = 0.95,
     seed: int = 0,
 ) -> pl.DataFrame:
-    """Actual over expected claims, as `ratio`, in each group and each of `bands` bands of price.
+    """Actual over expected claims, in each group and each band of price.
 
     Above 1, a group pays less than it costs. Where risks differ between groups, a price that does
     not read the group cannot be calibrated in all of them.
+
+    Args:
+        actual: What happened to each policy, in the unit of the prices, such as claims per year.
+        prices: A frame or dict with a column for each premium, or one column.
+        groups: Each policy's protected group, as a column or a frame of several.
+        bands: The number of bands of price, of about equal weight over all groups.
+        weights: Usually the exposure. By default all policies weigh the same.
+        resamples, level, seed: The bootstrap's number of draws (0 for no interval), the interval's
+            confidence level, and the random seed.
+
+    Returns:
+        A row for each `premium`, `group` and `band` that has policies. It has their `weight`, the
+        mean `actual` and `expected`, and their `ratio` with an interval from `low` to `high`.
+
+    Raises:
+        InputError: If columns are empty, differ in length or have a missing value, or a weight is
+            not above 0. If there is only one group. If `bands` is not from 1 to 1,000. If
+            `resamples` is neither 0 nor 20 or more, or `level` is not between 0 and 1.
 
     >>> calibration([1, 3] * 50, [2, 2] * 50, ["F", "M"] * 50).select("group", "ratio").rows()
     [('F', 0.5), ('M', 1.5)]
     """
     data = Grouped.read(prices, groups, weights)
-    y, bootstrap = (
-        inputs.numbers("actual", actual, len(data.weights)),
-        Bootstrap(resamples, level, seed),
-    )
+    y = inputs.numbers("actual", actual, len(data.weights))
+    bootstrap = Bootstrap(resamples, level, seed)
+    return pl.concat(_calibration_of(name, data, y, bands, bootstrap) for name in data.prices)
 
-    def table(name: str, price: Floats) -> pl.DataFrame:
-        cell = inputs.bands(price, data.weights, bands) + data.group.codes * bands
-        sizes = np.bincount(cell, data.weights)
-        seen = np.flatnonzero(sizes)
 
-        def totals(w: Floats) -> Floats:
-            return np.array([np.bincount(cell, w * values)[seen] for values in (y, price)])
+def _calibration_of(
+    premium: str, data: Grouped, actual: Floats, bands: int, bootstrap: Bootstrap
+) -> pl.DataFrame:
+    price = data.prices[premium]
+    band = inputs.bands(price, data.weights, bands)
+    cell = data.group.codes * bands + band
+    occupied = np.flatnonzero(np.bincount(cell))
 
-        observed, expected = totals(data.weights) / sizes[seen]
-        keys = {
-            "group": [data.group.levels[code] for code in seen // bands],
-            "band": seen % bands + 1,
+    def totals(values: Floats) -> Floats:
+        return np.bincount(cell, values)[occupied]
+
+    def actual_over_expected(w: Floats) -> Floats:
+        return totals(w * actual) / totals(w * price)
+
+    cell_weights = totals(data.weights)
+    table = pl.DataFrame(
+        {
+            "premium": premium,
+            "group": [data.group.levels[code] for code in occupied // bands],
+            "band": occupied % bands + 1,
+            "weight": cell_weights,
+            "actual": totals(data.weights * actual) / cell_weights,
+            "expected": totals(data.weights * price) / cell_weights,
         }
-        means = {"weight": sizes[seen], "actual": observed, "expected": expected}
-        ratios = bootstrap.columns("ratio", lambda w: np.divide(*totals(w)), data.weights)
-        return pl.DataFrame({"premium": name} | keys | means).with_columns(ratios)
-
-    return pl.concat(table(name, price) for name, price in data.prices.items())
+    )
+    return table.with_columns(bootstrap.columns("ratio", actual_over_expected, data.weights))

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 import polars as pl
@@ -22,12 +22,15 @@ from fairprice_r.expression.factor import Factor, crossed
 from fairprice_r.record import Floats, Integers
 
 FEW_ROWS = 30
-# Numbers with more distinct values than this are cut into ten bands.
+REMEDY = "Correct or leave out these rows."
+# Numbers with more distinct values than this are cut into bands.
 _MOST_LEVELS = {"groups": MOST_CODES, "given": 100}
-_REMEDY = "Correct or leave out these rows."
+_BANDS_OF_A_NUMBER = 10
+_MOST_BANDS = 1000
 
 
 def series(name: str, values: Any, size: int | None = None) -> pl.Series:
+    """One column that is not empty, and has `size` rows if that is given."""
     if not isinstance(values, pl.Series) and np.ndim(values) != 1:
         raise InputError(f"{name} must be one column of values, not {type(values).__name__}.")
     values = as_series(name, values)
@@ -39,8 +42,9 @@ def series(name: str, values: Any, size: int | None = None) -> pl.Series:
 
 
 def numbers(name: str, values: Any, size: int | None = None) -> Floats:
+    """One column of finite numbers."""
     column, problems = read_numbers(name, series(name, values, size))
-    refuse(problems, _REMEDY)
+    refuse(problems, REMEDY)
     return column
 
 
@@ -52,11 +56,14 @@ def price_columns(prices: Any, size: int | None = None) -> dict[str, Floats]:
         prices = {getattr(prices, "name", None) or "price": prices}
     if not prices:
         raise InputError("prices has no column, so there is nothing to measure.")
-    size = size or len(series("prices", next(iter(prices.values()))))
+    if size is None:
+        first_column = next(iter(prices.values()))
+        size = len(series("prices", first_column))
     return {str(name): numbers(str(name), values, size) for name, values in prices.items()}
 
 
 def weights_or_ones(weights: Any, size: int) -> Floats:
+    """Weights above 0. A column of durations is taken in years."""
     if weights is None:
         return np.ones(size)
     given = series("weights", weights, size)
@@ -68,34 +75,49 @@ def weights_or_ones(weights: Any, size: int) -> Floats:
 def frame(name: str, values: Any, size: int) -> pl.DataFrame:
     """A frame, or one column as a frame."""
     if isinstance(values, pl.DataFrame) or is_pandas(values):
-        return pl.DataFrame([series(c.name, c, size) for c in to_polars(values)])
-    return series(str(getattr(values, "name", None) or name), values, size).to_frame()
+        return pl.DataFrame([series(column.name, column, size) for column in to_polars(values)])
+    own_name = getattr(values, "name", None)
+    return series(str(own_name or name), values, size).to_frame()
 
 
-def categories(name: str, values: Any, size: int) -> Factor:
+def columns(name: str, values: Any, size: int) -> list[pl.Series]:
+    """A frame's columns, of which there must be some; or the one column."""
+    table = frame(name, values, size)
+    if not table.width:
+        raise InputError(f"{name} has no column. Give one or more.")
+    return table.get_columns()
+
+
+def category(column: pl.Series, steps: Column | None = None, remedy: str = REMEDY) -> Factor:
+    """A column's levels, as a fit would read them. A missing value is refused."""
+    table = column.to_frame()
+    steps_by_name = {} if steps is None else {column.name: steps}
+    learnt = features.learn(table, {column.name: "category"}, steps_by_name)
+    rows, problems = features.prepare(learnt, table, "")
+    refuse(problems, remedy)
+    return rows.factor(column.name)
+
+
+def categories(name: Literal["groups", "given"], values: Any, size: int) -> Factor:
     """Each row's combination of the levels of one column or several. Fine numbers are banded."""
     if isinstance(values, Factor):
         return values.observed()
-    table, parts = frame(name, values, size), []
-    if not table.width:
-        raise InputError(f"{name} has no column. Give one or more.")
-    for column in map(plain, table):
+    remedy = "Leave these rows out: a group that is not known is no group."
+    factors = []
+    for stored in columns(name, values, size):
+        column = plain(stored)
         if column.dtype.is_numeric() and column.n_unique() > _MOST_LEVELS[name]:
             x = numbers(column.name, column)
-            parts.append(Bands.learn(x, np.ones(size), 10).factor(x))
-            continue
-        steps = {column.name: without_unknowns(Column(), column)} if name == "groups" else {}
-        rows, problems = features.prepare(
-            features.learn(table, {column.name: "category"}, steps), table, ""
-        )
-        refuse(problems, "Leave these rows out: a group that is not known is no group.")
-        parts.append(rows.factor(column.name))
-    return crossed(parts)
+            factors.append(Bands.learn(x, np.ones(size), _BANDS_OF_A_NUMBER).factor(x))
+        else:
+            steps = without_unknowns(Column(), column) if name == "groups" else None
+            factors.append(category(stored, steps, remedy))
+    return crossed(factors)
 
 
 def band_count(count: int, name: str = "bands") -> int:
-    if not (isinstance(count, Integral) and 1 <= count <= 1000):
-        raise InputError(f"{name} must be a whole number from 1 to 1,000, not {count!r}.")
+    if not (isinstance(count, Integral) and 1 <= count <= _MOST_BANDS):
+        raise InputError(f"{name} must be a whole number from 1 to {_MOST_BANDS:,}, not {count!r}.")
     return count
 
 
@@ -108,27 +130,31 @@ def bands(values: Floats, weights: Floats, count: int) -> Integers:
 
 @dataclass(frozen=True)
 class Grouped:
+    """The arguments of a measure that compares two groups or more."""
+
     prices: dict[str, Floats]
     group: Factor
     weights: Floats
 
     @classmethod
     def read(cls, prices: Any, groups: Any, weights: Any) -> Self:
-        columns = price_columns(prices)
-        size = len(next(iter(columns.values())))
+        by_premium = price_columns(prices)
+        size = len(next(iter(by_premium.values())))
         group = categories("groups", groups, size)
         if len(group.levels) < 2:
             raise InputError(f'This needs two different groups, but all are "{group.levels[0]}".')
         counts = zip(group.levels, group.counts(), strict=True)
-        if few := [f"{name} ({count})" for name, count in counts if count < FEW_ROWS]:
+        few = [f"{name} ({count})" for name, count in counts if count < FEW_ROWS]
+        if few:
             warn(f"These groups have under {FEW_ROWS} rows, too few to judge: {listing(few)}.")
-        return cls(columns, group, weights_or_ones(weights, size))
+        return cls(by_premium, group, weights_or_ones(weights, size))
 
     def means(self, weights: Floats) -> Floats:
-        """The mean price, by premium and group."""
+        """The mean price, with a row for each premium and a column for each group."""
         totals = [self.group.counts(price * weights) for price in self.prices.values()]
         return np.array(totals) / self.group.counts(weights)
 
 
 def require(name: str, rule: str, holds: np.ndarray) -> None:
-    refuse(find(name, rule, ~holds), _REMEDY)
+    """Refuse the rows where a rule does not hold."""
+    refuse(find(name, rule, ~holds), REMEDY)

@@ -12,9 +12,15 @@ from fairprice_r.metrics import inputs, pooling
 from fairprice_r.metrics.fit_quality import accuracy
 from fairprice_r.metrics.group_means import disparate_impact
 from fairprice_r.metrics.inputs import Grouped
+from fairprice_r.record import Floats
+from fairprice_r.stats.means import means_by_level
 
 BAND = (0.8, 1.25)
+"""The four-fifths rule's range for a ratio of means."""
 EVERYONE = "(all)"
+_NOTICEABLE_CHANGE = 0.01
+# A saving of exactly the margin must not pass it by rounding error.
+_ROUNDING = 1e-12
 
 
 @by_position
@@ -28,29 +34,65 @@ def trade_off(
     weights: Any = None,
     power: float = 1,
 ) -> pl.DataFrame:
-    """Each premium's `accuracy` beside its `disparate_impact` ratio.
+    """Each premium's `accuracy` beside its `disparate_impact`.
 
-    `within_band` is whether the ratio lies from 0.8 to 1.25. That band is a rule of thumb from
-    hiring practice: it is no legal test of prices, and a ratio inside it can hide a proxy.
+    The band from 0.8 to 1.25 is a rule of thumb from hiring practice. It is no legal test of
+    prices, and a ratio of means inside it can hide a proxy.
+
+    Args:
+        actual: What happened to each policy, in the unit of the prices, such as claims per year.
+        prices: A frame or dict with a column for each premium, or one column.
+        groups: Each policy's protected group, as a column or a frame of several.
+        numerator, denominator: The groups to compare, as in `disparate_impact`.
+        weights: Usually the exposure. By default all policies weigh the same.
+        power: The deviance's Tweedie power, as in `accuracy`.
+
+    Returns:
+        A row for each `premium`, `numerator` and `denominator`. It has the `ratio` of their mean
+        prices, whether that is `within_band`, and the premium's `deviance`, `rmse` and `gini`.
+
+    Raises:
+        InputError: For anything that `accuracy` or `disparate_impact` refuses.
+
+    >>> prices = {"sharp": [1, 2] * 50, "flat": [1.5, 1.5] * 50}
+    >>> table = trade_off([1, 2] * 50, prices, ["F", "M"] * 50)
+    >>> table.select("premium", "ratio", "within_band", "rmse").rows()
+    [('sharp', 2.0, False, 0.0), ('flat', 1.0, True, 0.5)]
     """
-    ratios = disparate_impact(
+    impact = disparate_impact(
         prices, groups, numerator=numerator, denominator=denominator, weights=weights, resamples=0
-    ).select("premium", "numerator", "denominator", "ratio")
+    )
+    within_band = pl.col("ratio").is_between(*BAND)
+    impact = impact.select("premium", "numerator", "denominator", "ratio", within_band=within_band)
     losses = accuracy(actual, prices, weights=weights, power=power)
-    table = ratios.with_columns(within_band=pl.col("ratio").is_between(*BAND))
     losses = losses.select("premium", "deviance", "rmse", "gini")
-    return table.join(losses, on="premium", maintain_order="left")
+    return impact.join(losses, on="premium", maintain_order="left")
 
 
 @by_position
 def premium_shifts(
     reference: Any, prices: Any, by: Any, *, bands: int = 10, weights: Any = None
 ) -> pl.DataFrame:
-    """What moving from the `reference` price to each premium does, by the levels of `by`.
+    """What moving from a reference price to each premium does, by the levels of a column.
 
-    `by` is a column, or a frame such as a feature and the group. `change` is in the mean annual
-    price, `relative` is that over `before`, and `total` is over all the weight. `pay_more` and
-    `pay_less` are the shares of the weight whose price moves by over 1%.
+    Args:
+        reference: The price before the move, for each policy.
+        prices: A frame or dict with a column for each premium, or one column.
+        by: A column, or a frame such as a feature and the group.
+        bands: The number of bands of about equal weight that a number is cut into.
+        weights: Usually the exposure. By default all policies weigh the same.
+
+    Returns:
+        A row for each `premium` and `level`, with its `weight` and these columns.
+
+        - `before`, `after`, `change`: the mean annual prices, and their difference
+        - `relative`: the change over `before`
+        - `total`: the change over all the weight
+        - `pay_more`, `pay_less`: the shares of the weight whose price moves by over 1%
+
+    Raises:
+        InputError: If columns are empty, differ in length or have a missing value, or a weight is
+            not above 0. If a reference price is not above 0. If `bands` is not from 1 to 1,000.
 
     >>> table = premium_shifts([100, 200] * 10, [110, 190] * 10, ["F", "M"] * 10)
     >>> table.select("level", "change", "relative", "total").rows()
@@ -59,43 +101,64 @@ def premium_shifts(
     before = inputs.numbers("reference", reference)
     inputs.require("reference", "must be above 0", before > 0)
     w = inputs.weights_or_ones(weights, len(before))
-    cell = pooling.of("by", by, w, bands)
-    keys = {
-        "level": cell.levels,
-        "weight": cell.counts(w),
-        "before": pooling.means(cell, before, w),
-    }
-    change = pl.col("after") - pl.col("before")
-    return pl.concat(
-        pl.DataFrame(
-            {"premium": name} | keys | {"after": pooling.means(cell, after, w)}
-        ).with_columns(
-            change=change,
-            relative=change / pl.col("before"),
-            total=change * pl.col("weight"),
-            pay_more=pooling.means(cell, after > 1.01 * before, w),
-            pay_less=pooling.means(cell, after < 0.99 * before, w),
-        )
-        for name, after in inputs.price_columns(prices, len(before)).items()
-    )
+    cells = pooling.of("by", by, w, bands)
+    cell_weights = cells.counts(w)
+    mean_before = means_by_level(cells, before, w)
+    tables = []
+    for name, after in inputs.price_columns(prices, len(before)).items():
+        mean_after = means_by_level(cells, after, w)
+        change = mean_after - mean_before
+        table = {
+            "premium": name,
+            "level": cells.levels,
+            "weight": cell_weights,
+            "before": mean_before,
+            "after": mean_after,
+            "change": change,
+            "relative": change / mean_before,
+            "total": change * cell_weights,
+            "pay_more": means_by_level(cells, after > (1 + _NOTICEABLE_CHANGE) * before, w),
+            "pay_less": means_by_level(cells, after < (1 - _NOTICEABLE_CHANGE) * before, w),
+        }
+        tables.append(pl.DataFrame(table))
+    return pl.concat(tables)
 
 
 @by_position
 def price_distribution(
     prices: Any, groups: Any, *, weights: Any = None, points: int = 50
 ) -> pl.DataFrame:
-    """Each group's quantiles: the `price` that a `share` of its weight pays at most."""
+    """Each group's quantiles of each price.
+
+    Args:
+        prices: A frame or dict with a column for each premium, or one column.
+        groups: Each policy's protected group, as a column or a frame of several.
+        weights: Usually the exposure. By default all policies weigh the same.
+        points: The number of quantiles. They lie at the middles of equal shares of the weight.
+
+    Returns:
+        For each `premium` and `group`, the `price` that a `share` of its weight pays at most.
+
+    Raises:
+        InputError: If columns are empty, differ in length or have a missing value, or a weight is
+            not above 0. If there is only one group. If `points` is not from 1 to 1,000.
+
+    >>> table = price_distribution([1, 2, 3, 5] * 20, ["F", "F", "M", "M"] * 20, points=2)
+    >>> table.select("group", "share", "price").rows()
+    [('F', 0.25, 1.0), ('F', 0.75, 2.0), ('M', 0.25, 3.0), ('M', 0.75, 5.0)]
+    """
     data = Grouped.read(prices, groups, weights)
     inputs.band_count(points, "points")
-    shares, tables = (np.arange(points) + 0.5) / points, []
+    shares = (np.arange(points) + 0.5) / points
+    tables = []
     for name, price in data.prices.items():
         for code, label in enumerate(data.group.levels):
-            own = data.group.codes == code
-            found = np.quantile(
-                price[own], shares, weights=data.weights[own], method="inverted_cdf"
+            members = data.group.codes == code
+            quantiles = np.quantile(
+                price[members], shares, weights=data.weights[members], method="inverted_cdf"
             )
-            keys = {"premium": name, "group": label}
-            tables.append(pl.DataFrame(keys | {"share": shares, "price": found}))
+            table = {"premium": name, "group": label, "share": shares, "price": quantiles}
+            tables.append(pl.DataFrame(table))
     return pl.concat(tables)
 
 
@@ -109,31 +172,62 @@ def adverse_selection(
     margin: float = 0.05,
     weights: Any = None,
 ) -> pl.DataFrame:
-    """Whom each competitor would take, if all leave who save more than `margin` of their price.
+    """Whom each competitor would take, if all leave who would save enough.
 
-    `lost` is their share of the weight. The loss ratios are claims over your `price`: `before`,
-    of those `taken`, and of those `left`. The first `level` is "(all)", then come those of `by`.
-    Prices must be on one level: a competitor that is cheaper all round takes everyone. A loss
-    ratio of under ten policies is left empty.
+    Prices must be on one level: a competitor that is cheaper all round takes everyone.
+
+    Args:
+        actual: What happened to each policy, in the unit of the prices, such as claims per year.
+        price: Your own price, for each policy.
+        competitors: A frame or dict with a column of prices for each competitor, or one column.
+        by: A column, or a frame of several, to break the figures down by.
+        margin: Policyholders leave if they would save more than this share of their price.
+        weights: Usually the exposure. By default all policies weigh the same.
+
+    Returns:
+        A row for each `competitor` and `level`: first "(all)", and then those of `by`. `lost` is
+        the share of the weight that leaves. The loss ratios are claims over your price: `before`,
+        of those `taken`, and of those `left`. A loss ratio of under ten policies is null.
+
+    Raises:
+        InputError: If columns are empty, differ in length or have a missing value, or a weight is
+            not above 0. If your price is not above 0, or the margin is not from 0 to below 1.
+
+    A flat price loses its good risks to a competitor who tells them apart.
+
+    >>> table = adverse_selection([1, 3] * 20, [2, 2] * 20, {"rival": [1, 3] * 20})
+    >>> table.select("lost", "before", "taken", "left").rows()
+    [(0.5, 1.0, 0.5, 1.5)]
     """
     if not 0 <= margin < 1:
         raise InputError(f"margin is a share from 0 to below 1, such as 0.05, not {margin!r}.")
     y = inputs.numbers("actual", actual)
-    own, w = inputs.numbers("price", price, len(y)), inputs.weights_or_ones(weights, len(y))
-    inputs.require("price", "must be above 0", own > 0)
-    everyone = Factor(np.zeros(len(y), dtype=np.intp), (EVERYONE,))
+    own_price = inputs.numbers("price", price, len(y))
+    w = inputs.weights_or_ones(weights, len(y))
+    inputs.require("price", "must be above 0", own_price > 0)
+    offers = inputs.price_columns(competitors, len(y))
+    breakdowns = [Factor(np.zeros(len(y), dtype=np.intp), (EVERYONE,))]
+    if by is not None:
+        breakdowns.append(pooling.of("by", by, w, bands=10))
+
+    def loss_ratios(cells: Factor, included: np.ndarray) -> Floats:
+        claims = cells.counts(y * w * included)
+        premium = cells.counts(own_price * w * included)
+        is_large_enough = cells.counts(included) >= pooling.FEWEST_ROWS
+        return claims / np.where(is_large_enough, premium, np.nan)
+
+    everyone = np.ones(len(y), dtype=bool)
     tables = []
-    for name, offer in inputs.price_columns(competitors, len(y)).items():
-        leaves = offer < own * (1 - margin - 1e-12)
-        for cell in [everyone] if by is None else [everyone, pooling.of("by", by, w, 10)]:
+    for name, offer in offers.items():
+        leaves = offer < own_price * (1 - margin - _ROUNDING)
+        for cells in breakdowns:
             table = {
                 "competitor": name,
-                "level": cell.levels,
-                "lost": pooling.means(cell, leaves, w),
+                "level": cells.levels,
+                "lost": means_by_level(cells, leaves, w),
+                "before": loss_ratios(cells, everyone),
+                "taken": loss_ratios(cells, leaves),
+                "left": loss_ratios(cells, ~leaves),
             }
-            for column, part in (("before", leaves | True), ("taken", leaves), ("left", ~leaves)):
-                enough = cell.counts(part) >= pooling.FEWEST_ROWS
-                premium = np.where(enough, cell.counts(own * w * part), np.nan)
-                table[column] = cell.counts(y * w * part) / premium
             tables.append(pl.DataFrame(table))
     return pl.concat(tables).fill_nan(None)

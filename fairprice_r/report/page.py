@@ -4,8 +4,9 @@ import base64
 import json
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from functools import cached_property
+from html import escape
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,7 @@ from fairprice_r.files.folders import write_text
 from fairprice_r.files.writing import write_table
 
 _MOST_ROWS = 300
+_LONGEST_SHEET_NAME = 31
 
 
 @dataclass(frozen=True)
@@ -35,7 +37,7 @@ class Section:
     folded: bool = False
 
     def image(self) -> str | None:
-        """An image can neither run code nor clash with another chart's names."""
+        """The chart as a data URL, which can neither run code nor clash with another's names."""
         from fairprice_r.charts.canvas import svg
 
         if self.chart is None or self.table.is_empty():
@@ -44,6 +46,7 @@ class Section:
         return "data:image/svg+xml;base64," + base64.b64encode(drawing).decode()
 
     def cells(self) -> list[list[str]]:
+        """The table's first rows, as the page shows them."""
         formats = [self.formats.get(name) for name in self.table.columns]
         return [list(map(cell, row, formats)) for row in self.table.head(_MOST_ROWS).rows()]
 
@@ -60,6 +63,8 @@ class Statement:
 
 @dataclass(frozen=True)
 class Part:
+    """What stands under one of the page's headings."""
+
     title: str
     sections: list[Section]
     text: list[str] = field(default_factory=list)
@@ -75,29 +80,77 @@ class Report:
     parts: list[Part]
 
     @property
+    def _sections(self) -> list[Section]:
+        return [section for part in self.parts for section in part.sections]
+
+    @property
+    def _statements(self) -> list[Statement]:
+        return [statement for part in self.parts for statement in part.statements]
+
+    @property
     def tables(self) -> dict[str, pl.DataFrame]:
         """Every table on the page, by its name."""
-        return {s.key: s.table for part in self.parts for s in part.sections}
+        return {section.key: section.table for section in self._sections}
 
     def table(self, name: str) -> pl.DataFrame:
-        if name not in (tables := self.tables):
+        """One of the page's tables, with all its rows and digits.
+
+        Args:
+            name: One of the names in `tables`.
+
+        Returns:
+            The table.
+
+        Raises:
+            InputError: If the page has no such table.
+
+        >>> groups = Section("groups", "The groups", pl.DataFrame({"group": ["F", "M"]}))
+        >>> report = Report("An audit", "Of two groups.", [Part("Data", [groups])])
+        >>> report.table("groups").rows()
+        [('F',), ('M',)]
+        """
+        tables = self.tables
+        if name not in tables:
             raise InputError(f"There is no table {name!r}. Choose from: {listing(tables, 100)}.")
         return tables[name]
 
     @guarded
     def to_dict(self) -> dict[str, Any]:
-        """The page's statements and figures, as JSON can hold them."""
-        tables = {
-            name: [{k: record.cell(v) for k, v in row.items()} for row in table.to_dicts()]
-            for name, table in self.tables.items()
+        """The page's statements and figures, as JSON can hold them.
+
+        Returns:
+            `title` and `lead`; `statements`, each with its `question`, `answer`, `detail` and
+            `alarm`; and `tables`, each as a list of rows.
+
+        >>> Report("An audit", "Of no policies.", parts=[]).to_dict()
+        {'title': 'An audit', 'lead': 'Of no policies.', 'statements': [], 'tables': {}}
+        """
+        return {
+            "title": self.title,
+            "lead": self.lead,
+            "statements": [asdict(statement) for statement in self._statements],
+            "tables": {name: _json_rows(table) for name, table in self.tables.items()},
         }
-        statements = [vars(s) for part in self.parts for s in part.statements]
-        return {"title": self.title, "lead": self.lead, "statements": statements, "tables": tables}
 
     @guarded
     def save(self, path: str | Path) -> None:
-        """Write the page as .html, or its figures as .json or .xlsx, whole or not at all."""
-        check_name(path := Path(path))
+        """Write the page or its figures to a file, whole or not at all.
+
+        Args:
+            path: A name that ends in .html for the page, or in .json or .xlsx for its figures.
+
+        Raises:
+            InputError: If the name has another ending.
+
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = Path(folder, "audit.json")
+        ...     Report("An audit", "Of no policies.", parts=[]).save(path)
+        ...     json.loads(path.read_text())["title"]
+        'An audit'
+        """
+        path = Path(path)
+        check_name(path)
         if path.suffix.lower() == ".xlsx":
             write_table(self._sheets(), path)
         elif path.suffix.lower() == ".json":
@@ -106,45 +159,60 @@ class Report:
             write_text(path, self._html)
 
     def _sheets(self) -> dict[str, pl.DataFrame]:
-        """A sheet's name has at most 31 characters, and few kinds of them."""
-        sections = [section for part in self.parts for section in part.sections]
-        names = [
-            f"{i} {re.sub(r'[^0-9A-Za-z]+', ' ', s.key)}"[:31] for i, s in enumerate(sections, 1)
-        ]
-        index = {
-            "sheet": names,
-            "title": [s.title for s in sections],
-            "note": [s.note for s in sections],
-        }
-        said = pl.DataFrame([vars(s) for part in self.parts for s in part.statements])
-        first = {"findings": said} if len(said) else {}
-        tables = dict(zip(names, (section.table for section in sections), strict=True))
-        return first | {"contents": pl.DataFrame(index)} | tables
+        """The statements if there are any, a list of contents, and then every table."""
+        sections = self._sections
+        names = [_sheet_name(number, section.key) for number, section in enumerate(sections, 1)]
+        sheets = {}
+        if self._statements:
+            sheets["findings"] = pl.DataFrame([asdict(statement) for statement in self._statements])
+        sheets["contents"] = pl.DataFrame(
+            {
+                "sheet": names,
+                "title": [section.title for section in sections],
+                "note": [section.note for section in sections],
+            }
+        )
+        for name, section in zip(names, sections, strict=True):
+            sheets[name] = section.table
+        return sheets
 
     @cached_property
     def _html(self) -> str:
         import jinja2
 
-        pages = jinja2.Environment(
+        templates = jinja2.Environment(
             loader=jinja2.PackageLoader(__package__, "."),
             autoescape=True,
             undefined=jinja2.StrictUndefined,
             trim_blocks=True,
             lstrip_blocks=True,
         )
-        charted = [s for part in self.parts for s in part.sections if s.chart]
-        images = {s.key: s.image() for s in progress.track(charted, "Drawing the charts")}
-        return pages.get_template("page.html").render(page=self, images=images)
+        charted = [section for section in self._sections if section.chart]
+        images = {
+            section.key: section.image()
+            for section in progress.track(charted, "Drawing the charts")
+        }
+        return templates.get_template("page.html").render(page=self, images=images)
 
     def _repr_html_(self) -> str:
-        from html import escape
-
         style = "width: 100%; height: 640px; border: 1px solid #ccc"
         return f'<iframe sandbox style="{style}" srcdoc="{escape(self._html)}"></iframe>'
 
     def __repr__(self) -> str:
-        said = (f"{s.question} {s.answer}. {s.detail}" for p in self.parts for s in p.statements)
-        return "\n\n".join([self.title, self.lead, *said])
+        paragraphs = [self.title, self.lead]
+        for statement in self._statements:
+            paragraphs.append(f"{statement.question} {statement.answer}. {statement.detail}")
+        return "\n\n".join(paragraphs)
+
+
+def _json_rows(table: pl.DataFrame) -> list[dict[str, Any]]:
+    return [{name: record.cell(value) for name, value in row.items()} for row in table.to_dicts()]
+
+
+def _sheet_name(number: int, key: str) -> str:
+    """Excel allows only short names, of few kinds of character. The number keeps them distinct."""
+    words = re.sub(r"[^0-9A-Za-z]+", " ", key)
+    return f"{number} {words}"[:_LONGEST_SHEET_NAME]
 
 
 def check_name(path: Path) -> None:
