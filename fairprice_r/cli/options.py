@@ -262,7 +262,7 @@ def fitting(command: Command, data_required: bool = True) -> Command:
     def gathered(
         data: str, claims: str | None, spec: Path | None, reader: dict[str, Any], **given: Any
     ) -> None:
-        from fairprice_r.tariff.spec import read_settings
+        from fairprice_r.tariff.spec_file import read_settings
 
         settings = read_settings(spec) if spec else {}
         for name in _SETTINGS:

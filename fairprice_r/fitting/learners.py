@@ -7,7 +7,8 @@ from typing import Any
 from fairprice_r.errors import InputError
 from fairprice_r.models import learner_class
 from fairprice_r.models.learner import Learner
-from fairprice_r.tariff.spec import Spec, make_spec, read_settings
+from fairprice_r.tariff.spec import Spec, make_spec
+from fairprice_r.tariff.spec_file import read_settings
 
 # The parameters that the severity model takes from the main one unless it has its own.
 _INHERITED = ("engine", "seed")

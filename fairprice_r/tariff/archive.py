@@ -22,7 +22,8 @@ FORMAT = "fairprice-tariff"
 FORMAT_VERSION = 1
 MOST_BYTES = 2**31
 _MAIN = "tariff.json"
-_PACKINGS = {zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED}
+# Only these two are unpacked no further than the size that they declare.
+_COMPRESSIONS = {zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED}
 
 
 class _Refusal(InputError):
@@ -30,18 +31,22 @@ class _Refusal(InputError):
 
 
 def pack(contents: Contents) -> bytes:
-    members: dict[str, bytes] = {}
+    """Give the file's bytes."""
+    arrays: dict[str, bytes] = {}
 
     def write_array(array: np.ndarray) -> str:
-        name, buffer = f"arrays/{len(members)}.npy", io.BytesIO()
+        name = f"arrays/{len(arrays)}.npy"
+        buffer = io.BytesIO()
         np.save(buffer, array, allow_pickle=False)
-        members[name] = buffer.getvalue()
+        arrays[name] = buffer.getvalue()
         return name
 
-    body = json.loads(contents.model_dump_json(context={"write_array": write_array}))
     header = {"format": FORMAT, "format_version": FORMAT_VERSION}
-    members = {_MAIN: json.dumps(header | body, indent=1, ensure_ascii=False).encode()} | members
+    body = json.loads(contents.model_dump_json(context={"write_array": write_array}))
+    text = json.dumps(header | body, indent=1, ensure_ascii=False)
+    members = {_MAIN: text.encode()} | arrays
     _check_size(sum(map(len, members.values())), "Fit a smaller model.")
+
     packed = io.BytesIO()
     with zipfile.ZipFile(packed, "w") as archive:
         for name, data in members.items():
@@ -51,6 +56,7 @@ def pack(contents: Contents) -> bytes:
 
 
 def write(contents: Contents, path: str | Path) -> None:
+    """Write the file, whole or not at all."""
     with atomic(path) as draft:
         draft.write_bytes(pack(contents))
 
@@ -63,34 +69,28 @@ def _check_size(size: int, remedy: str) -> None:
 
 
 def read(path: str | Path) -> Contents:
+    """Read a tariff file, and refuse one that is damaged or needs a later release."""
     try:
         file = Path(path).open("rb")  # noqa: SIM115
     except OSError as error:
         raise InputError(
             f"Cannot read the tariff {path}: {error.strerror}. Check the path."
         ) from None
-    header: dict[str, Any] = {}
+    document: dict[str, Any] = {}
     try:
         with file, zipfile.ZipFile(file) as archive:
-            size = sum(member.file_size for member in archive.infolist())
-            _check_size(size, "This file was not written by fairprice.")
-            # Only these two are unpacked no further than the size that they declare.
-            if {member.compress_type for member in archive.infolist()} - _PACKINGS:
-                raise ValueError("it is packed by another method than deflate")
-            # Unlike json's, this parser refuses half characters and very deep nesting.
-            header = from_json(archive.read(_MAIN), allow_inf_nan=False)
-            if header.pop("format") != FORMAT:
-                raise ValueError("it names another format")
-            if (found := header.pop("format_version")) > FORMAT_VERSION:
-                raise _newer(path, f"has format version {found}")
-            contents = Contents.model_validate(header, context={"read_array": _reader(archive)})
+            _check_members(archive)
+            document = _read_document(archive, path)
+            context = {"read_array": _array_reader(archive)}
+            contents = Contents.model_validate(document, context=context)
         soundness.check(contents)
     except _Refusal:
         raise
     except ValidationError as error:
         fault = error.errors()[0]
         where = ".".join(map(str, fault["loc"]))
-        if fault["type"] in ("extra_forbidden", "union_tag_invalid") and _is_later(header):
+        is_unknown = fault["type"] in ("extra_forbidden", "union_tag_invalid")
+        if is_unknown and _is_from_another_release(document):
             raise _newer(path, f"holds something new ({where})") from None
         raise _damaged(path, f"{where}: {fault['msg']}") from None
     except Exception as error:
@@ -99,7 +99,28 @@ def read(path: str | Path) -> Contents:
     return contents
 
 
-def _reader(archive: zipfile.ZipFile) -> Callable[[str], np.ndarray]:
+def _check_members(archive: zipfile.ZipFile) -> None:
+    """Refuse an archive that could fill the memory as it is unpacked."""
+    members = archive.infolist()
+    size = sum(member.file_size for member in members)
+    _check_size(size, "This file was not written by fairprice.")
+    if any(member.compress_type not in _COMPRESSIONS for member in members):
+        raise ValueError("it is packed by another method than deflate")
+
+
+def _read_document(archive: zipfile.ZipFile, path: str | Path) -> dict[str, Any]:
+    """Parse `tariff.json`, check its format and version, and give the rest."""
+    # Unlike json's, this parser refuses half characters and very deep nesting.
+    document = from_json(archive.read(_MAIN), allow_inf_nan=False)
+    if document.pop("format") != FORMAT:
+        raise ValueError("it names another format")
+    format_version = document.pop("format_version")
+    if format_version > FORMAT_VERSION:
+        raise _newer(path, f"has format version {format_version}")
+    return document
+
+
+def _array_reader(archive: zipfile.ZipFile) -> Callable[[str], np.ndarray]:
     """Each array is read once, or a small file could fill any memory by naming it again."""
     unread = set(archive.namelist())
 
@@ -115,9 +136,9 @@ def _reader(archive: zipfile.ZipFile) -> Callable[[str], np.ndarray]:
     return read_array
 
 
-def _is_later(header: dict[str, Any]) -> bool:
+def _is_from_another_release(document: dict[str, Any]) -> bool:
     try:
-        return header["provenance"]["versions"]["fairprice-r"] != __version__
+        return document["provenance"]["versions"]["fairprice-r"] != __version__
     except (KeyError, TypeError):
         return False
 

@@ -8,38 +8,63 @@ from fairprice_r.data.features import Feature, Number
 from fairprice_r.data.rows import Rows
 from fairprice_r.record import Floats, Table, table
 
-_MOST_WHOLE, _POINTS = 300, 50
+_WIDEST_WHOLE_RANGE = 300
+_MOST_DISTINCT_VALUES = 100
+_GRID_POINTS = 50
 
 
 def by_level(features: Sequence[Feature], rows: Rows, years: Floats) -> Table:
-    """A number's exposure is that from its `number` up to the next."""
+    """Tabulate the exposure at each `level` of a category, and each `number` of a numeric feature.
+
+    A number's exposure is that from it up to the next.
+    """
     lines: list[tuple[str, str | None, float | None, float]] = []
     for feature in features:
         if isinstance(feature, Number):
             values = rows.numbers(feature.name)
             points = _points(feature, values)
-            starts = np.log(points) if feature.steps.log else points
-            place = np.maximum(starts.searchsorted(values, side="right") - 1, 0)
-            sums = np.bincount(place, years, len(points))
-            lines += [(feature.name, None, *pair) for pair in zip(points, sums, strict=True)]
+            totals = _exposure_from_each(points, feature, values, years)
+            for point, total in zip(points, totals, strict=True):
+                lines.append((feature.name, None, point, total))
         else:
-            sums = rows.factor(feature.name).counts(years)
-            pairs = zip(feature.levels, sums, strict=True)
-            lines += [(feature.name, level, None, total) for level, total in pairs]
-    names = ("feature", "level", "number", "years")
-    return table(dict(zip(names, zip(*lines, strict=True), strict=True)))
+            totals = rows.factor(feature.name).counts(years)
+            for level, total in zip(feature.levels, totals, strict=True):
+                lines.append((feature.name, level, None, total))
+    columns = zip(*lines, strict=True)
+    return table(dict(zip(("feature", "level", "number", "years"), columns, strict=True)))
+
+
+def _exposure_from_each(points: Floats, feature: Number, values: Floats, years: Floats) -> Floats:
+    # The points are on the raw column's scale, and the values on the model's.
+    starts = np.log(points) if feature.steps.log else points
+    interval = np.maximum(starts.searchsorted(values, side="right") - 1, 0)
+    return np.bincount(interval, weights=years, minlength=len(points))
 
 
 def _points(feature: Number, values: Floats) -> Floats:
-    """Every whole number of a short range; else round numbers, even both by size and by rank."""
+    """Choose the numbers to tabulate, on the raw column's scale, with both ends of its range.
+
+    They are every whole number of a short range, or else the distinct values if those are few, or
+    else a grid.
+    """
     low, high = feature.low, feature.high
     raw = np.exp(values) if feature.steps.log else values
-    if high - low <= _MOST_WHOLE and np.abs(raw - raw.round()).max() < 1e-9:
+    are_whole = np.abs(raw - raw.round()).max() < 1e-9
+    if are_whole and high - low <= _WIDEST_WHOLE_RANGE:
         return np.arange(round(low), round(high) + 1, dtype=float)
-    if len(points := np.unique(raw)) > 2 * _POINTS:
-        points = np.append(
-            np.linspace(low, high, _POINTS), np.quantile(raw, np.linspace(0, 1, _POINTS))
-        )
-        points = points.round(3 - int(np.floor(np.log10(high - low))))
+
+    points = np.unique(raw)
+    if len(points) > _MOST_DISTINCT_VALUES:
+        points = _grid(raw, low, high)
+    # Twelve digits drop the rounding error of exp(log(x)).
     points = np.array([float(f"{point:.12g}") for point in points])
-    return np.unique([low, *points[(points > low) & (points < high)], high])
+    inner = points[(points > low) & (points < high)]
+    return np.unique([low, *inner, high])
+
+
+def _grid(raw: Floats, low: float, high: float) -> Floats:
+    """Join evenly spaced numbers and quantiles, rounded to four digits of the range's width."""
+    evenly_spaced = np.linspace(low, high, _GRID_POINTS)
+    quantiles = np.quantile(raw, np.linspace(0, 1, _GRID_POINTS))
+    decimals = 3 - int(np.floor(np.log10(high - low)))
+    return np.append(evenly_spaced, quantiles).round(decimals)

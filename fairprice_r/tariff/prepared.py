@@ -95,6 +95,11 @@ class PreparedPortfolio(Policies):
         groups = Groups.learn(rows, self.spec.protected, self.years)
         return replace(self, rows=rows, groups=groups, rows_before_imputing=self.recorded_rows)
 
+    def rows_as_read_by(self, saved: Sequence[Feature]) -> Rows:
+        """These policies as a tariff's saved features read them, with no cell refused."""
+        rows, _ = features.prepare(saved, self.table, "this tariff")
+        return rows
+
     def fingerprint(self) -> str:
         """SHA-256 of the rows as a model sees them, whatever file they came from."""
         totals_and_weights = [(self.observed, self.years)]

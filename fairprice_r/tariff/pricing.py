@@ -1,6 +1,6 @@
 """Prices for a batch of raw policies, with what is wrong or unusual among them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,15 +20,19 @@ from fairprice_r.tariff.contents import Contents
 # A price under this share of the mean is as good as free.
 NEARLY_FREE = 1e-3
 # Few enough rows for a scorer's temporary arrays to stay in the processor's cache.
-_BLOCK = 32_768
+_BLOCK_ROWS = 32_768
 
 
 @dataclass(frozen=True)
 class Batch:
+    """The prices of some policies, a value for each row."""
+
     prices: dict[str, Floats]
     """NaN in the rows that `good` rules out."""
     good: np.ndarray
+    """Whether each row was priced."""
     problems: list[Problem]
+    """Why the others were not."""
     extrapolated: Integers
     """The priced rows that lie beyond a training range."""
     beyond: dict[str, int]
@@ -42,6 +46,7 @@ class Batch:
 
 
 def first_row(rows: Integers, of: str = "") -> str:
+    """Name the first of these rows for a message, if there is one."""
     return row_name(rows[0], of=of) if rows.size else ""
 
 
@@ -55,7 +60,7 @@ def warn_of_nearly_free(count: int, first: str) -> None:
 
 def warn_of_extrapolation(count: int, first: str, beyond: Mapping[str, int]) -> None:
     if count:
-        ranges = "; ".join(f"{name} in {counted(n)}" for name, n in beyond.items())
+        ranges = "; ".join(f"{span} in {counted(rows)}" for span, rows in beyond.items())
         warn(
             f"Priced {counted(count)} beyond the training range: {ranges}. "
             f"The first is {first}. Check these prices, or set a floor or cap in the spec."
@@ -66,89 +71,150 @@ class Pricer:
     """Some of a tariff's premiums, with the features that they need."""
 
     def __init__(self, contents: Contents, names: Sequence[str]) -> None:
-        held: dict[str, Premium] = {premium.name: premium for premium in contents.premiums}
+        available: dict[str, Premium] = {premium.name: premium for premium in contents.premiums}
         for name in names:
-            if name not in held:
+            if name not in available:
                 raise InputError(
-                    f"This tariff has no premium {name!r}.{suggestion(name, held)} "
-                    f"It has: {listing(held)}."
+                    f"This tariff has no premium {name!r}.{suggestion(name, available)} "
+                    f"It has: {listing(available)}."
                 )
-        overview = contents.tables["premiums"]
-        self.usual: dict[Any, Any] = dict(zip(overview["premium"], overview["mean"], strict=True))
-        self.models, self.spec = contents.pricing_models, contents.spec
-        self.premiums = [held[name] for name in dict.fromkeys(names)]
-        needed = frozenset().union(*(premium.columns(self.models) for premium in self.premiums))
+        self.spec = contents.spec
+        self.models = contents.pricing_models
+        self.premiums = [available[name] for name in dict.fromkeys(names)]
+
+        needed: set[str] = set()
+        for premium in self.premiums:
+            needed |= premium.columns(self.models)
         self.features = [feature for feature in contents.features if feature.name in needed]
 
+        overview = contents.tables["premiums"]
+        self._training_means: dict[Any, Any] = dict(
+            zip(overview["premium"], overview["mean"], strict=True)
+        )
+
     def prepare(self, frame: Frame) -> tuple[Rows, list[Problem]]:
+        """Read raw policies as the fit read its own, and say which rows cannot be read."""
         return features.prepare(self.features, frame, "this tariff")
 
     def ordinary_rows(self, frame: Frame) -> Rows:
         """Every row's features but the protected ones, for asking what it would pay in a group."""
-        wanted = [f for f in self.features if f.name not in self.models.groups.columns]
-        rows, problems = features.prepare(wanted, frame, "this tariff")
+        protected = self.models.groups.columns
+        ordinary = [feature for feature in self.features if feature.name not in protected]
+        rows, problems = features.prepare(ordinary, frame, "this tariff")
         refuse(problems, "Correct these rows, or leave them out.")
         return rows
 
     def price(self, frame: Frame, for_exposure: bool = False) -> Batch:
+        """Price raw policies. With `for_exposure`, also for each one's own time on risk."""
         rows, problems = self.prepare(frame)
         years = None
         if for_exposure:
-            (exposure,) = cells.pick(frame, [self.spec.exposure], "--for-exposure").values()
-            years, more = read_years(exposure, self.spec.exposure_unit, may_be_zero=True)
-            problems += more
+            (exposure,) = cells.pick(frame, [self.spec.exposure], "`for_exposure`").values()
+            years, exposure_problems = read_years(
+                exposure, self.spec.exposure_unit, may_be_zero=True
+            )
+            problems += exposure_problems
         return self.price_rows(rows, problems, years)
 
     def price_rows(
-        self, rows: Rows, found: Sequence[Problem], years: Floats | None = None
+        self, rows: Rows, unreadable: Sequence[Problem], years: Floats | None = None
     ) -> Batch:
-        """Price prepared rows, but for those in `found`. With `years`, also for that exposure."""
-        problems = list(found)
-        good = np.ones(rows.size, dtype=bool)
-        for problem in problems:
-            good[problem.positions] = False
-        readable = rows.take(good) if problems else rows
-        prices = {}
+        """Price prepared rows, but for the `unreadable`. With `years`, also for that exposure."""
+        problems = list(unreadable)
+        good = _free_of(problems, rows.size)
+        prices = self._annual_rates(rows, good)
+
+        # A row that one premium cannot price gets no price from any.
         for premium in self.premiums:
-            prices[premium.name] = np.full(rows.size, np.nan)
-            prices[premium.name][good if problems else slice(None)] = self.score(premium, readable)
-        for premium in self.premiums:
-            valid = (prices[premium.name] > 0) & (prices[premium.name] < np.inf)
-            if (failed := np.flatnonzero(good & ~valid)).size:
-                problems += [p.within(failed) for p in self.why(premium, rows.take(failed))]
+            rates = prices[premium.name]
+            is_valid = (rates > 0) & (rates < np.inf)
+            failed = np.flatnonzero(good & ~is_valid)
+            if failed.size:
+                reasons = self.why(premium, rows.take(failed))
+                problems += [reason.within(failed) for reason in reasons]
                 good[failed] = False
         if problems:
-            for values in prices.values():
-                values[~good] = np.nan
-        cheap = np.flatnonzero(
-            np.any([p < NEARLY_FREE * self.usual[n] for n, p in prices.items()], axis=0)
-        )
+            for rates in prices.values():
+                rates[~good] = np.nan
+
+        nearly_free = self._nearly_free(prices)
+        extrapolated, beyond = self._extrapolation(rows, good)
         if years is not None:
             prices |= {f"{name}_for_exposure": rates * years for name, rates in prices.items()}
-        return Batch(prices, good, problems, *self._extrapolation(rows, good), cheap)
-
-    def score(self, premium: Premium, rows: Rows) -> Floats:
-        with np.errstate(all="ignore"):
-            if 0 < rows.size <= _BLOCK:
-                return premium.price(rows, self.models)
-            blocks = (rows.take(slice(i, i + _BLOCK)) for i in range(0, rows.size, _BLOCK))
-            return np.concatenate([[], *(premium.price(block, self.models) for block in blocks)])
-
-    def why(self, premium: Premium, rows: Rows) -> list[Problem]:
-        found = list({p.describe(): p for p in premium.problems(rows, self.models)}.values())
-        unexplained = np.ones(rows.size, dtype=bool)
-        for problem in found:
-            unexplained[problem.positions] = False
-        hint = "Look for a value far beyond the training range."
-        return found + find(
-            premium.name, "would be zero, negative or infinite", unexplained, None, hint
+        return Batch(
+            prices=prices,
+            good=good,
+            problems=problems,
+            extrapolated=extrapolated,
+            beyond=beyond,
+            nearly_free=nearly_free,
         )
 
+    def score(self, premium: Premium, rows: Rows) -> Floats:
+        """Give one premium's annual rates, unchecked: any may be zero, infinite or NaN."""
+        if rows.size == 0:
+            return np.empty(0)
+        with np.errstate(all="ignore"):
+            if rows.size <= _BLOCK_ROWS:
+                return premium.price(rows, self.models)
+            blocks = in_blocks(rows, _BLOCK_ROWS)
+            return np.concatenate([premium.price(block, self.models) for block in blocks])
+
+    def why(self, premium: Premium, rows: Rows) -> list[Problem]:
+        """Say why a premium gave each of these rows no valid price."""
+        # Several terms may stumble on the same value, which is then reported once.
+        distinct = {problem.describe(): problem for problem in premium.problems(rows, self.models)}
+        problems = list(distinct.values())
+        unexplained = _free_of(problems, rows.size)
+        hint = "Look for a value far beyond the training range."
+        problems += find(
+            premium.name, "would be zero, negative or infinite", unexplained, None, hint
+        )
+        return problems
+
+    def _annual_rates(self, rows: Rows, is_readable: np.ndarray) -> dict[str, Floats]:
+        """Score the readable rows under each premium, and give the others NaN."""
+        # Where every row is readable, a slice spares copying them all.
+        readable = slice(None) if is_readable.all() else is_readable
+        readable_rows = rows if is_readable.all() else rows.take(is_readable)
+        prices = {}
+        for premium in self.premiums:
+            rates = np.full(rows.size, np.nan)
+            rates[readable] = self.score(premium, readable_rows)
+            prices[premium.name] = rates
+        return prices
+
+    def _nearly_free(self, prices: Mapping[str, Floats]) -> Integers:
+        """Find the rows that any of the premiums gives away."""
+        by_premium = [
+            rates < NEARLY_FREE * self._training_means[name] for name, rates in prices.items()
+        ]
+        return np.flatnonzero(np.any(by_premium, axis=0))
+
     def _extrapolation(self, rows: Rows, good: np.ndarray) -> tuple[Integers, dict[str, int]]:
-        anywhere, beyond = np.zeros(rows.size, dtype=bool), {}
+        """Find the priced rows beyond any training range, and count those beyond each."""
+        is_extrapolated = np.zeros(rows.size, dtype=bool)
+        beyond = {}
         for feature in self.features:
-            if isinstance(feature, Number) and (outside := feature.outside(rows) & good).any():
+            if not isinstance(feature, Number):
+                continue
+            is_outside = feature.outside(rows) & good
+            if is_outside.any():
                 span = f"{feature.source} (fitted on {feature.describe()})"
-                beyond[span] = int(outside.sum())
-                anywhere |= outside
-        return np.flatnonzero(anywhere), beyond
+                beyond[span] = int(is_outside.sum())
+                is_extrapolated |= is_outside
+        return np.flatnonzero(is_extrapolated), beyond
+
+
+def in_blocks(rows: Rows, size: int) -> Iterator[Rows]:
+    """Go through the rows, so many at a time. With no rows there is one empty block."""
+    for start in range(0, max(rows.size, 1), size):
+        yield rows.take(slice(start, start + size))
+
+
+def _free_of(problems: Sequence[Problem], size: int) -> np.ndarray:
+    """Mark the rows that none of the problems names."""
+    is_free = np.ones(size, dtype=bool)
+    for problem in problems:
+        is_free[problem.positions] = False
+    return is_free

@@ -10,6 +10,7 @@ from pydantic import Field, model_validator
 from fairprice_r.record import Record
 
 MOST_CANDIDATES = 10_000
+_LARGEST_END = 1e15  # Up to here a double holds every whole number.
 
 
 class Range(Record):
@@ -21,18 +22,28 @@ class Range(Record):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if not (0 if self.log else -1e15) < self.low < self.high < 1e15:
+        floor = 0 if self.log else -_LARGEST_END
+        is_within_limits = self.low > floor and self.high < _LARGEST_END
+        if not (is_within_limits and self.low < self.high):
             raise ValueError("low must be below high, and above 0 with log = true.")
         return self
 
     def draw(self, random: np.random.Generator) -> float:
-        whole = isinstance(self.low, int) and isinstance(self.high, int)
-        ends = np.array([self.low, self.high + whole])
-        value = np.exp(random.uniform(*np.log(ends))) if self.log else random.uniform(*ends)
-        return min(int(value // 1), self.high) if whole else float(value)
+        """Draw a number uniformly, or with `log` so that its logarithm is uniform."""
+        if isinstance(self.low, int) and isinstance(self.high, int):
+            # Rounding down from below high + 1 gives high its own chance.
+            return min(math.floor(self._uniform(random, self.high + 1)), self.high)
+        return self._uniform(random, self.high)
+
+    def _uniform(self, random: np.random.Generator, high: float) -> float:
+        if self.log:
+            return float(np.exp(random.uniform(np.log(self.low), np.log(high))))
+        return float(random.uniform(self.low, high))
 
 
 class Tuning(Record):
+    """The parameter sets to try, as a grid or as a list, and how to cross-validate them."""
+
     grid: dict[str, list[Any] | Range] = {}
     candidates: tuple[dict[str, Any], ...] = ()
     draws: int | None = Field(None, ge=1, le=MOST_CANDIDATES)
@@ -43,7 +54,9 @@ class Tuning(Record):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if bool(self.grid) == bool(self.candidates) or not all(self.grid.values()):
+        has_one_source = bool(self.grid) != bool(self.candidates)
+        has_empty_parameter = any(values == [] for values in self.grid.values())
+        if not has_one_source or has_empty_parameter:
             raise ValueError("give either a grid, with values for each parameter, or candidates.")
         if self.draws is None and self._size() > MOST_CANDIDATES:
             raise ValueError(
@@ -53,21 +66,33 @@ class Tuning(Record):
         return self
 
     def _size(self) -> float:
-        sizes = (math.inf if isinstance(v, Range) else len(v) for v in self.grid.values())
-        return math.prod(sizes) if self.grid else len(self.candidates)
+        """Count the parameter sets. A range makes them infinitely many."""
+        if not self.grid:
+            return len(self.candidates)
+        return math.prod(
+            math.inf if isinstance(values, Range) else len(values) for values in self.grid.values()
+        )
 
     def points(self) -> list[dict[str, Any]]:
-        """The parameter sets to try."""
+        """The parameter sets to try: all of them, or `draws` at random."""
         random = np.random.default_rng(self.seed)
         if self._size() > MOST_CANDIDATES:
-            return [
-                {
-                    name: v.draw(random) if isinstance(v, Range) else v[random.integers(len(v))]
-                    for name, v in self.grid.items()
-                }
-                for _ in range(self.draws or 0)
-            ]
-        points = list(self.candidates) or [
-            dict(zip(self.grid, values, strict=True)) for values in product(*self.grid.values())
-        ]
-        return [points[i] for i in sorted(random.permutation(len(points))[: self.draws])]
+            return [self._random_point(random) for _ in range(self.draws or 0)]
+        points = self._every_point()
+        drawn = random.permutation(len(points))[: self.draws]
+        return [points[position] for position in sorted(drawn)]
+
+    def _every_point(self) -> list[dict[str, Any]]:
+        if self.candidates:
+            return list(self.candidates)
+        combinations = product(*self.grid.values())
+        return [dict(zip(self.grid, values, strict=True)) for values in combinations]
+
+    def _random_point(self, random: np.random.Generator) -> dict[str, Any]:
+        point = {}
+        for name, values in self.grid.items():
+            if isinstance(values, Range):
+                point[name] = values.draw(random)
+            else:
+                point[name] = values[random.integers(len(values))]
+        return point

@@ -19,28 +19,37 @@ from fairprice_r.record import Floats
 from fairprice_r.tariff.spec import Split
 
 
-def _as_it_is(series: pl.Series, kind: Kind | None) -> Values:
-    """A column with all its faults, since a filter is how a user gets rid of them."""
+def _unchecked_values(series: pl.Series, kind: Kind | None) -> Values:
+    """Read a column with all its faults, since a filter is how a user gets rid of them."""
     series = plain(series)
-    numeric = series.dtype.is_numeric() or (series.dtype == pl.String and holds_numbers(series))
-    if kind == "number" or (numeric and kind is None):
+    if kind == "number" or (kind is None and _is_numeric(series)):
         _warn_of_twin_codes(series)
         return cells.parse_numbers(series)[0]
     if series.dtype.is_nested():
         raise InputError(f"{series.name} holds {series.dtype} values, which no condition can test.")
+
     if isinstance(series.dtype, pl.Enum):
-        texts = list(series.dtype.categories)
+        levels = list(series.dtype.categories)
     else:
-        texts = sorted({label(value) for value in series.drop_nulls().unique()})
-    codes = cells.Levels({text: i for i, text in enumerate(texts)}).read(series)
-    gaps = [i for i, text in enumerate(texts) if not text.strip()]
-    return Factor(np.where(np.isin(codes, gaps), -1, codes), tuple(texts))
+        levels = sorted({label(value) for value in series.drop_nulls().unique()})
+    codes = cells.Levels({level: code for code, level in enumerate(levels)}).read(series)
+    blank_codes = [code for code, level in enumerate(levels) if not level.strip()]
+    is_blank = np.isin(codes, blank_codes)
+    return Factor(np.where(is_blank, -1, codes), tuple(levels))  # -1 is a missing value.
+
+
+def _is_numeric(series: pl.Series) -> bool:
+    if series.dtype == pl.String:
+        return holds_numbers(series)
+    return series.dtype.is_numeric()
 
 
 def _warn_of_twin_codes(series: pl.Series) -> None:
     if series.dtype != pl.String:
         return
-    for codes in twin_codes(series.drop_nulls().unique())[:1]:
+    twins = twin_codes(series.drop_nulls().unique())
+    if twins:
+        codes = twins[0]
         warn(
             f"A condition reads {series.name} as numbers, and cannot tell {' from '.join(codes)}. "
             f'If they are codes, compare in quotes, as in {series.name} == "{codes[0]}".'
@@ -51,10 +60,11 @@ def meets(condition: str, frame: Frame, setting: str) -> np.ndarray:
     """Which rows meet a condition on the raw columns."""
     kinds = dict(variables.uses(condition))
     raw = cells.pick(frame, kinds, f"the {setting}")
-    rows = Rows({name: _as_it_is(raw[name], kind) for name, kind in kinds.items()}, len(frame))
+    columns = {name: _unchecked_values(raw[name], kind) for name, kind in kinds.items()}
+    rows = Rows(columns, len(frame))
     for absent in absent_levels(condition, rows):
         warn(f"In the {setting}, {absent}")
-    truth = holds(condition, rows)
+    truth = holds(condition, rows)  # 1, 0, or NaN where R would give NA.
     refuse(
         find(f"The {setting} {condition}", "meets a missing or unreadable value", np.isnan(truth)),
         "Correct these rows, or decide them with a condition such as !is.na(Age) & Age >= 18.",
@@ -65,22 +75,35 @@ def meets(condition: str, frame: Frame, setting: str) -> np.ndarray:
 def held_out(split: Split, frame: Frame, claims: Floats) -> np.ndarray:
     """Which rows are for testing."""
     if split.where is not None:
-        test = meets(split.where, frame, "split")
+        is_test = meets(split.where, frame, "split")
     else:
-        share, random = split.test or 0.0, np.random.default_rng(split.seed)
-        units = np.arange(len(claims)) if split.group is None else clusters_of(frame, split.group)
-        order = random.permutation(units.max() + 1)
-        if split.stratify:
-            order = order[np.argsort(claims[order], kind="stable")]
-        # Taking evenly along the order gives each stratum its share.
-        chosen = np.diff(np.floor(np.arange(len(order) + 1) * share + 0.5)) > 0
-        test = np.isin(units, order[chosen])
-    if test.all() or not test.any():
+        is_test = _drawn_at_random(split, frame, claims)
+    if is_test.all() or not is_test.any():
         raise InputError(
-            f"The split must leave rows on both sides, but holds out {test.sum():,} of "
-            f"{len(test):,}. Change it."
+            f"The split must leave rows on both sides, but holds out {is_test.sum():,} of "
+            f"{len(is_test):,}. Change it."
         )
-    return test
+    return is_test
+
+
+def _drawn_at_random(split: Split, frame: Frame, claims: Floats) -> np.ndarray:
+    """Draw the split's share of the rows, or of their clusters, by systematic sampling.
+
+    The units are shuffled, and sorted by their claims if the split is stratified. Taking them at
+    even steps along that order gives each stratum its share.
+    """
+    unit_of_row = np.arange(len(claims))
+    if split.group is not None:
+        unit_of_row = clusters_of(frame, split.group)
+    order = np.random.default_rng(split.seed).permutation(unit_of_row.max() + 1)
+    if split.stratify:
+        order = order[np.argsort(claims[order], kind="stable")]
+
+    # Of the first k units, k * share are drawn, rounded to a whole number.
+    share = split.test or 0.0
+    drawn_so_far = np.floor(np.arange(len(order) + 1) * share + 0.5)
+    is_drawn = np.diff(drawn_so_far) > 0
+    return np.isin(unit_of_row, order[is_drawn])
 
 
 def clusters_of(frame: Frame, column: str) -> np.ndarray:

@@ -1,6 +1,6 @@
 """Whether the parts of a tariff fit together, so that damage shows on opening, not in a batch."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,21 +9,26 @@ import polars as pl
 from fairprice_r.data.features import Category, Feature, Number
 from fairprice_r.data.rows import Rows
 from fairprice_r.expression.factor import Factor, Values
-from fairprice_r.fairness.groups import MOST_GROUPS
+from fairprice_r.fairness.groups import MOST_GROUPS, Groups
 from fairprice_r.record import Table
 from fairprice_r.tariff.contents import Contents
+from fairprice_r.tariff.spec import STANDARD_PREMIUMS
 
 
 def check(contents: Contents) -> None:
     """Raises ValueError, or whatever a part that does not fit runs into."""
-    _require(_distinct(feature.name for feature in contents.features), "a feature is there twice")
+    features = {feature.name: feature for feature in contents.features}
+    _require(len(features) == len(contents.features), "a feature is there twice")
+    _check_premiums_and_models(contents)
     _check_tables(contents)
     exposure = pl.DataFrame(contents.tables["exposure"], strict=False)
     for feature in contents.features:
         _check_feature(feature, exposure.filter(feature=feature.name))
-    _check_groups(contents)
+    _check_groups(contents.groups, features)
+    _check_points(contents.groups, features)
+    _check_shares(contents)
     with np.errstate(all="ignore"):
-        _try_out(contents)
+        _check_pricing(contents)
 
 
 def _require(holds: Any, fault: str) -> None:
@@ -31,122 +36,177 @@ def _require(holds: Any, fault: str) -> None:
         raise ValueError(fault)
 
 
-def _distinct(items: Iterable[Any]) -> bool:
+def _are_distinct(items: Iterable[Any]) -> bool:
     items = list(items)
     return len(set(items)) == len(items)
 
 
-def _are_numbers(values: Sequence[Any], gaps: bool = False) -> bool:
-    return all((type(v) in (int, float) and np.isfinite(v)) or (gaps and v is None) for v in values)
+def _are_numbers(values: Sequence[Any]) -> bool:
+    return all(type(value) in (int, float) and np.isfinite(value) for value in values)
 
 
-def _check_table(table: Table) -> None:
-    _require(len(set(map(len, table.values()))) <= 1, "a table's columns differ in length")
-    pl.DataFrame(table, strict=False).rows()
+def _are_numbers_or_missing(values: Sequence[Any]) -> bool:
+    return _are_numbers([value for value in values if value is not None])
+
+
+def _check_premiums_and_models(contents: Contents) -> None:
+    names = [premium.name for premium in contents.premiums]
+    _require(_are_distinct(names), "a premium is there twice")
+    _require(set(names) >= STANDARD_PREMIUMS, "a premium is lost")
+    used_models = {premium.model for premium in contents.premiums}
+    for model in used_models | set(contents.summaries):
+        summaries = contents.summaries[model]
+        _require(summaries, "a part is lost")
+        _require(summaries.keys() <= contents.models[model].parts.keys(), "a part is lost")
+        for summary in summaries.values():
+            for table in summary.tables.values():
+                _check_shape(table)
+    _require(contents.models.keys() == contents.summaries.keys(), "a model has no summary")
+
+
+def _check_shape(table: Table) -> None:
+    lengths = {len(column) for column in table.values()}
+    _require(len(lengths) <= 1, "a table's columns differ in length")
+    pl.DataFrame(table, strict=False).rows()  # Raises if it could not be shown.
 
 
 def _check_tables(contents: Contents) -> None:
-    names = [premium.name for premium in contents.premiums]
-    _require(_distinct(names), "a premium is there twice")
-    _require({"best_estimate", "unaware", "discrimination_free"} <= set(names), "a premium is lost")
-    for model in {*contents.summaries, *(premium.model for premium in contents.premiums)}:
-        parts = contents.summaries[model]
-        _require(parts and parts.keys() <= contents.models[model].parts.keys(), "a part is lost")
-        for table in (table for part in parts.values() for table in part.tables.values()):
-            _check_table(table)
-    _require(contents.models.keys() == contents.summaries.keys(), "a model has no summary")
-    for table in contents.tables.values():
-        _check_table(table)
-    for name, key, labels, columns in (
-        ("premiums", "premium", names, {"mean", "bias"}),
-        ("groups", "group", contents.groups.labels, {"rows", "years", *names}),
-    ):
-        figures = dict(contents.tables[name])
-        _require(figures.pop(key) == labels, f"the table of {name} lists others")
-        _require(
-            columns <= figures.keys() and all(_are_numbers(c, gaps=True) for c in figures.values()),
-            f"the table of {name} lacks a figure",
-        )
-    _require(_are_numbers(contents.tables["premiums"]["mean"]), "a premium has no mean")
-    exposure = contents.tables["exposure"]
-    _require(
-        _are_numbers(exposure["years"])
-        and min(exposure["years"]) >= 0  # type: ignore[type-var, operator]
-        and _are_numbers(exposure["number"], gaps=True),
-        "the table of exposure lacks a figure",
+    tables = contents.tables
+    for table in tables.values():
+        _check_shape(table)
+
+    premiums = [premium.name for premium in contents.premiums]
+    _check_figures(tables, "premiums", key="premium", labels=premiums, needed={"mean", "bias"})
+    _check_figures(
+        tables,
+        "groups",
+        key="group",
+        labels=contents.groups.labels,
+        needed={"rows", "years", *premiums},
     )
+    _require(_are_numbers(tables["premiums"]["mean"]), "a premium has no mean")
+
+    fault = "the table of exposure lacks a figure"
+    years: list[Any] = tables["exposure"]["years"]
+    _require(_are_numbers(years) and min(years) >= 0, fault)
+    _require(_are_numbers_or_missing(tables["exposure"]["number"]), fault)
+
+
+def _check_figures(
+    tables: Mapping[str, Table], name: str, *, key: str, labels: Sequence[str], needed: set[str]
+) -> None:
+    """A table has the labels in its `key` column, and numbers in the rest, the `needed` too."""
+    figures = dict(tables[name])
+    listed = figures.pop(key)
+    _require(listed == labels, f"the table of {name} lists others")
+    fault = f"the table of {name} lacks a figure"
+    _require(needed <= figures.keys(), fault)
+    for column in figures.values():
+        _require(_are_numbers_or_missing(column), fault)
 
 
 def _check_feature(feature: Feature, exposure: pl.DataFrame) -> None:
     fault = f"{feature.name} does not match the table of exposure"
     if isinstance(feature, Category):
-        _require(_distinct(feature.levels), f"{feature.name} has a level twice")
+        _require(_are_distinct(feature.levels), f"{feature.name} has a level twice")
         _require(exposure["level"].to_list() == list(feature.levels), fault)
-        feature.read(pl.Series(feature.levels[:1]))
+        feature.read(pl.Series(feature.levels[:1]))  # Raises if its preparation is damaged.
         return
     points = exposure["number"].cast(pl.Float64).to_numpy()
+    are_increasing = (points[1:] > points[:-1]).all()
+    _require(len(points) > 0 and are_increasing, fault)
     ends = [feature.low, feature.high]
-    _require(len(points) and (points[1:] > points[:-1]).all(), fault)
     _require(np.isfinite(ends).all() and np.allclose(points[[0, -1]], ends), fault)
-    _require(not feature.steps.log or feature.low > 0, f"{feature.name} has no logarithm")
+    if feature.steps.log:
+        _require(feature.low > 0, f"{feature.name} has no logarithm")
 
 
-def _span(feature: Any) -> Any:
+def _check_groups(groups: Groups, features: Mapping[str, Feature]) -> None:
+    fault = "the groups are not distinct"
+    _require(2 <= len(groups.members) <= MOST_GROUPS, fault)
+    _require(_are_distinct(groups.members), fault)
+    _require(groups.bands.keys() <= groups.columns, "bands are of no protected column")
+    for name, levels in groups.levels.items():
+        feature = features[name]
+        bands = groups.bands.get(name)
+        if isinstance(feature, Category):
+            matches = bands is None and levels == feature.levels
+        elif bands is None:
+            matches = False
+        else:
+            matches = bands.labels == levels and bands.cuts.shape == (len(levels) - 1,)
+        _require(matches, f"the groups do not match {name}")
+
+
+def _check_points(groups: Groups, features: Mapping[str, Feature]) -> None:
+    """The points that stand for each group lie in the training range, and their weights add up."""
+    for name in groups.bands:
+        numbers = np.array([point.numbers[name] for point in groups.points])
+        # Means of a band's values, rounded to 12 digits, so an end may be passed by a hair.
+        low, high = _training_range(features[name])
+        _require(np.allclose(numbers.clip(low, high), numbers), f"a point lies outside {name}")
+
+    group_count = len(groups.members)
+    group_of_point = [point.group for point in groups.points]
+    _require(max(group_of_point) < group_count, "a point is in no group")
+    totals = np.bincount(group_of_point, weights=[point.weight for point in groups.points])
+    are_whole = len(totals) == group_count and np.allclose(totals, 1)
+    _require(are_whole, "a group's points are not whole")
+
+
+def _training_range(feature: Any) -> Any:
     """A number's training range, as models read it."""
     ends = feature.low, feature.high
     return np.log(ends) if feature.steps.log else ends
 
 
-def _check_groups(contents: Contents) -> None:
-    groups, features = contents.groups, {feature.name: feature for feature in contents.features}
-    count = len(groups.members)
-    _require(2 <= count <= MOST_GROUPS and _distinct(groups.members), "the groups are not distinct")
-    _require(groups.bands.keys() <= groups.columns, "bands are of no protected column")
-    for name, levels in groups.levels.items():
-        feature, bands = features[name], groups.bands.get(name)
-        if isinstance(feature, Category):
-            fits = bands is None and levels == feature.levels
-        else:
-            fits = bands is not None and bands.labels == levels
-            fits = fits and bands is not None and bands.cuts.shape == (len(levels) - 1,)
-        _require(fits, f"the groups do not match {name}")
-    for name in groups.bands:
-        numbers = np.array([point.numbers[name] for point in groups.points])
-        # Means of a band's values, rounded to 12 digits, so an end may be passed by a hair.
-        low, high = _span(features[name])
-        _require(np.allclose(numbers.clip(low, high), numbers), f"a point lies outside {name}")
-    _require(max(point.group for point in groups.points) < count, "a point is in no group")
-    weights = np.bincount([p.group for p in groups.points], [p.weight for p in groups.points])
-    _require(len(weights) == count and np.allclose(weights, 1), "a group's points are not whole")
+def _check_shares(contents: Contents) -> None:
+    """A premium that mixes the groups has a share for each."""
     for premium in contents.premiums:
-        if (shares := getattr(premium, "shares", None)) is not None:
-            whole = shares.shape == (count,) and shares.min() >= 0 and np.isclose(shares.sum(), 1)
-            _require(whole, f"the shares of {premium.name} do not add up to 1")
+        shares = getattr(premium, "shares", None)
+        if shares is not None:
+            fault = f"the shares of {premium.name} do not add up to 1"
+            _require(shares.shape == (len(contents.groups.members),), fault)
+            _require(shares.min() >= 0 and np.isclose(shares.sum(), 1), fault)
 
 
-def _try_out(contents: Contents) -> None:
+def _check_pricing(contents: Contents) -> None:
     """Price a made-up policy, as a member of each group where the premium reads that."""
-    models, groups = contents.pricing_models, contents.groups
-    columns: dict[str, Values] = {
-        feature.name: np.array([feature.high])
-        if isinstance(feature, Number)
-        else Factor(np.zeros(1, dtype=np.intp), feature.levels)
-        for feature in contents.features
-    }
-    one = Rows(columns, 1)
-    everyone, points = one.take(np.zeros(len(groups.members), np.intp)), groups.typical_points()
-    for (name, levels), codes in zip(
-        groups.levels.items(), np.array(groups.members).T, strict=True
-    ):
-        own: Values = Factor(codes, levels)
-        if name in groups.bands:
-            own = np.array([point.numbers[name] for point in points])
-        everyone = everyone.replace({name: own})
+    models = contents.pricing_models
+    names = {feature.name for feature in contents.features}
+    policy = _made_up_policy(contents.features)
+    in_each_group = _in_each_group(policy, contents.groups)
     for premium in contents.premiums:
-        rows = everyone if premium.reads_protected else one
-        _require(premium.columns(models) <= columns.keys(), "a feature is lost")
+        rows = in_each_group if premium.reads_protected else policy
+        _require(premium.columns(models) <= names, "a feature is lost")
         _require(premium.price(rows, models).shape == (rows.size,), "prices do not match policies")
-        premium.problems(rows, models)
+        premium.problems(rows, models)  # Raises if a refusal could not be explained.
     for model in contents.models.values():
-        _require(model.columns <= columns.keys(), "a feature is lost")
-    _require(contents.models["unaware"].columns.isdisjoint(groups.columns), "unaware reads a group")
+        _require(model.columns <= names, "a feature is lost")
+    unaware = contents.models["unaware"]
+    _require(unaware.columns.isdisjoint(contents.groups.columns), "unaware reads a group")
+
+
+def _made_up_policy(features: Sequence[Feature]) -> Rows:
+    """One row, with each number at its highest and each category at its first level."""
+    columns: dict[str, Values] = {}
+    for feature in features:
+        if isinstance(feature, Number):
+            columns[feature.name] = np.array([feature.high])
+        else:
+            columns[feature.name] = Factor(np.zeros(1, dtype=np.intp), feature.levels)
+    return Rows(columns, 1)
+
+
+def _in_each_group(policy: Rows, groups: Groups) -> Rows:
+    """Repeat one policy, with a row for each group."""
+    points = groups.typical_points()
+    codes_by_column = np.array(groups.members).T
+    protected: dict[str, Values] = {}
+    for (name, levels), codes in zip(groups.levels.items(), codes_by_column, strict=True):
+        if name in groups.bands:
+            protected[name] = np.array([point.numbers[name] for point in points])
+        else:
+            protected[name] = Factor(codes, levels)
+    repeated = policy.take(np.zeros(len(groups.members), np.intp))
+    return repeated.replace(protected)

@@ -1,28 +1,25 @@
 """The spec: everything that decides a fit, apart from the data. Flags are shorthand for it."""
 
-import os
-import re
-import tomllib
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Annotated, Any, Literal, Self, TypeAlias
 
 from pydantic import AfterValidator, BeforeValidator, Field, ValidationError, model_validator
 
 from fairprice_r.data.columns import Column, Label
 from fairprice_r.data.portfolio import ExposureUnit
-from fairprice_r.errors import InputError, listing, suggestion
-from fairprice_r.expression.syntax import retyping
+from fairprice_r.errors import listing, suggestion, warn
 from fairprice_r.expression.variables import Variable, columns_of
 from fairprice_r.fairness import PREMIUMS
 from fairprice_r.fairness.premium import Options
-from fairprice_r.files.decoding import to_utf8
 from fairprice_r.formula.formula import Formula, parse_formula
 from fairprice_r.record import Record, explain
 from fairprice_r.stats.deviance import deviance_power
 from fairprice_r.tariff.search_space import Tuning
 
-MOST_BYTES = 2**24
+# Every tariff has these.
+STANDARD_PREMIUMS = frozenset({"best_estimate", "unaware", "discrimination_free"})
+# Frequency times severity is compound Poisson-gamma, whose Tweedie power lies between 1 and 2.
+_PURE_PREMIUM_POWER = 1.5
 
 
 def _with_response(text: str) -> str:
@@ -40,9 +37,14 @@ def _known_premium(name: str) -> str:
     return name
 
 
-_one_or_more = BeforeValidator(lambda value: (value,) if isinstance(value, str) else value)
+def _one_or_more(value: Any) -> Any:
+    return (value,) if isinstance(value, str) else value
+
+
 FormulaText: TypeAlias = Annotated[str, AfterValidator(_with_response)]
-Names: TypeAlias = Annotated[tuple[str, ...], _one_or_more]
+Names: TypeAlias = Annotated[tuple[str, ...], BeforeValidator(_one_or_more)]
+_PremiumName: TypeAlias = Annotated[str, AfterValidator(_known_premium)]
+_PremiumNames: TypeAlias = Annotated[tuple[_PremiumName, ...], BeforeValidator(_one_or_more)]
 _Positive: TypeAlias = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 
 
@@ -57,14 +59,19 @@ class Split(Record):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if (self.test is None) == (self.where is None):
+        has_share = self.test is not None
+        has_condition = self.where is not None
+        if has_share == has_condition:
             raise ValueError('give either a share, as in test = 0.2, or where = "Year == 2024".')
-        if self.stratify + (self.group is not None) + (self.where is not None) > 1:
+        methods = [self.stratify, self.group is not None, has_condition]
+        if methods.count(True) > 1:
             raise ValueError("stratify, group and where exclude each other. Keep one.")
         return self
 
 
 class Spec(Options):
+    """The checked settings of a fit. Those that concern premiums come from `Options`."""
+
     formula: FormulaText
     exposure: str
     exposure_unit: ExposureUnit = "years"
@@ -83,9 +90,7 @@ class Spec(Options):
     amount_mismatch: Literal["skip", "refuse"] = "skip"
     total: _Positive | None = None
     eliminate: float | None = Field(None, gt=0, lt=1)
-    premiums: Annotated[
-        tuple[Annotated[str, AfterValidator(_known_premium)], ...], _one_or_more
-    ] = ()
+    premiums: _PremiumNames = ()
     columns: dict[str, Column] = {}
     relativities: dict[str, dict[Label, _Positive] | Variable] = {}
     filter: Variable | None = None
@@ -93,13 +98,18 @@ class Spec(Options):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        severity = self.severity_model or self.severity_params or self.severity_tuning
-        if (severity or self.severity_weights != "claims") and self.severity_formula is None:
+        has_severity_settings = (
+            self.severity_model
+            or self.severity_params
+            or self.severity_tuning
+            or self.severity_weights != "claims"
+        )
+        if has_severity_settings and self.severity_formula is None:
             raise ValueError("the severity settings need a severity_formula. Add it.")
         if self.claim_cap and self.policy_id is None:
             raise ValueError(
-                "claim_cap applies to single claims, so it needs a table of them. Give --claims "
-                "and --policy-id."
+                "claim_cap applies to single claims, so it needs a table of them. Give `claims` "
+                "and `policy_id`."
             )
         return self
 
@@ -116,8 +126,9 @@ class Spec(Options):
     @property
     def expressions(self) -> list[str]:
         """Those outside the formulas: of the filter, the split and the relativities."""
-        found = [self.filter, self.split and self.split.where, *self.relativities.values()]
-        return [expression for expression in found if isinstance(expression, str)]
+        condition = self.split.where if self.split else None
+        rules = [self.filter, condition, *self.relativities.values()]
+        return [rule for rule in rules if isinstance(rule, str)]
 
     @property
     def models_counts(self) -> bool:
@@ -133,20 +144,24 @@ class Spec(Options):
     def deviance_power(self) -> float:
         """The power of the Tweedie deviance by which the premiums are judged."""
         if self.severity_formula is not None:
-            return 1.5
+            return _PURE_PREMIUM_POWER
         return deviance_power(self.params.get("family"), self.params.get("power"))
 
     @property
     def wanted_premiums(self) -> list[str]:
         """The three that every tariff has, and those asked for."""
-        wanted = {"best_estimate", "unaware", "discrimination_free", *self.premiums}
-        wanted |= {"repaired"} if self.repair else set()
+        wanted = {*STANDARD_PREMIUMS, *self.premiums}
+        if self.repair:
+            wanted.add("repaired")
         return [name for name in PREMIUMS if name in wanted]
 
     def tuning_of(self, part: str) -> Tuning | None:
         """A part's search. By default its folds keep together what the split does."""
         tuning = self.severity_tuning if part == "severity" else self.tuning
-        return tuning and tuning.replace(group=tuning.group or (self.split and self.split.group))
+        if tuning is None:
+            return None
+        split_group = self.split.group if self.split else None
+        return tuning.replace(group=tuning.group or split_group)
 
     @property
     def split_columns(self) -> list[str]:
@@ -159,8 +174,10 @@ class Spec(Options):
 
     @property
     def group_columns(self) -> list[str]:
-        holders = (self.split, self.tuning, self.severity_tuning)
-        return list(dict.fromkeys(holder.group for holder in holders if holder and holder.group))
+        """The raw columns whose rows the split or the folds keep together."""
+        sections = (self.split, self.tuning, self.severity_tuning)
+        groups = [section.group for section in sections if section and section.group]
+        return list(dict.fromkeys(groups))
 
     def source(self, feature: str) -> str:
         """The raw column that a feature is prepared from."""
@@ -177,57 +194,29 @@ def _plain(value: Any) -> Any:
 
 
 def make_spec(settings: Mapping[str, Any], subject: str = "the spec") -> Spec:
+    """Check a user's settings. An error lists every fault, and calls them `subject`."""
     try:
-        return Spec.model_validate(_plain(settings))
+        spec = Spec.model_validate(_plain(settings))
     except ValidationError as error:
         raise explain(error, subject, Spec) from None
+    _warn_of_idle_settings(spec)
+    return spec
 
 
-def read_settings(path: str | Path) -> dict[str, Any]:
-    """Read a TOML spec, also as Windows editors save it."""
-    text = _text(path).replace("\r\n", "\n").replace("\r", "\n")
-    try:
-        return tomllib.loads(text)
-    except (ValueError, RecursionError) as error:
-        raise InputError(
-            f"The spec {path} is not valid TOML: {str(error)[:200]}. {_remedy(text, str(error))}"
-        ) from None
-
-
-def _text(path: str | Path) -> str:
-    try:
-        with Path(path).open("rb") as file:
-            raw = file.read(MOST_BYTES + 1)
-    except OSError as error:
-        # Notepad adds this extension, and Explorer hides it.
-        hint = f" Did you mean {path}.txt?" * os.path.isfile(f"{path}.txt")  # noqa: PTH113
-        raise InputError(
-            f"Cannot read the spec {path}: {error.strerror}.{hint or ' Check the path.'}"
-        ) from None
-    if len(raw) > MOST_BYTES:
-        raise InputError(
-            f"A spec may have {MOST_BYTES:,} bytes at most, but {path} has more. Check the path."
+def _warn_of_idle_settings(spec: Spec) -> None:
+    """Warn of a setting that was given for a premium which the tariff will not have."""
+    given = spec.model_fields_set
+    if given == set(Spec.model_fields):
+        return  # A checked spec that is checked again lists every setting, chosen or not.
+    premiums = set(spec.wanted_premiums)
+    for name in ("repair_lambda", "repair_method"):
+        if name in given and "repaired" not in premiums:
+            warn(
+                f"`{name}` has no effect, because no feature is repaired. Name one with `repair`, "
+                "or leave it out."
+            )
+    if "corrective_strength" in given and premiums.isdisjoint({"corrective", "hyperaware"}):
+        warn(
+            "`corrective_strength` has no effect, because no premium uses it. Add corrective or "
+            "hyperaware with `premiums`, or leave it out."
         )
-    if raw.startswith((b"{\\rtf", b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
-        raise InputError(
-            f"A spec is plain text, but {path} is a formatted document or an archive. Save it as "
-            "plain text, in UTF-8."
-        )
-    try:
-        return to_utf8(raw).decode()
-    except InputError:  # Its remedies are options for tables.
-        line = raw.decode(errors="replace").split("\ufffd")[0].count("\n") + 1
-        raise InputError(
-            f"The spec {path} is not UTF-8 (line {line}), and its code page cannot be told for "
-            "sure. Save it again as UTF-8."
-        ) from None
-
-
-def _remedy(text: str, fault: str) -> str:
-    lines, place = text.split("\n"), re.search(r"at line (\d+), column (\d+)", fault)
-    line = lines[int(place[1]) - 1] if place else ""
-    if "\\" in line and re.search("escape|hex", fault, re.IGNORECASE):
-        return "In double quotes a backslash starts an escape. Double it, or use 'single quotes'."
-    # A string that a curly quote failed to close is only noticed further on.
-    suspects = line[int(place[2]) - 1 :] + line if place else text
-    return retyping(suspects) or 'Text goes in straight quotes, as in exposure = "Exposure".'

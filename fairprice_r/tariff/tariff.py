@@ -17,15 +17,44 @@ from fairprice_r.scoring.model import Model
 from fairprice_r.scoring.summary import Summary
 from fairprice_r.tariff import archive
 from fairprice_r.tariff.contents import Contents
-from fairprice_r.tariff.pricing import Pricer
+from fairprice_r.tariff.pricing import Pricer, in_blocks
 
 Names = str | Sequence[str] | None
+
+# A variance needs the rows' whole model matrix, so only this many are worked on at once.
+_VARIANCE_BLOCK_ROWS = 10_000
 
 
 class Tariff:
     """Fitted models and the premiums built on them. It prices with no R and no training data.
 
     Get one from `fit`, `fit_spec` or `Tariff.load`.
+
+    Examples:
+        Here women have 0.10 claims a year and men 0.15, whatever their car. Men drive most of the
+        Sports cars, so the unaware premium charges those cars for their drivers' gender. The
+        discrimination-free premium averages over women and men in the portfolio's own shares,
+        which are equal, and so charges both cars alike.
+
+        >>> import polars as pl
+        >>> import fairprice_r as fp
+        >>> cells = pl.DataFrame(
+        ...     {
+        ...         "Gender": ["F", "F", "M", "M"],
+        ...         "Car": ["City", "Sports", "City", "Sports"],
+        ...         "Years": [800, 200, 200, 800],
+        ...         "Claims": [80, 20, 30, 120],
+        ...     }
+        ... )
+        >>> portfolio = fp.Portfolio(cells, exposure="Years", protected="Gender")
+        >>> model = fp.GLM("Claims ~ Gender + Car", family="poisson", engine="python")
+        >>> tariff = fp.fit(portfolio, model)
+        >>> quotes = pl.DataFrame({"Car": ["City", "Sports"]})
+        >>> prices = tariff.price(quotes)
+        >>> prices["unaware"].round(3).to_list()
+        [0.11, 0.14]
+        >>> prices["discrimination_free"].round(3).to_list()
+        [0.125, 0.125]
     """
 
     def __init__(self, contents: Contents) -> None:
@@ -35,13 +64,45 @@ class Tariff:
     @classmethod
     @guarded
     def load(cls, path: str | Path) -> Self:
-        """Open a tariff file. Nothing in it is run as code."""
+        """Open a tariff file. Nothing in it is run as code.
+
+        Args:
+            path: A file that `save` or `fairprice fit` wrote.
+
+        Returns:
+            The tariff, which gives the prices that it gave when it was saved.
+
+        Raises:
+            InputError: The file cannot be read, is damaged, or needs a later release.
+
+        Examples:
+            >>> import tempfile
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     tariff.save(f"{folder}/motor.tariff")
+            ...     opened = fp.Tariff.load(f"{folder}/motor.tariff")
+            >>> opened.price(quotes).equals(tariff.price(quotes))
+            True
+        """
         tariff = cls(archive.read(path))
         tariff.fingerprint = fingerprint.of_file(Path(path))
         return tariff
 
     def save(self, path: str | Path) -> None:
-        """Write the tariff as one file, whole or not at all."""
+        """Write the tariff as one file, whole or not at all.
+
+        Args:
+            path: The file to write. One that is already there is replaced.
+
+        Raises:
+            InputError: The file cannot be written, or would unpack to more than 2 GiB.
+
+        Examples:
+            >>> import os, tempfile
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     tariff.save(f"{folder}/motor.tariff")
+            ...     os.listdir(folder)
+            ['motor.tariff']
+        """
         archive.write(self._contents, path)
 
     @property
@@ -61,7 +122,15 @@ class Tariff:
 
     @cached_property
     def fingerprint(self) -> str:
-        """The SHA-256 of its file."""
+        """The SHA-256 of its file.
+
+        Returns:
+            The hash in hexadecimal, as `sha256sum` prints it.
+
+        Examples:
+            >>> len(tariff.fingerprint)
+            64
+        """
         return fingerprint.of_bytes(archive.pack(self._contents))
 
     @guarded
@@ -73,13 +142,30 @@ class Tariff:
         bad_rows: Literal["raise", "null"] = "raise",
         for_exposure: bool = False,
     ) -> Any:
-        """Each policy's annual rate: one column per premium, in the kind of frame that came in.
+        """Give each policy's annual rate under each premium.
+
+        It warns of rows that lie beyond a training range, or are priced at nearly nothing.
 
         Args:
-            data: Raw policies. Only the columns that the premiums read must be there.
-            premiums: By default, those that do not read a protected column.
+            data: Raw policies, in polars or pandas. Only the columns that the premiums read must
+                be there.
+            premiums: A premium's name, or several. By default, those that do not read a protected
+                column.
             bad_rows: With "null", rows that cannot be priced get no value and `rejects` says why.
             for_exposure: Add `NAME_for_exposure`: each rate times the policy's own exposure.
+
+        Returns:
+            A frame of the kind that came in, with the same rows and a column for each premium.
+
+        Raises:
+            InputError: A premium is not in the tariff, a column is absent, or a row cannot be
+                priced and `bad_rows` is "raise".
+
+        Examples:
+            >>> half_year = pl.DataFrame({"Car": ["Sports"], "Years": [0.5]})
+            >>> prices = tariff.price(half_year, "unaware", for_exposure=True)
+            >>> prices.select(pl.all().round(3)).to_dicts()
+            [{'unaware': 0.14, 'unaware_for_exposure': 0.07}]
         """
         if bad_rows not in ("raise", "null"):
             raise InputError(f'bad_rows must be "raise" or "null", not {bad_rows!r}.')
@@ -100,40 +186,109 @@ class Tariff:
     def rejects(
         self, data: Frame, premiums: Names = None, *, for_exposure: bool = False
     ) -> pl.DataFrame:
-        """The rows that cannot be priced, counted from 1, each with its reasons.
+        """List the rows that cannot be priced, each with its reasons.
 
-        For a pandas frame, `index` has each one's label.
+        Args:
+            data: Raw policies, as for `price`.
+            premiums: The premiums to price them under, as for `price`.
+            for_exposure: Whether a row's exposure must be valid too.
+
+        Returns:
+            A polars frame with each `row`, counted from 1, and its `reason`. For a pandas frame,
+            `index` has each one's label.
+
+        Raises:
+            InputError: A premium is not in the tariff, or a column is absent.
+
+        Examples:
+            >>> tariff.rejects(pl.DataFrame({"Car": ["City", "Van"]})).rows()
+            [(2, 'Car has a level that this tariff was not fitted on: Van')]
         """
-        found = problems.reasons(self._pricer(premiums).price(data, for_exposure).problems)
+        batch = self._pricer(premiums).price(data, for_exposure)
+        rejected = problems.reasons(batch.problems)
         if isinstance(data, pl.DataFrame):
-            return found
-        labels = data.index.to_flat_index()[found["row"].to_numpy() - 1].to_series()
-        return found.insert_column(1, series_to_polars(labels, "index"))
+            return rejected
+        positions = rejected["row"].to_numpy() - 1
+        labels = data.index.to_flat_index()[positions].to_series()
+        return rejected.insert_column(1, series_to_polars(labels, "index"))
 
     @guarded
     def by_group(self, data: Frame) -> Any:
-        """mu(x, d): each policy's best estimate as a member of each group, a column per group."""
+        """Give what each policy would cost as a member of each protected group.
+
+        This is the best estimate mu(x, d), for the policy's features x and every group d. The
+        discrimination-free price is its average over d (Lindholm and others 2022).
+
+        Args:
+            data: Raw policies. They need no protected column.
+
+        Returns:
+            A frame of the kind that came in, with a column of annual rates for each group.
+
+        Raises:
+            InputError: A column is absent, or a row cannot be priced.
+
+        Examples:
+            >>> tariff.by_group(quotes).select(pl.all().round(3)).to_dict(as_series=False)
+            {'F': [0.1, 0.1], 'M': [0.15, 0.15]}
+        """
         pricer = self._pricer("discrimination_free")
         models = pricer.models
         with problems.rows_of(data):
             rows = pricer.ordinary_rows(data)
             problems.refuse(pricer.premiums[0].problems(rows, models), "Correct these rows.")
-        return like(
-            data, pl.DataFrame(dict(zip(models.groups.labels, models.by_group(rows), strict=True)))
-        )
+        rates = dict(zip(models.groups.labels, models.by_group(rows), strict=True))
+        return like(data, pl.DataFrame(rates))
 
     @guarded
     def parts(self, data: Frame, model: str = "best_estimate") -> Any:
-        """The factors of a model's rate, such as `frequency` and `severity`, for each policy."""
+        """Give the factors of a model's rate, such as `frequency` and `severity`, for each policy.
+
+        Args:
+            data: Raw policies, with the columns that the model reads.
+            model: "best_estimate", "unaware", or "repaired" if the tariff has that premium.
+
+        Returns:
+            A frame of the kind that came in, with a column for each factor.
+
+        Raises:
+            InputError: The tariff has no such model, a column is absent, or a row is invalid.
+
+        Examples:
+            >>> tariff.parts(cells)["frequency"].round(3).to_list()
+            [0.1, 0.1, 0.15, 0.15]
+        """
         scorer, rows = self._model_and_rows(model, data)
-        return like(data, pl.DataFrame({n: part.rate(rows) for n, part in scorer.parts.items()}))
+        rates = {name: part.rate(rows) for name, part in scorer.parts.items()}
+        return like(data, pl.DataFrame(rates))
 
     @guarded
     def standard_errors(self, data: Frame, model: str = "best_estimate") -> Any:
-        """A model's `rate` and its `std_error`, as R's `predict(type="response", se.fit=TRUE)`."""
+        """Give a model's rates and their standard errors, as R's `predict(se.fit=TRUE)` does.
+
+        By the delta method, the error is rate * sqrt(x' V x), where x is the policy's row of the
+        model matrix and V is the covariance of the coefficients. It is that of R's
+        `type="response"`.
+
+        Args:
+            data: Raw policies, with the columns that the model reads.
+            model: "best_estimate", "unaware", or "repaired" if the tariff has that premium.
+
+        Returns:
+            A frame of the kind that came in, with each policy's `rate` and `std_error`.
+
+        Raises:
+            InputError: The tariff has no such model, it is neither a GAM nor a GLM, a column is
+                absent, or a row is invalid.
+
+        Examples:
+            City cars had 110 claims in 1,000 years, so their error is sqrt(110) / 1000.
+
+            >>> tariff.standard_errors(quotes, "unaware")["std_error"].round(4).to_list()
+            [0.0105, 0.0118]
+        """
         scorer, rows = self._model_and_rows(model, data)
-        blocks = (rows.take(slice(i, i + 10_000)) for i in range(0, max(rows.size, 1), 10_000))
-        variances = [scorer.log_variance(block) for block in blocks]
+        variances = [scorer.log_variance(block) for block in in_blocks(rows, _VARIANCE_BLOCK_ROWS)]
         if variances[0] is None:
             raise InputError("Only GAMs and GLMs have standard errors. Bootstrap other models.")
         rate = scorer.rate(rows)
@@ -144,53 +299,112 @@ class Tariff:
     def overview(self) -> pl.DataFrame:
         """Each premium's mean, bias and deviance on the training rows, weighted by exposure.
 
-        The bias is what the premium collects over the observed claims, less 1.
+        Returns:
+            A row for each `premium`, with its `mean`, `bias` and `deviance`, and `test_deviance`
+            if rows were held out. The bias is what the premium collects over the observed claims,
+            less 1.
+
+        Examples:
+            Each premium collects the 250 claims of the 2,000 years.
+
+            >>> tariff.overview().select("premium", pl.col("mean").round(3)).rows()
+            [('best_estimate', 0.125), ('unaware', 0.125), ('discrimination_free', 0.125)]
         """
         return pl.DataFrame(self._contents.tables["premiums"], strict=False)
 
     @guarded
     def groups(self) -> pl.DataFrame:
-        """Each protected group's size, observed rate and mean under each premium, in training."""
+        """Each protected group's size, observed rate and mean under each premium, in training.
+
+        Returns:
+            A row for each `group`, with its `rows`, `years` and `observed` annual rate, and a
+            column for each premium. Means are weighted by exposure.
+
+        Examples:
+            >>> tariff.groups().select("group", pl.col("observed", "unaware").round(3)).rows()
+            [('F', 0.1, 0.116), ('M', 0.15, 0.134)]
+        """
         return pl.DataFrame(self._contents.tables["groups"], strict=False)
 
     @guarded
     def mismatches(self) -> pl.DataFrame:
-        """The claims and amounts that did not pair up in the fit."""
+        """The claims and amounts that did not pair up in the fit.
+
+        Returns:
+            A row for each `kind` of mismatch, with its `claims`, its `amount` and `where` it is.
+            The frame is empty if there was none.
+
+        Examples:
+            >>> tariff.mismatches().is_empty()
+            True
+        """
         return pl.DataFrame(self._contents.tables.get("mismatches", {}), strict=False)
 
     @guarded
     def features(self) -> pl.DataFrame:
-        """Each feature, the raw column that it comes from, and the values seen in training."""
-        lines = [(f.name, f.source, f.kind, f.describe()) for f in self._contents.features]
+        """Each feature, the raw column that it comes from, and the values seen in training.
+
+        Returns:
+            A row for each `feature`, with its `column`, its `kind` and its `values` in words.
+
+        Examples:
+            >>> tariff.features().select("feature", "kind", "values").rows()
+            [('Gender', 'category', 'F, M'), ('Car', 'category', 'City, Sports')]
+        """
+        lines = [
+            (feature.name, feature.source, feature.kind, feature.describe())
+            for feature in self._contents.features
+        ]
         return pl.DataFrame(lines, schema=["feature", "column", "kind", "values"], orient="row")
 
     def summary(self, model: str = "best_estimate", part: str | None = None) -> Summary:
-        """What the fit of one model reported: for a GAM, R's summary. `part` may be "severity"."""
-        parts = self._summaries(model)
+        """Give what the fit of one model reported: for a GAM, R's summary.
+
+        Args:
+            model: "best_estimate", "unaware", or "repaired" if the tariff has that premium.
+            part: "severity" for the model of the cost per claim. By default, the main formula's.
+
+        Returns:
+            The fit's `engine`, `formula`, `statistics` and tables.
+
+        Raises:
+            InputError: The tariff has no such model or part.
+
+        Examples:
+            >>> tariff.summary("unaware").formula
+            'Claims ~ Car'
+        """
+        self._check_model(model)
+        parts = self._contents.summaries[model]
         part = part or next(iter(parts))
         if part not in parts:
             raise InputError(f"This tariff's models have no part {part!r}, only: {listing(parts)}.")
         return parts[part]
 
     def _model_and_rows(self, model: str, data: Frame) -> tuple[Model, Rows]:
-        self._summaries(model)
-        scorer, pricer = self._contents.models[model], self._pricer(model)
-        rows, found = pricer.prepare(data)
-        premium = pricer.premiums[0]
+        """Give a model, and the policies as it reads them: repaired, if it was fitted so."""
+        self._check_model(model)
+        pricer = self._pricer(model)  # Each model has a premium of its own name.
+        (premium,) = pricer.premiums
+        rows, unreadable = pricer.prepare(data)
         with problems.rows_of(data):
-            problems.refuse(found or premium.problems(rows, pricer.models), "Correct these rows.")
-        return scorer, premium.model_rows(rows, pricer.models)
+            problems.refuse(unreadable, "Correct these rows.")
+            problems.refuse(premium.problems(rows, pricer.models), "Correct these rows.")
+        return self._contents.models[model], premium.model_rows(rows, pricer.models)
 
-    def _summaries(self, model: str) -> dict[str, Summary]:
-        if model not in (summaries := self._contents.summaries):
-            raise InputError(f"This tariff has no model {model!r}. It has: {listing(summaries)}.")
-        return summaries[model]
+    def _check_model(self, model: str) -> None:
+        models = self._contents.summaries
+        if model not in models:
+            raise InputError(f"This tariff has no model {model!r}. It has: {listing(models)}.")
 
     def _pricer(self, premiums: Names) -> Pricer:
+        """Give the pricer of these premiums, or of all that read no protected column."""
         names = (premiums,) if isinstance(premiums, str) else tuple(premiums or ())
         if names not in self._pricers:
-            fair = [p.name for p in self._contents.premiums if not p.reads_protected]
-            self._pricers[names] = Pricer(self._contents, names or fair)
+            default = [
+                premium.name for premium in self._contents.premiums if not premium.reads_protected
+            ]
+            self._pricers[names] = Pricer(self._contents, names or default)
         return self._pricers[names]
 
     def __reduce__(self) -> tuple[type[Self], tuple[Contents]]:
@@ -198,13 +412,17 @@ class Tariff:
 
     @guarded
     def _repr_html_(self) -> str:
-        parts = self._contents.summaries["best_estimate"]
-        tables = {"Premiums": self.overview(), "Mean annual rate by group": self.groups()}
-        return display.html(
-            f"Tariff, fitted on {counted(self._contents.provenance.training_rows)}",
-            [f"{part}, by {one.engine}: {one.formula}" for part, one in parts.items()],
-            tables | {"Features": self.features()},
-        )
+        title = f"Tariff, fitted on {counted(self._contents.provenance.training_rows)}"
+        lines = [
+            f"{part}, by {summary.engine}: {summary.formula}"
+            for part, summary in self._contents.summaries["best_estimate"].items()
+        ]
+        tables = {
+            "Premiums": self.overview(),
+            "Mean annual rate by group": self.groups(),
+            "Features": self.features(),
+        }
+        return display.html(title, lines, tables)
 
     def __repr__(self) -> str:
         spec = self._contents.spec

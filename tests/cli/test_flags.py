@@ -67,3 +67,38 @@ def test_one_refusal_names_the_setting_in_python_and_the_flag_in_the_shell(run):
     flags = [word for name, value in spec.items() for word in (f"--{name}", value)]
     done = run("fit", "book.csv", *flags, "--out", "t.tariff")
     assert "give --missing-protected impute" in done.stderr
+
+
+NATIVE_FIT = [
+    *("fit", "book.csv", "--formula", "Claims ~ Gender + Power", "--exposure", "Years"),
+    *("--protected", "Gender", "--model", "glm", "--param", "engine=python", "--out", "t.tariff"),
+]
+
+
+@pytest.mark.parametrize(
+    ("setting", "its_premium"),
+    [
+        (("--lambda", 1), ("--repair", "Power")),
+        (("--repair-method", "weighted"), ("--repair", "Power")),
+        (("--corrective-strength", 0.5), ("--premium", "corrective")),
+    ],
+)
+def test_a_setting_without_its_premium_is_warned_of_once(run, setting, its_premium):
+    policies(600).write_csv("book.csv")
+    alone = run(*NATIVE_FIT, *setting)
+    assert alone.exit_code == 0
+    (warning,) = [line for line in alone.stderr.splitlines() if "has no effect" in line]
+    assert warning.startswith(f"Warning: {setting[0]} has no effect")
+    assert f"with {its_premium[0]}," in warning
+    together = run(*NATIVE_FIT, *setting, *its_premium)
+    assert together.exit_code == 0
+    assert "has no effect" not in together.stderr
+
+
+def test_a_tariffs_refusals_show_their_flags(run):
+    policies(600).write_csv("book.csv")
+    assert "Give --claims and --policy-id." in run(*NATIVE_FIT, "--claim-cap", 9).stderr
+    run(*NATIVE_FIT)
+    policies(5).drop("Years").write_csv("quotes.csv")
+    done = run("price", "t.tariff", "quotes.csv", "--for-exposure", "--out", "prices.csv")
+    assert "that --for-exposure needs: Years" in done.stderr

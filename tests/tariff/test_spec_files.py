@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import fairprice_r as fp
 from fairprice_r.fitting.learners import load_spec
-from fairprice_r.tariff.spec import MOST_BYTES, read_settings
+from fairprice_r.tariff.spec_file import MOST_BYTES, read_settings
 from tests.support import policies
 from tests.tariff.mutations import mutate
 
@@ -105,6 +105,7 @@ def test_any_bytes_are_refused_or_read_as_toml(read, changes):
             load_spec(settings)
 
 
+@pytest.mark.r  # A change may take the engine away, and R is the default.
 @pytest.mark.filterwarnings("ignore::fairprice_r.errors.FairpriceWarning")
 def test_changed_settings_are_refused_or_give_a_tariff_that_opens(tmp_path):
     random, data, fitted = np.random.default_rng(0), policies(300), 0
@@ -122,3 +123,11 @@ def test_changed_settings_are_refused_or_give_a_tariff_that_opens(tmp_path):
         assert fp.Tariff.load(tmp_path / "t").spec == tariff.spec, change
         fitted += 1
     assert 0 < fitted < 3 * ROUNDS
+
+
+def test_a_setting_is_called_idle_only_where_the_user_gave_it():
+    settings = {"formula": "Claims ~ Gender", "exposure": "Years", "protected": "Gender"}
+    with pytest.warns(fp.FairpriceWarning, match="`repair_lambda` has no effect"):
+        load_spec(settings | {"repair_lambda": 0.5})
+    checked = load_spec(settings)
+    assert load_spec(dict(checked)) == checked  # Any warning here would be an error.
