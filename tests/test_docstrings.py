@@ -23,7 +23,7 @@ def public(module, prefix):
 def methods():
     for kind, names in MEMBERS.items():
         for name in names.split():
-            if inspect.isroutine(getattr(kind, name, None)):
+            if callable(getattr(kind, name, None)):
                 yield f"{kind.__name__}.{name}", getattr(kind, name)
 
 

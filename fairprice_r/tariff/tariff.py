@@ -122,15 +122,7 @@ class Tariff:
 
     @cached_property
     def fingerprint(self) -> str:
-        """The SHA-256 of its file.
-
-        Returns:
-            The hash in hexadecimal, as `sha256sum` prints it.
-
-        Examples:
-            >>> len(tariff.fingerprint)
-            64
-        """
+        """The SHA-256 of its file."""
         return fingerprint.of_bytes(archive.pack(self._contents))
 
     @guarded

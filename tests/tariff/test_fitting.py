@@ -164,7 +164,9 @@ NATIVE = SPEC | {"model": "glm", "params": {"engine": "python"}}
     ],
 )
 def test_a_filter_can_get_rid_of_faults(data, condition, kept):
-    assert fp.fit_spec(data, NATIVE | {"filter": condition}).provenance["training_rows"] == kept
+    # An Age that was text stays a category unless the formula reckons with it.
+    spec = NATIVE | {"formula": "Claims ~ Gender + Type + I(Age + 0)", "filter": condition}
+    assert fp.fit_spec(data, spec).provenance["training_rows"] == kept
 
 
 def test_a_filter_on_an_absent_level_only_warns():
