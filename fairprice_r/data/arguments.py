@@ -14,29 +14,35 @@ T = TypeVar("T")
 
 
 def by_position(function: Callable[P, T]) -> Callable[P, T]:
-    """Rows are paired by position, where pandas users expect them paired by label.
+    """Have a function that pairs rows by position refuse pandas arguments in different orders.
 
-    The function is `guarded` too.
+    Users of pandas expect rows to be paired by label. The function is `guarded` too.
     """
 
     @functools.wraps(function)
     def checked(*args: P.args, **kwargs: P.kwargs) -> T:
-        if pandas := sys.modules.get("pandas"):
-            given = _flat([*args, *kwargs.values()])
-            indexes = [
-                one.index for one in given if isinstance(one, pandas.Series | pandas.DataFrame)
-            ]
-            for one, other in pairwise(indexes):
-                if len(one) == len(other) and not one.equals(other) and one.isin(other).all():
-                    raise InputError(
-                        f"{function.__name__} pairs rows by position, but its pandas arguments "
-                        "have their index in different orders. Put them in one order, as with "
-                        ".loc[data.index], or pass .to_numpy() if the positions are right."
-                    )
+        indexes = _pandas_indexes([*args, *kwargs.values()])
+        if any(_is_reordered(one, other) for one, other in pairwise(indexes)):
+            raise InputError(
+                f"{function.__name__} pairs rows by position, but its pandas arguments "
+                "have their index in different orders. Put them in one order, as with "
+                ".loc[data.index], or pass .to_numpy() if the positions are right."
+            )
         return function(*args, **kwargs)
 
     return guarded(checked)
 
 
-def _flat(values: Iterable[Any]) -> list[Any]:
-    return [one for v in values for one in (v.values() if isinstance(v, Mapping) else [v])]
+def _pandas_indexes(arguments: Iterable[Any]) -> list[Any]:
+    """The index of each pandas argument, and of each pandas value in a mapping."""
+    pandas = sys.modules.get("pandas")
+    if pandas is None:
+        return []
+    values: list[Any] = []
+    for argument in arguments:
+        values += argument.values() if isinstance(argument, Mapping) else [argument]
+    return [value.index for value in values if isinstance(value, pandas.Series | pandas.DataFrame)]
+
+
+def _is_reordered(one: Any, other: Any) -> bool:
+    return len(one) == len(other) and not one.equals(other) and one.isin(other).all()

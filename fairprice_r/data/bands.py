@@ -9,28 +9,29 @@ from fairprice_r.record import FloatArray, Floats, Integers, Record
 
 
 class Bands(Record):
+    """Bands that are closed on the right."""
+
     cuts: FloatArray
     """The greatest value of every band but the last."""
     labels: tuple[str, ...]
 
     @classmethod
     def learn(cls, values: Floats, weights: Floats, count: int) -> Self:
-        """At most `count` bands, none empty. Few enough distinct values get one each."""
-        distinct, which = np.unique(values, return_inverse=True)
-        sizes = np.bincount(which, weights)
-        middles = (np.cumsum(sizes) - sizes / 2) / sizes.sum()
-        band = np.arange(len(distinct)) if len(distinct) <= count else (middles * count).astype(int)
-        ends = np.flatnonzero(np.diff(band))
-        lows, highs = distinct[np.append(0, ends + 1)], distinct[np.append(ends, -1)]
-        for digits in range(6, 18):
-            spans = [
-                (f"{a:.{digits}g}", f"{b:.{digits}g}") for a, b in zip(lows, highs, strict=True)
-            ]
-            if len(set(spans)) == len(spans):
-                break
-        return cls(
-            cuts=highs[:-1], labels=tuple(" to ".join(dict.fromkeys(span)) for span in spans)
-        )
+        """At most `count` bands, none empty. Few enough distinct values get one each.
+
+        A value goes to the band in which the middle of its own weight falls.
+        """
+        distinct, inverse = np.unique(values, return_inverse=True)
+        if len(distinct) <= count:
+            band = np.arange(len(distinct))
+        else:
+            totals = np.bincount(inverse, weights)
+            mid_quantiles = (np.cumsum(totals) - totals / 2) / totals.sum()
+            band = (mid_quantiles * count).astype(int)
+        last_in_band = np.flatnonzero(np.diff(band))
+        lows = distinct[np.append(0, last_in_band + 1)]
+        highs = distinct[np.append(last_in_band, -1)]
+        return cls(cuts=highs[:-1], labels=_labels(lows, highs))
 
     def codes(self, values: Floats) -> Integers:
         """Each value's band. The outer ones are open-ended; NaN gets -1."""
@@ -38,3 +39,17 @@ class Bands(Record):
 
     def factor(self, values: Floats) -> Factor:
         return Factor(self.codes(values), self.labels)
+
+
+def _labels(lows: Floats, highs: Floats) -> tuple[str, ...]:
+    """Labels such as "18 to 25", with six digits or as many more as tell the bands apart."""
+    for digits in range(6, 18):
+        labels = tuple(_span(low, high, digits) for low, high in zip(lows, highs, strict=True))
+        if len(set(labels)) == len(labels):
+            break
+    return labels
+
+
+def _span(low: float, high: float, digits: int) -> str:
+    first, last = f"{low:.{digits}g}", f"{high:.{digits}g}"
+    return first if first == last else f"{first} to {last}"

@@ -1,9 +1,10 @@
 """A raw column read as numbers or as known levels, however its file spelt them."""
 
 import re
-from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from decimal import Decimal
+from typing import NoReturn, Self
 
 import numpy as np
 import polars as pl
@@ -11,7 +12,7 @@ import polars as pl
 from fairprice_r.data.frames import Frame, column_names, to_polars
 from fairprice_r.data.numerals import MISSING_WORDS
 from fairprice_r.data.problems import Problem, find
-from fairprice_r.data.storage import plain
+from fairprice_r.data.storage import readable
 from fairprice_r.errors import InputError, listing, suggestion
 from fairprice_r.expression import labels
 from fairprice_r.expression.labels import fold as fold
@@ -22,7 +23,12 @@ from fairprice_r.record import Floats, Integers
 _NO_NUMBER = ["", *(word.casefold() for word in MISSING_WORDS)]
 # Among categories these two are ordinary levels, as in "Alarm: None".
 NO_LEVEL = frozenset(_NO_NUMBER) - {"none", "missing"}
-MISSING, UNKNOWN, AMBIGUOUS = -1, -2, -3
+# The codes of cells that have no level.
+MISSING = -1
+UNKNOWN = -2
+AMBIGUOUS = -3
+# Up to this many cells are quicker to look up one by one.
+_FEW_CELLS = 32
 _POSITION = re.compile(r" \(column \d+\)$")
 
 
@@ -31,7 +37,10 @@ def has(frame: Frame, name: str) -> bool:
 
 
 def is_among(name: str, names: Iterable[str] | None) -> bool:
-    """None stands for all names. A repeated name counts, so that `pick` can refuse it."""
+    """Whether `pick` would look at one of these names. None stands for all names.
+
+    A repeated name counts, so that `pick` can refuse it.
+    """
     return names is None or _as_given(name) in map(_as_given, names)
 
 
@@ -43,33 +52,50 @@ def _as_given(name: str) -> str:
 def pick(frame: Frame, wanted: Iterable[str], needed_by: str) -> dict[str, pl.Series]:
     """Find columns by name, or by the only name that differs just in case or outer spaces."""
     names = column_names(frame)
-    found, absent = {}, []
+    found = {}
+    absent = []
     for name in dict.fromkeys(wanted):
-        if name not in names:
-            _refuse_repeated(name, names, needed_by)
-        alike = [name] if name in names else [n for n in names if fold(n) == fold(name)]
+        if name in names:
+            found[name] = name
+            continue
+        _refuse_repeated(name, names, needed_by)
+        alike = [other for other in names if fold(other) == fold(name)]
         if len(alike) == 1:
             found[name] = alike[0]
         else:
             absent.append(name)
     if absent:
-        spare = [name for name in names if name not in found.values()]
-        hint = " For a logical, write TRUE or FALSE in full." * bool({"T", "F"} & {*absent})
-        raise InputError(
-            f"The data lacks {'columns' if len(absent) > 1 else 'a column'} that {needed_by} "
-            f"needs: {listing(absent, 100)}.{''.join(suggestion(n, spare) for n in absent)}\n"
-            f"Its columns: {listing(names, 40)}.\nAdd what is missing, or correct the names.{hint}"
-        )
-    # Under a second spelling, a protected column would slip past every check on its name.
-    if len(set(found.values())) < len(found):
-        twice = [name for name in found if list(found.values()).count(found[name]) > 1]
+        _refuse_absent(absent, names, found.values(), needed_by)
+    _refuse_second_spellings(found)
+    if not isinstance(frame, pl.DataFrame):
+        frame = to_polars(frame, list(found.values()))
+    return {name: frame.get_column(actual) for name, actual in found.items()}
+
+
+def _refuse_absent(
+    absent: list[str], names: list[str], taken: Collection[str], needed_by: str
+) -> NoReturn:
+    spare = [name for name in names if name not in taken]
+    suggestions = "".join(suggestion(name, spare) for name in absent)
+    remedy = "Add what is missing, or correct the names."
+    if "T" in absent or "F" in absent:
+        remedy += " For a logical, write TRUE or FALSE in full."
+    what = "columns" if len(absent) > 1 else "a column"
+    raise InputError(
+        f"The data lacks {what} that {needed_by} needs: {listing(absent, 100)}.{suggestions}\n"
+        f"Its columns: {listing(names, 40)}.\n{remedy}"
+    )
+
+
+def _refuse_second_spellings(found: dict[str, str]) -> None:
+    """Under a second spelling, a protected column would slip past every check on its name."""
+    counts = Counter(found.values())
+    twice = [name for name, actual in found.items() if counts[actual] > 1]
+    if twice:
         raise InputError(
             f"A column must be spelt the same way throughout, but {listing(twice)} all lead to "
             f"the data's {found[twice[0]]}. Use that spelling."
         )
-    if not isinstance(frame, pl.DataFrame):
-        frame = to_polars(frame, list(found.values()))
-    return {name: frame.get_column(actual) for name, actual in found.items()}
 
 
 def _refuse_repeated(name: str, names: list[str], needed_by: str) -> None:
@@ -84,7 +110,7 @@ def _refuse_repeated(name: str, names: list[str], needed_by: str) -> None:
 
 
 def is_number(series: pl.Series) -> bool:
-    """A duration is one too: its days."""
+    """Whether the column's type is a number, or a duration, which counts days."""
     return series.dtype.is_numeric() or series.dtype == pl.Duration
 
 
@@ -94,7 +120,7 @@ def is_text(series: pl.Series) -> bool:
 
 def parse_numbers(series: pl.Series) -> tuple[Floats, np.ndarray]:
     """The numbers, NaN where there is none, and a mask of the cells that hold something else."""
-    series = plain(series)
+    series = readable(series)
     if series.dtype.is_integer() or series.dtype.is_float():
         values = series.to_numpy().astype(np.float64, copy=False)
         return values, np.isinf(values)
@@ -113,14 +139,14 @@ def parse_numbers(series: pl.Series) -> tuple[Floats, np.ndarray]:
 
 
 def read_numbers(name: str, series: pl.Series) -> tuple[Floats, list[Problem]]:
-    series = plain(series)
-    values, other = parse_numbers(series)
+    """The numbers, NaN where there is none, and the problems of those cells."""
+    series = readable(series)
+    values, unreadable = parse_numbers(series)
     if np.isfinite(values).all():
         return values, []
-    problems = find(name, "is missing", np.isnan(values) & ~other)
-    if other.any():
-        problems += find(name, "must be a finite number", other, showable(series))
-    return np.where(other, np.nan, values), problems
+    problems = find(name, "is missing", np.isnan(values) & ~unreadable)
+    problems += find(name, "must be a finite number", unreadable, showable(series))
+    return np.where(unreadable, np.nan, values), problems
 
 
 def showable(series: pl.Series) -> pl.Series | None:
@@ -144,13 +170,19 @@ class Levels:
         self._by_code = _unless_shared(
             (labels.as_code(text), code) for text, code in self._exact.items()
         )
+        twins_are_apart = any(
+            len({codes[text] for text in twins}) > 1 for twins in labels.twin_codes(codes)
+        )
         self._are_codes = (
-            any(len({codes[text] for text in twins}) > 1 for twins in labels.twin_codes(codes))
-            or labels.are_outline(codes)
-            or bool(labels.twin_codes(among))
+            twins_are_apart or labels.are_outline(codes) or bool(labels.twin_codes(among))
         )
         self._enum = pl.Enum(list(codes))
         self._by_position = np.array([*codes.values(), UNKNOWN], dtype=np.intp)
+
+    @classmethod
+    def of(cls, levels: Sequence[str], among: Iterable[str] = ()) -> Self:
+        """With each level's position as its code."""
+        return cls({level: position for position, level in enumerate(levels)}, among)
 
     def _code(self, value: object) -> int:
         if value is None or value != value:
@@ -180,19 +212,23 @@ class Levels:
         return np.array([self._code(value) for value in values], dtype=np.intp)
 
     def read(self, series: pl.Series) -> Integers:
-        series = plain(series)
-        if len(series) <= 32 or series.dtype.is_nested() or series.dtype in (pl.Object, pl.Null):
+        """Each cell's code, or else MISSING, UNKNOWN or AMBIGUOUS."""
+        series = readable(series)
+        holds_objects = series.dtype.is_nested() or series.dtype in (pl.Object, pl.Null)
+        if len(series) <= _FEW_CELLS or holds_objects:
             return self._codes(series.to_list())
         if isinstance(series.dtype, pl.Enum):
             return _gather(self._codes([*series.dtype.categories, None]), series)
         if not is_text(series):
             return self._by_distinct(series)
         codes = _gather(self._by_position, series.cast(self._enum, strict=False))
-        if (rest := np.flatnonzero(codes == UNKNOWN)).size:
-            codes[rest] = self._by_distinct(series[rest].cast(pl.String))
+        inexact = np.flatnonzero(codes == UNKNOWN)
+        if inexact.size:
+            codes[inexact] = self._by_distinct(series[inexact].cast(pl.String))
         return codes
 
     def _by_distinct(self, series: pl.Series) -> Integers:
+        """Look up each distinct value once."""
         if series.dtype.is_integer() and not series.has_nulls():
             values = series.to_numpy()
             low, high = int(values.min()), int(values.max())

@@ -11,7 +11,7 @@ from fairprice_r.decimals import widened
 from fairprice_r.expression.evaluation import evaluate_tree
 from fairprice_r.expression.factor import Factor, Values
 from fairprice_r.expression.labels import label
-from fairprice_r.expression.syntax import Call, Constant, Name, Node
+from fairprice_r.expression.syntax import Call, Constant, Name, Node, vector
 from fairprice_r.record import Floats, Integers, Record
 
 
@@ -52,8 +52,8 @@ class Column(Record):
 
     @property
     def is_category(self) -> bool:
-        named = self.missing or self.merge or self.levels or self.reference is not None
-        return bool(self.categorical or self.bands or named)
+        names_levels = self.missing or self.merge or self.levels or self.reference is not None
+        return bool(self.categorical or self.bands or names_levels)
 
     @property
     def reads_numbers(self) -> bool:
@@ -71,8 +71,8 @@ class Column(Record):
             return Call("log", (node,))
         if self.bands:
             options: dict[str, Node] = {
-                "breaks": Call("c", tuple(map(Constant, self.bands))),
-                "labels": Call("c", tuple(map(Constant, self.band_labels()))),
+                "breaks": vector(self.bands),
+                "labels": vector(self.band_labels()),
                 "right": Constant(self.closed == "right"),
                 "include.lowest": Constant(True),
             }
@@ -106,11 +106,16 @@ class Column(Record):
         ['[18,25]', '(25,60]', '(60,Inf]']
         """
         edges = [label(edge).replace("inf", "Inf") for edge in self.bands or ()]
-        right, last = self.closed == "right", len(edges) - 2
-        return [
-            f"{'(' if right and i else '['}{a},{b}{']' if right or i == last else ')'}"
-            for i, (a, b) in enumerate(pairwise(edges))
-        ]
+        bands = list(pairwise(edges))
+        if not bands:
+            return []
+        if self.closed == "right":
+            labels = [f"({low},{high}]" for low, high in bands]
+            labels[0] = labels[0].replace("(", "[")
+        else:
+            labels = [f"[{low},{high})" for low, high in bands]
+            labels[-1] = labels[-1].replace(")", "]")
+        return labels
 
     def band_codes(self, values: Floats) -> Integers:
         """Each raw value's band; -1 outside them all."""

@@ -1,14 +1,14 @@
 """Numbers held as text, and codes that look like numbers: what to say about each."""
 
-import re
-
 import numpy as np
 import polars as pl
 
 from fairprice_r.data import cells, numerals
+from fairprice_r.data.names import safely_named
 from fairprice_r.data.problems import find, refuse
 from fairprice_r.errors import listing, warn
 from fairprice_r.expression.labels import twin_codes
+from fairprice_r.expression.syntax import Name, deparse
 
 _WITH_CURRENCY = r"^\s*(?:[-+]?[$€£]\s*[-+]?[\d.,\s]+|[-+]?[\d.,\s]+[%$€£])\s*$"
 _WITH_UNIT = r"^[-+]?\d[\d.,\s]*([\p{L}%$€£°][\p{L}/.²³]*3?)$"
@@ -19,8 +19,12 @@ _MOST_NAMED = 5
 
 def holds_numbers(text: pl.Series) -> bool:
     """Whether four in five of a text column's rows, or of its distinct values, are numbers."""
-    parsed = (cells.parse_numbers(column) for column in (text, text.unique()))
-    return any(np.isfinite(values).sum() >= max(4 * words.sum(), 1) for values, words in parsed)
+    for column in (text, safely_named(text).unique()):
+        values, words = cells.parse_numbers(column)
+        number_count = np.isfinite(values).sum()
+        if number_count > 0 and number_count >= 4 * words.sum():
+            return True
+    return False
 
 
 def is_read_as_number(name: str, text: pl.Series) -> bool:
@@ -31,7 +35,8 @@ def is_read_as_number(name: str, text: pl.Series) -> bool:
     _refuse_stray_words(name, text)
     spellings = _distinct(text)
     is_padded = spellings.str.contains(r"^[+-]?0\d").any()
-    if not is_padded and _are_numbers(spellings) and (twins := twin_codes(spellings)):
+    twins = twin_codes(spellings) if not is_padded and _are_numbers(spellings) else []
+    if twins:
         warn(
             f"{text.name} is read as a number, so {_both(twins[0])} are one value. If they are "
             f"different codes, write factor({_in_formula(name)}) in the formula. If it is a "
@@ -62,7 +67,9 @@ def warn_of_numbers(name: str, text: pl.Series, fewest: int = 3) -> None:
 
 
 def warn_of_twins(name: str, levels: list[str]) -> None:
-    if twins := twin_codes(levels):
+    """Say that levels such as 1.1 and 1.10 are kept apart."""
+    twins = twin_codes(levels)
+    if twins:
         first, second = twins[0][:2]
         warn(
             f"{name} has the levels {_both(twins[0])}, which are kept apart as different codes. "
@@ -84,7 +91,7 @@ def _refuse_stray_words(name: str, text: pl.Series) -> None:
 
 
 def _distinct(text: pl.Series) -> pl.Series:
-    spellings = numerals.without_missing(text.unique().str.strip_chars()).drop_nulls()
+    spellings = numerals.without_missing(safely_named(text).unique().str.strip_chars()).drop_nulls()
     return spellings.filter(spellings != "").unique().sort()
 
 
@@ -112,4 +119,4 @@ def _both(twins: list[str]) -> str:
 
 
 def _in_formula(name: str) -> str:
-    return name if re.fullmatch(r"[A-Za-z][\w.]*", name) else f"`{name}`"
+    return deparse(Name(name))

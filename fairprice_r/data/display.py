@@ -1,6 +1,7 @@
 """How values and tables are shown to a reader."""
 
 import math
+from collections.abc import Iterable
 from html import escape
 from typing import Any
 
@@ -21,22 +22,28 @@ def cell(value: Any, form: str | None = None) -> str:
         return "yes" if value else "no"
     if not isinstance(value, int | float):
         return str(value)
-    text = format(value, form or (",.0f" if 1e4 <= abs(value) < 1e15 else ",.5g"))
-    return text if text.strip("+-0.%") else text.lstrip("+-")
+    if not form:
+        form = ",.0f" if 1e4 <= abs(value) < 1e15 else ",.5g"
+    text = format(value, form)
+    rounds_to_zero = not text.strip("+-0.%")
+    return text.lstrip("+-") if rounds_to_zero else text
 
 
 def html(title: str, lines: list[str], tables: dict[str, pl.DataFrame]) -> str:
-    """For a notebook."""
-
-    def row(tag: str, values: Any) -> str:
-        return "<tr>" + "".join(f"<{tag}>{escape(cell(v))}</{tag}>" for v in values) + "</tr>"
-
+    """A title, some lines and the tables that are not empty, as a notebook shows them."""
     parts = [f"<p><strong>{escape(title)}</strong></p>"]
     parts += [f"<p><code>{escape(line)}</code></p>" for line in lines]
     for caption, table in tables.items():
-        cut = f" (the first {_MOST_ROWS} of {len(table):,} rows)" * (len(table) > _MOST_ROWS)
-        body = "".join(row("td", values) for values in table.head(_MOST_ROWS).rows())
-        parts += [
-            f"<p>{escape(caption)}{cut}</p><table>{row('th', table.columns)}{body}</table>"
-        ] * bool(body)
+        if table.is_empty():
+            continue
+        if len(table) > _MOST_ROWS:
+            caption += f" (the first {_MOST_ROWS} of {len(table):,} rows)"
+        header = _html_row("th", table.columns)
+        body = "".join(_html_row("td", values) for values in table.head(_MOST_ROWS).rows())
+        parts.append(f"<p>{escape(caption)}</p><table>{header}{body}</table>")
     return "".join(parts)
+
+
+def _html_row(tag: str, values: Iterable[Any]) -> str:
+    cells = "".join(f"<{tag}>{escape(cell(value))}</{tag}>" for value in values)
+    return f"<tr>{cells}</tr>"

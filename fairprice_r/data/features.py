@@ -4,7 +4,7 @@ import re
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from functools import cached_property
-from typing import Annotated, Literal, TypeAlias
+from typing import Annotated, Literal, TypeAlias, cast
 
 import numpy as np
 import polars as pl
@@ -16,14 +16,17 @@ from fairprice_r.data.disguises import holds_numbers as holds_numbers
 from fairprice_r.data.frames import Frame
 from fairprice_r.data.problems import Problem, find, refuse
 from fairprice_r.data.rows import Rows
-from fairprice_r.data.storage import plain
+from fairprice_r.data.storage import readable
 from fairprice_r.decimals import is_widened
 from fairprice_r.errors import InputError, listing
 from fairprice_r.expression import labels
 from fairprice_r.expression.factor import Factor, Values
 from fairprice_r.expression.labels import label
 from fairprice_r.expression.variables import Kind
-from fairprice_r.record import Record
+from fairprice_r.record import Floats, Integers, Record
+
+# Types that are neither numbers nor text, but can be levels.
+_OTHER_CATEGORY_TYPES = (pl.Boolean, pl.Null)
 
 
 class _Feature(Record):
@@ -36,6 +39,8 @@ class _Feature(Record):
 
 
 class Number(_Feature):
+    """A feature that a model reads as a number."""
+
     kind: Literal["number"] = "number"
     low: float
     high: float
@@ -44,7 +49,7 @@ class Number(_Feature):
     def read(self, series: pl.Series) -> tuple[Values, list[Problem]]:
         if series.dtype in (pl.Float16, pl.Float32) and self._was_fitted_on_widened_floats:
             series = series.cast(pl.Float64)
-        series = plain(series)
+        series = readable(series)
         values, problems = cells.read_numbers(self.source, series)
         if not self.steps.log:
             return self.steps.apply(values), problems
@@ -63,11 +68,13 @@ class Number(_Feature):
     def outside(self, rows: Rows) -> np.ndarray:
         """Which rows lie beyond the training range."""
         values = rows.numbers(self.name)
-        low, high = np.log([self.low, self.high]) if self.steps.log else (self.low, self.high)
+        low, high = cast(Floats, self.steps.apply(np.array([self.low, self.high])))
         return (values < low) | (values > high)
 
 
 class Category(_Feature):
+    """A feature with levels, which may be the bands of a number."""
+
     kind: Literal["category"] = "category"
     levels: tuple[str, ...] = Field(min_length=1)
     """The reference level comes first."""
@@ -77,6 +84,7 @@ class Category(_Feature):
 
     @cached_property
     def lookup(self) -> cells.Levels:
+        """Finds the levels, and also the spellings that are merged or that mean "missing"."""
         codes = {level: code for code, level in enumerate(self.levels)}
         targets = cells.Levels(codes).read(pl.Series(self.steps.merge.values(), dtype=pl.String))
         merged = {old: int(code) for old, code in zip(self.steps.merge, targets, strict=True)}
@@ -87,25 +95,29 @@ class Category(_Feature):
         return np.append(self.lookup.read(pl.Series(self.steps.band_labels())), cells.MISSING)
 
     def read(self, series: pl.Series) -> tuple[Values, list[Problem]]:
-        series = plain(series)
+        series = readable(series)
         if self.steps.reads_numbers:
-            values, problems = cells.read_numbers(self.source, series)
-            values = self.steps.clip(values)
-            if self.steps.bands:
-                bands = self.steps.band_codes(values)
-                codes = self._band_codes[bands]
-                span = f"{self.steps.bands[0]:g} to {self.steps.bands[-1]:g}"
-                astray = (bands < 0) & ~np.isnan(values)
-                problems += find(self.source, f"lies outside its bands ({span})", astray, series)
-            else:
-                codes = self.lookup.read(pl.Series(values))
+            codes, problems = self._codes_of_numbers(series)
         else:
             codes = self.lookup.read(series)
             problems = find(self.source, "is missing", codes == cells.MISSING)
-        if (unknown := codes == cells.UNKNOWN).any():
-            problems += [unseen_level(self.source, unknown, series, self.levels)]
+        unknown = codes == cells.UNKNOWN
+        if unknown.any():
+            problems.append(unseen_level(self.source, unknown, series, self.levels))
         problems += _ambiguous(self.source, codes, series)
-        return Factor(np.maximum(codes, -1) if problems else codes, self.levels), problems
+        if problems:
+            codes = np.maximum(codes, cells.MISSING)
+        return Factor(codes, self.levels), problems
+
+    def _codes_of_numbers(self, series: pl.Series) -> tuple[Integers, list[Problem]]:
+        values, problems = cells.read_numbers(self.source, series)
+        if not self.steps.bands:
+            return self.lookup.read(pl.Series(self.steps.clip(values))), problems
+        bands = self.steps.band_codes(values)
+        span = f"{self.steps.bands[0]:g} to {self.steps.bands[-1]:g}"
+        outside = (bands < 0) & ~np.isnan(values)
+        problems += find(self.source, f"lies outside its bands ({span})", outside, series)
+        return self._band_codes[bands], problems
 
 
 Feature: TypeAlias = Annotated[Number | Category, Field(discriminator="kind")]
@@ -128,7 +140,8 @@ def prepare(
     """Read a frame's features. Where a row has a problem, its value is NaN or the code -1."""
     features = list(features)
     raw = cells.pick(frame, [feature.source for feature in features], needed_by)
-    columns, problems = {}, []
+    columns = {}
+    problems = []
     for feature in features:
         columns[feature.name], found = feature.read(raw[feature.source])
         problems += found
@@ -139,26 +152,29 @@ def learn(
     frame: Frame, kinds: Mapping[str, Kind | None], steps: Mapping[str, Column]
 ) -> list[Feature]:
     """Learn each feature. Its kind is that of its steps, else of its use, else of its data."""
-    own = {name: steps.get(name, Column()) for name in kinds}
-    raw = cells.pick(frame, [own[name].source or name for name in kinds], "the model")
-    return [_learn(name, raw[own[name].source or name], own[name], kinds[name]) for name in kinds]
+    steps = {name: steps.get(name, Column()) for name in kinds}
+    sources = {name: steps[name].source or name for name in kinds}
+    raw = cells.pick(frame, sources.values(), "the model")
+    return [_learn(name, raw[sources[name]], steps[name], kind) for name, kind in kinds.items()]
 
 
 def narrow(learnt: Iterable[Feature], frame: pl.DataFrame) -> list[Feature]:
     """The same features, with only the levels and ranges that these rows have."""
     learnt = list(learnt)
     rows, _ = prepare(learnt, frame, "the model")
-    return [
-        feature.replace(levels=rows.factor(feature.name).observed().levels)
-        if isinstance(feature, Category)
-        else _learn(feature.name, frame[feature.source], feature.steps, "number")
-        for feature in learnt
-    ]
+    narrowed: list[Feature] = []
+    for feature in learnt:
+        if isinstance(feature, Category):
+            narrowed.append(feature.replace(levels=rows.factor(feature.name).observed().levels))
+        else:
+            narrowed.append(_learn(feature.name, frame[feature.source], feature.steps, "number"))
+    return narrowed
 
 
 def _learn(name: str, series: pl.Series, steps: Column, kind: Kind | None) -> Feature:
-    series = plain(series)
-    if not (cells.is_text(series) or series.dtype.is_numeric() or series.dtype in _SIMPLE):
+    series = readable(series)
+    dtype = series.dtype
+    if not (cells.is_text(series) or dtype.is_numeric() or dtype in _OTHER_CATEGORY_TYPES):
         raise InputError(
             f"{series.name} holds {series.dtype} values, but a feature must be a number or a "
             "category. Derive one from it, such as an age in years."
@@ -166,10 +182,7 @@ def _learn(name: str, series: pl.Series, steps: Column, kind: Kind | None) -> Fe
     if steps.is_category:
         kind = "category"
     elif kind is None:
-        kind = "number" if steps.reads_numbers or series.dtype.is_numeric() else "category"
-        is_undeclared_text = kind == "category" and series.dtype == pl.String
-        if is_undeclared_text and disguises.is_read_as_number(name, series):
-            kind = "number"
+        kind = _kind_of_data(name, series, steps)
     if kind == "category":
         return Category(name=name, steps=steps, levels=_levels(name, series, steps))
     values = steps.clip(cells.parse_numbers(series)[0])
@@ -178,48 +191,63 @@ def _learn(name: str, series: pl.Series, steps: Column, kind: Kind | None) -> Fe
     return Number(name=name, steps=steps, low=low, high=high)
 
 
-_SIMPLE = (pl.Boolean, pl.Null)
+def _kind_of_data(name: str, series: pl.Series, steps: Column) -> Kind:
+    if steps.reads_numbers or series.dtype.is_numeric():
+        return "number"
+    if series.dtype == pl.String and disguises.is_read_as_number(name, series):
+        return "number"
+    return "category"
 
 
 def _levels(name: str, series: pl.Series, steps: Column) -> tuple[str, ...]:
-    spellings = _spellings(series, steps)
-    key = labels.as_code if labels.twin_codes(spellings) else labels.loose
-    gaps = {key(text) for text in steps.missing}
-    seen = [text for text in spellings if key(text) not in gaps]
-    if absent := {key(old) for old in steps.merge} - {key(text) for text in seen}:
-        raise InputError(
-            f"columns.{name}.merge names levels that the data lacks: {listing(sorted(absent))}. "
-            f"Its levels: {listing(seen, 25)}."
-        )
-    merge = {key(old): new for old, new in steps.merge.items()}
-    levels = list(dict.fromkeys(merge.get(key(text), text) for text in seen))
+    """The levels that the data has after these steps, with the reference level first."""
+    levels = _merged(name, _spellings(series, steps), steps)
     if steps.levels:
-        declared = cells.Levels({level: i for i, level in enumerate(steps.levels)}, among=levels)
-        found = set(declared.read(pl.Series(levels, dtype=pl.String)))
-        if cells.UNKNOWN in found:
+        declared = cells.Levels.of(steps.levels, among=levels)
+        positions = set(declared.read(pl.Series(levels, dtype=pl.String)))
+        if cells.UNKNOWN in positions:
             raise InputError(
                 f"columns.{name}.levels must list every level in the data: {listing(levels, 25)}. "
                 "Add the others, merge them, or filter their rows out."
             )
         if series.dtype.is_numeric() and not steps.reads_numbers:
             refuse(_ambiguous(series.name, declared.read(series), series), "Then fit again.")
-        levels = [level for i, level in enumerate(steps.levels) if i in found]
+        levels = [level for i, level in enumerate(steps.levels) if i in positions]
     elif not isinstance(series.dtype, pl.Enum):
-        levels = _without_doubts(name, levels)
+        levels = _unambiguous(name, levels)
         disguises.warn_of_twins(name, levels)
     if not levels:
         raise InputError(
             f"{series.name} has no usable value in any row. Fill it in or leave it out."
         )
     if steps.reference is not None:
-        lookup = cells.Levels({level: i for i, level in enumerate(levels)})
-        if (first := lookup.read(pl.Series([steps.reference]))[0]) < 0:
-            raise InputError(
-                f'The reference level of {name}, "{steps.reference}", is not in the data. '
-                f"Choose one of: {listing(levels, 25)}."
-            )
-        levels.insert(0, levels.pop(first))
+        levels = _reference_first(name, levels, steps.reference)
     return tuple(levels)
+
+
+def _merged(name: str, spellings: list[str], steps: Column) -> list[str]:
+    """The levels that are left once those that mean "missing" are dropped and others merged."""
+    normalise = labels.as_code if labels.twin_codes(spellings) else labels.loose
+    missing = {normalise(text) for text in steps.missing}
+    present = [text for text in spellings if normalise(text) not in missing]
+    merge = {normalise(old): new for old, new in steps.merge.items()}
+    absent = set(merge) - {normalise(text) for text in present}
+    if absent:
+        raise InputError(
+            f"columns.{name}.merge names levels that the data lacks: {listing(sorted(absent))}. "
+            f"Its levels: {listing(present, 25)}."
+        )
+    return list(dict.fromkeys(merge.get(normalise(text), text) for text in present))
+
+
+def _reference_first(name: str, levels: list[str], reference: str) -> list[str]:
+    (position,) = cells.Levels.of(levels).read(pl.Series([reference]))
+    if position < 0:
+        raise InputError(
+            f'The reference level of {name}, "{reference}", is not in the data. '
+            f"Choose one of: {listing(levels, 25)}."
+        )
+    return [levels[position], *levels[:position], *levels[position + 1 :]]
 
 
 def _spellings(series: pl.Series, steps: Column) -> list[str]:
@@ -227,16 +255,17 @@ def _spellings(series: pl.Series, steps: Column) -> list[str]:
     if steps.reads_numbers:
         values = steps.clip(cells.parse_numbers(series)[0])
         if steps.bands:
-            labels = steps.band_labels()
-            return [labels[code] for code in np.unique(steps.band_codes(values)) if code >= 0]
+            bands = steps.band_labels()
+            return [bands[code] for code in np.unique(steps.band_codes(values)) if code >= 0]
         series = pl.Series(values[np.isfinite(values)])
     if series.dtype in (pl.String, pl.Categorical):
         series = series.unique().cast(pl.String).str.strip_chars()
     distinct = series.drop_nulls().unique().sort().to_list()
-    return list(dict.fromkeys(label(value) for value in distinct if value == value))
+    without_nan = [value for value in distinct if value == value]
+    return list(dict.fromkeys(map(label, without_nan)))
 
 
-def _without_doubts(name: str, levels: list[str]) -> list[str]:
+def _unambiguous(name: str, levels: list[str]) -> list[str]:
     """Leave out spellings of missing, which `read` then reports; refuse twins such as m and M.
 
     Spellings of one number, such as 1 and 1.0, are one level.

@@ -28,10 +28,12 @@ T = TypeVar("T")
 
 _HAVE_POOLS = ("polars", "lightgbm", "xgboost", "sklearn")
 _FORKED_WITHOUT_EXEC = 0x40  # Linux's PF_FORKNOEXEC.
-_GLANCE_SECONDS = 0.1
-# How many glances a call may stand still in polars: with the process idle, and in any case.
-_IDLE_GLANCES, _BUSY_GLANCES = 5, 200
-_ANSWER_GLANCES = 20
+_POLL_SECONDS = 0.1
+# For how many polls a call may stand still in polars: with the process idle, and in any case.
+_IDLE_POLLS = 5
+_BUSY_POLLS = 200
+# For how many polls a trial of polars' pools is awaited.
+_TRIAL_POLLS = 20
 
 
 def _has_pools() -> bool:
@@ -43,10 +45,10 @@ def _was_forked() -> bool:
     try:
         fields = Path("/proc/self/stat").read_bytes().rpartition(b")")[2].split()
     except OSError:
-        return "multiprocessing" in sys.modules and bool(
-            sys.modules["multiprocessing"].parent_process()
-        )
-    return bool(int(fields[6]) & _FORKED_WITHOUT_EXEC)
+        multiprocessing = sys.modules.get("multiprocessing")
+        return multiprocessing is not None and multiprocessing.parent_process() is not None
+    flags = int(fields[6])
+    return bool(flags & _FORKED_WITHOUT_EXEC)
 
 
 _at_risk = _has_pools() and _was_forked()
@@ -83,8 +85,8 @@ def require_polars() -> None:
         return
     if _trial is None:
         _trial, _ = _start(_use_polars_pools)
-        for _ in range(_ANSWER_GLANCES):
-            wait([_trial], _GLANCE_SECONDS)
+        for _ in range(_TRIAL_POLLS):
+            wait([_trial], _POLL_SECONDS)
     if not _trial.done() and not _polars_has_threads():
         raise InputError(
             "This needs polars' threads, which a process loses when it is forked after polars has "
@@ -125,16 +127,22 @@ def _start(work: Callable[[], T]) -> tuple[Future[T], threading.Thread]:
 
 
 def _watch(work: Callable[[], T]) -> T:
+    """Do the work on a new thread, and try polars' pools whenever it stands still in polars."""
     outcome, thread = _start(work)
-    place, glances, used = None, 0, time.process_time()
-    while not wait([outcome], _GLANCE_SECONDS).done:
+    last_frame = None
+    still_polls = 0
+    cpu_at_last_move = time.process_time()
+    while not wait([outcome], _POLL_SECONDS).done:
         frame = _frame_in_polars(thread)
-        if frame is None or frame is not place:
-            place, glances, used = frame, 0, time.process_time()
+        if frame is None or frame is not last_frame:
+            last_frame = frame
+            still_polls = 0
+            cpu_at_last_move = time.process_time()
             continue
-        glances += 1
-        is_idle = time.process_time() - used < 0.05 * glances * _GLANCE_SECONDS
-        if glances >= (_IDLE_GLANCES if is_idle else _BUSY_GLANCES):
+        still_polls += 1
+        cpu_seconds = time.process_time() - cpu_at_last_move
+        is_idle = cpu_seconds < 0.05 * still_polls * _POLL_SECONDS
+        if still_polls >= (_IDLE_POLLS if is_idle else _BUSY_POLLS):
             require_polars()
     return outcome.result()
 

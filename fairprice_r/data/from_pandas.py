@@ -9,6 +9,7 @@ import polars as pl
 import pyarrow as pa
 
 from fairprice_r.data import ordered
+from fairprice_r.data.names import safely_named
 from fairprice_r.data.storage import is_utf8
 from fairprice_r.decimals import as_seen, widened
 from fairprice_r.expression.labels import label
@@ -53,16 +54,12 @@ def _factor(series: pd.Series, name: str) -> pl.Series:
     positions = pl.Series(series.cat.codes.to_numpy()).cast(pl.Int64).replace(-1, None)
     if categories.dtype.kind == "f":
         categories = as_seen(_typed_or_text(categories.to_series(), name).to_numpy())
-    if not all(map(_is_text_or_no_bytes, categories)):
+    if any(isinstance(level, bytes) and not is_utf8(level) for level in categories):
         return _objects(series.astype(object), name)
     labels = [_storable(label(level)) for level in categories]
     levels = pl.Series(name, labels, dtype=pl.Enum(list(dict.fromkeys(labels))))
     ordered.note(levels, ordered=bool(series.cat.ordered))
-    return levels.gather(positions)
-
-
-def _is_text_or_no_bytes(value: object) -> bool:
-    return not isinstance(value, bytes) or is_utf8(value)
+    return safely_named(levels).gather(positions).alias(name)
 
 
 def _objects(series: pd.Series, name: str) -> pl.Series:

@@ -4,6 +4,7 @@ import numpy as np
 import polars as pl
 
 from fairprice_r.data import cells, storage
+from fairprice_r.data.names import safely_named
 from fairprice_r.errors import InputError, warn
 from fairprice_r.expression.labels import as_code, label, loose
 
@@ -29,6 +30,7 @@ def comparable(*keys: pl.Series) -> list[pl.Series]:
 
 
 def _readable(key: pl.Series) -> pl.Series:
+    key = safely_named(key)
     if key.dtype == pl.Binary and not storage.is_text_in_bytes(key):
         return key.bin.encode("hex")
     key = storage.plain(key)
@@ -38,6 +40,7 @@ def _readable(key: pl.Series) -> pl.Series:
 
 
 def _as_numbers(keys: list[pl.Series]) -> list[pl.Series] | None:
+    """The keys as numbers, or None if some are words or would lose digits as floats."""
     if all(key.dtype.is_integer() for key in keys):
         return [key.cast(pl.Int128) for key in keys]
     parsed = [cells.parse_numbers(key) for key in keys]
@@ -55,6 +58,7 @@ def _loosely(key: pl.Series) -> pl.Series:
 
 
 def _refuse_merged(key: pl.Series, spelt: pl.Series) -> None:
+    """Refuse two different keys that have become one in the shared spelling."""
     pairs = pl.DataFrame({"own": key, "shared": spelt}).drop_nulls().unique(maintain_order=True)
     first: dict[object, str] = {}
     for own, shared in pairs.filter(pl.col("shared").is_duplicated()).iter_rows():

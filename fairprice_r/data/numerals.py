@@ -43,6 +43,7 @@ class _Evidence:
         return {mark for mark, values in self.proof.items() if len(values)}
 
     def after(self, earlier: "_Evidence | None") -> "_Evidence":
+        """This block's evidence, added to that of the blocks before it."""
         if earlier is None:
             return self
         proof = {mark: pl.concat([earlier.proof[mark], self.proof[mark]]) for mark in self.proof}
@@ -68,7 +69,8 @@ class Respeller:
     """
 
     def __init__(self, decimal: str | None, separator: str | None) -> None:
-        self.decimal, self.separator = decimal, separator
+        self.decimal = decimal
+        self.separator = separator
         self.marks: dict[str, str] = {}
         self._in_file: set[str] = set()
         self._earlier: dict[str, _Evidence] = {}
@@ -78,14 +80,24 @@ class Respeller:
         """Whether 1.234 is just what it seems."""
         if self.decimal:
             return self.decimal == "."
-        return "," not in self._in_file and (self.separator != ";" or bool(self._in_file))
+        if "," in self._in_file:
+            return False
+        # Between semicolons, decimal commas are the rule, so a point needs proof.
+        return self.separator != ";" or "." in self._in_file
 
     def __call__(self, cells: pl.DataFrame, needed: Collection[str] | None = None) -> pl.DataFrame:
-        """An unclear column is refused if `needed`, as all are by default, or else dropped."""
-        found = {column.name: seen for column in cells if (seen := _evidence(column))}
-        self._in_file |= {mark for seen in found.values() for mark in seen.marks}
-        for name, seen in found.items():
-            seen = seen.after(self._earlier.get(name))
+        """Respell a block. An unclear column is refused if `needed`, or else dropped.
+
+        By default all columns are needed.
+        """
+        found = {}
+        for column in cells:
+            evidence = _evidence(column)
+            if evidence is not None:
+                found[column.name] = evidence
+                self._in_file |= evidence.marks
+        for name, in_block in found.items():
+            seen = in_block.after(self._earlier.get(name))
             try:
                 mark = self.decimal or _mark(name, seen, self._in_file, self.separator)
             except InputError:
@@ -93,7 +105,8 @@ class Respeller:
                     raise
                 cells = cells.drop(name)
                 continue
-            self.marks[name], self._earlier[name] = mark, seen.read_with(mark)
+            self.marks[name] = mark
+            self._earlier[name] = seen.read_with(mark)
             cells = cells.with_columns(_respell(cells[name], mark))
         return cells
 
@@ -103,7 +116,8 @@ def _evidence(column: pl.Series) -> _Evidence | None:
     marked = column.str.contains(f"^[+\u2212-]?[0-9]*[.,{SPACERS}][0-9]|^\u2212")
     if not marked.any():
         return None
-    dot, comma = column.str.contains(pattern(".")), column.str.contains(pattern(","))
+    dot = column.str.contains(pattern("."))
+    comma = column.str.contains(pattern(","))
     others = column.filter(~dot & ~comma)
     if (dot | comma).sum() < without_missing(others).count():
         return None
@@ -114,6 +128,7 @@ def _evidence(column: pl.Series) -> _Evidence | None:
 
 
 def _mark(name: str, seen: _Evidence, in_file: set[str], separator: str | None) -> str:
+    """A column's decimal mark: from its own values, or else from the file's other columns."""
     if seen.doubtful.is_empty() or len(seen.marks) == 1:
         return max(seen.proof, key=lambda mark: len(seen.proof[mark]))
     if seen.marks:

@@ -32,6 +32,17 @@ class Portfolio:
         columns: How to prepare columns, as in a spec: `{"Bonus": {"bands": [-50, 0, 150]}}`.
         claims: A second frame with one row per claim, if the amounts are there.
         policy_id: The column, in both frames, that joins each claim to its policy.
+
+    Raises:
+        InputError: If the exposure or a protected column is absent, an exposure is missing or not
+            above 0, or `exposure_unit` or `columns` breaks a rule.
+
+    Examples:
+        >>> import polars as pl
+        >>> import fairprice_r as fp
+        >>> data = pl.DataFrame({"Gender": ["F", "M"], "Days": [365, 73], "Claims": [0, 1]})
+        >>> fp.Portfolio(data, exposure="Days", exposure_unit="days", protected="Gender")
+        <Portfolio of 2 policies; exposure Days in days; protected Gender>
     """
 
     @guarded
@@ -60,8 +71,9 @@ class Portfolio:
         self.protected = (protected,) if isinstance(protected, str) else tuple(protected)
         sources = [self.columns.get(name, Column()).source or name for name in self.protected]
         raw = cells.pick(data, [exposure, *sources], "the portfolio")
+        _, problems = read_years(raw[exposure], exposure_unit)
         with rows_of(data):
-            refuse(read_years(raw[exposure], exposure_unit)[1], "Correct or leave out these rows.")
+            refuse(problems, "Correct or leave out these rows.")
 
     def __repr__(self) -> str:
         return (
@@ -89,6 +101,7 @@ def read_years(
 
 
 def read_claims(series: pl.Series) -> tuple[Floats, list[Problem]]:
+    """Claim counts or amounts, which must be numbers and not negative."""
     series = plain(series)
     values, problems = cells.read_numbers(series.name, series)
     problems += find(series.name, "holds claims and must not be negative", values < 0, series)
@@ -98,9 +111,16 @@ def read_claims(series: pl.Series) -> tuple[Floats, list[Problem]]:
 def likelier_unit(years: Floats, unit: str) -> str | None:
     """The unit that the exposure seems to be in, if that is not the one stated."""
     given = years * PER_YEAR[unit]
-    longest, whole = given.max(), bool((np.abs(given - given.round()) < 1e-6).all())
-    if unit != "days" and 360 <= longest <= 400 and (whole or longest <= 367):
+    longest = given.max()
+    are_whole = bool((np.abs(given - given.round()) < 1e-6).all())
+    # In most portfolios the longest exposure is about one year.
+    looks_like_days = 360 <= longest <= (400 if are_whole else 367)
+    looks_like_months = 12 <= longest <= (13 if are_whole else 12)
+    looks_like_years = longest == 1 or (longest <= 3 and not are_whole)
+    if looks_like_days and unit != "days":
         return "days"
-    if unit != "months" and 12 <= longest <= 13 and (whole or longest == 12):
+    if looks_like_months and unit != "months":
         return "months"
-    return "years" if unit != "years" and longest <= 3 and (longest == 1 or not whole) else None
+    if looks_like_years and unit != "years":
+        return "years"
+    return None

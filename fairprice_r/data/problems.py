@@ -10,6 +10,7 @@ import numpy as np
 import polars as pl
 
 from fairprice_r.data.frames import Frame, is_pandas
+from fairprice_r.data.names import safely_named
 from fairprice_r.errors import InputError, counted, listing
 from fairprice_r.expression.labels import label
 from fairprice_r.record import Integers
@@ -18,6 +19,7 @@ Table: TypeAlias = Literal["data", "claims"]
 Locator: TypeAlias = Callable[[int], str]
 """Says where the user's own program shows the row at a position, as in "on line 24", or ""."""
 
+_MOST_EXAMPLES = 5
 _LOCATORS: dict[Table, ContextVar[Locator | None]] = {
     "data": ContextVar("data", default=None),
     "claims": ContextVar("claims", default=None),
@@ -81,6 +83,8 @@ def _counts_from_zero(index: Any) -> bool:
 
 @dataclass(frozen=True)
 class Problem:
+    """One rule that some rows of one column break."""
+
     column: str
     fault: str
     """Completes a sentence that starts with the column's name."""
@@ -94,19 +98,26 @@ class Problem:
         return replace(self, positions=positions[self.positions])
 
     def describe(self, table: Table = "data") -> str:
-        shown = ""
-        if self.values is not None:
-            distinct = self.values.unique(maintain_order=True)
-            shown = ": " + listing(map(_quote, distinct.head(5))) + (", ..." * (len(distinct) > 5))
-        first = f"row {self.positions[0] + 1:,}"
-        many = len(self.positions) > 1
-        where = f"{counted(len(self.positions))}, the first is {first}" if many else first
-        text = f"{self.column} {self.fault}{shown} ({where})."
-        if place := _place(self.positions[0], table):
-            text += f" {first.capitalize()} is {place}."
+        """The fault, some of the values and the first row, as sentences."""
+        first_row = f"row {self.positions[0] + 1:,}"
+        where = first_row
+        if len(self.positions) > 1:
+            where = f"{counted(len(self.positions))}, the first is {first_row}"
+        text = f"{self.column} {self.fault}{self._examples()} ({where})."
+        place = _place(self.positions[0], table)
+        if place:
+            text += f" {first_row.capitalize()} is {place}."
         return f"{text}\n{self.hint}" if self.hint else text
 
+    def _examples(self) -> str:
+        if self.values is None:
+            return ""
+        distinct = self.values.unique(maintain_order=True)
+        shown = listing(map(_quote, distinct.head(_MOST_EXAMPLES)))
+        return f": {shown}, ..." if len(distinct) > _MOST_EXAMPLES else f": {shown}"
+
     def reasons(self) -> pl.DataFrame:
+        """Each row, counted from 1, with its reason."""
         reason = pl.lit(f"{self.column} {self.fault}")
         if self.values is not None:
             reason = reason + ": " + pl.lit(self.values.cast(pl.String))
@@ -127,19 +138,24 @@ def find(
     if not bad.any():
         return []
     positions = np.flatnonzero(bad)
-    return [Problem(column, fault, positions, None if source is None else source[positions], hint)]
+    values = None if source is None else safely_named(source)[positions]
+    return [Problem(column, fault, positions, values, hint)]
 
 
 class BadRowsError(InputError):
+    """Keeps its problems, so that `numbered` can count their rows anew."""
+
     problems: Sequence[Problem] = ()
     remedy = ""
 
 
 def refuse(problems: Sequence[Problem], remedy: str, table: Table = "data") -> None:
+    """Raise one error that lists all the problems, if there are any."""
     if problems:
         lines = [problem.describe(table) for problem in problems]
         error = BadRowsError("\n".join([*lines, remedy]))
-        error.problems, error.remedy = problems, remedy
+        error.problems = problems
+        error.remedy = remedy
         raise error
 
 

@@ -8,7 +8,7 @@ import polars as pl
 from fairprice_r.data import cells, disguises
 from fairprice_r.data.columns import Column
 from fairprice_r.data.rows import Rows
-from fairprice_r.data.storage import plain
+from fairprice_r.data.storage import readable
 from fairprice_r.expression.factor import Factor
 from fairprice_r.expression.variables import Kind
 
@@ -21,17 +21,19 @@ _UNKNOWN = cells.NO_LEVEL | {
 
 
 def kind_of(series: pl.Series, use: Kind | None) -> Kind:
-    """`use` is what the formula's terms imply."""
-    series = plain(series)
-    if use is None and series.dtype == pl.String:
+    """Whether the column is a number or holds groups. `use` is what the formula implies."""
+    series = readable(series)
+    if use is not None:
+        return use
+    if series.dtype == pl.String:
         disguises.warn_of_numbers(series.name, series, fewest=MOST_CODES + 1)
-    fine = series.dtype.is_numeric() and series.drop_nulls().n_unique() > MOST_CODES
-    return use or ("number" if fine else "category")
+    is_continuous = series.dtype.is_numeric() and series.drop_nulls().n_unique() > MOST_CODES
+    return "number" if is_continuous else "category"
 
 
 def without_unknowns(steps: Column, series: pl.Series) -> Column:
     """Mark answers such as "Not stated" as missing, unless the user has placed them."""
-    series = plain(series)
+    series = readable(series)
     if steps.reads_numbers or not cells.is_text(series):
         return steps
     placed = {cells.loose(text) for text in (*(steps.levels or ()), *steps.merge, *steps.missing)}

@@ -81,10 +81,13 @@ def zoned(seconds: pl.Series, zone: str | None, name: str) -> pl.Series:
 def from_calendar(fields: Mapping[str, pl.Series], zone: str | None, name: str) -> pl.Series:
     """Give a POSIXlt, whose fields are what the clock showed. They may overflow, as in 32 May."""
     field = {key: values.cast(pl.Float64, strict=False) for key, values in fields.items()}
+    # R counts years from 1900 and months from 0; numpy counts months from January 1970.
     months = (field["year"] - 70) * 12 + field["mon"]
     first_days = months.fill_null(0).to_numpy().astype("datetime64[M]").astype("datetime64[D]")
-    days = pl.Series(first_days.astype(np.int64)).set(months.is_null(), None) + field["mday"] - 1
-    shown = times.moments(days * _DAY + field["hour"] * 3600 + field["min"] * 60 + field["sec"])
+    month_starts = pl.Series(first_days.astype(np.int64)).set(months.is_null(), None)
+    days = month_starts + field["mday"] - 1
+    seconds = days * _DAY + field["hour"] * 3600 + field["min"] * 60 + field["sec"]
+    shown = times.moments(seconds)
 
     zone = zone or local_zone()
     if not _is_known(zone):

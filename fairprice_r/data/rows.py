@@ -11,14 +11,18 @@ from fairprice_r.record import Floats
 
 
 def to_series(name: str, values: Values) -> pl.Series:
+    """Numbers as they are, and a factor as an Enum."""
     if not isinstance(values, Factor):
         return pl.Series(name, values)
-    levels = pl.Series(name, [*values.levels, None], dtype=pl.Enum(values.levels))
-    return levels.gather(np.where(values.codes < 0, len(values.levels), values.codes))
+    levels = pl.Series([*values.levels, None], dtype=pl.Enum(values.levels))
+    positions = np.where(values.codes < 0, len(values.levels), values.codes)
+    return levels.gather(positions).alias(name)
 
 
 @dataclass(frozen=True)
 class Rows:
+    """Columns of numbers or factors by name, all of one size."""
+
     columns: Mapping[str, Values]
     size: int
 
@@ -38,10 +42,13 @@ class Rows:
         return values
 
     def take(self, index: np.ndarray | slice) -> "Rows":
+        """Some of the rows: by a slice, a mask or their positions."""
         if isinstance(index, slice):
             size = len(range(*index.indices(self.size)))
+        elif index.dtype == bool:
+            size = int(index.sum())
         else:
-            size = int(index.sum()) if index.dtype == bool else len(index)
+            size = len(index)
         return Rows({name: values[index] for name, values in self.columns.items()}, size)
 
     def replace(self, columns: Mapping[str, Values]) -> "Rows":

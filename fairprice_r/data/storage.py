@@ -3,6 +3,7 @@
 import numpy as np
 import polars as pl
 
+from fairprice_r.data.names import safely_named
 from fairprice_r.decimals import as_seen
 from fairprice_r.errors import InputError
 
@@ -17,8 +18,13 @@ def plain(series: pl.Series) -> pl.Series:
         days = series.to_physical().to_numpy() / _TICKS_PER_DAY[series.dtype.time_unit]
         return pl.Series(series.name, days, nan_to_null=True)
     if series.dtype == pl.Binary:
-        return _decoded(series)
+        return _decoded(safely_named(series)).alias(series.name)
     return series
+
+
+def readable(series: pl.Series) -> pl.Series:
+    """A user's column made ready to compute on: `plain` values, under a safe name."""
+    return plain(safely_named(series))
 
 
 def as_duration(days: np.ndarray) -> np.ndarray:

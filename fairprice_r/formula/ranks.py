@@ -6,6 +6,7 @@ import polars as pl
 
 from fairprice_r.data import cells
 from fairprice_r.data.features import Category
+from fairprice_r.data.names import safely_named
 from fairprice_r.errors import listing, warn
 from fairprice_r.expression import syntax
 from fairprice_r.expression.functions import FUNCTIONS
@@ -53,7 +54,7 @@ def _with_listed_levels(
     if not (isinstance(argument, Name) and argument.name in categories):
         return None
     category = categories[argument.name]
-    column = table[category.source]
+    column = safely_named(table[category.source])
     if column.dtype == pl.Boolean or (column.dtype.is_numeric() and not category.steps.bands):
         return None
     levels = _levels_in_r(category, column, drop_unused=wrapper == "factor")
