@@ -16,18 +16,23 @@ from fairprice_r.tariff.contents import Contents
 
 @dataclass(frozen=True)
 class Axis:
+    """One feature, and the values at which to price it."""
+
     feature: Feature
     points: np.ndarray
     """Positions among a category's levels, or numbers as the model reads them."""
     years: Floats
+    """The training exposure at each point."""
 
     @classmethod
     def of(cls, contents: Contents, feature: Feature) -> Self:
-        own = pl.DataFrame(contents.tables["exposure"], strict=False).filter(feature=feature.name)
-        years = own["years"].cast(pl.Float64).to_numpy()
+        """The feature at the values for which the tariff has recorded its exposure."""
+        exposure = pl.DataFrame(contents.tables["exposure"], strict=False)
+        exposure = exposure.filter(feature=feature.name)
+        years = exposure["years"].cast(pl.Float64).to_numpy()
         if not isinstance(feature, Number):
             return cls(feature, np.arange(len(years)), years)
-        numbers = own["number"].cast(pl.Float64).to_numpy()
+        numbers = exposure["number"].cast(pl.Float64).to_numpy()
         return cls(feature, np.log(numbers) if feature.steps.log else numbers, years)
 
     @property
@@ -61,11 +66,14 @@ class Axis:
         return replace(self, points=self.points[index], years=self.years[index])
 
     def values(self, index: Integers) -> Values:
+        """The points at these positions, as a model reads them."""
         points = self.points[index]
         return points if isinstance(self.feature, Number) else Factor(points, self.feature.levels)
 
     def columns(self, index: Integers, suffix: str = "") -> list[pl.Series]:
-        shown, blank = self.shown.gather(index), [None] * len(index)
+        """The points at these positions, as a table's `feature`, `level` and `number`."""
+        shown = self.shown.gather(index)
+        blank = [None] * len(index)
         return [
             pl.Series(f"feature{suffix}", [self.name] * len(index), pl.String),
             pl.Series(f"level{suffix}", blank if self.is_number else shown, pl.String),
@@ -74,28 +82,34 @@ class Axis:
 
 
 def cells(axes: Sequence[Axis]) -> Integers:
-    """Every combination of the axes' points: a line of positions for each, the last fastest."""
+    """Every combination of the axes' points: a row of positions for each axis, the last fastest."""
     return np.indices([len(axis.points) for axis in axes]).reshape(len(axes), -1)
 
 
 def base_axes(contents: Contents) -> dict[str, Axis]:
-    """Each feature at one point: its reference level, or its median by exposure."""
-    base, groups = {}, contents.groups
+    """The base policy: each feature at its reference level, or at its median by exposure."""
+    groups = contents.groups
     first_group = groups.variants(1, groups.typical_points()[:1])[0]
+    base = {}
     for feature in contents.features:
-        axis, own = Axis.of(contents, feature), first_group.get(feature.name)
-        if isinstance(own, Factor):
-            place = own.codes[0]
+        axis = Axis.of(contents, feature)
+        protected_level = first_group.get(feature.name)
+        if isinstance(protected_level, Factor):
+            position = protected_level.codes[0]
+        elif axis.is_number:
+            position = axis.years.cumsum().searchsorted(axis.years.sum() / 2)
         else:
-            place = axis.years.cumsum().searchsorted(axis.years.sum() / 2) if axis.is_number else 0
-        base[feature.name] = axis.take(np.array([place]))
+            position = 0
+        base[feature.name] = axis.take(np.array([position]))
     return base
 
 
 def grid(base: dict[str, Axis], axes: Sequence[Axis]) -> Rows:
     """The base policy, at every combination of the axes' points."""
-    places = cells(axes) if axes else np.zeros((0, 1), dtype=np.intp)
-    first = np.zeros(places.shape[1], dtype=np.intp)
-    columns = {name: axis.values(first) for name, axis in base.items()}
-    columns |= {axis.name: axis.values(place) for axis, place in zip(axes, places, strict=True)}
-    return Rows(columns, len(first))
+    positions = cells(axes) if axes else np.zeros((0, 1), dtype=np.intp)
+    size = positions.shape[1]
+    at_base = np.zeros(size, dtype=np.intp)
+    columns = {name: axis.values(at_base) for name, axis in base.items()}
+    for axis, index in zip(axes, positions, strict=True):
+        columns[axis.name] = axis.values(index)
+    return Rows(columns, size)

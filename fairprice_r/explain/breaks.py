@@ -15,43 +15,62 @@ from fairprice_r.scoring.tables import TableTerm
 SLIVER = 1e-9
 """A jump is listed with a number this close on each side, relatively."""
 _NUMBER = re.compile(r"(?<![\w.])\d*\.?\d+(?:e[+-]?\d+)?")
-_JUMPS, _BENDS = re.compile(r"[<>]|[=!]=|%in%|\bcut\("), re.compile(r"\b(pmin|pmax|abs)\(")
+_JUMPS = re.compile(r"[<>]|[=!]=|%in%|\bcut\(")
+_BENDS = re.compile(r"\b(pmin|pmax|abs)\(")
+_BISECTIONS = 64
 
 
 def of_table(term: TableTerm, axis: Axis) -> Floats:
     """Where the feature enters another bin, also through a formula such as log(x)."""
     found = [np.empty(0)]
-    for one in term.axes:
-        if one.cuts is None:
+    for side in term.axes:
+        if side.cuts is None:
             continue
-        if one.variable.strip("`") == axis.name:
-            found.append(one.cuts)
-        elif set(columns_of(one.variable)) == {axis.name}:
-            found.append(_crossings(one.variable, one.cuts, axis))
+        if side.variable.strip("`") == axis.name:
+            found.append(side.cuts)
+        elif set(columns_of(side.variable)) == {axis.name}:
+            found.append(_crossings(side.variable, side.cuts, axis))
     return np.concatenate(found)
 
 
 def _crossings(variable: str, cuts: Floats, axis: Axis) -> Floats:
-    def value(points: Floats) -> Floats:
+    """The feature's values at which a formula of it crosses each cut, found by bisection."""
+
+    def evaluate(points: Floats) -> Floats:
         return numbers(variable, Rows({axis.name: points}, len(points)))
 
-    above = value(axis.points)[:, None] >= cuts
-    gap, cut = np.nonzero(above[1:] != above[:-1])
-    low, high = axis.points[gap], axis.points[gap + 1]
-    for _ in range(64 * bool(len(gap))):
+    is_above = evaluate(axis.points)[:, None] >= cuts
+    interval, cut = np.nonzero(is_above[1:] != is_above[:-1])
+    if not len(interval):
+        return np.empty(0)
+    starts_above = is_above[interval, cut]
+    low = axis.points[interval]
+    high = axis.points[interval + 1]
+    for _ in range(_BISECTIONS):
         middle = (low + high) / 2
-        crossed = (value(middle) >= cuts[cut]) != above[gap, cut]
-        low, high = np.where(crossed, low, middle), np.where(crossed, middle, high)
+        is_middle_above = evaluate(middle) >= cuts[cut]
+        has_crossed = is_middle_above != starts_above
+        low = np.where(has_crossed, low, middle)
+        high = np.where(has_crossed, middle, high)
     return high
 
 
 def of_formula(term: Term, axis: Axis) -> Floats:
-    """The numbers written in a term such as I(x > 5) or pmin(x, 5)."""
+    """The numbers written in a term such as I(x > 5) or pmin(x, 5), within the axis's range."""
     found: list[float] = []
-    for variable in (v for basis in term.bases for v in basis.variables):
-        jumps = _JUMPS.search(variable)
-        if axis.name in columns_of(variable) and (jumps or _BENDS.search(variable)):
-            sides = (0, -1, 1) if jumps else (0,)
-            for number in (sign * float(n) for n in _NUMBER.findall(variable) for sign in (1, -1)):
-                found += [number + side * SLIVER * (abs(number) or 1) for side in sides]
+    for basis in term.bases:
+        for variable in basis.variables:
+            if axis.name in columns_of(variable):
+                found += _written_breaks(variable)
     return np.array([x for x in found if axis.points[0] < x < axis.points[-1]])
+
+
+def _written_breaks(variable: str) -> list[float]:
+    """Each number is taken with both signs, since a minus may be its own or a subtraction."""
+    written = [float(text) for text in _NUMBER.findall(variable)]
+    candidates = written + [-number for number in written]
+    if _JUMPS.search(variable):
+        return [x + side * SLIVER * (abs(x) or 1) for x in candidates for side in (0, -1, 1)]
+    if _BENDS.search(variable):
+        return [x or 0.0 for x in candidates]  # A table should not list -0.
+    return []

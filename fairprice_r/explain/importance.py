@@ -9,7 +9,7 @@ from fairprice_r.data.arguments import by_position
 from fairprice_r.data.forks import guarded
 from fairprice_r.data.frames import Frame
 from fairprice_r.errors import InputError
-from fairprice_r.explain.probe import Probe, whole
+from fairprice_r.explain.probe import Probe, whole_number
 from fairprice_r.metrics import inputs
 from fairprice_r.stats.deviance import unit_deviance
 from fairprice_r.tariff.tariff import Tariff
@@ -22,6 +22,25 @@ def split_importance(
     """Each feature's `share` of the fall in training loss over all the splits of a tree model.
 
     It favours features with many values, which offer more splits.
+
+    Args:
+        tariff: The tariff to explain.
+        model: Which of its models, such as "best_estimate" or "unaware".
+        part: Which part of the model, such as "severity". By default the first.
+
+    Returns:
+        A row for each `feature`, the largest `share` first.
+
+    Raises:
+        InputError: The model or part is unknown, or is not made of trees.
+
+    >>> import fairprice_r as fp
+    >>> data = pl.DataFrame({"Sex": list("FMFM") * 50, "Area": list("AABB") * 50, "Years": 1.0})
+    >>> data = data.with_columns(Claims=pl.Series([0, 1, 2, 5, 2, 3, 4, 7] * 25))
+    >>> model = fp.LightGBM("Claims ~ Sex + Area", n_estimators=5, early_stopping=False)
+    >>> tariff = fp.fit(fp.Portfolio(data, exposure="Years", protected="Sex"), model)
+    >>> split_importance(tariff)["feature"].to_list()
+    ['Area', 'Sex']
     """
     summary = tariff.summary(model, part)
     if "importance" not in summary.tables:
@@ -46,26 +65,55 @@ def permutation_importance(
 ) -> pl.DataFrame:
     """The `rise` in the mean deviance when one feature is shuffled, and its `share` of all rises.
 
-    `actual` is each policy's annual rate. Correlated features can hide each other.
+    rise = sum_i w_i (d(y_i, shuffled price_i) - d(y_i, price_i)) / sum_i w_i, where d is the
+    tariff's unit deviance (after Breiman 2001). Correlated features can hide each other.
+
+    Args:
+        tariff: The tariff to explain.
+        data: The policies.
+        actual: Each policy's observed annual rate.
+        premium: The premium to explain.
+        weights: Each policy's weight, such as its exposure. By default they count equally.
+        repeats: How many shuffles to average over.
+        rows: The most policies to sample.
+        seed: The seed of the sample and of the shuffles.
+
+    Returns:
+        A row for each `feature`, the largest `rise` first. A fall has a `share` of 0.
+
+    Raises:
+        InputError: The premium is unknown, an argument is out of range or of the wrong length, or
+            the data has no rows, or rows that cannot be priced.
+
+    >>> import fairprice_r as fp
+    >>> data = pl.DataFrame({"Sex": list("FMFM") * 50, "Area": list("AABB") * 50, "Years": 1.0})
+    >>> data = data.with_columns(Claims=pl.Series([0, 1, 2, 5, 2, 3, 4, 7] * 25))
+    >>> model = fp.GLM("Claims ~ Sex + Area", engine="python")
+    >>> tariff = fp.fit(fp.Portfolio(data, exposure="Years", protected="Sex"), model)
+    >>> permutation_importance(tariff, data, data["Claims"] / data["Years"])["feature"].to_list()
+    ['Area', 'Sex']
     """
-    probe, power = Probe(tariff, premium), tariff._contents.spec.deviance_power
-    drawn, random = probe.draw(data, weights, rows, seed), np.random.default_rng(seed)
-    observed = inputs.numbers("actual", actual, len(data))
-    inputs.require("actual", "must not be negative", observed >= 0)
-    y, policies = observed[drawn.positions], drawn.rows
-    intact = unit_deviance(y, probe.price(policies), power)
-    orders = [random.permutation(policies.size) for _ in range(whole("repeats", repeats))]
+    probe = Probe(tariff, premium)
+    sample = probe.sample(data, rows, seed, weights)
+    every_rate = inputs.numbers("actual", actual, len(data))
+    inputs.require("actual", "must not be negative", every_rate >= 0)
+    observed = every_rate[sample.positions]
+    policies = sample.rows
+    power = probe.contents.spec.deviance_power
+    baseline = unit_deviance(observed, probe.price(policies), power)
+    random = np.random.default_rng(seed)
+    shuffles = [random.permutation(policies.size) for _ in range(whole_number("repeats", repeats))]
 
-    def rise(name: str, order: np.ndarray) -> float:
-        prices = probe.price(policies.replace({name: policies[name][order]}))
+    def rise(name: str, shuffle: np.ndarray) -> float:
+        prices = probe.price(policies.replace({name: policies[name][shuffle]}))
         priced = np.isfinite(prices)  # A shuffle can make a combination that has no price.
-        rises = unit_deviance(y[priced], prices[priced], power) - intact[priced]
-        return float(np.average(rises, weights=drawn.weights[priced]))
+        rises = unit_deviance(observed[priced], prices[priced], power) - baseline[priced]
+        return float(np.average(rises, weights=sample.weights[priced]))
 
-    rises = [np.mean([rise(name, order) for order in orders]) for name in probe.names]
-    gain = pl.col("rise").clip(lower_bound=0)
+    rises = [np.mean([rise(name, shuffle) for shuffle in shuffles]) for name in probe.names]
     table = pl.DataFrame(
         {"feature": probe.names, "rise": rises}, {"feature": pl.String, "rise": pl.Float64}
     )
-    table = table.with_columns(share=(gain / gain.sum()).fill_nan(0))
+    positive_rise = pl.col("rise").clip(lower_bound=0)
+    table = table.with_columns(share=(positive_rise / positive_rise.sum()).fill_nan(0))
     return table.sort("rise", descending=True, maintain_order=True)

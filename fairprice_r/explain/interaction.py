@@ -11,7 +11,7 @@ from fairprice_r.data.forks import guarded
 from fairprice_r.data.frames import Frame
 from fairprice_r.data.rows import Rows
 from fairprice_r.explain.probe import Probe, Scale
-from fairprice_r.expression.factor import Factor
+from fairprice_r.expression.factor import Factor, Values
 from fairprice_r.record import Floats
 from fairprice_r.tariff.tariff import Tariff
 
@@ -20,19 +20,26 @@ def _centred(values: Floats) -> Floats:
     return values - values.mean()
 
 
+def _as_numbers(values: Values) -> np.ndarray:
+    return values.codes if isinstance(values, Factor) else values
+
+
 def _dependence(probe: Probe, rows: Rows, names: Sequence[str]) -> tuple[Floats, Floats]:
     """At each row, the centred partial dependence on these features, and on all the others."""
-    columns = [v.codes if isinstance(v := rows[name], Factor) else v for name in names]
-    _, first, which, counts = np.unique(
-        np.column_stack(columns), axis=0, return_index=True, return_inverse=True, return_counts=True
+    values = np.column_stack([_as_numbers(rows[name]) for name in names])
+    _, first_rows, setting_of_row, counts = np.unique(
+        values, axis=0, return_index=True, return_inverse=True, return_counts=True
     )
-    prices = probe.crossed(rows, {name: rows[name][first] for name in names}, len(first))
-    return _centred(prices.mean(axis=1)[which.ravel()]), _centred(counts @ prices / rows.size)
+    settings = {name: rows[name][first_rows] for name in names}
+    curves = probe.ice_curves(rows, settings, len(first_rows))
+    on_these = curves.mean(axis=1)[setting_of_row.ravel()]
+    on_others = counts @ curves / rows.size
+    return _centred(on_these), _centred(on_others)
 
 
-def _share(rest: Floats, whole: Floats) -> float:
+def _h_squared(residual: Floats, joint: Floats) -> float:
     # Where nothing varies, rounding error over rounding error would pass for an interaction.
-    return float(rest @ rest / (whole @ whole)) if whole.std() > 1e-12 else 0.0
+    return float(residual @ residual / (joint @ joint)) if joint.std() > 1e-12 else 0.0
 
 
 def _table(lines: list[tuple[object, ...]], *keys: str) -> pl.DataFrame:
@@ -56,13 +63,42 @@ def interactions(
 
     `h_squared` is the share of the variance of the log price that is left once the feature's
     partial dependence and that of all the others are taken out. It is 0 for a product of one-way
-    tables. This averages over `rows` policies, and its time grows with their square.
+    tables. With every function centred (Friedman and Popescu 2008):
+
+        H_j^2 = sum_i (f(x_i) - PD_j(x_i) - PD_others(x_i))^2 / sum_i f(x_i)^2
+
+    Args:
+        tariff: The tariff to explain.
+        data: The policies to average over.
+        premium: The premium to explain.
+        scale: "log" for the log price, or "price".
+        rows: The most policies to sample. The time grows with their square.
+        seed: The seed of the sample.
+
+    Returns:
+        A row for each `feature`, the largest `h` first.
+
+    Raises:
+        InputError: The premium is unknown, an argument is out of range, or the data has no rows,
+            or rows that cannot be priced.
+
+    >>> import fairprice_r as fp
+    >>> data = pl.DataFrame({"Sex": list("FMFM") * 50, "Area": list("AABB") * 50, "Years": 1.0})
+    >>> data = data.with_columns(Claims=pl.Series([0, 1, 2, 5, 2, 3, 4, 7] * 25))
+    >>> model = fp.GLM("Claims ~ Sex + Area", engine="python")
+    >>> tariff = fp.fit(fp.Portfolio(data, exposure="Years", protected="Sex"), model)
+    >>> interactions(tariff, data)["h"].round(3).to_list()
+    [0.0, 0.0]
     """
     probe = Probe(tariff, premium, scale)
-    some = probe.draw(data, None, rows, seed).rows
-    whole = _centred(probe.price(some))
-    shares = (_share(whole - np.add(*_dependence(probe, some, [n])), whole) for n in probe.names)
-    return _table(list(zip(probe.names, shares, strict=True)), "feature")
+    policies = probe.sample(data, rows, seed).rows
+    prices = _centred(probe.price(policies))
+    lines: list[tuple[object, ...]] = []
+    for name in probe.names:
+        on_feature, on_others = _dependence(probe, policies, [name])
+        residual = prices - (on_feature + on_others)
+        lines.append((name, _h_squared(residual, prices)))
+    return _table(lines, "feature")
 
 
 @guarded
@@ -79,17 +115,54 @@ def pair_interactions(
     """Friedman's `h` for every pair of features, or for those that include `feature`.
 
     `h_squared` is the share of the pair's own joint effect that is no sum of two, so two weak
-    features can have a large one. R's `interact.gbm` gives `h`, but walks the trees where this
-    averages over policies: the two agree only for independent features.
+    features can have a large one. With every function centred (Friedman and Popescu 2008):
+
+        H_jk^2 = sum_i (PD_jk(x_i) - PD_j(x_i) - PD_k(x_i))^2 / sum_i PD_jk(x_i)^2
+
+    R's `interact.gbm` gives `h`, but walks the trees where this averages over policies: the two
+    agree only for independent features.
+
+    Args:
+        tariff: The tariff to explain.
+        data: The policies to average over.
+        feature: Keep to the pairs that include this feature.
+        premium: The premium to explain.
+        scale: "log" for the log price, or "price".
+        rows: The most policies to sample. The time grows with their square.
+        seed: The seed of the sample.
+
+    Returns:
+        A row for each pair of `feature` and `feature_2`, the largest `h` first.
+
+    Raises:
+        InputError: The feature or premium is unknown, an argument is out of range, or the data has
+            no rows, or rows that cannot be priced.
+
+    >>> import fairprice_r as fp
+    >>> data = pl.DataFrame({"Sex": list("FMFM") * 50, "Area": list("AABB") * 50, "Years": 1.0})
+    >>> data = data.with_columns(Claims=pl.Series([0, 1, 2, 5, 2, 3, 4, 7] * 25))
+    >>> model = fp.GLM("Claims ~ Sex + Area", engine="python")
+    >>> tariff = fp.fit(fp.Portfolio(data, exposure="Years", protected="Sex"), model)
+    >>> pairs = pair_interactions(tariff, data, "Sex", scale="price")
+    >>> pairs.select("feature", "feature_2", pl.col("h_squared").round(3)).rows()
+    [('Sex', 'Area', 0.071)]
     """
     probe = Probe(tariff, premium, scale)
-    pairs = list(combinations(probe.names, 2))
-    if feature is not None:
-        pairs = [(feature, name) for name in probe.names if name != probe.feature(feature).name]
-    some = probe.draw(data, None, rows, seed, *filter(None, [feature])).rows
-    alone = cache(lambda name: _dependence(probe, some, [name])[0])
+    if feature is None:
+        pairs = list(combinations(probe.names, 2))
+        policies = probe.sample(data, rows, seed).rows
+    else:
+        probe.feature(feature)  # It refuses an unknown name.
+        pairs = [(feature, name) for name in probe.names if name != feature]
+        policies = probe.sample(data, rows, seed, also=[feature]).rows
+
+    @cache
+    def dependence_on(*names: str) -> Floats:
+        return _dependence(probe, policies, names)[0]
+
     lines: list[tuple[object, ...]] = []
-    for one, other in pairs:
-        joint = _dependence(probe, some, [one, other])[0]
-        lines.append((one, other, _share(joint - alone(one) - alone(other), joint)))
+    for first, second in pairs:
+        joint = dependence_on(first, second)
+        residual = joint - dependence_on(first) - dependence_on(second)
+        lines.append((first, second, _h_squared(residual, joint)))
     return _table(lines, "feature", "feature_2")

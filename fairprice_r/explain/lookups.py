@@ -1,5 +1,6 @@
 """The sheets that let rating tables be used, and judged, without the tariff."""
 
+import math
 from itertools import pairwise
 
 import polars as pl
@@ -8,34 +9,33 @@ from fairprice_r.data.features import Category
 from fairprice_r.tariff.contents import Contents
 
 _SCHEMA = {
-    name: pl.Float64 if name in ("from", "to") else pl.String
-    for name in ("feature", "column", "value", "from", "to", "level")
+    "feature": pl.String,
+    "column": pl.String,
+    "value": pl.String,
+    "from": pl.Float64,
+    "to": pl.Float64,
+    "level": pl.String,
 }
 
 
 def raw_values(contents: Contents) -> pl.DataFrame:
     """The level of each band and of each merged value of a raw column. An open end is empty."""
-    lines: list[tuple[object, ...]] = []
-    for feature in (feature for feature in contents.features if isinstance(feature, Category)):
-        steps = feature.steps
-        values = steps.band_labels() or list(steps.merge)
-        ends = list(pairwise(e if abs(e) < float("inf") else None for e in steps.bands or ()))
+    lines = []
+    for feature in contents.features:
+        if not isinstance(feature, Category):
+            continue
+        values = feature.steps.band_labels() or list(feature.steps.merge)
+        edges = [edge if math.isfinite(edge) else None for edge in feature.steps.bands or ()]
+        bounds = list(pairwise(edges)) or [(None, None)] * len(values)
         codes = feature.lookup.read(pl.Series(values, dtype=pl.String))
-        lines += [
-            (
-                feature.name,
-                feature.source,
-                value,
-                *(ends[i] if ends else (None, None)),
-                feature.levels[code],
-            )
-            for i, (value, code) in enumerate(zip(values, codes, strict=True))
-            if code >= 0
-        ]
+        for value, (low, high), code in zip(values, bounds, codes, strict=True):
+            if code >= 0:
+                lines.append((feature.name, feature.source, value, low, high, feature.levels[code]))
     return pl.DataFrame(lines, schema=_SCHEMA, orient="row")
 
 
 def coefficients(contents: Contents) -> pl.DataFrame:
+    """The coefficients of every model that has any, in one table."""
     tables = [
         summary.table("coefficients").select(
             pl.lit(model).alias("model"), pl.lit(part).alias("part"), pl.all()

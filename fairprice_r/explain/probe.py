@@ -1,6 +1,6 @@
 """One premium of a tariff, to be priced on policies that have been altered."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any, Literal, TypeAlias
@@ -19,27 +19,34 @@ from fairprice_r.record import Floats, Integers
 from fairprice_r.tariff.tariff import Tariff
 
 Scale: TypeAlias = Literal["price", "log"]
-_BATCH = 200_000
+_BATCH_ROWS = 200_000
 
 
 @dataclass(frozen=True)
-class Drawn:
+class Sample:
+    """Policies drawn at random from a user's table, with their positions in it."""
+
     rows: Rows
     weights: Floats
     positions: Integers
 
 
-def whole(name: str, value: Any, least: int = 1) -> int:
+def whole_number(name: str, value: Any, least: int = 1) -> int:
     if not (isinstance(value, Integral) and int(value) >= least):
         raise InputError(f"{name} must be a whole number of {least} or more, not {value!r}.")
     return int(value)
 
 
 class Probe:
+    """Prices rows by one premium, as prices or as their logs."""
+
     def __init__(self, tariff: Tariff, premium: str, scale: Scale = "price") -> None:
         if scale not in ("price", "log"):
             raise InputError(f'scale must be "price" or "log", not {scale!r}.')
-        self.contents, self.pricer, self.scale = tariff._contents, tariff._pricer(premium), scale
+        self.contents = tariff._contents
+        self.pricer = tariff._pricer(premium)
+        self.premium = self.pricer.premiums[0]
+        self.scale = scale
         self.names = [feature.name for feature in self.pricer.features]
         """The features that the premium reads."""
 
@@ -52,34 +59,48 @@ class Probe:
             )
         return known[name]
 
-    def draw(self, data: Frame, weights: Any, most: int, seed: int, *more: str) -> Drawn:
-        """At most `most` of the policies, with what the premium reads and the features `more`."""
-        wanted = map(self.feature, dict.fromkeys([*self.names, *more]))
-        rows, problems = preparation.prepare(wanted, data, "this tariff")
+    def sample(
+        self, data: Frame, size: int, seed: int, weights: Any = None, also: Iterable[str] = ()
+    ) -> Sample:
+        """Up to `size` policies, with the features that the premium reads and those in `also`."""
+        names = dict.fromkeys([*self.names, *also])
+        rows, problems = preparation.prepare(map(self.feature, names), data, "this tariff")
         with rows_of(data):
             refuse(problems, "Correct these rows, or leave them out.")
         if not rows.size:
             raise InputError("The data has no rows to average over. Check it.")
-        some = np.sort(np.random.default_rng(seed).permutation(rows.size)[: whole("rows", most)])
-        drawn = Drawn(rows.take(some), inputs.weights_or_ones(weights, rows.size)[some], some)
-        if (failed := np.flatnonzero(~np.isfinite(self.price(drawn.rows)))).size:
-            found = self.pricer.why(self.pricer.premiums[0], drawn.rows.take(failed))
+
+        shuffled = np.random.default_rng(seed).permutation(rows.size)
+        positions = np.sort(shuffled[: whole_number("rows", size)])
+        weights = inputs.weights_or_ones(weights, rows.size)
+        sample = Sample(rows.take(positions), weights[positions], positions)
+
+        unpriced = np.flatnonzero(~np.isfinite(self.price(sample.rows)))
+        if unpriced.size:
+            reasons = self.pricer.why(self.premium, sample.rows.take(unpriced))
+            problems = [reason.within(positions[unpriced]) for reason in reasons]
             with rows_of(data):
-                refuse([problem.within(some[failed]) for problem in found], "Leave these rows out.")
-        return drawn
+                refuse(problems, "Leave these rows out.")
+        return sample
 
     def price(self, rows: Rows) -> Floats:
-        """NaN where there is none."""
-        prices = self.pricer.score(self.pricer.premiums[0], rows)
+        """Each row's price on the probe's scale, or NaN where it has none."""
+        prices = self.pricer.score(self.premium, rows)
         prices = np.where((prices > 0) & (prices < np.inf), prices, np.nan)
         return np.log(prices) if self.scale == "log" else prices
 
-    def crossed(self, rows: Rows, settings: Mapping[str, Values], count: int) -> Floats:
-        """Every row's price under each of `count` settings of some features: a line for each."""
-        lines, step = [], max(_BATCH // rows.size, 1)
-        for start in range(0, count, step):
-            which = np.arange(start, min(start + step, count))
-            copies = rows.take(np.tile(np.arange(rows.size), len(which)))
-            changed = {name: values[which.repeat(rows.size)] for name, values in settings.items()}
-            lines.append(self.price(copies.replace(changed)).reshape(len(which), rows.size))
-        return np.concatenate(lines)
+    def ice_curves(self, rows: Rows, settings: Mapping[str, Values], count: int) -> Floats:
+        """Individual conditional expectations: each policy's price with some features replaced.
+
+        `settings` has `count` values for each of those features. The result has a row for each
+        setting and a column for each policy.
+        """
+        settings_per_batch = max(_BATCH_ROWS // rows.size, 1)
+        batches = []
+        for start in range(0, count, settings_per_batch):
+            batch = np.arange(start, min(start + settings_per_batch, count))
+            copies = rows.take(np.tile(np.arange(rows.size), len(batch)))
+            changed = {name: values[batch.repeat(rows.size)] for name, values in settings.items()}
+            prices = self.price(copies.replace(changed))
+            batches.append(prices.reshape(len(batch), rows.size))
+        return np.concatenate(batches)

@@ -1,25 +1,35 @@
 """The fitted terms of GAMs and EBMs."""
 
-from statistics import NormalDist
-
 import numpy as np
 import polars as pl
 
 from fairprice_r.data.forks import guarded
+from fairprice_r.data.rows import Rows
 from fairprice_r.errors import InputError
 from fairprice_r.explain.axes import Axis, base_axes, cells, grid
+from fairprice_r.record import Floats
 from fairprice_r.scoring.additive import Additive
 from fairprice_r.scoring.model import AnyScorer
 from fairprice_r.scoring.tables import Tables
+from fairprice_r.stats.intervals import critical_value
 from fairprice_r.tariff.tariff import Tariff
 
 _SMOOTH = ("s(", "te(", "ti(")
+_CURVE_SCHEMA = {
+    "feature": pl.String,
+    "number": pl.Float64,
+    "group": pl.String,
+    "relativity": pl.Float64,
+    "low": pl.Float64,
+    "high": pl.Float64,
+}
 
 
 def _scorer(tariff: Tariff, model: str, part: str | None) -> AnyScorer:
-    tariff.summary(model, part)
+    tariff.summary(model, part)  # It refuses an unknown model or part.
     contents = tariff._contents
-    return contents.models[model].parts[part or next(iter(contents.summaries[model]))]
+    first_part = next(iter(contents.summaries[model]))
+    return contents.models[model].parts[part or first_part]
 
 
 @guarded
@@ -30,52 +40,84 @@ def smooths(
 
     A smooth with `by=` a category has a curve for each `group`. A curve sums every term in just
     that number and category, so it holds the groups' own effects, and stays unique where the
-    single terms are not. For smooths of two numbers use `partial_dependence`. The table is empty
-    for a model with no smooth.
+    single terms are not. For smooths of two numbers use `partial_dependence`.
+
+    With x those terms' columns, b their coefficients and V the covariance, the band is
+    exp(x'b -+ z sqrt(x'Vx)), where z is the normal quantile at (1 + level) / 2.
+
+    Args:
+        tariff: The tariff to explain.
+        model: Which of its models, such as "best_estimate" or "unaware".
+        part: Which part of the model, such as "severity". By default the first.
+        level: The band's confidence level.
+
+    Returns:
+        A row for each `feature`, `number` and `group`. It is empty for a model with no smooth.
+
+    Raises:
+        InputError: The model or part is unknown, or `level` is not between 0 and 1.
+
+    >>> import fairprice_r as fp
+    >>> age = np.arange(20, 60).repeat(10)
+    >>> claims = np.random.default_rng(0).poisson(60 / age)
+    >>> data = pl.DataFrame({"Sex": ["F", "M"] * 200, "Age": age, "Claims": claims, "Years": 1.0})
+    >>> model = fp.GAM("Claims ~ Sex + s(Age, bs='cr', k=4)", engine="python")
+    >>> tariff = fp.fit(fp.Portfolio(data, exposure="Years", protected="Sex"), model)
+    >>> smooths(tariff).select("number", pl.col("low", "relativity", "high").round(1)).row(0)
+    (20.0, 1.6, 1.9, 2.2)
     """
     if not 0 < level < 1:
         raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
-    scorer, contents = _scorer(tariff, model, part), tariff._contents
-    names = {"feature": pl.String, "number": pl.Float64, "group": pl.String}
-    found = [pl.DataFrame(schema=names | dict.fromkeys(("relativity", "low", "high"), pl.Float64))]
+    scorer = _scorer(tariff, model, part)
+    no_curves = pl.DataFrame(schema=_CURVE_SCHEMA)
     if not isinstance(scorer, Additive):
-        return found[0]
+        return no_curves
+    contents = tariff._contents
     axes = {feature.name: Axis.of(contents, feature) for feature in contents.features}
-    numbers = {name for name, axis in axes.items() if axis.is_number}
-    curved = [term.columns for term in scorer.terms if term.label.startswith(_SMOOTH)]
-    for name in axes:
-        if not (own := [columns for columns in curved if columns & numbers == {name}]):
+    numeric = {name for name, axis in axes.items() if axis.is_number}
+    smoothed = [term.columns for term in scorer.terms if term.label.startswith(_SMOOTH)]
+
+    curves = [no_curves]
+    for name, axis in axes.items():
+        own_smooths = [columns for columns in smoothed if columns & numeric == {name}]
+        if not own_smooths:
             continue
-        by = [axes[other] for other in axes if other != name and any(other in c for c in own)]
-        rows, (*places, place) = (
-            grid(base_axes(contents), [*by, axes[name]]),
-            cells([*by, axes[name]]),
-        )
-        read = frozenset().union(*own)
-        design = np.hstack(
-            [
-                term.matrix(rows) * bool(term.columns and term.columns <= read)
-                for term in scorer.terms
-            ]
-        )
-        effect, spread = design @ scorer.coefficients, np.full(rows.size, np.nan)
-        if scorer.covariance is not None:
-            variance = np.maximum(((design @ scorer.covariance) * design).sum(axis=1), 0)
-            spread = NormalDist().inv_cdf((1 + level) / 2) * np.sqrt(variance)
-        labels = [pl.lit(axis.shown.gather(p)) for axis, p in zip(by, places, strict=True)]
+        features = frozenset().union(*own_smooths)
+        by = [axes[other] for other in axes if other in features and other != name]
+        rows = grid(base_axes(contents), [*by, axis])
+        effect, standard_error = _effect(scorer, rows, features)
+        margin = critical_value(level) * standard_error
         with np.errstate(over="ignore"):
-            curve = (
-                pl.DataFrame(axes[name].columns(place))
-                .drop("level")
-                .with_columns(
-                    group=pl.concat_str(labels, separator=", ") if by else pl.lit(None, pl.String),
-                    relativity=np.exp(effect),
-                    low=np.exp(effect - spread),
-                    high=np.exp(effect + spread),
-                )
+            curve = _curve_keys(axis, by).with_columns(
+                relativity=np.exp(effect), low=np.exp(effect - margin), high=np.exp(effect + margin)
             )
-        found.append(curve.fill_nan(None))
-    return pl.concat(found)
+        curves.append(curve.fill_nan(None))
+    return pl.concat(curves)
+
+
+def _effect(scorer: Additive, rows: Rows, features: frozenset[str]) -> tuple[Floats, Floats]:
+    """The sum of the terms in these features alone, and its standard error if there is one."""
+    blocks = []
+    for term in scorer.terms:
+        is_intercept = not term.columns
+        if term.columns <= features and not is_intercept:
+            blocks.append(term.matrix(rows))
+        else:
+            blocks.append(np.zeros((rows.size, term.size)))
+    design = np.hstack(blocks)
+    effect = design @ scorer.coefficients
+    if scorer.covariance is None:
+        return effect, np.full(rows.size, np.nan)
+    variance = ((design @ scorer.covariance) * design).sum(axis=1)
+    return effect, np.sqrt(np.maximum(variance, 0))
+
+
+def _curve_keys(axis: Axis, by: list[Axis]) -> pl.DataFrame:
+    """The `feature`, `number` and `group` of each point of a smooth's curves."""
+    *by_indexes, index = cells([*by, axis])
+    levels = [pl.lit(other.shown.gather(i)) for other, i in zip(by, by_indexes, strict=True)]
+    group = pl.concat_str(levels, separator=", ") if by else pl.lit(None, pl.String)
+    return pl.DataFrame(axis.columns(index)).drop("level").with_columns(group=group)
 
 
 @guarded
@@ -84,16 +126,34 @@ def ebm_terms(
 ) -> pl.DataFrame:
     """Every cell of an EBM's tables, the most important `term` first.
 
-    A cell is a `level`, or a bin from `lower` to below `upper`; a pair's second feature is in
-    `level_2`, `lower_2` and `upper_2`. `score` is on the log scale and centred, and `share` is the
-    cell's share of the training exposure.
+    Args:
+        tariff: The tariff to explain.
+        model: Which of its models, such as "best_estimate" or "unaware".
+        part: Which part of the model, such as "severity". By default the first.
+
+    Returns:
+        A row for each cell. A cell is a `level`, or a bin from `lower` to below `upper`; a pair's
+        second feature is in `level_2`, `lower_2` and `upper_2`. `score` is on the log scale and
+        centred, and `share` is the cell's share of the training exposure.
+
+    Raises:
+        InputError: The model or part is unknown, or is no EBM.
+
+    >>> import fairprice_r as fp
+    >>> data = pl.DataFrame({"Sex": list("FMFM") * 50, "Area": list("AABB") * 50, "Years": 1.0})
+    >>> data = data.with_columns(Claims=pl.Series([0, 1, 2, 5, 2, 3, 4, 7] * 25))
+    >>> model = fp.EBM("Claims ~ Sex + Area", interactions=0, outer_bags=1, max_rounds=20)
+    >>> tariff = fp.fit(fp.Portfolio(data, exposure="Years", protected="Sex"), model)
+    >>> ebm_terms(tariff).select("term", "level", "share").rows()
+    [('Area', 'A', 0.5), ('Area', 'B', 0.5), ('Sex', 'F', 0.5), ('Sex', 'M', 0.5)]
     """
-    if not isinstance(scorer := _scorer(tariff, model, part), Tables):
+    scorer = _scorer(tariff, model, part)
+    if not isinstance(scorer, Tables):
         raise InputError("Only an EBM has these terms. Use relativities or partial_dependence.")
     terms = sorted(scorer.terms, key=lambda term: -term.importance)
     tables = (
         scorer.cells(term).select(pl.lit(term.label).alias("term"), pl.all()) for term in terms
     )
-    second = {"level_2": pl.String, "lower_2": pl.Float64, "upper_2": pl.Float64}
-    table = pl.concat([*tables, pl.DataFrame(schema=second)], how="diagonal")
+    pair_columns = {"level_2": pl.String, "lower_2": pl.Float64, "upper_2": pl.Float64}
+    table = pl.concat([*tables, pl.DataFrame(schema=pair_columns)], how="diagonal")
     return table.select(pl.exclude("score", "share"), "score", "share")
