@@ -2,6 +2,8 @@
 
 import functools
 import io
+import itertools
+import math
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, Concatenate, ParamSpec
@@ -12,6 +14,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
+from fairprice_r.data.forks import guarded
 from fairprice_r.data.frames import to_polars
 from fairprice_r.errors import InputError, listing
 from fairprice_r.fairness import PREMIUMS
@@ -22,32 +25,38 @@ P = ParamSpec("P")
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#7A6F00", "#555555")
 _DASHES = ("-", "--", "-.", ":")
 _MARKERS = "os^DvPX*"
-BLUE, ORANGE = _COLOURS[:2]
+BLUE = _COLOURS[0]
+ORANGE = _COLOURS[1]
 GREY = "#666666"
 # Narrow enough to be read on a phone at nearly full size.
-_WIDTH, _HEIGHT = 4.6, 3.2
+_WIDTH = 4.6
+_HEIGHT = 3.2
 _PREMIUMS = list(PREMIUMS)
 
 
 class Chart(Figure):
+    """A figure that a notebook shows without pyplot."""
+
     def _repr_svg_(self) -> str:
         return svg(self)
 
 
 def chart(
-    draw: Callable[Concatenate[pl.DataFrame, P], Figure],
+    function: Callable[Concatenate[pl.DataFrame, P], Figure],
 ) -> Callable[Concatenate[Any, P], Figure]:
-    """Let a chart take its table in pandas too."""
+    """Make a chart public: it takes its table in pandas too, and is `guarded` after a fork."""
 
-    @functools.wraps(draw)
-    def drawn(table: Any, *args: P.args, **kwargs: P.kwargs) -> Figure:
-        return draw(to_polars(table), *args, **kwargs)
+    @functools.wraps(function)
+    def public(table: Any, *args: P.args, **kwargs: P.kwargs) -> Figure:
+        return function(to_polars(table), *args, **kwargs)
 
-    return drawn
+    return guarded(public)
 
 
 def svg(figure: Figure) -> str:
-    buffer, settings = io.StringIO(), {"svg.fonttype": "none", "svg.hashsalt": "fairprice"}
+    """The figure as SVG, the same on every run."""
+    buffer = io.StringIO()
+    settings = {"svg.fonttype": "none", "svg.hashsalt": "fairprice"}
     with matplotlib.rc_context(settings), warnings.catch_warnings():  # type: ignore[arg-type]
         # The reader's browser draws the text, with fonts of its own.
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
@@ -58,7 +67,8 @@ def svg(figure: Figure) -> str:
 def text(value: object, most: int = 26) -> str:
     """Users' text, short, and safe from being read as mathematics."""
     shown = "".join(c if c.isprintable() else " " for c in str(value))
-    shown = shown if len(shown) <= most else shown[: most - 1] + "…"
+    if len(shown) > most:
+        shown = shown[: most - 1] + "…"
     return shown.replace("$", r"\$")
 
 
@@ -78,35 +88,39 @@ def canvas(x: str = "", y: str = "", rows: float | None = None) -> tuple[Chart, 
 
 
 def styles(names: Sequence[object]) -> list[dict[str, Any]]:
-    """A premium keeps its colour from chart to chart."""
-    known = {name: _PREMIUMS.index(name) for name in _PREMIUMS if name in names}
-    spare = iter([i for i in range(len(names) + len(known)) if i not in known.values()])
-    places = [known[name] if name in known else next(spare) for name in map(str, names)]
-    return [
-        {
-            "color": _COLOURS[i % 8],
-            "linestyle": _DASHES[(i + i // 8) % 4],
-            "marker": _MARKERS[(i + i // 8) % 8],
-        }
-        for i in places
-    ]
+    """A colour, dash and marker for each name. A premium keeps its own from chart to chart."""
+    reserved = {name: _PREMIUMS.index(name) for name in _PREMIUMS if name in names}
+    spare = (i for i in itertools.count() if i not in reserved.values())
+    return [_style(reserved[name] if name in reserved else next(spare)) for name in map(str, names)]
+
+
+def _style(number: int) -> dict[str, Any]:
+    """Each time that the colours start again, the shapes move on by one."""
+    lap, colour = divmod(number, len(_COLOURS))
+    return {
+        "color": _COLOURS[colour],
+        "linestyle": _DASHES[(number + lap) % len(_DASHES)],
+        "marker": _MARKERS[(number + lap) % len(_MARKERS)],
+    }
 
 
 def legend(axes: Axes, handles: Sequence[Any], names: Sequence[object]) -> None:
+    """A legend above the chart, which grows to hold it. A lone unnamed series gets none."""
     if not names or list(names) == [None]:
         return
     # A leading space keeps matplotlib from hiding a name that starts with an underscore.
     labels = [f" {text(name, 30)}" for name in names]
-    across = min(max(52 // (max(map(len, labels)) + 4), 1), 4)
+    column_width = max(map(len, labels)) + 4
+    columns = min(max(52 // column_width, 1), 4)
     figure: Any = axes.figure
-    figure.set_figheight(figure.get_figheight() + 0.2 * -(-len(labels) // across))
+    figure.set_figheight(figure.get_figheight() + 0.2 * math.ceil(len(labels) / columns))
     # matplotlib fills a legend by column, and people read it by row.
-    order = sorted(range(len(labels)), key=lambda i: i % across)
+    order = sorted(range(len(labels)), key=lambda i: i % columns)
     figure.legend(
         [handles[i] for i in order],
         [labels[i] for i in order],
         loc="outside upper center",
-        ncols=across,
+        ncols=columns,
         frameon=False,
         fontsize=9,
         handletextpad=0.2,
@@ -115,19 +129,28 @@ def legend(axes: Axes, handles: Sequence[Any], names: Sequence[object]) -> None:
 
 
 def percent(axis: Any, signed: bool = False) -> None:
+    """Label an axis of shares in per cent. With `signed`, rises get a plus."""
+
     def shown(value: float, _: Any) -> str:
-        return f"{round(100 * value, 6) + 0.0:{'+' if signed and value > 1e-9 else ''}g}%"
+        per_cent = round(100 * value, 6) + 0.0  # Adding zero turns -0 into 0.
+        sign = "+" if signed and value > 1e-9 else ""
+        return f"{per_cent:{sign}g}%"
 
     axis.set_major_formatter(FuncFormatter(shown))
 
 
-def one(table: pl.DataFrame, column: str, wanted: object = None) -> tuple[str, pl.DataFrame]:
-    """The rows of one feature, premium or term."""
-    if not isinstance(table, pl.DataFrame) or column not in table.columns or table.is_empty():
+def require_column(table: pl.DataFrame, column: str) -> None:
+    """Refuse a table that is empty, or is plainly that of another function."""
+    if column not in table.columns or table.is_empty():
         raise InputError(
             "A chart needs the table of the function of its name, with rows and a column "
             f"{column}. Pass that."
         )
+
+
+def pick(table: pl.DataFrame, column: str, wanted: object = None) -> tuple[str, pl.DataFrame]:
+    """The name and the rows of one feature, premium or term. By default it is the first."""
+    require_column(table, column)
     known = table[column].unique(maintain_order=True).to_list()
     if wanted is not None and wanted not in known:
         raise InputError(f"The table has no {column} {wanted!r}. It has: {listing(known, 30)}.")
