@@ -1,22 +1,18 @@
 """The numbers at which a price jumps or bends, which a rating table must list to be exact."""
 
-import re
-
 import numpy as np
 
 from fairprice_r.data.rows import Rows
 from fairprice_r.explain.axes import Axis
 from fairprice_r.expression.evaluation import numbers
-from fairprice_r.expression.variables import columns_of
+from fairprice_r.expression.syntax import Name
+from fairprice_r.expression.variables import columns_of, tree, written_breaks
 from fairprice_r.record import Floats
 from fairprice_r.scoring.additive import Term
 from fairprice_r.scoring.tables import TableTerm
 
 SLIVER = 1e-9
 """A jump is listed with a number this close on each side, relatively."""
-_NUMBER = re.compile(r"(?<![\w.])\d*\.?\d+(?:e[+-]?\d+)?")
-_JUMPS = re.compile(r"[<>]|[=!]=|%in%|\bcut\(")
-_BENDS = re.compile(r"\b(pmin|pmax|abs)\(")
 _BISECTIONS = 64
 
 
@@ -26,7 +22,7 @@ def of_table(term: TableTerm, axis: Axis) -> Floats:
     for side in term.axes:
         if side.cuts is None:
             continue
-        if side.variable.strip("`") == axis.name:
+        if tree(side.variable) == Name(axis.name):
             found.append(side.cuts)
         elif set(columns_of(side.variable)) == {axis.name}:
             found.append(_crossings(side.variable, side.cuts, axis))
@@ -61,16 +57,13 @@ def of_formula(term: Term, axis: Axis) -> Floats:
     for basis in term.bases:
         for variable in basis.variables:
             if axis.name in columns_of(variable):
-                found += _written_breaks(variable)
+                found += _candidates(variable)
     return np.array([x for x in found if axis.points[0] < x < axis.points[-1]])
 
 
-def _written_breaks(variable: str) -> list[float]:
+def _candidates(variable: str) -> list[float]:
     """Each number is taken with both signs, since a minus may be its own or a subtraction."""
-    written = [float(text) for text in _NUMBER.findall(variable)]
-    candidates = written + [-number for number in written]
-    if _JUMPS.search(variable):
-        return [x + side * SLIVER * (abs(x) or 1) for x in candidates for side in (0, -1, 1)]
-    if _BENDS.search(variable):
-        return [x or 0.0 for x in candidates]  # A table should not list -0.
-    return []
+    kind, written = written_breaks(variable)
+    signed = written + [-number for number in written]
+    sides = (0, -1, 1) if kind == "jump" else (0,)
+    return [number + side * SLIVER * (abs(number) or 1) for number in signed for side in sides]

@@ -115,7 +115,8 @@ class Factored:
         """The log price over these axes, less the base rate and the tables of fewer of them."""
         features = frozenset(axis.name for axis in axes)
         logs = self.log_price(axes) - self.log_price([])
-        for names in self.tables:
+        # A set's order changes from run to run, and the last digit would change with it.
+        for names in sorted(self.tables, key=sorted):
             if names < features:
                 smaller = self.log_table([axis for axis in axes if axis.name in names])
                 shape = [len(axis.points) if axis.name in names else 1 for axis in axes]
