@@ -4,6 +4,7 @@ import numpy as np
 import polars as pl
 import pytest
 from click.testing import CliRunner
+from scipy.stats import sem
 from sklearn.metrics import mean_poisson_deviance
 
 import fairprice_r as fp
@@ -27,18 +28,32 @@ GRID = {"grid": {"sp": [{"s(Age)": value} for value in (1e-3, 1e4, 1e10)]}, "fol
 TRAINING = targets(checked_portfolio(DATA, load_spec(SPEC)))["frequency"].training
 
 
-def test_deviances_are_those_of_a_loop_written_out():
-    summary = fp.fit_spec(DATA, SPEC | {"tuning": GRID}).summary()
-    fold, rate, expected = folds(Tuning(**GRID), TRAINING), TRAINING.rate, []
-    for sp in GRID["grid"]["sp"]:
-        predicted = np.zeros(len(DATA))
-        for held in (fold == k for k in range(3)):
+@pytest.mark.parametrize("relativities", [{}, {"Load": "Power / 80"}], ids=["plain", "imposed"])
+def test_deviances_are_those_of_a_loop_written_out(relativities):
+    summary = fp.fit_spec(DATA, SPEC | {"tuning": GRID, "relativities": relativities}).summary()
+    # Under the Poisson deviance, an imposed relativity acts as more exposure.
+    load = DATA["Power"].to_numpy() / 80 if relativities else 1
+    rate = TRAINING.rate / load
+    exposure = TRAINING.weight * load
+    fold = folds(Tuning(**GRID), TRAINING)
+    totals = np.zeros((3, 3))
+    for i, sp in enumerate(GRID["grid"]["sp"]):
+        for k in range(3):
+            held = fold == k
             model = fp.GAM(FORMULA, engine="python", sp=sp)
-            model.fit(DATA.filter(~held), rate[~held], TRAINING.weight[~held])
-            predicted[held] = model.predict(DATA.filter(held))
-        expected.append(mean_poisson_deviance(rate, predicted, sample_weight=TRAINING.weight))
-    assert summary.table("tuning")["deviance"].to_list() == pytest.approx(expected, rel=1e-9)
-    assert summary.tuned == {"sp": GRID["grid"]["sp"][np.argmin(expected)]}
+            model.fit(DATA.filter(~held), rate[~held], exposure[~held])
+            predicted = model.predict(DATA.filter(held))
+            mean = mean_poisson_deviance(rate[held], predicted, sample_weight=exposure[held])
+            totals[i, k] = mean * exposure[held].sum()
+    years = np.bincount(fold, TRAINING.weight)
+    deviances = totals.sum(axis=1) / years.sum()
+    best = np.argmin(deviances)
+    gap_errors = sem((totals - totals[best]) / years, axis=1)
+
+    table = summary.table("tuning")
+    assert table["deviance"].to_list() == pytest.approx(deviances, rel=1e-9)
+    assert table["gap_std_error"].to_list() == pytest.approx(gap_errors, rel=1e-5)
+    assert summary.tuned == {"sp": GRID["grid"]["sp"][best]}
     assert dict(summary.table("smoothing").rows()) == summary.tuned["sp"]
 
 
