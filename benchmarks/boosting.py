@@ -10,14 +10,17 @@ from benchmarks.harness import Comparison, best_time
 
 NUMBERS = ["VehPower", "VehAge", "DrivAge", "BonusMalus", "Density"]
 CATEGORIES = ["Area", "VehBrand", "VehGas", "Region"]
-TREES, PRICED = 200, 200_000
+TREES = 200
+PRICED = 200_000
 
 
 def run(repeats: int = 3) -> list[Comparison]:
     data = fp.load_dataset("freMTPL2freq").to_pandas()
     frame = data[NUMBERS + CATEGORIES].astype(dict.fromkeys(CATEGORIES, "category"))
-    years, rate = data["Exposure"], data["ClaimNb"] / data["Exposure"]
-    policies, found = frame[:PRICED], []
+    years = data["Exposure"]
+    rate = data["ClaimNb"] / years
+    policies = frame[:PRICED]
+    comparisons = []
     for leaves in (8, 31):
         ours = fp.LightGBM(n_estimators=TREES, num_leaves=leaves, early_stopping=False)
         theirs: Any = lightgbm.LGBMRegressor(
@@ -35,17 +38,27 @@ def run(repeats: int = 3) -> list[Comparison]:
             verbosity=-1,
         )
         # In turns, since a machine's speed can drift by more than the target allows.
-        turns = [
-            [best_time(partial(m.fit, frame, rate, years), 1) for m in (ours, theirs)]
-            for _ in range(repeats)
-        ]
-        fits = [min(times) for times in zip(*turns, strict=True)]
-        prices = [best_time(partial(m.predict, policies), repeats) for m in (ours, theirs)]
+        our_fits = []
+        their_fits = []
+        for _ in range(repeats):
+            our_fits.append(best_time(partial(ours.fit, frame, rate, years), repeats=1))
+            their_fits.append(best_time(partial(theirs.fit, frame, rate, years), repeats=1))
+        our_pricing = best_time(partial(ours.predict, policies), repeats)
+        their_pricing = best_time(partial(theirs.predict, policies), repeats)
         trees = f"{TREES} trees of {leaves} leaves"
-        found += [
-            Comparison(f"Fit {trees}", "LGBMRegressor.fit", fits[0], fits[1], at_most_slower=1.2),
+        comparisons += [
             Comparison(
-                f"{PRICED:,} rates from {trees}", "LGBMRegressor.predict", prices[0], prices[1]
+                f"Fit {trees}",
+                "LGBMRegressor.fit",
+                min(our_fits),
+                min(their_fits),
+                at_most_slower=1.2,
+            ),
+            Comparison(
+                f"{PRICED:,} rates from {trees}",
+                "LGBMRegressor.predict",
+                our_pricing,
+                their_pricing,
             ),
         ]
-    return found
+    return comparisons

@@ -8,6 +8,7 @@ from benchmarks.harness import Comparison, best_time
 from fairprice_r.r.rscript import run_rscript
 from fairprice_r.studies.lin import data as lin_data
 from fairprice_r.studies.lin import gam as lin_gam
+from fairprice_r.studies.tariffs import fit_tariff
 
 ROWS = 1_000_000
 
@@ -22,7 +23,7 @@ def run() -> list[Comparison]:
     fit_in_r, predict_in_r, one_in_r = map(float, output.split())
 
     tariffs: list[fp.Tariff] = []
-    fit = best_time(lambda: tariffs.append(fp.fit_spec(train, lin_gam.SPEC)), repeats=2)
+    fit = best_time(lambda: tariffs.append(fit_tariff(train, lin_gam.SPEC)), repeats=2)
     price = best_time(lambda: tariffs[0].price(policies, "discrimination_free"))
     policy = policies.head(1)
     one = best_time(lambda: tariffs[0].price(policy, "best_estimate"), repeats=200)

@@ -1,4 +1,4 @@
-"""Times us and a peer in the same run, so that only the ratio matters."""
+"""Times us and a peer in the same run, so that only the ratio of their times matters."""
 
 import time
 from collections.abc import Callable
@@ -7,6 +7,8 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Comparison:
+    """Our seconds and a peer's for one job, with a target for their ratio if there is one."""
+
     job: str
     peer: str
     ours: float
@@ -18,24 +20,28 @@ class Comparison:
     def met(self) -> bool:
         if self.at_least_faster:
             return self.theirs / self.ours >= self.at_least_faster
-        return not self.at_most_slower or self.ours / self.theirs <= self.at_most_slower
+        if self.at_most_slower:
+            return self.ours / self.theirs <= self.at_most_slower
+        return True
 
     def line(self) -> str:
         if self.at_most_slower:
-            ratio = (
+            speed = (
                 f"{self.ours / self.theirs:.2f} times the time (target: {self.at_most_slower:g})"
             )
         else:
             target = f" (target: {self.at_least_faster:g})" if self.at_least_faster else ""
-            ratio = f"{self.theirs / self.ours:.1f} times faster{target}"
+            speed = f"{self.theirs / self.ours:.1f} times faster{target}"
         return (
-            f"{'ok    ' if self.met else 'MISSED'} {self.job}: {ratio}\n"
+            f"{'ok    ' if self.met else 'MISSED'} {self.job}: {speed}\n"
             f"       ours {self.ours:.4g} s; {self.peer} {self.theirs:.4g} s"
         )
 
 
 @dataclass(frozen=True)
 class Bound:
+    """A measured value, and the most that it may be."""
+
     job: str
     value: float
     most: float
@@ -51,6 +57,7 @@ class Bound:
 
 
 def best_time(work: Callable[[], object], repeats: int = 3) -> float:
+    """The fewest seconds that `work` takes: noise can only add to a time."""
     times = []
     for _ in range(repeats):
         start = time.perf_counter()

@@ -16,13 +16,16 @@ def run() -> list[Comparison]:
     train = lin_data.split().train
     tariff = lin_gbm.published(train).tariff
     data = train.sample(ROWS, with_replacement=True, seed=0)
-    years, gender = data["Exppdays"] / 365, data["Gender"]
-    rate, features = data["Numtppd"] / years, data.select(tariff.features()["column"].to_list())
+    years = data["Exppdays"] / 365
+    gender = data["Gender"]
+    rate = data["Numtppd"] / years
+    features = data.select(tariff.features()["column"].to_list())
     formula = lin_gbm.SPEC["formula"].replace("Group1", "factor(Group1)")
     fit = best_time(partial(fp.LightGBM(formula, **lin_gbm.params()).fit, data, rate, years), 1)
 
-    prices, by_group = tariff.price(data, tariff.premiums), tariff.by_group(data)
-    grouped: dict[Callable[..., object], tuple[object, ...]] = {
+    prices = tariff.price(data, tariff.premiums)
+    by_group = tariff.by_group(data)
+    arguments_of: dict[Callable[..., object], tuple[object, ...]] = {
         metrics.masp: (prices, gender),
         metrics.conditional_masp: (prices, gender, data["Age"]),
         metrics.disparate_impact: (prices, gender),
@@ -32,7 +35,10 @@ def run() -> list[Comparison]:
         metrics.proxy_discrimination: (prices, by_group),
         metrics.proxy_attribution: (prices, by_group, features.drop("Gender")),
     }
-    work = {f.__name__: partial(f, *a, weights=years, resamples=0) for f, a in grouped.items()}
+    work = {
+        measure.__name__: partial(measure, *arguments, weights=years, resamples=0)
+        for measure, arguments in arguments_of.items()
+    }
     work["proxy_vulnerability"] = partial(metrics.proxy_vulnerability, tariff, data)
     times = {name: best_time(measure, 1) for name, measure in work.items()}
     peer = "fitting Lin's LightGBM model"

@@ -15,15 +15,17 @@ STUDIES = ("lin", "huang", "doumont", "fremtpl2", "abt")
 
 
 def reproduce(name: str, out: Path, **options: Any) -> "Study":
+    """Run a study with its own options, and save its report and tariffs in the folder `out`."""
     from fairprice_r.files.folders import check_folder
 
     run = importlib.import_module(f"{__name__}.{name}").run
     known = inspect.signature(run).parameters
-    if lacking := [option for option in options if option not in known]:
-        raise InputError(
-            f"The {name} study has no option --{lacking[0]}, only "
-            f"{listing(f'--{option}' for option in known)}. Leave it out."
-        )
+    for option in options:
+        if option not in known:
+            raise InputError(
+                f"The {name} study has no option `{option}`, only "
+                f"{listing(f'`{other}`' for other in known)}. Leave it out."
+            )
     check_folder(out)
     study = run(**options)
     study.save(out)

@@ -15,6 +15,7 @@ from fairprice_r import progress
 from fairprice_r.charts import shapes
 from fairprice_r.charts.canvas import BLUE, GREY, canvas
 from fairprice_r.stats.deviance import rise
+from fairprice_r.stats.intervals import Z_95
 from fairprice_r.studies.doumont.data import (
     CLAIMS,
     EXPOSURE,
@@ -24,10 +25,12 @@ from fairprice_r.studies.doumont.data import (
     split,
 )
 from fairprice_r.studies.splits import Split
-from fairprice_r.studies.study import Section, Study
+from fairprice_r.studies.study import CUT, Section, Study
 
-_TREES, _QUICK_TREES = 100, 20
-_SPLITS, _RATES = (2, 4, 6), (0.1, 0.3, 1.0)
+_TREES = 100
+_QUICK_TREES = 20
+_MAX_SPLITS = (2, 4, 6)
+_LEARNING_RATES = (0.1, 0.3, 1.0)
 _CHAPTERS = {"models": "The learners", "sizes": "Tree by tree", "settings": "Settings"}
 
 
@@ -46,12 +49,10 @@ def run(quick: bool = False) -> Study:
         "learner is tuned. Deviances are Poisson, weighted by exposure and divided by its total."
     )
     if quick:
-        introduction += (
-            f" Cut by --quick: bagging and the forest have {_QUICK_TREES} trees, not {_TREES}."
-        )
-    found = sections(data, _QUICK_TREES if quick else _TREES)
+        introduction += f" {CUT}: bagging and the forest have {_QUICK_TREES} trees, not {_TREES}."
+    trees = _QUICK_TREES if quick else _TREES
     title = "Adaptive boosting trees beside other tree learners"
-    return Study(title, introduction, found, chapters=_CHAPTERS)
+    return Study(title, introduction, sections(data, trees), chapters=_CHAPTERS)
 
 
 def sections(data: Split, trees: int) -> list[Section]:
@@ -78,31 +79,31 @@ def _accuracy(rows: pl.DataFrame, rates: dict[str, Any]) -> pl.DataFrame:
 
 
 def _side_by_side(data: Split, fits: dict[str, _Fitted]) -> list[Section]:
-    train, test = (
-        {name: one.model.predict(rows) for name, one in fits.items()}
-        for rows in (data.train, data.test)
-    )
-    claims, years = data.test[CLAIMS].to_numpy(), data.test[EXPOSURE].to_numpy()
-    rises = [rise(claims / years, test["ABT"], rates, years, 1) for rates in test.values()]
-    gaps, errors = map(list, zip(*rises, strict=True))
-    tested = _accuracy(data.test, test)
+    train_rates = {name: fit.model.predict(data.train) for name, fit in fits.items()}
+    test_rates = {name: fit.model.predict(data.test) for name, fit in fits.items()}
+    years = data.test[EXPOSURE].to_numpy()
+    observed = data.test[CLAIMS].to_numpy() / years
+    rises = [rise(observed, test_rates["ABT"], rates, years, 1) for rates in test_rates.values()]
+    test_accuracy = _accuracy(data.test, test_rates)
     columns = {
         "model": list(fits),
-        "trees": [one.model.summary_.statistics["trees"] for one in fits.values()],
-        "leaves": [one.model.summary_.statistics["leaves"] for one in fits.values()],
-        "train_deviance": _accuracy(data.train, train)["deviance"],
-        "test_deviance": tested["deviance"],
-        "above_abt": gaps,
-        "std_error": errors,
-        "test_gini": tested["gini"],
-        "cpu_seconds": [round(one.seconds, 1) for one in fits.values()],
+        "trees": [fit.model.summary_.statistics["trees"] for fit in fits.values()],
+        "leaves": [fit.model.summary_.statistics["leaves"] for fit in fits.values()],
+        "train_deviance": _accuracy(data.train, train_rates)["deviance"],
+        "test_deviance": test_accuracy["deviance"],
+        "above_abt": [gap for gap, _ in rises],
+        "std_error": [std_error for _, std_error in rises],
+        "test_gini": test_accuracy["gini"],
+        "cpu_seconds": [round(fit.seconds, 1) for fit in fits.values()],
     }
     note = (
         "above_abt is the test deviance less ABT's; its error is over test rows, for these fits. "
         "Gradient boosting is LightGBM, whose time includes finding its number of trees on "
         "held-out training rows. ABT holds no rows out."
     )
-    table, gap, margin = pl.DataFrame(columns), pl.col("above_abt"), 1.96 * pl.col("std_error")
+    table = pl.DataFrame(columns)
+    gap = pl.col("above_abt")
+    margin = Z_95 * pl.col("std_error")
     others = table.filter(pl.col("model") != "ABT")
     return [
         Section("models", "The five learners", table, note),
@@ -123,7 +124,7 @@ def _draw_gaps(table: pl.DataFrame) -> Figure:
     return figure
 
 
-def _by_tree(table: pl.DataFrame, column: str, label: str) -> Figure:
+def _draw_by_tree(table: pl.DataFrame, column: str, label: str) -> Figure:
     figure, axes = canvas("Tree", label)
     axes.vlines(table["tree"], 0, table[column], color=BLUE, linewidth=1)
     axes.plot(table["tree"], table[column], "o", color=BLUE, markersize=4)
@@ -132,11 +133,13 @@ def _by_tree(table: pl.DataFrame, column: str, label: str) -> Figure:
 
 
 def _steps(data: Split, model: fp.ABT) -> list[Section]:
-    rate = data.train[CLAIMS].sum() / data.train[EXPOSURE].to_numpy().sum()
-    flat = _accuracy(data.train, {"flat": np.full(len(data.train), rate)})["deviance"].item()
+    mean_rate = data.train[CLAIMS].sum() / data.train[EXPOSURE].to_numpy().sum()
+    flat_rates = {"flat": np.full(len(data.train), mean_rate)}
+    null_deviance = _accuracy(data.train, flat_rates)["deviance"].item()
     deviance = pl.col("deviance")
+    gain = deviance.shift(fill_value=null_deviance) - deviance
     table = model.summary_.table("trees").select(
-        "tree", "splits", train_deviance=deviance, gain=deviance.shift(fill_value=flat) - deviance
+        "tree", "splits", train_deviance=deviance, gain=gain
     )
     splits = table["splits"].to_numpy()
     # The stopping tree is left out: counting its 0 would make any fit seem to shrink.
@@ -150,8 +153,8 @@ def _steps(data: Split, model: fp.ABT) -> list[Section]:
         "simplify step by step, but nothing forces that: a tree is small only when pruning skips "
         "the larger sizes."
     )
-    sizes = partial(_by_tree, column="splits", label="Splits")
-    gains = partial(_by_tree, column="gain", label="Fall in training deviance")
+    sizes = partial(_draw_by_tree, column="splits", label="Splits")
+    gains = partial(_draw_by_tree, column="gain", label="Fall in training deviance")
     return [
         Section("sizes", "Each tree's size", table["tree", "splits"], note, sizes),
         Section("trees", "Each tree's gain", table, chart=gains),
@@ -160,12 +163,15 @@ def _steps(data: Split, model: fp.ABT) -> list[Section]:
 
 def _settings(data: Split) -> Section:
     lines = []
-    for most, rate in progress.track(list(product(_SPLITS, _RATES)), "Varying ABT's settings"):
+    grid = list(product(_MAX_SPLITS, _LEARNING_RATES))
+    for max_splits, learning_rate in progress.track(grid, "Varying ABT's settings"):
+        model = fp.ABT(FORMULA, max_splits=max_splits, learning_rate=learning_rate)
         with progress.shown_by(progress.silent):
-            model = _fit(fp.ABT(FORMULA, max_splits=most, learning_rate=rate), data.train).model
+            _fit(model, data.train)
         splits = model.summary_.table("trees")["splits"]
         loss = _accuracy(data.test, {"ABT": model.predict(data.test)})["deviance"].item()
-        lines.append((most, rate, len(splits), splits[-1] == 0, splits.mean(), loss))
+        has_stopped = splits[-1] == 0
+        lines.append((max_splits, learning_rate, len(splits), has_stopped, splits.mean(), loss))
     columns = ["max_splits", "learning_rate", "trees", "stopped", "mean_splits", "test_deviance"]
     note = "This shows how much the settings matter. None was chosen by it."
     table = pl.DataFrame(lines, schema=columns, orient="row")

@@ -11,7 +11,11 @@ class Split:
     test: pl.DataFrame
 
 
-def verdict(true: int, splits: int) -> str:
-    if 5 * true >= 4 * splits:
+def verdict(times_true: int, splits: int) -> str:
+    """A claim holds if it is true on at least 80% of the splits, and fails if on at most 20%."""
+    share = times_true / splits
+    if share >= 0.8:
         return "holds"
-    return "fails" if 5 * true <= splits else "mixed"
+    if share <= 0.2:
+        return "fails"
+    return "mixed"

@@ -3,7 +3,6 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import pairwise
 from pathlib import Path
 
 import polars as pl
@@ -12,6 +11,10 @@ import fairprice_r as fp
 from fairprice_r.files.folders import make_folder
 from fairprice_r.report.page import Part, Report
 from fairprice_r.report.page import Section as Section
+
+# A report is also read as a page, away from the command line, so it names the whole command.
+QUICK_COMMAND = "fairprice reproduce --quick"
+CUT = f"Cut by {QUICK_COMMAND}"
 
 
 @dataclass(frozen=True)
@@ -28,14 +31,17 @@ class Figure:
 
     @property
     def verdict(self) -> str:
+        """It matches to every printed digit, agrees within the range or tolerance, or differs."""
         published = float(self.published)
         digits = len(self.published.partition(".")[2])
         if f"{self.ours:.{digits}f}" == self.published:
             return "matches"
         if self.spread:
-            inside = self.spread[0] <= published <= self.spread[1]
-            where = f"the range over splits, {self.spread[0]:g} to {self.spread[1]:g}"
-            return f"agrees: within {where}" if inside else f"differs: outside {where}"
+            low, high = self.spread
+            where = f"the range over splits, {low:g} to {high:g}"
+            if low <= published <= high:
+                return f"agrees: within {where}"
+            return f"differs: outside {where}"
         gap = self.ours / published - 1
         if self.tolerance and abs(gap) <= self.tolerance:
             return f"agrees: {gap:+.2%}, within {self.tolerance * 100:g}%"
@@ -43,12 +49,15 @@ class Figure:
 
 
 def beside(figures: Iterable[Figure]) -> pl.DataFrame:
+    """A table of the published figures beside ours, with a verdict on each."""
     lines = [(f.name, float(f.published), float(f.ours), f.verdict) for f in figures]
     return pl.DataFrame(lines, schema=["figure", "published", "ours", "verdict"], orient="row")
 
 
 @dataclass(frozen=True)
 class Study:
+    """What a study's `run` returns: its sections in the order of the page, and its tariffs."""
+
     title: str
     introduction: str
     sections: list[Section]
@@ -61,13 +70,14 @@ class Study:
 
     @cached_property
     def report(self) -> Report:
-        parts = [Part("Figures", self.sections)]
-        if self.chapters:
-            starts = [i for i, s in enumerate(self.sections) if not i or s.key in self.chapters]
-            parts = [
-                Part(self.chapters[self.sections[start].key], self.sections[start:end])
-                for start, end in pairwise([*starts, len(self.sections)])
-            ]
+        if not self.chapters:
+            return Report(self.title, self.introduction, [Part("Figures", self.sections)])
+        chapters: list[list[Section]] = []
+        for section in self.sections:
+            if not chapters or section.key in self.chapters:
+                chapters.append([])
+            chapters[-1].append(section)
+        parts = [Part(self.chapters[sections[0].key], sections) for sections in chapters]
         return Report(self.title, self.introduction, parts)
 
     def save(self, folder: Path) -> None:

@@ -43,7 +43,10 @@ def deviance(rows, rates):
 
 
 def test_quick_says_what_it_cut(results):
-    assert "Cut by --quick: bagging and the forest have 20 trees" in results["lead"]
+    assert (
+        "Cut by fairprice reproduce --quick: bagging and the forest have 20 trees"
+        in results["lead"]
+    )
     trees = dict(table(results, "models")["model", "trees"].rows())
     assert list(trees) == ["tree", "bagging", "forest", "gradient boosting", "ABT"]
     assert (trees["tree"], trees["bagging"], trees["forest"]) == (1, 20, 20)

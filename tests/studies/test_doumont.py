@@ -81,7 +81,9 @@ def test_chapter_2(study, tmp_path):
         assert importance["feature"][importance[model].arg_max()] == "ageph"
     ages = study.table("term_ageph")["score"]
     assert ages[0] > 0 > ages[len(ages) // 2]
-    assert "Cut by --quick" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "Cut by fairprice reproduce --quick" in (tmp_path / "report.html").read_text(
+        encoding="utf-8"
+    )
 
 
 def test_the_charted_moves_are_what_the_repair_does(study, small):
@@ -185,8 +187,8 @@ def test_verdicts_follow_the_figures(run):
     assert verdicts == ["fails", "mixed", "mixed", "holds"]
 
 
-def test_the_parity_threshold_is_the_critical_value_of_the_test():
-    threshold = doumont_criteria.noise(pl.Series(["female"] * 8000 + ["male"] * 24000))
+def test_the_masp_limit_is_the_critical_value_of_the_test():
+    threshold = doumont_criteria.critical_masp(pl.Series(["female"] * 8000 + ["male"] * 24000))
     women, men = np.linspace(0, 1, 8000), np.linspace(0, 1, 24000) + threshold
     assert ks_2samp(women, men, method="asymp").pvalue == pytest.approx(0.01, rel=0.1)
 

@@ -64,7 +64,7 @@ class TestOnTheRealData:
     def test_it_says_which_remover_ran_and_what_was_cut(self, study):
         remover = "fairmodels" if bridge.package_version("fairmodels") else "fairprice-r"
         assert f"Remover: {remover} " in study[0]["lead"]
-        assert "Cut by --quick" in study[0]["lead"]
+        assert "Cut by fairprice reproduce --quick" in study[0]["lead"]
         assert "a twentieth of its trees" in study[0]["lead"]
         assert "engines" not in study[0]["tables"]
 

@@ -83,7 +83,7 @@ def test_page_draws_every_chart_and_says_what_was_cut(study, tmp_path):
     study.save(tmp_path)
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert page.count("<img ") == 15
-    assert page.lower().count("cut by --quick") == 5
+    assert page.lower().count("cut by fairprice reproduce --quick") == 5
     assert set(study.table("simulation_claims")["verdict"]) == {"too few"}
 
 

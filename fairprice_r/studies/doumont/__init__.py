@@ -12,9 +12,10 @@ from fairprice_r.studies.doumont import published as doumont_published
 from fairprice_r.studies.doumont.measures import Figures, measure
 from fairprice_r.studies.doumont.methods import Methods
 from fairprice_r.studies.doumont.models import chapter_2, ebm_sections
-from fairprice_r.studies.study import Study
+from fairprice_r.studies.study import CUT, Study
 
-SPLITS, QUICK_SPLITS = 9, 2
+SPLITS = 9
+QUICK_SPLITS = 2
 _CHAPTERS = {
     "deviances": "Four models",
     "terms": "The EBM",
@@ -27,7 +28,8 @@ _CHAPTERS = {
 
 
 def run(quick: bool = False) -> Study:
-    data, splits = setting.split(), QUICK_SPLITS if quick else SPLITS
+    data = setting.split()
+    splits = QUICK_SPLITS if quick else SPLITS
     models = chapter_2(data, quick)
     with warnings.catch_warnings():
         # Any split can leave the oldest driver or the strongest car among the test rows.
@@ -38,13 +40,13 @@ def run(quick: bool = False) -> Study:
         curves = doumont_curves.sections(data, methods)
         seeds = range(setting.SEED + 1, setting.SEED + 1 + splits)
         others = [_repeat(seed) for seed in progress.track(seeds, f"Redoing {splits} other splits")]
-    parity = doumont_criteria.noise(data.test[setting.PROTECTED])
+    masp_limit = doumont_criteria.critical_masp(data.test[setting.PROTECTED])
     sections = [
         *models,
         *ebm_sections(methods.tariff),
         *doumont_published.sections(ours, others),
-        *doumont_criteria.sections(ours, others, parity),
-        doumont_conclusions.section(ours, others, parity),
+        *doumont_criteria.sections(ours, others, masp_limit),
+        doumont_conclusions.section(ours, others, masp_limit),
         *curves,
     ]
     title = "Doumont (2024): pricing under ethical constraints"
@@ -52,6 +54,7 @@ def run(quick: bool = False) -> Study:
 
 
 def _repeat(seed: int) -> Figures:
+    """The figures on another split, with the cheaper EBM."""
     data = setting.split(seed)
     with progress.shown_by(progress.silent):
         return measure(data, Methods.learn(data.train, quick=True), seed, quick=True)
@@ -69,7 +72,7 @@ def _introduction(splits: int, quick: bool) -> str:
     )
     if quick:
         text += (
-            f"\nCut by --quick: {SPLITS - splits} of the {SPLITS} other splits; all but one of the "
+            f"\n{CUT}: {SPLITS - splits} of the {SPLITS} other splits; all but one of the "
             "EBM's outer bags on our split too; most of the forest's trees; repeats of the "
             "permutations."
         )

@@ -1,6 +1,5 @@
 """Doumont's conclusions, each put as a test of one split's figures."""
 
-from collections.abc import Callable
 from itertools import pairwise
 
 import polars as pl
@@ -11,51 +10,58 @@ from fairprice_r.studies.doumont.methods import ZEROED
 from fairprice_r.studies.splits import verdict
 from fairprice_r.studies.study import Section
 
-_BEST, _UNAWARE, _REMOVER = "best_estimate", "unaware", "correlation_remover"
-_DIRS = _CLASSICAL, _WEIGHTED, _CONDITIONAL = "classical_dir", "weighted_dir", "conditional_dir"
-_TEST, _TRAIN = "Test deviance", "Training deviance"
+_BEST = "best_estimate"
+_UNAWARE = "unaware"
+_REMOVER = "correlation_remover"
+# The thesis's three disparate impact removers.
+_CLASSICAL = "classical_dir"
+_WEIGHTED = "weighted_dir"
+_CONDITIONAL = "conditional_dir"
+_DIRS = (_CLASSICAL, _WEIGHTED, _CONDITIONAL)
+_TEST = "Test deviance"
+_TRAIN = "Training deviance"
 
 
-def claims(f: Figures, parity: float) -> dict[tuple[str, str], bool]:
+def claims(figures: Figures, masp_limit: float) -> dict[tuple[str, str], bool]:
     """Whether each holds, by the thesis's section and the claim."""
 
-    def rising(measure: str, *subjects: str) -> bool:
-        return all(f[measure][a] < f[measure][b] for a, b in pairwise(subjects))
+    def rising(measure: str, *methods: str) -> bool:
+        values = [figures[measure][method] for method in methods]
+        return all(low < high for low, high in pairwise(values))
 
-    def apart(measure: str, one: str, other: str) -> float:
-        return abs(f[measure][one] - f[measure][other])
+    def distance(measure: str, one: str, other: str) -> float:
+        return abs(figures[measure][one] - figures[measure][other])
 
-    def evener(measure: str, repaired: str) -> bool:
-        return abs(f[measure][repaired] - 1) < abs(f[measure][_UNAWARE] - 1)
+    def is_nearer_1_than_unaware(measure: str, method: str) -> bool:
+        return abs(figures[measure][method] - 1) < abs(figures[measure][_UNAWARE] - 1)
 
-    def dirs(holds: Callable[[str], bool]) -> bool:
-        return all(map(holds, _DIRS))
-
-    rules, fuel, masp = criteria(parity), f["Unaware over zeroed"], f["MASP"]
-    strong, middle, weak = (
-        f[f"MASP at {s}"][_UNAWARE] - f[f"MASP at {s}"]["repaired"] for s in SCENARIOS
-    )
-    individual = [rules["individual"](f, method) for method in (_BEST, _UNAWARE, ZEROED)]
+    rules = criteria(masp_limit)
+    fuel = figures["Unaware over zeroed"]
+    masp = figures["MASP"]
+    # How far the correlation remover lowers the MASP, from the strongest correlation down.
+    simulated = [figures[f"MASP at {scenario}"] for scenario in SCENARIOS]
+    strong, middle, weak = (values[_UNAWARE] - values["repaired"] for values in simulated)
+    individual = [rules["individual"](figures, method) for method in (_BEST, _UNAWARE, ZEROED)]
     lines = [
         (
             "3.2.1",
             "The two unaware prices are close (2% on average over the profile's ages)",
-            f["Profile gap"]["analytical_unaware"] <= 0.02,
+            figures["Profile gap"]["analytical_unaware"] <= 0.02,
         ),
         (
             "3.2.2",
             "The discrimination-free and zeroed prices are close (likewise)",
-            f["Profile gap"]["discrimination_free"] <= 0.02,
+            figures["Profile gap"]["discrimination_free"] <= 0.02,
         ),
         (
             "3.2.3",
             "From 40 to 80, women's mean best estimate is above men's for both fuels",
-            min(f["Women over men"].values()) > 1,
+            min(figures["Women over men"].values()) > 1,
         ),
         (
             "3.2.3",
             "There, unaware is below zeroed for diesel and above it for gasoline",
-            fuel["diesel"] < 1 < fuel["gasoline"],
+            fuel["diesel"] < 1 and fuel["gasoline"] > 1,
         ),
         (
             "3.3",
@@ -71,12 +77,12 @@ def claims(f: Figures, parity: float) -> dict[tuple[str, str], bool]:
         (
             "4.4.1",
             "Neither unaware nor zeroed has statistical parity",
-            not any(rules["parity"](f, method) for method in (_UNAWARE, ZEROED)),
+            not any(rules["parity"](figures, method) for method in (_UNAWARE, ZEROED)),
         ),
         (
             "4.4.1",
             "At age 45, zeroed is far from parity (MASP over 0.1)",
-            f["MASP at age 45"][ZEROED] > 0.1,
+            figures["MASP at age 45"][ZEROED] > 0.1,
         ),
         (
             "4.4.2",
@@ -86,45 +92,50 @@ def claims(f: Figures, parity: float) -> dict[tuple[str, str], bool]:
         (
             "4.4.3",
             "Every repair, and the post-processing, discriminates directly",
-            not any(rules["individual"](f, m) for m in (_REMOVER, *_DIRS, "corrective")),
+            not any(
+                rules["individual"](figures, method) for method in (_REMOVER, *_DIRS, "corrective")
+            ),
         ),
         ("4.4.4.1", "The correlation remover raises the MASP", rising("MASP", _UNAWARE, _REMOVER)),
-        ("4.4.4.1", "It brings the EPR nearer to 1", evener("EPR", _REMOVER)),
+        ("4.4.4.1", "It brings the EPR nearer to 1", is_nearer_1_than_unaware("EPR", _REMOVER)),
         (
             "4.4.4.1",
             "With simulated sex it lowers the MASP, more so at the strongest correlation",
-            strong > middle > 0,
+            middle > 0 and strong > middle,
         ),
         ("4.4.4.1", "At the weakest correlation it does not lower the MASP", weak <= 0),
         (
             "4.4.4.1",
             "It brings the EPR nearer to 1 in all three scenarios",
-            all(evener(f"EPR at {s}", "repaired") for s in SCENARIOS),
+            all(is_nearer_1_than_unaware(f"EPR at {s}", "repaired") for s in SCENARIOS),
         ),
         (
             "4.4.4.2",
             "Every DIR lowers the MASP, in training and test",
-            dirs(lambda m: rising("MASP", m, _UNAWARE) and rising("Training MASP", m, _UNAWARE)),
+            all(
+                rising("MASP", method, _UNAWARE) and rising("Training MASP", method, _UNAWARE)
+                for method in _DIRS
+            ),
         ),
         (
             "4.4.4.2",
             "Every DIR raises the training deviance",
-            dirs(lambda m: rising(_TRAIN, _UNAWARE, m)),
+            all(rising(_TRAIN, _UNAWARE, method) for method in _DIRS),
         ),
         (
             "4.4.4.2",
             "The classical and weighted DIRs have the same deviances (to 0.01)",
-            max(apart(d, _CLASSICAL, _WEIGHTED) for d in (_TRAIN, _TEST)) <= 0.01,
+            max(distance(d, _CLASSICAL, _WEIGHTED) for d in (_TRAIN, _TEST)) <= 0.01,
         ),
         (
             "4.4.4.2",
             "The conditional DIR has the lowest training deviance of the three",
-            all(rising(_TRAIN, _CONDITIONAL, m) for m in _DIRS[:2]),
+            all(rising(_TRAIN, _CONDITIONAL, method) for method in (_CLASSICAL, _WEIGHTED)),
         ),
         (
             "4.4.4.2",
             "It has the lowest test deviance of the three",
-            all(rising(_TEST, _CONDITIONAL, m) for m in _DIRS[:2]),
+            all(rising(_TEST, _CONDITIONAL, method) for method in (_CLASSICAL, _WEIGHTED)),
         ),
         (
             "4.4.4.2",
@@ -139,17 +150,19 @@ def claims(f: Figures, parity: float) -> dict[tuple[str, str], bool]:
         (
             "4.5",
             "It and the DIRs reach a like MASP (to 0.01)",
-            dirs(lambda m: apart("MASP", m, "corrective") <= 0.01),
+            all(distance("MASP", method, "corrective") <= 0.01 for method in _DIRS),
         ),
     ]
     return {(where, claim): holds for where, claim, holds in lines}
 
 
-def section(ours: Figures, others: list[Figures], parity: float) -> Section:
-    repeats, lines = [claims(figures, parity) for figures in others], []
-    for key, holds in claims(ours, parity).items():
-        count = sum(repeat[key] for repeat in repeats)
-        lines.append((*key, holds, count, verdict(holds + count, 1 + len(others))))
+def section(ours: Figures, others: list[Figures], masp_limit: float) -> Section:
+    repeats = [claims(figures, masp_limit) for figures in others]
+    lines = []
+    for key, holds in claims(ours, masp_limit).items():
+        times_true_elsewhere = sum(repeat[key] for repeat in repeats)
+        overall = verdict(int(holds) + times_true_elsewhere, 1 + len(others))
+        lines.append((*key, holds, times_true_elsewhere, overall))
     names = ["section", "conclusion", "our_split", "other_splits", "verdict"]
     return Section(
         "conclusions",

@@ -27,23 +27,29 @@ _IMPLICATIONS = [
 ]
 
 
-def noise(sex: pl.Series) -> float:
-    """The MASP that two samples of these sizes from one distribution exceed once in a hundred."""
-    return float(kstwobign.isf(0.01) * (1 / sex.value_counts()["count"]).to_numpy().sum() ** 0.5)
+def critical_masp(sex: pl.Series) -> float:
+    """The MASP that two samples of these sizes from one distribution exceed once in a hundred.
+
+    It is the Kolmogorov-Smirnov test's asymptotic critical value, K(0.99) sqrt(1/n + 1/m).
+    """
+    sizes = sex.value_counts()["count"].to_numpy()
+    return float(kstwobign.isf(0.01) * (1 / sizes).sum() ** 0.5)
 
 
-def criteria(parity: float) -> Criteria:
+def criteria(masp_limit: float) -> Criteria:
+    """Each criterion's test of a method. A MASP up to `masp_limit` is demographic parity."""
     return {
-        "individual": lambda f, method: f["Flip gap"][method] <= 1e-9,
-        "fixed_mix": lambda f, method: f["Proxy discrimination"][method] <= 1e-4,
-        "parity": lambda f, method: f["MASP"][method] <= parity,
-        "loose_parity": lambda f, method: f["MASP"][method] < 0.1,
-        "equal_means": lambda f, method: abs(f["EPR"][method] - 1) <= 0.01,
+        "individual": lambda figures, method: figures["Flip gap"][method] <= 1e-9,
+        "fixed_mix": lambda figures, method: figures["Proxy discrimination"][method] <= 1e-4,
+        "parity": lambda figures, method: figures["MASP"][method] <= masp_limit,
+        "loose_parity": lambda figures, method: figures["MASP"][method] < 0.1,
+        "equal_means": lambda figures, method: abs(figures["EPR"][method] - 1) <= 0.01,
     }
 
 
-def sections(ours: Figures, others: list[Figures], parity: float) -> list[Section]:
-    methods, rules = list(ours["MASP"]), criteria(parity)
+def sections(ours: Figures, others: list[Figures], masp_limit: float) -> list[Section]:
+    methods = list(ours["MASP"])
+    rules = criteria(masp_limit)
     shown = {
         "extra_deviance": "Extra test deviance",
         "masp": "MASP",
@@ -53,13 +59,11 @@ def sections(ours: Figures, others: list[Figures], parity: float) -> list[Sectio
         "proxy": "Proxy discrimination",
     }
     measures = {column: [ours[name][m] for m in methods] for column, name in shown.items()}
-    verdicts = {
-        name: [
-            f"{_yes(meets(ours, m))} ({sum(meets(f, m) for f in others)}/{len(others)})"
-            for m in methods
-        ]
-        for name, meets in rules.items()
-    }
+    verdicts: dict[str, list[str]] = {name: [] for name in rules}
+    for name, meets in rules.items():
+        for method in methods:
+            times_met = sum(meets(figures, method) for figures in others)
+            verdicts[name].append(f"{_yes(meets(ours, method))} ({times_met}/{len(others)})")
     gaps = ours["Profile gap"]
     return [
         Section(
@@ -80,7 +84,8 @@ def sections(ours: Figures, others: list[Figures], parity: float) -> list[Sectio
             pl.DataFrame({"method": methods} | verdicts),
             "On our split, and in brackets on how many of the others. individual: a flip gap of at "
             "most 1e-9, so no direct discrimination. fixed_mix: proxy at most 0.0001, so no "
-            f"indirect discrimination either. parity: a MASP of at most {parity:.4f}, the 1% "
+            f"indirect discrimination either. parity: a MASP of at most {masp_limit:.4f}, the "
+            "1% "
             "critical value of the Kolmogorov-Smirnov test on this many women and men. "
             "loose_parity: a MASP under 0.1, which the thesis calls acceptable. equal_means: an "
             "EPR within 0.01 of 1. Only the 0.1 is the thesis's threshold.",
@@ -96,16 +101,19 @@ def sections(ours: Figures, others: list[Figures], parity: float) -> list[Sectio
 
 
 def implications(figures: Figures, rules: Criteria) -> pl.DataFrame:
-    def having(name: str) -> list[str]:
-        return [
-            m for m in figures["MASP"] if (rules[name](figures, m) if name in rules else m == name)
-        ]
+    def methods_with(name: str) -> list[str]:
+        """Those that meet a criterion. A name that is no criterion's is itself a method's."""
+        methods = figures["MASP"]
+        if name in rules:
+            return [method for method in methods if rules[name](figures, method)]
+        return [method for method in methods if method == name]
 
     lines = []
-    for first, second, published in _IMPLICATIONS:
-        against = [method for method in having(first) if method not in having(second)]
-        ours = _yes(not against) if having(first) else "untested"
-        lines.append((first, second, _yes(published), ours, ", ".join(against)))
+    for premise, conclusion, published in _IMPLICATIONS:
+        cases = methods_with(premise)
+        counterexamples = [method for method in cases if method not in methods_with(conclusion)]
+        ours = _yes(not counterexamples) if cases else "untested"
+        lines.append((premise, conclusion, _yes(published), ours, ", ".join(counterexamples)))
     names = ["if", "then", "published", "ours", "counterexamples"]
     return pl.DataFrame(lines, schema=names, orient="row")
 

@@ -41,12 +41,14 @@ _AGES = {
 
 
 def profile(methods: Methods) -> pl.DataFrame:
+    """The prices of one risk at every age."""
     rows = pl.DataFrame({"ageph": range(18, 81)} | _PROFILE)
     names = "unaware", "analytical_unaware", "discrimination_free", ZEROED, "no_protected_effect"
     return rows.select("ageph").hstack(_prices(methods.prices, rows, *names))
 
 
 def small_model(methods: Methods) -> pl.DataFrame:
+    """The prices of the model of age, fuel and sex alone, for each fuel and age."""
     fuels = pl.DataFrame({"fuel": ["diesel", "gasoline"]})
     rows = fuels.join(pl.DataFrame({"ageph": range(40, 81)}), how="cross").sort("fuel", "ageph")
     return rows.hstack(_prices(methods.small, rows, "unaware", ZEROED))
@@ -55,7 +57,7 @@ def small_model(methods: Methods) -> pl.DataFrame:
 def _prices(prices: dict[str, Price], rows: pl.DataFrame, *names: str) -> pl.DataFrame:
     """Each sex's best estimate, then some methods that do not read sex."""
     versions = {sex: rows.with_columns(pl.lit(sex).alias(PROTECTED)) for sex in _SEXES}
-    best = pl.DataFrame({sex: prices["best_estimate"](own) for sex, own in versions.items()})
+    best = pl.DataFrame({sex: prices["best_estimate"](as_sex) for sex, as_sex in versions.items()})
     return best.hstack(priced({name: prices[name] for name in names}, versions["male"]))
 
 
@@ -65,7 +67,8 @@ def sections(data: Split, methods: Methods) -> list[Section]:
 
 def _chapter_3(data: Split, methods: Methods) -> list[Section]:
     risk = ", ".join(f"{name} {value}" for name, value in _PROFILE.items())
-    rates, small = profile(methods), small_model(methods)
+    rates = profile(methods)
+    small = small_model(methods)
     return [
         Section(
             "profile_unaware",
@@ -99,16 +102,17 @@ def _distributions(test: pl.DataFrame, methods: Methods) -> list[Section]:
     prices = priced({name: methods.prices[name] for name in _PRICES}, test)
     ages = {"before": test["ageph"]}
     ages |= {name: repair.apply(test)["ageph"] for name, repair in methods.repairs.items()}
-    by_price, by_age = (fp.metrics.price_distribution(v, test[PROTECTED]) for v in (prices, ages))
+    by_price = fp.metrics.price_distribution(prices, test[PROTECTED])
+    by_age = fp.metrics.price_distribution(ages, test[PROTECTED])
     by_age = by_age.rename({"premium": "repair", "price": "age"})
-    gap = "On the test rows. The MASP is the largest vertical gap between the two curves."
+    note = "On the test rows. The MASP is the largest vertical gap between the two curves."
     return [
         *(
             Section(
                 f"prices_{name}",
                 f"Prices under {name}{figure}",
                 by_price.filter(premium=name),
-                gap if name == "best_estimate" else "",
+                note if name == "best_estimate" else "",
                 fp.charts.price_distribution,
             )
             for name, figure in _PRICES.items()
@@ -141,7 +145,8 @@ def _draw_moves(table: pl.DataFrame) -> Figure:
 
 
 def _draw_rates(table: pl.DataFrame) -> Figure:
-    rates, labels = table.unpivot(index="ageph"), ("Policyholder's age", "Claims per year")
+    rates = table.unpivot(index="ageph")
+    labels = ("Policyholder's age", "Claims per year")
     # Under its own name, unaware would take the colour that men have in every other chart.
     rates = rates.with_columns(pl.col("variable").replace("unaware", "unaware, refitted"))
     return shapes.lines(rates, "ageph", "value", "variable", labels)[0]

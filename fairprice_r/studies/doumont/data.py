@@ -9,10 +9,13 @@ from sklearn.model_selection import train_test_split
 import fairprice_r as fp
 from fairprice_r.studies.splits import Split
 
-CLAIMS, EXPOSURE, PROTECTED = "nclaims", "expo", "sex"
-FEATURES = ["coverage", "fuel", "use", "fleet", "sex", "ageph", "agec", "power"]
-FORMULA = f"{CLAIMS} ~ {' + '.join(FEATURES)}"
+CLAIMS = "nclaims"
+EXPOSURE = "expo"
+PROTECTED = "sex"
+CATEGORIES = ["coverage", "fuel", "use", "fleet", "sex"]
 NUMBERS = ["ageph", "agec", "power"]
+FEATURES = CATEGORIES + NUMBERS
+FORMULA = f"{CLAIMS} ~ {' + '.join(FEATURES)}"
 # The thesis's year, fixed before any result was seen.
 SEED = 2024
 
@@ -20,10 +23,10 @@ SEED = 2024
 def split(seed: int = SEED) -> Split:
     """80% to train on and 20% to test on, with the claim counts in proportion."""
     data = fp.load_dataset("beMTPL97").select(CLAIMS, EXPOSURE, *FEATURES)
-    parts = train_test_split(
+    train, test = train_test_split(
         np.arange(len(data)), test_size=0.2, stratify=data[CLAIMS].to_numpy(), random_state=seed
     )
-    return Split(*(data[np.sort(rows)] for rows in parts))
+    return Split(data[np.sort(train)], data[np.sort(test)])
 
 
 def deviance(data: pl.DataFrame, rates: np.ndarray) -> float:
@@ -44,8 +47,9 @@ def ebm(quick: bool = False, features: Sequence[str] = FEATURES) -> fp.EBM:
 
 
 def gam() -> fp.GAM:
-    smooths = (f"s({x}, bs='cr', k={k})" for x, k in (("ageph", 15), ("agec", 25), ("power", 15)))
-    terms = [*FEATURES[:5], *smooths]
+    basis_sizes = {"ageph": 15, "agec": 25, "power": 15}
+    smooths = [f"s({name}, bs='cr', k={size})" for name, size in basis_sizes.items()]
+    terms = CATEGORIES + smooths
     return fp.GAM(f"{CLAIMS} ~ {' + '.join(terms)}", engine="python")
 
 

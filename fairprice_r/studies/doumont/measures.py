@@ -11,6 +11,7 @@ from fairprice_r.studies.doumont.data import EXPOSURE, NUMBERS, PROTECTED, devia
 from fairprice_r.studies.doumont.methods import ZEROED, Methods, Price, Repair, priced
 from fairprice_r.studies.splits import Split
 
+# A value by measure, such as "MASP", and then by subject, which is mostly a method.
 Figures: TypeAlias = dict[str, dict[str, float]]
 
 # The chance of being a man, below the median age and from it on.
@@ -19,72 +20,80 @@ _MALE = pl.col(PROTECTED) == "male"
 
 
 def measure(data: Split, methods: Methods, seed: int, quick: bool) -> Figures:
-    test, train = (priced(methods.prices, rows) for rows in (data.test, data.train))
-    sex, aged_45 = data.test[PROTECTED], data.test["ageph"] == 45
-    at_45 = fp.metrics.masp(test.filter(aged_45), sex.filter(aged_45), resamples=0)
+    """The thesis's measures of every method.
+
+    The MASP is the largest gap between the two sexes' distribution functions of the price. The EPR
+    is men's mean price over women's.
+    """
+    test_prices = priced(methods.prices, data.test)
+    train_prices = priced(methods.prices, data.train)
+    sex = data.test[PROTECTED]
+    aged_45 = data.test["ageph"] == 45
     by_group = methods.tariff.by_group(data.test)
-    proxies = fp.metrics.proxy_discrimination(test, by_group, bounded=False, resamples=0)
-    deviances = {name: deviance(data.test, test[name].to_numpy()) for name in test.columns}
+    proxies = fp.metrics.proxy_discrimination(test_prices, by_group, bounded=False, resamples=0)
+    deviances = _deviances(data.test, test_prices)
+    best = deviances["best_estimate"]
     men = data.train.select(pl.col(EXPOSURE).filter(_MALE).sum() / pl.sum(EXPOSURE)).item()
     return {
         "Test deviance": deviances,
-        "Extra test deviance": {n: d - deviances["best_estimate"] for n, d in deviances.items()},
-        "Training deviance": {n: deviance(data.train, train[n].to_numpy()) for n in train.columns},
-        "MASP": _masp(test, sex),
-        "Training MASP": _masp(train, data.train[PROTECTED]),
-        "MASP at age 45": dict(at_45.select("premium", "masp").rows()),
-        "EPR": _epr(test, sex),
+        "Extra test deviance": {method: value - best for method, value in deviances.items()},
+        "Training deviance": _deviances(data.train, train_prices),
+        "MASP": _masp(test_prices, sex),
+        "Training MASP": _masp(train_prices, data.train[PROTECTED]),
+        "MASP at age 45": _masp(test_prices.filter(aged_45), sex.filter(aged_45)),
+        "EPR": _epr(test_prices, sex),
         "Flip gap": flip_gaps(methods.prices, data.test),
         "Proxy discrimination": dict(proxies.select("premium", "proxy_discrimination").rows()),
         "Share of exposure": {"men": men},
         "Correlation with being a woman": {n: _correlation(data.train, n) for n in NUMBERS},
         **_profiles(methods),
-        **_simulations(data, test["unaware"], seed, quick),
+        **_simulations(data, test_prices["unaware"], seed, quick),
     }
 
 
 def flip_gaps(prices: dict[str, Price], rows: pl.DataFrame) -> dict[str, float]:
     """The most that a price moves with sex alone: the higher over the lower, less 1."""
-    women, men = (
-        priced(prices, rows.with_columns(pl.lit(sex).alias(PROTECTED)))
-        for sex in ("female", "male")
-    )
-    return {
-        n: float(np.expm1(np.abs(np.log((women[n] / men[n]).to_numpy())).max())) for n in prices
-    }
+    women = priced(prices, rows.with_columns(pl.lit("female").alias(PROTECTED)))
+    men = priced(prices, rows.with_columns(pl.lit("male").alias(PROTECTED)))
+    gaps = {}
+    for method in prices:
+        log_gaps = np.abs(np.log((women[method] / men[method]).to_numpy()))
+        gaps[method] = float(np.expm1(log_gaps.max()))
+    return gaps
 
 
 def simulate(data: Split, chances: tuple[float, float], seed: int) -> Split:
     """The same policies, with a sex drawn from the age alone."""
-    median, random = (
-        pl.concat([data.train, data.test])["ageph"].median(),
-        np.random.default_rng(seed),
-    )
+    median = pl.concat([data.train, data.test])["ageph"].median()
+    random = np.random.default_rng(seed)
 
-    def drawn(rows: pl.DataFrame) -> pl.DataFrame:
+    def with_random_sex(rows: pl.DataFrame) -> pl.DataFrame:
         male = random.random(len(rows)) < np.where(rows["ageph"] < median, *chances)
         return rows.with_columns(pl.Series(PROTECTED, np.where(male, "male", "female")))
 
-    return Split(drawn(data.train), drawn(data.test))
+    return Split(with_random_sex(data.train), with_random_sex(data.test))
 
 
 def _simulations(data: Split, unaware: pl.Series, seed: int, quick: bool) -> Figures:
     """The unaware model never saw sex, so its prices serve for every scenario."""
-    found: Figures = {}
+    figures: Figures = {}
     for name, chances in SCENARIOS.items():
-        drawn = simulate(data, chances, seed)
-        repair, sex = Repair.learn(drawn.train, "correlation"), drawn.test[PROTECTED]
-        prices = pl.DataFrame([unaware, pl.Series("repaired", repair.fit(quick)(drawn.test))])
-        found[f"Correlation at {name}"] = {
-            "unaware": _correlation(drawn.train, "ageph"),
+        simulated = simulate(data, chances, seed)
+        repair = Repair.learn(simulated.train, "correlation")
+        price = repair.fit(quick)
+        prices = pl.DataFrame([unaware, pl.Series("repaired", price(simulated.test))])
+        figures[f"Correlation at {name}"] = {
+            "unaware": _correlation(simulated.train, "ageph"),
             "repaired": abs(_correlation(repair.after, "ageph")),
         }
-        found |= {f"MASP at {name}": _masp(prices, sex), f"EPR at {name}": _epr(prices, sex)}
-    return found
+        figures[f"MASP at {name}"] = _masp(prices, simulated.test[PROTECTED])
+        figures[f"EPR at {name}"] = _epr(prices, simulated.test[PROTECTED])
+    return figures
 
 
 def _profiles(methods: Methods) -> Figures:
-    profile, small = curves.profile(methods), curves.small_model(methods)
+    profile = curves.profile(methods)
+    small = curves.small_model(methods)
 
     def gap(one: str, other: str) -> float:
         return profile.select((pl.col(one) / pl.col(other) - 1).abs().mean()).item()
@@ -101,6 +110,10 @@ def _profiles(methods: Methods) -> Figures:
         "Unaware over zeroed": by_fuel("unaware", ZEROED),
         "Women over men": by_fuel("female", "male"),
     }
+
+
+def _deviances(rows: pl.DataFrame, prices: pl.DataFrame) -> dict[str, float]:
+    return {method: deviance(rows, prices[method].to_numpy()) for method in prices.columns}
 
 
 def _masp(prices: pl.DataFrame, sex: pl.Series) -> dict[str, float]:

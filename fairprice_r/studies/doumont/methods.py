@@ -11,6 +11,7 @@ import polars as pl
 import fairprice_r as fp
 from fairprice_r.studies.doumont import data as setting
 from fairprice_r.studies.doumont.data import CLAIMS, EXPOSURE, FEATURES, NUMBERS, PROTECTED
+from fairprice_r.studies.tariffs import fit_tariff
 
 Price: TypeAlias = Callable[[pl.DataFrame], np.ndarray]
 
@@ -24,10 +25,18 @@ REMOVERS = {
 }
 
 
-def fit_tariff(train: pl.DataFrame, model: fp.EBM, *premiums: str) -> fp.Tariff:
-    # The thesis's post-processing counts rows, not exposure.
-    portfolio = fp.Portfolio(train, exposure=EXPOSURE, protected=PROTECTED)
-    return fp.fit(portfolio, model, premiums=premiums, mix="rows")
+def _ebm_tariff(train: pl.DataFrame, model: fp.EBM, *premiums: str) -> fp.Tariff:
+    spec = {
+        "formula": model.formula,
+        "model": model.name,
+        "params": model.params(),
+        "exposure": EXPOSURE,
+        "protected": PROTECTED,
+        "premiums": premiums,
+        # The thesis's post-processing counts rows, not exposure.
+        "mix": "rows",
+    }
+    return fit_tariff(train, spec)
 
 
 def premiums_of(tariff: fp.Tariff, train: pl.DataFrame) -> dict[str, Price]:
@@ -77,18 +86,22 @@ class Repair:
     def _values(self, rows: pl.DataFrame, name: str) -> np.ndarray:
         values = rows[name].to_numpy().astype(float)
         for sex in ("female", "male"):
-            seen, own = self.before[PROTECTED] == sex, (rows[PROTECTED] == sex).to_numpy()
-            old, first = np.unique(self.before[name].filter(seen).to_numpy(), return_index=True)
-            new = self.after[name].filter(seen).to_numpy()[first]
+            in_training = self.before[PROTECTED] == sex
+            members = (rows[PROTECTED] == sex).to_numpy()
+            training_values = self.before[name].filter(in_training).to_numpy()
+            old, first_rows = np.unique(training_values, return_index=True)
+            new = self.after[name].filter(in_training).to_numpy()[first_rows]
             if self.method == "correlation":
-                values[own] += new[0] - old[0]
+                values[members] += new[0] - old[0]
             else:
-                values[own] = new[np.maximum(old.searchsorted(values[own], side="right") - 1, 0)]
+                nearest_below = old.searchsorted(values[members], side="right") - 1
+                values[members] = new[np.maximum(nearest_below, 0)]
         return values
 
     def fit(self, quick: bool) -> Price:
         """The unaware EBM on the repaired features."""
-        ordinary, train = [name for name in FEATURES if name != PROTECTED], self.after
+        ordinary = [name for name in FEATURES if name != PROTECTED]
+        train = self.after
         model = setting.ebm(quick, ordinary)
         model.fit(train[ordinary], train[CLAIMS] / train[EXPOSURE], train[EXPOSURE])
         return lambda rows: model.predict(self.apply(rows))
@@ -96,6 +109,8 @@ class Repair:
 
 @dataclass(frozen=True)
 class Methods:
+    """Every method, learnt on one split's training rows."""
+
     tariff: fp.Tariff
     repairs: dict[str, Repair]
     prices: dict[str, Price]
@@ -105,10 +120,11 @@ class Methods:
     @classmethod
     def learn(cls, train: pl.DataFrame, quick: bool) -> Self:
         premiums = "analytical_unaware", "no_protected_effect", "corrective"
-        tariff = fit_tariff(train, setting.ebm(quick), *premiums)
+        tariff = _ebm_tariff(train, setting.ebm(quick), *premiums)
         repairs = {name: Repair.learn(train, method) for name, method in REMOVERS.items()}
-        prices = premiums_of(tariff, train) | {n: r.fit(quick) for n, r in repairs.items()}
-        small = fit_tariff(train, setting.ebm(quick, ["ageph", "fuel", PROTECTED]))
+        prices = premiums_of(tariff, train)
+        prices |= {name: repair.fit(quick) for name, repair in repairs.items()}
+        small = _ebm_tariff(train, setting.ebm(quick, ["ageph", "fuel", PROTECTED]))
         return cls(tariff, repairs, prices, premiums_of(small, train))
 
 

@@ -35,12 +35,14 @@ _DRAWN = {
 def chapter_2(data: Split, quick: bool) -> list[Section]:
     learners = setting.ebm(quick), setting.gam(), setting.forest(quick), setting.lightgbm()
     models: dict[str, Any] = dict(zip(_PUBLISHED, learners, strict=True))
-    train, times = data.train, []
+    train = data.train
+    times = []
     for name, model in models.items():
         start = time.process_time()
         with progress.step(f"Fitting the {name} on {len(train):,} rows"):
             model.fit(train[FEATURES], train[CLAIMS] / train[EXPOSURE], train[EXPOSURE])
-        times.append((name, _PUBLISHED[name][1], round(time.process_time() - start, 1)))
+        _, published_seconds = _PUBLISHED[name]
+        times.append((name, published_seconds, round(time.process_time() - start, 1)))
     seconds = pl.DataFrame(times, schema=["model", "published", "ours"], orient="row")
     note = "Ours are CPU seconds of one fit. Machines and amounts of work differ from the thesis's."
     return [
@@ -69,7 +71,8 @@ def _deviances(models: dict[str, Any], data: Split) -> Section:
         "and the EBM no inner bags, not 25. The GAM has the thesis's basis sizes, but cubic "
         "regression splines smoothed by GCV in place of pyGAM's B-splines."
     )
-    title, formats = "The four models (sections 2.2 and 2.3)", {"published": ",.2f", "ours": ",.2f"}
+    title = "The four models (sections 2.2 and 2.3)"
+    formats = {"published": ",.2f", "ours": ",.2f"}
     return Section("deviances", title, beside(figures), note, formats=formats)
 
 
@@ -80,7 +83,8 @@ def _importance(models: dict[str, Any], test: pl.DataFrame, repeats: int) -> Sec
     columns: dict[str, Any] = {"feature": FEATURES}
     for name in progress.track(models, "Permuting features"):
         predict = models[name].predict
-        intact, columns[name] = deviance(test, predict(test)), []
+        intact = deviance(test, predict(test))
+        columns[name] = []
         for feature in FEATURES:
             shuffled = (test.with_columns(pl.col(feature).gather(order)) for order in orders)
             loss = np.mean([deviance(test, predict(rows)) for rows in shuffled])
@@ -94,7 +98,8 @@ def _importance(models: dict[str, Any], test: pl.DataFrame, repeats: int) -> Sec
 
 
 def _draw_rises(table: pl.DataFrame) -> Drawing:
-    rises, labels = table.unpivot(index="feature"), ("Rise in the deviance per row", "")
+    rises = table.unpivot(index="feature")
+    labels = ("Rise in the deviance per row", "")
     return shapes.dots(rises, "feature", "value", "variable", labels)[0]
 
 
@@ -104,13 +109,15 @@ def _draw_terms(table: pl.DataFrame) -> Drawing:
 
 def ebm_sections(tariff: fp.Tariff) -> list[Section]:
     """The terms' importance, then each term that the thesis draws."""
-    terms, cells = tariff.summary().table("terms"), fp.explain.ebm_terms(tariff)
+    terms = tariff.summary().table("terms")
+    cells = fp.explain.ebm_terms(tariff)
     strongest = terms.filter(pl.col("term").str.contains(":"))["term"][0]
     note = (
         "ageph is the policyholder's age and agec the car's. The thesis's strongest pair is "
         f"sex:ageph; ours is {strongest}. Each curve is flat beyond its ends."
     )
-    if lacking := [term for term in _DRAWN if term not in terms["term"]]:
+    lacking = [term for term in _DRAWN if term not in terms["term"]]
+    if lacking:
         note += f" The thesis also draws {' and '.join(lacking)}, which our EBM did not pick."
     return [Section("terms", "The EBM's terms", terms, note, _draw_terms)] + [
         Section(

@@ -11,7 +11,8 @@ from fairprice_r.studies.study import Figure, Section, beside
 # A row for each measure: the subjects' figures, spelt as they were printed.
 _Published = dict[str, dict[str, str]]
 
-_BEST, _UNAWARE = "best_estimate", "unaware"
+_BEST = "best_estimate"
+_UNAWARE = "unaware"
 _DIRS = "classical_dir", "weighted_dir", "conditional_dir"
 
 
@@ -20,7 +21,12 @@ def _row(figures: str, *subjects: str) -> dict[str, str]:
 
 
 def _with_extra(deviances: dict[str, str], best: str = "17687.33") -> _Published:
-    extra = {n: f"{float(d) - float(best):.2f}" for n, d in deviances.items() if n != _BEST}
+    """Test deviances, and how far each is above that of the best estimate."""
+    extra = {
+        method: f"{float(deviance) - float(best):.2f}"
+        for method, deviance in deviances.items()
+        if method != _BEST
+    }
     return {"Test deviance": deviances, "Extra test deviance": extra}
 
 

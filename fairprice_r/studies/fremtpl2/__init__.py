@@ -12,12 +12,13 @@ from fairprice_r.stats.deviance import rise
 from fairprice_r.studies.fremtpl2 import models
 from fairprice_r.studies.fremtpl2.data import SEED, split
 from fairprice_r.studies.splits import Split
-from fairprice_r.studies.study import Section, Study
+from fairprice_r.studies.study import CUT, Section, Study
 
 _QUICK_ROWS = 100_000
+# The paper expects the first of each pair to beat the second.
 _EXPECTED = [("extended GLM", "plain GLM"), ("network", "plain GLM"), ("network", "extended GLM")]
-_AGES = [18, 21, 26, 31, 41, 51, 61, 71]
-_LEVELS = [50, 51, 71, 100]
+_AGE_STARTS = [18, 21, 26, 31, 41, 51, 61, 71]
+_BONUS_MALUS_STARTS = [50, 51, 71, 100]
 _CHAPTERS = {"losses": "The models", "by_age": "Age and bonus-malus", "searches": "Settings"}
 
 
@@ -33,27 +34,29 @@ def run(quick: bool = False) -> Study:
     )
     if quick:
         data = Split(data.train.head(_QUICK_ROWS), data.test)
-        introduction += f" Cut by --quick: the models saw {_QUICK_ROWS:,} of the training rows."
+        introduction += f" {CUT}: the models saw {_QUICK_ROWS:,} of the training rows."
     title = "The freMTPL2 project: claim prediction"
     return Study(title, introduction, sections(data), chapters=_CHAPTERS)
 
 
 def sections(data: Split) -> list[Section]:
     chosen = models.fit_all(data.train)
-    train, test = (
-        pl.DataFrame({name: one.model.predict(rows) for name, one in chosen.items()})
-        for rows in (data.train, data.test)
-    )
-    losses = _losses(data, train, test)
+    train_rates = _rates(chosen, data.train)
+    test_rates = _rates(chosen, data.test)
+    losses = _losses(data, train_rates, test_rates)
     deviances = losses.table["model", "rows", "deviance"]
     note = "The two sets hold different policies, so compare models within a set."
     return [
         losses,
-        _expectations(data.test, test),
+        _expectations(data.test, test_rates),
         Section("deviances", "The six models' deviances", deviances, note, _draw_deviances),
-        *_buckets(data.train, train),
+        *_buckets(data.train, train_rates),
         _searches(chosen),
     ]
+
+
+def _rates(chosen: dict[str, models.Chosen], rows: pl.DataFrame) -> pl.DataFrame:
+    return pl.DataFrame({name: choice.model.predict(rows) for name, choice in chosen.items()})
 
 
 def _draw_deviances(table: pl.DataFrame) -> Figure:
@@ -64,17 +67,17 @@ def _draw_deviances(table: pl.DataFrame) -> Figure:
     return figure
 
 
-def _losses(data: Split, train: pl.DataFrame, test: pl.DataFrame) -> Section:
+def _losses(data: Split, train_rates: pl.DataFrame, test_rates: pl.DataFrame) -> Section:
     parts = []
-    for name, rows, rates in (("train", data.train, train), ("test", data.test, test)):
-        plain = fp.metrics.accuracy(rows["rate"], rates)
+    for name, rows, rates in (("train", data.train, train_rates), ("test", data.test, test_rates)):
+        unweighted = fp.metrics.accuracy(rows["rate"], rates)
         weighted = fp.metrics.accuracy(rows["rate"], rates, weights=rows["Exposure"])
         columns = {
-            "model": plain["premium"],
+            "model": unweighted["premium"],
             "rows": name,
             "deviance": weighted["deviance"],
-            "mae": plain["mae"],
-            "mse": plain["rmse"] ** 2,
+            "mae": unweighted["mae"],
+            "mse": unweighted["rmse"] ** 2,
             "weighted_mae": weighted["mae"],
             "weighted_mse": weighted["rmse"] ** 2,
         }
@@ -88,14 +91,15 @@ def _losses(data: Split, train: pl.DataFrame, test: pl.DataFrame) -> Section:
 
 
 def _expectations(test: pl.DataFrame, rates: pl.DataFrame) -> Section:
-    claims, years = test["ClaimNb"].to_numpy(), test["Exposure"].to_numpy()
+    years = test["Exposure"].to_numpy()
+    observed = test["ClaimNb"].to_numpy() / years
     lines = []
     for better, worse in _EXPECTED:
-        ours, other = rates[better].to_numpy(), rates[worse].to_numpy()
-        gain, error = rise(claims / years, ours, other, years, 1)
+        gain, error = rise(observed, rates[better].to_numpy(), rates[worse].to_numpy(), years, 1)
         verdict = "holds" if gain > 0 else "fails"
-        doubt = ", but within two standard errors" if abs(gain) < 2 * error else ""
-        lines.append((f"The {better} beats the {worse}", gain, error, verdict + doubt))
+        if abs(gain) < 2 * error:
+            verdict += ", but within two standard errors"
+        lines.append((f"The {better} beats the {worse}", gain, error, verdict))
     columns = ["expectation", "gain", "std_error", "verdict"]
     note = "The gain is the fall in test deviance; its error is over test rows, for these fits."
     table = pl.DataFrame(lines, schema=columns, orient="row")
@@ -104,9 +108,9 @@ def _expectations(test: pl.DataFrame, rates: pl.DataFrame) -> Section:
 
 def _searches(chosen: dict[str, models.Chosen]) -> Section:
     table = pl.concat(
-        one.search.select(pl.lit(name).alias("model"), pl.all())
-        for name, one in chosen.items()
-        if one.search is not None
+        choice.search.select(pl.lit(name).alias("model"), pl.all())
+        for name, choice in chosen.items()
+        if choice.search is not None
     )
     note = (
         "The networks are judged on the tenth of the training rows on which they stop early, and "
@@ -126,22 +130,25 @@ def _bands(values: pl.Series, starts: list[int]) -> pl.Series:
 
 
 def _buckets(train: pl.DataFrame, rates: pl.DataFrame) -> list[Section]:
-    ages, levels = _bands(train["DrivAge"], _AGES), _bands(train["BonusMalus"], _LEVELS)
+    ages = _bands(train["DrivAge"], _AGE_STARTS)
+    levels = _bands(train["BonusMalus"], _BONUS_MALUS_STARTS)
+    shown = rates["plain GLM", "extended GLM", "network"]
 
-    def by_age(own: pl.Series) -> pl.DataFrame:
-        rows, shown = train.filter(own), rates["plain GLM", "extended GLM", "network"].filter(own)
+    def by_age(included: pl.Series) -> pl.DataFrame:
+        rows = train.filter(included)
+        bands = ages.filter(included).cast(pl.String)
         return fp.metrics.actual_expected(
-            rows["rate"], shown, by=ages.filter(own).cast(pl.String), weights=rows["Exposure"]
+            rows["rate"], shown.filter(included), by=bands, weights=rows["Exposure"]
         )
 
-    why = (
+    note = (
         "On the training rows; the band is a 95% interval of the observed frequency. In the plain "
         "GLM the rate is a power of age, the same at every bonus-malus level. The extended GLM "
         "adds age, its square, and their products with the capped level (none as logarithms), so "
         "its age curve can turn and can differ by level."
     )
     title = "Frequency by driver's age (exercise 1(c))"
-    return [Section("by_age", title, by_age(ages.is_not_null()), why, _draw_ages)] + [
+    return [Section("by_age", title, by_age(ages.is_not_null()), note, _draw_ages)] + [
         Section(
             f"bonus_malus_{level}",
             f"Frequency by age at bonus-malus {level}",
@@ -157,6 +164,6 @@ def _draw_ages(table: pl.DataFrame) -> Figure:
         "level", "low", "high", premium=pl.lit("observed"), expected="actual"
     )
     both = pl.concat([observed, table["level", "premium", "expected"]], how="diagonal")
-    return shapes.lines(both, "level", "expected", "premium", ("Driver's age", "Claims per year"))[
-        0
-    ]
+    labels = ("Driver's age", "Claims per year")
+    figure, _ = shapes.lines(both, "level", "expected", "premium", labels)
+    return figure

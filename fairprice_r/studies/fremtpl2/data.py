@@ -8,8 +8,14 @@ from fairprice_r.studies.splits import Split
 
 SEED = 0
 FEATURES = [
-    *("VehPower", "VehAge", "VehBrand", "VehGas", "Region"),
-    *("logDrivAge", "logBonusMalus", "logDensity"),
+    "VehPower",
+    "VehAge",
+    "VehBrand",
+    "VehGas",
+    "Region",
+    "logDrivAge",
+    "logBonusMalus",
+    "logDensity",
 ]
 
 

@@ -14,7 +14,8 @@ from fairprice_r import progress
 from fairprice_r.studies.fremtpl2.data import FEATURES
 
 FOLDS = 3
-SEARCH_TREES, FOREST_TREES = 6, 40
+SEARCH_TREES = 6
+FOREST_TREES = 40
 PLAIN = "~ " + " + ".join(FEATURES)
 EXTENDED = PLAIN + " + DrivAge + I(DrivAge^2) + I(BonusMalus * DrivAge) + I(BonusMalus * DrivAge^2)"
 _NETWORKS: list[dict[str, Any]] = [
@@ -72,20 +73,26 @@ def _network(train: pl.DataFrame) -> Chosen:
 def _cross_validated(
     model: Any, grid: dict[str, list[Any]], train: pl.DataFrame, **final: Any
 ) -> Chosen:
-    candidates, losses = list(ParameterGrid(grid)), []
+    """Choose from `grid` by the held-out deviance, then refit with the `final` settings added."""
+    candidates = list(ParameterGrid(grid))
+    losses = []
     for settings in progress.track(candidates, f"Cross-validating the {model.name}"):
         rates = np.empty(len(train))
-        for inside, outside in KFold(FOLDS).split(rates):
+        for kept, held_out in KFold(FOLDS).split(rates):
             with progress.shown_by(progress.silent):
-                fitted = _fit(clone(model).set_params(**settings), train[inside])
-            rates[outside] = fitted.predict(train[outside])
-        found = fp.metrics.accuracy(train["rate"], {"held out": rates}, weights=train["Exposure"])
-        losses.append(found["deviance"].item())
-    best = clone(model).set_params(**candidates[int(np.argmin(losses))] | final)
+                fitted = _fit(clone(model).set_params(**settings), train[kept])
+            rates[held_out] = fitted.predict(train[held_out])
+        scores = fp.metrics.accuracy(train["rate"], {"held out": rates}, weights=train["Exposure"])
+        losses.append(scores["deviance"].item())
+    best_settings = candidates[int(np.argmin(losses))] | final
+    best = clone(model).set_params(**best_settings)
     return Chosen(_fit(best, train), _search(candidates, losses))
 
 
 def _search(candidates: list[dict[str, Any]], losses: list[float]) -> pl.DataFrame:
-    settings = [", ".join(f"{k}={json.dumps(v)}" for k, v in one.items()) for one in candidates]
+    settings = [
+        ", ".join(f"{name}={json.dumps(value)}" for name, value in candidate.items())
+        for candidate in candidates
+    ]
     chosen = np.arange(len(losses)) == np.argmin(losses)
     return pl.DataFrame({"settings": settings, "deviance": losses, "chosen": chosen})

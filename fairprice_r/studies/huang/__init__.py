@@ -10,7 +10,7 @@ from fairprice_r.studies.huang import charts as huang_charts
 from fairprice_r.studies.huang import glm as huang_glm
 from fairprice_r.studies.huang import xgboost as huang_xgboost
 from fairprice_r.studies.huang.data import Prepared, prepare
-from fairprice_r.studies.study import Figure, Section, Study, beside
+from fairprice_r.studies.study import CUT, QUICK_COMMAND, Figure, Section, Study, beside
 
 _MODELS = ("M0", "MU", "MDP", "MCDP", "MC")
 _PUBLISHED = {
@@ -26,8 +26,9 @@ _PUBLISHED = {
 # XGBoost draws rows and columns at random, and the paper's draws cannot be repeated.
 _TOLERANCE = {"XGBoost": 0.005}
 _NOTES = {
-    "XGBoost": "The paper's settings and numbers of trees, unless cut by --quick. MC averages M0's "
-    "premium over the genders, and all five are rescaled to the total of the GLM MU. Unlike the "
+    "XGBoost": "The paper's settings and numbers of trees, unless cut by "
+    f"{QUICK_COMMAND}. MC averages M0's premium over the genders, and all five are "
+    "rescaled to the total of the GLM MU. Unlike the "
     "paper's, these models start from the mean, draw other random numbers, and sample a category "
     "as one column rather than as its dummies."
 }
@@ -53,19 +54,20 @@ def run(quick: bool = False, proxy: bool = False) -> HuangStudy:
     data = prepare()
     glm = huang_glm.premiums(data)
     sections = _chapter("GLM", data, glm)
-    each = [
+    per_policy = [
         data.policies.select("row", "Gender", "Score", "Proxy"),
         data.repaired.select(pl.all().name.suffix("_repaired")),
         glm.select(pl.all().name.prefix("glm_")),
     ]
-    if boosted := huang_xgboost.installed():
+    has_xgboost = huang_xgboost.installed()
+    if has_xgboost:
         trees = huang_xgboost.premiums(data, float(glm["MU"].sum()), quick=quick)
         sections += _chapter("XGBoost", data, trees)
-        each.append(trees.select(pl.all().name.prefix("xgboost_")))
+        per_policy.append(trees.select(pl.all().name.prefix("xgboost_")))
     if proxy:
         with_proxy = huang_glm.premiums(data, proxy=True)
         sections.append(_proxy("GLM", data, glm, with_proxy))
-        each.append(with_proxy.select(pl.all().name.prefix("glm_proxy_")))
+        per_policy.append(with_proxy.select(pl.all().name.prefix("glm_proxy_")))
     if not quick:
         sections.append(_engines(glm, huang_glm.premiums(data, engine="python")))
     introduction = (
@@ -75,14 +77,15 @@ def run(quick: bool = False, proxy: bool = False) -> HuangStudy:
         f"M0's frequency and its severity over the genders. Remover: {data.remover}."
     )
     if quick:
-        introduction += " Cut by --quick: the second fit of the GLMs, with statsmodels."
-        introduction += f" And {huang_xgboost.CUT}." if boosted else ""
-    if not boosted:
+        introduction += f" {CUT}: the second fit of the GLMs, with statsmodels."
+        if has_xgboost:
+            introduction += f" And {huang_xgboost.CUT}."
+    if not has_xgboost:
         introduction += (
             " The XGBoost models are left out, as xgboost is not installed. In the checkout, run: "
             'pip install ".[xgboost]"'
         )
-    policies = pl.DataFrame([column for frame in each for column in frame])
+    policies = pl.DataFrame([column for frame in per_policy for column in frame])
     title = "Huang (2026): fair models"
     return HuangStudy(title, introduction, sections, chapters=_CHAPTERS, policies=policies)
 
@@ -92,27 +95,28 @@ def _chapter(method: str, data: Prepared, premiums: pl.DataFrame) -> list[Sectio
     return tables + huang_charts.sections(method, data.policies, premiums)
 
 
-def _ratios(data: Prepared, premiums: pl.DataFrame) -> pl.DataFrame:
+def _means_by_gender(data: Prepared, premiums: pl.DataFrame) -> pl.DataFrame:
     return fp.metrics.disparate_impact(
         premiums, data.policies["Gender"], numerator="Male", denominator="Female", resamples=0
     ).select("premium", Male="numerator_mean", Female="denominator_mean", male_over_female="ratio")
 
 
 def _means(method: str, data: Prepared, premiums: pl.DataFrame) -> Section:
-    ours = _ratios(data, premiums.select(_MODELS))
+    ours = _means_by_gender(data, premiums.select(_MODELS))
     figures = [
         Figure(f"{model}, {gender.lower()}", published, mean, tolerance=_TOLERANCE.get(method))
         for gender, line in _PUBLISHED[method].items()
         for model, published, mean in zip(_MODELS, line, ours[gender], strict=True)
     ]
-    title, note = f"{method}: mean premium by gender", _NOTES.get(method, "")
+    title = f"{method}: mean premium by gender"
+    note = _NOTES.get(method, "")
     formats = {"published": ".2f", "ours": ".2f"}
     return Section(f"{method.lower()}_means", title, beside(figures), note, formats=formats)
 
 
 def _trade_off(data: Prepared, premiums: pl.DataFrame) -> pl.DataFrame:
     losses = huang_charts.trade_off(data.policies, premiums).select("rmse", "gini")
-    return _ratios(data, premiums).hstack(losses)
+    return _means_by_gender(data, premiums).hstack(losses)
 
 
 def _measures(method: str, data: Prepared, premiums: pl.DataFrame) -> Section:
@@ -127,7 +131,7 @@ def _measures(method: str, data: Prepared, premiums: pl.DataFrame) -> Section:
 
 def _proxy(method: str, data: Prepared, without: pl.DataFrame, premiums: pl.DataFrame) -> Section:
     table = _trade_off(data, premiums).with_columns(
-        ratio_without_proxy=_ratios(data, without)["male_over_female"]
+        ratio_without_proxy=_means_by_gender(data, without)["male_over_female"]
     )
     note = (
         "The proxy is the probability of being a woman, fitted on ten coin tosses that each lean "

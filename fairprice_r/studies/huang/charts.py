@@ -24,55 +24,78 @@ def trade_off(policies: pl.DataFrame, premiums: pl.DataFrame) -> pl.DataFrame:
 
 
 def sections(method: str, policies: pl.DataFrame, premiums: pl.DataFrame) -> list[Section]:
-    table, key = trade_off(policies, premiums), method.lower()
-    band = "The grey band runs from 0.8 to 1.25: a rule of thumb, and no legal test of prices."
-    found = [
+    return [
+        *_trade_off_sections(method, policies, premiums),
+        *_shift_sections(method, policies, premiums),
+        *_lift_sections(method, policies, premiums),
+    ]
+
+
+def _trade_off_sections(
+    method: str, policies: pl.DataFrame, premiums: pl.DataFrame
+) -> list[Section]:
+    table = trade_off(policies, premiums)
+    note = "The grey band runs from 0.8 to 1.25: a rule of thumb, and no legal test of prices."
+    return [
         Section(
-            f"{key}_trade_off_{loss}",
+            f"{method.lower()}_trade_off_{loss}",
             f"{method}: fairness against the {name}",
             table,
-            band if loss == "rmse" else "",
+            note if loss == "rmse" else "",
             partial(fp.charts.trade_off, loss=loss),
         )
         for loss, name in _LOSSES.items()
     ]
-    groups = {who: policies["Gender"] == gender for who, gender in _GENDERS.items()}
+
+
+def _shift_sections(method: str, policies: pl.DataFrame, premiums: pl.DataFrame) -> list[Section]:
     shifts = {
-        who: _shifts(policies.filter(own), premiums.filter(own)) for who, own in groups.items()
+        who: _shifts(policies.filter(members), premiums.filter(members))
+        for who, members in _members(policies).items()
     }
-    why = (
+    note = (
         "The change in the mean premium per policy, by age. The paper draws this for the GLMs "
         "only, and by single years of age."
     )
-    for money, unit in ((False, "per cent"), (True, "money")):
-        found += [
-            Section(
-                f"{key}_shifts_{who}{'_money' * money}",
-                f"{method}: {who} against MU, in {unit}",
-                shift,
-                why if who == "women" and not money else "",
-                partial(fp.charts.premium_shifts, money=money),
-                {"relative": "+.1%", "pay_more": ".0%", "pay_less": ".0%"},
-            )
-            for who, shift in shifts.items()
-        ]
-    why = (
-        "Eight groups of about equal exposure. The better premium is nearer to the actual cost in "
-        "the outer groups. The paper draws this for the GLMs only."
-    )
-    return found + [
+    return [
         Section(
-            f"{key}_lift_{who}",
-            f"{method}: double lift of MU and MDP, {who}",
-            _lift(policies.filter(own), premiums.filter(own)),
-            why if who == "women" else "",
-            _draw_lift,
+            f"{method.lower()}_shifts_{who}{suffix}",
+            f"{method}: {who} against MU, in {unit}",
+            table,
+            note if who == "women" and unit == "per cent" else "",
+            partial(fp.charts.premium_shifts, money=unit == "money"),
+            {"relative": "+.1%", "pay_more": ".0%", "pay_less": ".0%"},
         )
-        for who, own in (groups | {"all": policies["Gender"].is_not_null()}).items()
+        for unit, suffix in (("per cent", ""), ("money", "_money"))
+        for who, table in shifts.items()
     ]
 
 
+def _lift_sections(method: str, policies: pl.DataFrame, premiums: pl.DataFrame) -> list[Section]:
+    groups = _members(policies) | {"all": policies["Gender"].is_not_null()}
+    note = (
+        "Eight groups of about equal exposure. The better premium is nearer to the actual cost in "
+        "the outer groups. The paper draws this for the GLMs only."
+    )
+    return [
+        Section(
+            f"{method.lower()}_lift_{who}",
+            f"{method}: double lift of MU and MDP, {who}",
+            _lift(policies.filter(members), premiums.filter(members)),
+            note if who == "women" else "",
+            _draw_lift,
+        )
+        for who, members in groups.items()
+    ]
+
+
+def _members(policies: pl.DataFrame) -> dict[str, pl.Series]:
+    """Which policies are women's, and which men's."""
+    return {who: policies["Gender"] == gender for who, gender in _GENDERS.items()}
+
+
 def _cost(policies: pl.DataFrame) -> pl.Series:
+    """The observed cost per year of exposure."""
     return policies["Indtppd"] / policies["Exppdays"] * 365
 
 

@@ -10,8 +10,9 @@ import fairprice_r as fp
 from fairprice_r import progress
 from fairprice_r.r import bridge
 
-# They have claims but no amount.
+# The first rows, which have claims but no amount.
 _DROPPED = 21
+# The features that are ranks, with the highest of each.
 _RANKS = {"Bonus": 21, "Group1": 20}
 LEGITIMATE = ("Age", "Bonus", "Value", "Density", "Group1")
 
@@ -41,10 +42,10 @@ def prepare(engine: Literal["auto", "fairmodels", "python"] = "auto") -> Prepare
         AgeBand=((pl.col("Age") - 18) // 5).clip(0, 10).cast(pl.String),
     )
     with progress.step("Fitting the insurance score and drawing R's random numbers"):
-        drawn = bridge.run("huang.R", "scores_and_noise", policies=everything, dropped=_DROPPED)
+        from_r = bridge.run("huang.R", "scores_and_noise", policies=everything, dropped=_DROPPED)
     outcomes = ("Exppdays", "Numtppd", "Indtppd")
     policies = everything.slice(_DROPPED).select("row", "Gender", *LEGITIMATE, *outcomes)
-    untied = drawn["untied"]
+    untied = from_r["untied"]
     result = fp.repair(
         untied.with_columns(policies["Gender"]),
         protected="Gender",
@@ -54,7 +55,7 @@ def prepare(engine: Literal["auto", "fairmodels", "python"] = "auto") -> Prepare
     repaired = result.data.drop("Gender").with_columns(
         (pl.col(name) - 0.5).ceil().cast(pl.Int64).clip(1, top) for name, top in _RANKS.items()
     )
-    return Prepared(policies.hstack(drawn["scores"]), repaired, result.remover)
+    return Prepared(policies.hstack(from_r["scores"]), repaired, result.remover)
 
 
 def rescaled(premiums: pl.DataFrame, total: float) -> pl.DataFrame:

@@ -6,6 +6,7 @@ import polars as pl
 
 import fairprice_r as fp
 from fairprice_r.studies.huang.data import Prepared, rescaled
+from fairprice_r.studies.tariffs import fit_tariff
 
 _SHARED = "Age + log(Age) + I(Age^2) + I(Age^3) + I(Age^4) + factor(Bonus) + Density + Gender"
 
@@ -16,19 +17,28 @@ def premiums(data: Prepared, *, proxy: bool = False, **params: Any) -> pl.DataFr
     terms = " + ".join([_SHARED, *suspect])
 
     def fit(policies: pl.DataFrame) -> fp.Tariff:
-        return fp.fit(
-            fp.Portfolio(policies, exposure="Exppdays", exposure_unit="days", protected="Gender"),
-            fp.GLM(f"Numtppd ~ {terms} + factor(Group1)", family="poisson", **params),
-            severity=fp.GLM(f"Indtppd ~ {terms}", **params),
-            severity_weights="equal",
-        )
+        spec = {
+            "formula": f"Numtppd ~ {terms} + factor(Group1)",
+            "model": "glm",
+            "params": {"family": "poisson"} | params,
+            "severity_formula": f"Indtppd ~ {terms}",
+            "severity_model": "glm",
+            "severity_params": params,
+            "severity_weights": "equal",
+            "exposure": "Exppdays",
+            "exposure_unit": "days",
+            "protected": "Gender",
+        }
+        return fit_tariff(policies, spec)
 
     versions = data.versions(suspect)
-    tariff = fit(plain := versions.pop("plain"))
+    plain = versions.pop("plain")
+    tariff = fit(plain)
     prices = tariff.price(plain, ["best_estimate", "unaware"])
     fair = {name: fit(rows).price(rows, "unaware").to_series() for name, rows in versions.items()}
     # The paper mixes each factor and then multiplies, where `discrimination_free` mixes products.
-    female, male = (tariff.parts(plain.with_columns(Gender=pl.lit(g))) for g in ("Female", "Male"))
+    female = tariff.parts(plain.with_columns(Gender=pl.lit("Female")))
+    male = tariff.parts(plain.with_columns(Gender=pl.lit("Male")))
     mixed = (female + male) / 2
     fair["MC"] = mixed["frequency"] * mixed["severity"]
     fitted = prices.select(M0="best_estimate", MU="unaware")

@@ -28,7 +28,7 @@ def installed() -> bool:
 
 
 @dataclass(frozen=True)
-class _Product:
+class _PurePremium:
     frequency: fp.XGBoost
     severity: fp.XGBoost
 
@@ -36,13 +36,15 @@ class _Product:
         return self.frequency.predict(policies) * self.severity.predict(policies)
 
 
-def _fit(model: str, policies: pl.DataFrame, quick: bool) -> _Product:
-    formula = _FEATURES + " + Gender" * (model == "M0")
-    fewer, faster = (20, 5) if quick else (1, 1)
+def _fit(model: str, policies: pl.DataFrame, quick: bool) -> _PurePremium:
+    formula = f"{_FEATURES} + Gender" if model == "M0" else _FEATURES
+    frequency_trees, severity_trees = _TREES[model]
+    tree_divisor = 20 if quick else 1
+    rate_factor = 5 if quick else 1
     frequency = fp.XGBoost(
         formula,
-        n_estimators=_TREES[model][0] // fewer,
-        learning_rate=0.05 * faster,
+        n_estimators=frequency_trees // tree_divisor,
+        learning_rate=0.05 * rate_factor,
         max_depth=2,
         min_child_weight=3,
         seed=358,
@@ -51,15 +53,16 @@ def _fit(model: str, policies: pl.DataFrame, quick: bool) -> _Product:
     severity = fp.XGBoost(
         formula,
         family="gamma",
-        n_estimators=_TREES[model][1] // fewer,
-        learning_rate=0.015 * faster,
+        n_estimators=severity_trees // tree_divisor,
+        learning_rate=0.015 * rate_factor,
         max_depth=1,
         min_child_weight=2,
         seed=946,
         **_SHARED,
     )
-    years, paid = policies["Exppdays"] / 365, policies.filter(pl.col("Indtppd") > 0)
-    return _Product(
+    years = policies["Exppdays"] / 365
+    paid = policies.filter(pl.col("Indtppd") > 0)
+    return _PurePremium(
         frequency.fit(policies, policies["Numtppd"] / years, sample_weight=years),
         severity.fit(paid, paid["Indtppd"] / paid["Numtppd"]),
     )
@@ -67,13 +70,14 @@ def _fit(model: str, policies: pl.DataFrame, quick: bool) -> _Product:
 
 def premiums(data: Prepared, total: float, *, quick: bool = False) -> pl.DataFrame:
     """Each policy's annual M0, MU, MDP, MCDP and MC, each summing to `total`."""
-    versions, plain = data.versions(["Score"]), data.policies
-    fits, prices = {}, {}
+    versions = data.versions(["Score"])
+    plain = data.policies
+    fits = {}
+    prices = {}
     for model in progress.track(_TREES, "Fitting the XGBoost models"):
         policies = versions.get(model, plain)
         fits[model] = _fit(model, policies, quick)
         prices[model] = fits[model].price(policies)
-    female, male = (
-        fits["M0"].price(plain.with_columns(Gender=pl.lit(g))) for g in ("Female", "Male")
-    )
+    female = fits["M0"].price(plain.with_columns(Gender=pl.lit("Female")))
+    male = fits["M0"].price(plain.with_columns(Gender=pl.lit("Male")))
     return rescaled(pl.DataFrame(prices | {"MC": (female + male) / 2}), total)

@@ -1,6 +1,5 @@
 """Qi Lin (2023), Discrimination-free pricing in motor insurance, Stockholm University."""
 
-import fairprice_r as fp
 from fairprice_r.studies.lin import ages as lin_ages
 from fairprice_r.studies.lin import curves as lin_curves
 from fairprice_r.studies.lin import effects as lin_effects
@@ -8,12 +7,14 @@ from fairprice_r.studies.lin import gam as lin_gam
 from fairprice_r.studies.lin import gbm as lin_gbm
 from fairprice_r.studies.lin import simulation as lin_simulation
 from fairprice_r.studies.lin.data import PREMIUMS, split
-from fairprice_r.studies.study import Study
+from fairprice_r.studies.study import QUICK_COMMAND, Study
+from fairprice_r.studies.tariffs import fit_tariff
 
 
 def run(quick: bool = False) -> Study:
     data = split()
-    gam, gbm = fp.fit_spec(data.train, lin_gam.SPEC), lin_gbm.published(data.train)
+    gam = fit_tariff(data.train, lin_gam.SPEC)
+    gbm = lin_gbm.published(data.train)
     prices = {"GAM": gam.price(data.test, PREMIUMS), "GBM": gbm.price(data.test)}
     chapters = {
         "The GAM": lin_gam.sections(gam, data, quick),
@@ -31,13 +32,14 @@ def run(quick: bool = False) -> Study:
     )
     if quick:
         introduction += (
-            " This is a --quick run. It cuts the backward elimination, Table 4.4, the search of "
-            "settings, R's gbm, the sample for Friedman's H and the simulations, as noted by each."
+            f" This is a run of {QUICK_COMMAND}. It cuts the backward elimination, Table 4.4, the "
+            "search of settings, R's gbm, the sample for Friedman's H and the simulations, as "
+            "noted by each."
         )
     return Study(
         "Lin (2023): discrimination-free pricing",
         introduction,
-        [section for own in chapters.values() for section in own],
+        [section for sections in chapters.values() for section in sections],
         {"gam": gam, "gbm": gbm.tariff},
-        {own[0].key: title for title, own in chapters.items()},
+        {sections[0].key: title for title, sections in chapters.items()},
     )

@@ -17,30 +17,30 @@ def sections(gbm: pl.DataFrame, data: Split) -> list[Section]:
     """`gbm` holds the test prices with no ages merged."""
     lines = []
     for merged, age in MERGED.items():
-        train, test = data.train.with_columns(age), data.test.with_columns(age)
-        prices = {
-            "GAM": lin_gam.native(train).price(test, BEST)[BEST],
-            "GBM": gbm[BEST]
-            if merged == "none"
-            else lin_gbm.fitted(train, gender=True).predict(test),
-        }
+        train = data.train.with_columns(age)
+        test = data.test.with_columns(age)
+        prices = {"GAM": lin_gam.native(train).price(test, BEST)[BEST]}
+        if merged == "none":
+            prices["GBM"] = gbm[BEST]
+        else:
+            prices["GBM"] = lin_gbm.fitted(train, gender=True).predict(test)
         for model, price in prices.items():
-            claims = pl.Series(price) * years(test)
+            expected_claims = pl.Series(price) * years(test)
             per_year = np.average(price, weights=years(test))
             deviance = accuracy(pl.DataFrame({BEST: price}), test)["deviance"].item()
-            lines.append((model, merged, per_year, claims.mean(), deviance))
+            lines.append((model, merged, per_year, expected_claims.mean(), deviance))
     columns = ["model", "merged", "claims_per_year", "claims_per_policy", "test_deviance"]
     table = pl.DataFrame(lines, schema=columns, orient="row").sort("model", maintain_order=True)
-    said: list[Claim] = []
+    claims: list[Claim] = []
     for model in ("GAM", "GBM"):
         _, old, young = table.filter(model=model)["claims_per_year"]
-        said += [
-            (
+        claims += [
+            Claim(
                 f"{model}: with over 70 merged, the proportion is 0.16",
                 round(old, 2) == 0.16,
                 f"{old:.5f}",
             ),
-            (f"{model}: with under 30 merged, it is lower", young < old, f"{young:.5f}"),
+            Claim(f"{model}: with under 30 merged, it is lower", young < old, f"{young:.5f}"),
         ]
     note = (
         "Everyone in a band gets one age, 71 or 29, and the best estimate is refitted: the GAM by "
@@ -60,5 +60,5 @@ def sections(gbm: pl.DataFrame, data: Split) -> list[Section]:
             note,
             formats=dict.fromkeys(columns[2:], ".5f"),
         ),
-        judged("age_claims", "The thesis's claims", said, reading),
+        judged("age_claims", "The thesis's claims", claims, reading),
     ]

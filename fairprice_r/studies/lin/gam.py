@@ -9,18 +9,21 @@ import fairprice_r as fp
 from fairprice_r.resources import resource
 from fairprice_r.studies.lin.data import BEST, FREE, UNAWARE, losses, r_squared
 from fairprice_r.studies.splits import Split
-from fairprice_r.studies.study import Figure, Section, beside
+from fairprice_r.studies.study import CUT, Figure, Section, beside
+from fairprice_r.studies.tariffs import fit_tariff
 
 SPEC = tomllib.loads(resource("data", "specs", "lin.toml").read_text(encoding="utf-8"))
-_COMMON = (
+_SIGNIFICANT = (
     "Numtppd ~ Gender + Type + Category + Occupation + Adind + Group2 + Group1 + Density + Poldur"
     " + s(Age, bs='cr') + Bonus + s(Age, bs='cr', by=Gender) + Gender:Category"
 )
+# The terms that the thesis drops from its saturated model.
 _ELIMINATED = (
     "s(Value, bs='cr')",
     "s(Value, bs='cr', by=Gender)",
     *(f"Gender:{name}" for name in ("Occupation", "Adind", "Group2", "Group1", "Bonus")),
 )
+_SATURATED = " + ".join([_SIGNIFICANT, *_ELIMINATED])
 _QUICK_ROWS = 4_000
 RMSE = {BEST: "0.403054", UNAWARE: "0.40594", FREE: "0.40578"}
 FIDELITY = {(BEST, UNAWARE): "0.89463", (BEST, FREE): "0.91076", (FREE, UNAWARE): "0.98463"}
@@ -28,48 +31,55 @@ FIDELITY = {(BEST, UNAWARE): "0.89463", (BEST, FREE): "0.91076", (FREE, UNAWARE)
 
 def native(train: pl.DataFrame, formula: str = SPEC["formula"], **params: Any) -> fp.Tariff:
     """A fit in a fraction of mgcv's time, for where no p-value is needed."""
-    return fp.fit_spec(train, SPEC | {"formula": formula, "params": {"engine": "python"} | params})
+    return fit_tariff(train, SPEC | {"formula": formula, "params": {"engine": "python"} | params})
 
 
 def sections(final: fp.Tariff, data: Split, quick: bool) -> list[Section]:
-    fitted = [_premiums(final, data), _smooths(final), _bias(final, data)]
-    return fitted + _selection(final, data, quick)
+    found = [
+        _premiums(final, data),
+        _smooths(final),
+        _bias(final, data),
+        _selection(data.train, quick),
+    ]
+    if not quick:
+        found.append(_three_models(final, data))
+    return found
 
 
 def _premiums(tariff: fp.Tariff, data: Split) -> Section:
-    test, train = losses(tariff, data.test), losses(tariff, data.train)
+    test = losses(tariff, data.test)
+    train = losses(tariff, data.train)
     prices = tariff.price(data.test, tariff.premiums)
-    best, unaware, free = BEST, UNAWARE, FREE
     figures = [
-        Figure(f"Test deviance, {best}", "0.499355", test[best]["deviance"], (0.4854, 0.5091)),
+        Figure(f"Test deviance, {BEST}", "0.499355", test[BEST]["deviance"], (0.4854, 0.5091)),
         Figure(
-            f"Test deviance, {unaware}", "0.505254", test[unaware]["deviance"], (0.4915, 0.5157)
+            f"Test deviance, {UNAWARE}", "0.505254", test[UNAWARE]["deviance"], (0.4915, 0.5157)
         ),
-        Figure(f"Test deviance, {free}", "0.504469", test[free]["deviance"], (0.4913, 0.5159)),
-        Figure(f"Test RMSE, {best}", RMSE[best], test[best]["rmse"], (0.392, 0.409)),
-        Figure(f"Test RMSE, {unaware}", RMSE[unaware], test[unaware]["rmse"], tolerance=0.02),
-        Figure(f"Test RMSE, {free}", RMSE[free], test[free]["rmse"], tolerance=0.02),
-        Figure(f"Training deviance, {best}", "0.494418", train[best]["deviance"], tolerance=0.02),
+        Figure(f"Test deviance, {FREE}", "0.504469", test[FREE]["deviance"], (0.4913, 0.5159)),
+        Figure(f"Test RMSE, {BEST}", RMSE[BEST], test[BEST]["rmse"], (0.392, 0.409)),
+        Figure(f"Test RMSE, {UNAWARE}", RMSE[UNAWARE], test[UNAWARE]["rmse"], tolerance=0.02),
+        Figure(f"Test RMSE, {FREE}", RMSE[FREE], test[FREE]["rmse"], tolerance=0.02),
+        Figure(f"Training deviance, {BEST}", "0.494418", train[BEST]["deviance"], tolerance=0.02),
         Figure(
-            f"Training deviance, {unaware}", "0.501764", train[unaware]["deviance"], tolerance=0.02
+            f"Training deviance, {UNAWARE}", "0.501764", train[UNAWARE]["deviance"], tolerance=0.02
         ),
-        Figure(f"Training deviance, {free}", "0.494418", train[free]["deviance"]),
+        Figure(f"Training deviance, {FREE}", "0.494418", train[FREE]["deviance"]),
         Figure(
-            f"R², {best} and {unaware}",
-            FIDELITY[best, unaware],
-            r_squared(prices, best, unaware),
+            f"R², {BEST} and {UNAWARE}",
+            FIDELITY[BEST, UNAWARE],
+            r_squared(prices, BEST, UNAWARE),
             (0.896, 0.914),
         ),
         Figure(
-            f"R², {best} and {free}",
-            FIDELITY[best, free],
-            r_squared(prices, best, free),
+            f"R², {BEST} and {FREE}",
+            FIDELITY[BEST, FREE],
+            r_squared(prices, BEST, FREE),
             (0.893, 0.915),
         ),
         Figure(
-            f"R², {free} and {unaware}",
-            FIDELITY[free, unaware],
-            r_squared(prices, free, unaware),
+            f"R², {FREE} and {UNAWARE}",
+            FIDELITY[FREE, UNAWARE],
+            r_squared(prices, FREE, UNAWARE),
             (0.9982, 0.9991),
         ),
     ]
@@ -86,13 +96,17 @@ def _smooths(tariff: fp.Tariff) -> Section:
     summary = tariff.summary()
     edf = dict(summary.table("smooths").select("name", "edf").rows())
     sp = dict(summary.table("smoothing").rows())
-    published = {
-        "s(Age)": ("7.033", "10"),
-        "s(Age):GenderFemale": ("2.968", "11"),
-        "s(Age):GenderMale": ("1.035", "772"),
+    published_edf = {
+        "s(Age)": "7.033",
+        "s(Age):GenderFemale": "2.968",
+        "s(Age):GenderMale": "1.035",
     }
-    figures = [Figure(f"edf, {n}", p[0], edf[n], tolerance=0.02) for n, p in published.items()]
-    figures += [Figure(f"sp, {n}", p[1], sp[n], tolerance=0.02) for n, p in published.items()]
+    published_sp = {"s(Age)": "10", "s(Age):GenderFemale": "11", "s(Age):GenderMale": "772"}
+    figures = [
+        Figure(f"{label}, {smooth}", printed, ours[smooth], tolerance=0.02)
+        for label, published, ours in (("edf", published_edf, edf), ("sp", published_sp, sp))
+        for smooth, printed in published.items()
+    ]
     note = "The GCV score is nearly flat in the smoothing parameters, so they move with the split."
     return Section("smooths", "The final model's smooths (section 4.1.1)", beside(figures), note)
 
@@ -115,10 +129,10 @@ def _bias(tariff: fp.Tariff, data: Split) -> Section:
     return Section("bias", "The bias and the adjusted mix (section 4.1.3)", beside(figures))
 
 
-def _selection(final: fp.Tariff, data: Split, quick: bool) -> list[Section]:
-    train = data.train.sample(_QUICK_ROWS, seed=0) if quick else data.train
-    saturated = " + ".join([_COMMON, *_ELIMINATED])
-    selected = fp.fit_spec(train, SPEC | {"formula": saturated, "eliminate": 0.05}).summary()
+def _selection(train: pl.DataFrame, quick: bool) -> Section:
+    if quick:
+        train = train.sample(_QUICK_ROWS, seed=0)
+    selected = fit_tariff(train, SPEC | {"formula": _SATURATED, "eliminate": 0.05}).summary()
     steps = selected.table("elimination")
     ours = dict(steps.rows())
     theirs = [term.replace("'", '"').replace("=", " = ") for term in _ELIMINATED]
@@ -134,25 +148,28 @@ def _selection(final: fp.Tariff, data: Split, quick: bool) -> list[Section]:
     note = f"Left: {selected.formula}"
     if quick:
         note += (
-            f"\nCut by --quick: this selection saw {_QUICK_ROWS:,} of the training rows, so it may "
+            f"\n{CUT}: this selection saw {_QUICK_ROWS:,} of the training rows, so it may "
             "keep and drop other terms, and Table 4.4 is left out."
         )
-    sections = [
-        Section("selection", "Backward elimination at 5% (Tables 4.1 and 4.2)", table, note)
-    ]
-    if quick:
-        return sections
+    return Section("selection", "Backward elimination at 5% (Tables 4.1 and 4.2)", table, note)
+
+
+def _three_models(final: fp.Tariff, data: Split) -> Section:
+    # Each with its published training deviance, test deviance and test RMSE.
     models = {
-        "saturated": (native(train, saturated), "0.76724", "0.50525", "0.40248"),
-        "all significant": (native(train, _COMMON), "0.49442", "0.49941", "0.40302"),
+        "saturated": (native(data.train, _SATURATED), "0.76724", "0.50525", "0.40248"),
+        "all significant": (native(data.train, _SIGNIFICANT), "0.49442", "0.49941", "0.40302"),
         "final": (final, "0.49441", "0.49935", "0.403054"),
     }
     figures = []
-    for name, (tariff, inside, outside, rmse) in models.items():
-        on_train, on_test = (losses(tariff, rows)["best_estimate"] for rows in (train, data.test))
+    for name, (tariff, train_deviance, test_deviance, rmse) in models.items():
+        on_train = losses(tariff, data.train)[BEST]
+        on_test = losses(tariff, data.test)[BEST]
         figures += [
-            Figure(f"Training deviance, {name}", inside, on_train["deviance"], tolerance=0.02),
-            Figure(f"Test deviance, {name}", outside, on_test["deviance"], tolerance=0.02),
+            Figure(
+                f"Training deviance, {name}", train_deviance, on_train["deviance"], tolerance=0.02
+            ),
+            Figure(f"Test deviance, {name}", test_deviance, on_test["deviance"], tolerance=0.02),
             Figure(f"Test RMSE, {name}", rmse, on_test["rmse"], tolerance=0.02),
         ]
     note = (
@@ -160,4 +177,4 @@ def _selection(final: fp.Tariff, data: Split, quick: bool) -> list[Section]:
         "large again as theirs: the published figure is not of a converged fit of that model. "
         "The first two are fitted by the native engine, and the final one by mgcv."
     )
-    return [*sections, Section("models", "The three GAMs (Table 4.4)", beside(figures), note)]
+    return Section("models", "The three GAMs (Table 4.4)", beside(figures), note)

@@ -17,7 +17,8 @@ from fairprice_r.studies.lin.data import (
     years,
 )
 from fairprice_r.studies.splits import Split
-from fairprice_r.studies.study import Figure, Section, beside
+from fairprice_r.studies.study import CUT, Figure, Section, beside
+from fairprice_r.studies.tariffs import fit_tariff
 
 SPEC: dict[str, Any] = {
     "formula": "Numtppd ~ Gender + Type + Category + Occupation + Adind + Group2 + Group1"
@@ -29,7 +30,7 @@ SPEC: dict[str, Any] = {
     "columns": {"Group1": {"categorical": True}},
 }
 # Splits per tree, learning rate, trees and subsample, with the published test deviance.
-_TABLE = {
+_TABLE_4_8 = {
     (4, 0.14, 399, 0.75): "0.4850212",
     (3, 0.08, 403, 1.0): "0.4851113",
     (5, 0.09, 593, 1.0): "0.4852663",
@@ -41,7 +42,9 @@ _TABLE = {
     (3, 0.12, 581, 0.5): "0.4869393",
     (2, 0.14, 393, 0.5): "0.4870474",
 }
-_WITH_GENDER, _WITHOUT = next(iter(_TABLE)), (3, 0.18, 474, 0.8)
+_WITH_GENDER = (4, 0.14, 399, 0.75)
+_WITHOUT_GENDER = (3, 0.18, 474, 0.8)
+# Each premium's published test deviance and RMSE.
 LOSSES = {
     BEST: ("0.4863853", "0.3960513"),
     UNAWARE: ("0.5083443", "0.4028289"),
@@ -53,6 +56,7 @@ _Setting = tuple[int, float, int, float]
 
 
 def params(setting: _Setting = _WITH_GENDER, model: str = "lightgbm") -> dict[str, Any]:
+    """One of the thesis's settings, as the parameters of LightGBM or of R's gbm."""
     splits, rate, trees, subsample = setting
     shared = {"learning_rate": rate, "n_estimators": trees, "subsample": subsample}
     if model == "gbm":
@@ -74,25 +78,30 @@ class Boosted:
 
 def published(train: pl.DataFrame) -> Boosted:
     """The thesis's two final models."""
-    tariff = fp.fit_spec(train, SPEC | {"model": "lightgbm", "params": params()})
+    tariff = fit_tariff(train, SPEC | {"model": "lightgbm", "params": params()})
     return Boosted(tariff, fitted(train, gender=False))
 
 
 def fitted(train: pl.DataFrame, *, gender: bool, model: str = "lightgbm") -> Any:
     """One of the two, with no tariff."""
-    settings = params(_WITH_GENDER if gender else _WITHOUT, model)
+    settings = params(_WITH_GENDER if gender else _WITHOUT_GENDER, model)
     formula = SPEC["formula"].replace("Group1", "factor(Group1)")
-    formula = formula if gender else formula.replace("Gender + ", "")
+    if not gender:
+        formula = formula.replace("Gender + ", "")
     learner = {"lightgbm": fp.LightGBM, "gbm": fp.GBM}[model](formula, **settings)
     return learner.fit(train, train["Numtppd"] / years(train), years(train))
 
 
 def refitted(data: Split, model: str = "lightgbm") -> pl.DataFrame:
     """The three test prices from two fits, where a tariff would make a third that goes unused."""
-    aware, blind = (fitted(data.train, gender=g, model=model) for g in (True, False))
+    aware = fitted(data.train, gender=True, model=model)
+    unaware = fitted(data.train, gender=False, model=model)
     shares = data.train["Gender"].value_counts(normalize=True).sort("Gender").rows()
-    free = sum(p * aware.predict(data.test.with_columns(Gender=pl.lit(g))) for g, p in shares)
-    prices = {BEST: aware.predict(data.test), UNAWARE: blind.predict(data.test), FREE: free}
+    free = sum(
+        share * aware.predict(data.test.with_columns(Gender=pl.lit(gender)))
+        for gender, share in shares
+    )
+    prices = {BEST: aware.predict(data.test), UNAWARE: unaware.predict(data.test), FREE: free}
     return pl.DataFrame(prices)
 
 
@@ -105,10 +114,12 @@ def sections(boosted: Boosted, gam: fp.Tariff, data: Split, quick: bool) -> list
         "LightGBM, published settings": as_published,
         "LightGBM, cross-validated": tuned.price(data.test, PREMIUMS),
     }
-    note = "Cut by --quick: the two final models in R's gbm." if quick else ""
-    if not quick and not bridge.package_version("gbm"):
+    note = ""
+    if quick:
+        note = f"{CUT}: the two final models in R's gbm."
+    elif not bridge.package_version("gbm"):
         note = "R's gbm is not installed, so its two models are left out."
-    elif not quick:
+    else:
         in_r = refitted(data, "gbm")
         found.append(_final("gbm", in_r, data))
         prices["R's gbm, published settings"] = in_r
@@ -118,14 +129,18 @@ def sections(boosted: Boosted, gam: fp.Tariff, data: Split, quick: bool) -> list
 
 
 def _search(data: Split, quick: bool) -> tuple[Section, fp.Tariff]:
-    settings, folds = list(_TABLE)[: 2 if quick else None], 2 if quick else 5
+    settings = list(_TABLE_4_8)
+    folds = 5
+    if quick:
+        settings = settings[:2]
+        folds = 2
     tuning = {"candidates": [params(setting) for setting in settings], "folds": folds}
-    tuned = fp.fit_spec(data.train, SPEC | {"model": "lightgbm", "tuning": tuning})
+    tuned = fit_tariff(data.train, SPEC | {"model": "lightgbm", "tuning": tuning})
     summary = tuned.summary()
     table = pl.DataFrame(
         settings, schema=["splits", "learning_rate", "trees", "subsample"], orient="row"
     ).with_columns(
-        published_test=pl.Series([float(_TABLE[setting]) for setting in settings]),
+        published_test=pl.Series([float(_TABLE_4_8[setting]) for setting in settings]),
         ours_cross_validated=summary.table("tuning")["deviance"],
         chosen=pl.Series([params(setting) == summary.tuned for setting in settings]),
     )
@@ -134,18 +149,21 @@ def _search(data: Split, quick: bool) -> tuple[Section, fp.Tariff]:
         "on the training rows, in LightGBM, with the deviance per year of exposure, so compare "
         "each column only with itself. The thesis's tree size is read as the number of splits."
     )
-    note += " Cut by --quick: eight of the ten settings." if quick else ""
+    if quick:
+        note += f" {CUT}: eight of the ten settings."
     return Section("gbm_settings", "The ten boosting settings (Table 4.8)", table, note), tuned
 
 
 def _final(library: str, prices: pl.DataFrame, data: Split) -> Section:
-    figures = [
-        Figure(f"Test {label}, {line['premium']}", printed, line[column], tolerance=0.02)
-        for line in accuracy(prices, data.test).iter_rows(named=True)
-        for (label, column), printed in zip(
-            (("deviance", "deviance"), ("RMSE", "rmse")), LOSSES[line["premium"]], strict=True
-        )
-    ]
+    figures = []
+    for premium, deviance, rmse in accuracy(prices, data.test)[
+        "premium", "deviance", "rmse"
+    ].rows():
+        published_deviance, published_rmse = LOSSES[premium]
+        figures += [
+            Figure(f"Test deviance, {premium}", published_deviance, deviance, tolerance=0.02),
+            Figure(f"Test RMSE, {premium}", published_rmse, rmse, tolerance=0.02),
+        ]
     figures += [
         Figure(f"R², {one} and {other}", printed, r_squared(prices, one, other), tolerance=0.02)
         for (one, other), printed in FIDELITY.items()
