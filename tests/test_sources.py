@@ -150,7 +150,7 @@ def test_a_data_set_of_several_tables_takes_a_dotted_name(folder, rda):
 def test_a_source_is_a_file_or_a_data_set(folder):
     (folder / "x.csv").write_text("a;b\n1,234;2\n")
     assert read_source(str(folder / "x.csv"), decimal=",").frame().row(0) == (1.234, 2)
-    with pytest.raises(InputError, match="--decimal applies to files"):
+    with pytest.raises(InputError, match="`decimal` applies to files"):
         read_source("cas:credit", decimal=",")
 
 

@@ -33,8 +33,9 @@ _MARK = "_fairprice"
 
 @dataclass(frozen=True)
 class _Task:
+    """Pricing some rows of one file into one part of the output, on a worker."""
+
     stream: Stream
-    """Of some rows of one file."""
     types: pl.Schema
     part: Path
 
@@ -51,37 +52,41 @@ class _Task:
             )
         if not self.part.parent.is_dir():
             raise InputError(
-                f"A worker cannot see {self.part.parent}. Put --out on shared storage."
+                f"A worker cannot see {self.part.parent}. Put `out` on shared storage."
             )
         with ExitStack() as outputs:
             pieces = self.stream.pieces(order.columns, self.types)
-            return local.write(
-                order, pieces, self.part, self.rejects if order.rejecting else None, outputs
-            )
+            rejects = self.rejects if order.rejecting else None
+            return local.write(order, pieces, self.part, rejects, outputs)
 
 
 def price(
     order: Order, stream: Stream, address: str, out: Path, rejects: Path | None, outputs: ExitStack
 ) -> Tally:
-    """`out` is a table, or without an extension a folder of Parquet files in the input's order."""
-    if not stream.files or any(
-        r.kind != "parquet" or r.name == "standard input" for r in stream.readers
-    ):
+    """Price a stream on the cluster whose scheduler is at `address`.
+
+    `out` is a table, or without an extension a folder of Parquet files in the input's order.
+    """
+    are_parquet_files = all(
+        reader.kind == "parquet" and reader.name != "standard input" for reader in stream.readers
+    )
+    if not stream.files or not are_parquet_files:
         raise InputError(
-            "--scheduler prices Parquet files on shared storage. Leave it out, or convert DATA."
+            "`scheduler` prices Parquet files on shared storage. Leave it out, or convert DATA."
         )
-    optional("distributed", "dask", "--scheduler")
+    optional("distributed", "dask", "`scheduler`")
     as_folder = not (extension(out) or is_text(out))
     if as_folder and any(f.path.resolve().is_relative_to(out.resolve()) for f in stream.files):
         raise InputError(
-            f"{out} holds the input, which is never overwritten. Choose another --out."
+            f"{out} holds the input, which is never overwritten. Choose another `out`."
         )
     folder = outputs.enter_context(staged_folder(out, _MARK) if as_folder else beside(out))
-    types, spans = stream.common_types(order.columns, order.texts), stream.split(TASK_ROWS)
+    types = stream.common_types(order.columns, order.texts)
+    spans = stream.split(TASK_ROWS)
     tasks = [_Task(span, types, folder / f"part.{i:06}.parquet") for i, span in enumerate(spans)]
     tally = Tally()
-    for one in _run(tasks, order, address):
-        tally.add(one)
+    for task_tally in _run(tasks, order, address):
+        tally.add(task_tally)
     if rejects:
         outputs.enter_context(staged(_chunks([task.rejects for task in tasks]), rejects))
     if not as_folder:
@@ -95,7 +100,7 @@ def price(
 def _chunks(parts: list[Path]) -> Iterator[pl.DataFrame]:
     for part in parts:
         table = pl.scan_parquet(part, glob=False, hive_partitioning=False)
-        yield table.head(0).collect()
+        yield table.head(0).collect()  # So that a table with no rows still has its columns.
         yield from table.collect_batches(chunk_size=CHUNK_ROWS)
 
 

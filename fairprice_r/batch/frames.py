@@ -9,7 +9,8 @@ from fairprice_r.tariff.tariff import Tariff
 
 
 def _with_prices(part: Any, tariff: Tariff, options: dict[str, Any]) -> Any:
-    return part.assign(**{name: c.to_numpy() for name, c in tariff.price(part, **options).items()})
+    prices = tariff.price(part, **options)
+    return part.assign(**{name: column.to_numpy() for name, column in prices.items()})
 
 
 def price_dask(
@@ -20,12 +21,39 @@ def price_dask(
     bad_rows: Literal["raise", "null"] = "raise",
     for_exposure: bool = False,
 ) -> Any:
-    """A Dask frame with the premiums added, lazily. The options are those of `Tariff.price`.
+    """Add a tariff's premiums to a Dask frame, lazily. Workers need fairprice-r, but no R.
 
-    Workers need fairprice-r, but no R. A refusal counts rows within their partition.
+    Args:
+        tariff: A fitted or a loaded tariff.
+        data: A Dask frame of policies.
+        premiums: The names of the premiums to add. By default, those that do not read a protected
+            column.
+        bad_rows: "raise" refuses a partition that has a row which cannot be priced, and counts
+            rows within that partition. "null" leaves such a row's prices missing.
+        for_exposure: Also add each premium times the policy's exposure.
+
+    Returns:
+        A Dask frame with the columns of `data`, then each premium as an annual rate.
+
+    Raises:
+        InputError: Dask is not installed; `data` is no Dask frame, lacks a column or has one named
+            like a premium; or the tariff has no such premium. Bad rows are refused only when the
+            result is computed.
+
+    >>> import dask.dataframe
+    >>> import pandas as pd
+    >>> import fairprice_r as fp
+    >>> book = pd.DataFrame({"Gender": ["F", "M"] * 50, "Claims": [1, 0, 0, 2] * 25, "Years": 1.0})
+    >>> spec = {"formula": "Claims ~ Gender", "exposure": "Years", "protected": "Gender"}
+    >>> tariff = fp.fit_spec(book, spec | {"params": {"engine": "python"}})
+    >>> policies = dask.dataframe.from_pandas(book, npartitions=2)
+    >>> priced = price_dask(tariff, policies, "best_estimate").compute()
+    >>> priced["best_estimate"].head(2).round(2).to_list()
+    [0.5, 1.0]
     """
     dask = optional("dask", "dask", "price_dask")
-    if not isinstance(data, optional("dask.dataframe", "dask", "price_dask").DataFrame):
+    dask_dataframe = optional("dask.dataframe", "dask", "price_dask")
+    if not isinstance(data, dask_dataframe.DataFrame):
         raise InputError(
             f"price_dask needs a Dask frame, not {type(data).__name__}. Use Tariff.price."
         )

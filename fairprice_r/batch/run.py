@@ -2,7 +2,6 @@
 
 import json
 import re
-from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
@@ -16,8 +15,7 @@ from fairprice_r.batch.tally import Tally
 from fairprice_r.data import fingerprint
 from fairprice_r.errors import FailedCheck, InputError, counted, warn
 from fairprice_r.fairness import PREMIUMS
-from fairprice_r.files import inputs
-from fairprice_r.files import sources as sources
+from fairprice_r.files import inputs, sources
 from fairprice_r.files.chunk import Chunk
 from fairprice_r.files.formats import READABLE, STANDARD, extension
 from fairprice_r.files.inputs import File
@@ -26,9 +24,13 @@ from fairprice_r.files.writing import atomic, check_output
 from fairprice_r.tariff.tariff import Tariff
 from fairprice_r.version import __version__
 
+_COUNT_OR_PERCENT = re.compile(r"\d+|\d*\.?\d+%")
+
 
 @dataclass(frozen=True)
 class Run:
+    """The settings of `fairprice price`. `reader` holds the options of `read_table`."""
+
     tariff: Path
     data: str
     out: Path
@@ -45,96 +47,130 @@ class Run:
     def execute(self, fingerprints: bool) -> dict[str, Any]:
         """Write all outputs or none, and return the summary."""
         tariff = Tariff.load(self.tariff)
-        tariff._pricer(self.premiums)
-        most = self._most_rejects()
+        tariff._pricer(self.premiums)  # Refuses an unknown premium before any data is read.
+        self._check_max_rejects()
         with ExitStack() as outputs:
-            named = sources.is_dataset(self.data)
-            sheet = self.reader.get("sheet")
-            files = [] if named else outputs.enter_context(inputs.opened(self.data, sheet))
-            self._check(files)
-            before = inputs.states(files)
-            flags = bool(self.rejects), len(files) > 1
-            order = Order(tariff, self.premiums, self.keep, self.for_exposure, self.texts, *flags)
-            tally = self._price(order, files, outputs)
-            if tally.rows - tally.priced > most(tally.rows):
-                raise FailedCheck(
-                    f"{tally.rows - tally.priced:,} of {counted(tally.rows)} cannot be priced, "
-                    f"which is over --max-rejects {self.max_rejects}, so nothing was written. Run "
-                    "without that option to list them."
-                )
+            files: list[File] = []
+            if not sources.is_dataset(self.data):
+                files = outputs.enter_context(inputs.opened(self.data, self.reader.get("sheet")))
+            self._check_outputs(files)
+            states_before = inputs.states(files)
+            tally = self._price(tariff, files, outputs)
+            self._refuse_too_many_rejects(tally)
             summary = {"out": str(self.out), **tally.summary()}
             if fingerprints or self.summary:
                 summary |= self._provenance(tariff, files)
-            for file, old, new in zip(files, before, inputs.states(files), strict=True):
-                if old != new:
-                    raise InputError(
-                        f"{file.name} changed while it was being read. Price it once it is whole."
-                    )
+            _refuse_changed(files, states_before)
             if self.summary:
                 draft = outputs.enter_context(atomic(self.summary))
                 draft.write_text(json.dumps(summary, indent=2) + "\n", encoding="utf-8")
-        if summary["rejected"]:
-            rejected = counted(summary["rejected"])
+        self._warn(tally)
+        return summary
+
+    def _price(self, tariff: Tariff, files: list[File], outputs: ExitStack) -> Tally:
+        order = Order(
+            tariff,
+            premiums=self.premiums,
+            keep=self.keep,
+            for_exposure=self.for_exposure,
+            texts=self.texts,
+            rejecting=self.rejects is not None,
+            many_files=len(files) > 1,
+        )
+        stream = Stream(files, self.reader | {"texts": self.texts})
+        if self.scheduler:
+            from fairprice_r.batch import cluster
+
+            return cluster.price(order, stream, self.scheduler, self.out, self.rejects, outputs)
+        if files:
+            return local.price_stream(order, stream, self.out, self.rejects, outputs)
+        dataset = sources.read_source(self.data, **self.reader).frame()
+        piece = Piece(Chunk(dataset, dataset), file=None, start=0, size=0)
+        return local.write(order, [piece], self.out, self.rejects, outputs)
+
+    def _warn(self, tally: Tally) -> None:
+        if tally.rejected:
+            rejected = counted(tally.rejected)
             warn(f"Rejected {rejected} of {tally.rows:,}. {self.rejects} gives the reasons.")
         if not tally.rows:
             warn(f"{self.data} has no rows, so {self.out} has none.")
         tally.warn()
-        for name in (name for name in self.premiums if PREMIUMS[name].reads_protected):
-            warn(f"{name} reads the protected attribute: charging it is direct discrimination.")
-        return summary
+        for name in self.premiums:
+            if PREMIUMS[name].reads_protected:
+                warn(f"{name} reads the protected attribute: charging it is direct discrimination.")
 
-    def _price(self, order: Order, files: list[File], outputs: ExitStack) -> Tally:
-        stream = Stream(files, self.reader | {"texts": self.texts})
-        written = (self.out, self.rejects, outputs)
-        if self.scheduler:
-            from fairprice_r.batch import cluster
-
-            return cluster.price(order, stream, self.scheduler, *written)
-        if files:
-            return local.price_stream(order, stream, *written)
-        table = sources.read_source(self.data, **self.reader).frame()
-        return local.write(order, [Piece(Chunk(table, table), None, 0, 0)], *written)
-
-    def _most_rejects(self) -> Callable[[int], float]:
-        """For a number of rows."""
+    def _check_max_rejects(self) -> None:
         if self.max_rejects is None:
-            return lambda rows: rows
-        if not (self.rejects and (found := re.fullmatch(r"(\d+)|(\d*\.?\d+)%", self.max_rejects))):
+            return
+        if not self.rejects or not _COUNT_OR_PERCENT.fullmatch(self.max_rejects):
             raise InputError(
-                "--max-rejects goes with --rejects, and takes a count or a share, as in 100 or "
+                "`max_rejects` goes with `rejects`, and takes a count or a share, as in 100 or "
                 f"0.5%. It is {self.max_rejects!r}."
             )
-        return lambda rows: int(found[1]) if found[1] else rows * float(found[2]) / 100
 
-    def _check(self, files: list[File]) -> None:
-        given = {"--out": self.out, "--rejects": self.rejects, "--summary": self.summary}
-        if self.summary and extension(self.summary) in READABLE.keys() - {".txt", ".dat"}:
+    def _refuse_too_many_rejects(self, tally: Tally) -> None:
+        if self.max_rejects is None:
+            return
+        if self.max_rejects.endswith("%"):
+            allowed = tally.rows * float(self.max_rejects.removesuffix("%")) / 100
+        else:
+            allowed = int(self.max_rejects)
+        if tally.rejected > allowed:
+            raise FailedCheck(
+                f"{tally.rejected:,} of {counted(tally.rows)} cannot be priced, which is over "
+                f"`max_rejects={self.max_rejects!r}`, so nothing was written. Run without that "
+                "option to list them."
+            )
+
+    def _check_outputs(self, files: list[File]) -> None:
+        """Refuse outputs that cannot be written, or that would replace an input or each other."""
+        table_extensions = READABLE.keys() - {".txt", ".dat"}
+        if self.summary and extension(self.summary) in table_extensions:
             raise InputError(
-                f"--summary writes JSON, unlike {self.summary}. End its name in .json."
+                f"`summary` writes JSON, unlike {self.summary}. End its name in .json."
             )
         read = [self.tariff, *(file.path for file in files)]
-        seen: dict[Path, str] = {}
-        for flag, path in ((flag, path) for flag, path in given.items() if path):
-            if flag != "--out" or not self.scheduler or extension(path) or str(path) == STANDARD:
-                check_output(path, inputs=read, table=flag != "--summary")
-            if flag != "--summary" and str(path) != STANDARD and inputs.would_hold(self.data, path):
+        paths = {"out": self.out, "rejects": self.rejects, "summary": self.summary}
+        setting_of: dict[Path, str] = {}
+        for setting, path in paths.items():
+            if path is None:
+                continue
+            is_table = setting != "summary"
+            is_standard = str(path) == STANDARD
+            # A cluster may write a folder of parts, which it checks itself.
+            may_be_folder = setting == "out" and self.scheduler and not is_standard
+            if extension(path) or not may_be_folder:
+                check_output(path, inputs=read, table=is_table)
+            if is_table and not is_standard and inputs.would_hold(self.data, path):
                 raise InputError(
                     f"{path} would become part of {self.data}, and be priced by the next run. Put "
-                    f"{flag} elsewhere."
+                    f"`{setting}` elsewhere."
                 )
-            if (other := seen.setdefault(path.expanduser().resolve(), flag)) != flag:
+            target = path.expanduser().resolve()
+            if target in setting_of:
                 raise InputError(
-                    f"{other} and {flag} must differ, but both are {path}. Change one."
+                    f"`{setting_of[target]}` and `{setting}` must differ, but both are {path}. "
+                    "Change one."
                 )
+            setting_of[target] = setting
 
     def _provenance(self, tariff: Tariff, files: list[File]) -> dict[str, Any]:
-        each = progress.track(files, "Taking fingerprints")
-        found = [{"file": file.name, "sha256": fingerprint.of_file(file.path)} for file in each]
+        """What was priced, with which tariff and version, and when."""
+        tracked = progress.track(files, "Taking fingerprints")
+        read = [{"file": file.name, "sha256": fingerprint.of_file(file.path)} for file in tracked]
         if not files:
-            found = [{"file": self.data, "sha256": sources.dataset_fingerprint(self.data)}]
+            read = [{"file": self.data, "sha256": sources.dataset_fingerprint(self.data)}]
         return {
             "tariff": {"file": str(self.tariff), "sha256": tariff.fingerprint},
-            "inputs": found,
+            "inputs": read,
             "version": __version__,
             "finished": datetime.now(UTC).isoformat(timespec="seconds"),
         }
+
+
+def _refuse_changed(files: list[File], states_before: list[tuple[int, int] | None]) -> None:
+    for file, before, now in zip(files, states_before, inputs.states(files), strict=True):
+        if before != now:
+            raise InputError(
+                f"{file.name} changed while it was being read. Price it once it is whole."
+            )

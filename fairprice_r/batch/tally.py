@@ -11,17 +11,25 @@ from fairprice_r.tariff.pricing import Batch, first_row, warn_of_extrapolation, 
 
 @dataclass
 class Tally:
+    """Counts of rows and each premium's total, which add up over pieces."""
+
     rows: int = 0
     priced: int = 0
     extrapolated: int = 0
     beyond: Counter[str] = field(default_factory=Counter)
+    """The rows beyond each feature's training range."""
     totals: dict[str, float] = field(default_factory=dict)
     nearly_free: int = 0
     first_free: str = ""
     first_beyond: str = ""
 
+    @property
+    def rejected(self) -> int:
+        return self.rows - self.priced
+
     @classmethod
     def of(cls, batch: Batch, start: int, file: str) -> "Tally":
+        """For a batch that has `start` rows of its file before it."""
         return cls(
             rows=len(batch.good),
             priced=int(batch.good.sum()),
@@ -38,7 +46,8 @@ class Tally:
         self.priced += other.priced
         self.extrapolated += other.extrapolated
         self.beyond.update(other.beyond)
-        self.totals = {name: self.totals.get(name, 0) + t for name, t in other.totals.items()}
+        for name, total in other.totals.items():
+            self.totals[name] = self.totals.get(name, 0) + total
         self.nearly_free += other.nearly_free
         self.first_free = self.first_free or other.first_free
         self.first_beyond = self.first_beyond or other.first_beyond
@@ -51,10 +60,11 @@ class Tally:
         return {
             "rows": self.rows,
             "priced": self.priced,
-            "rejected": self.rows - self.priced,
+            "rejected": self.rejected,
             "extrapolated": self.extrapolated,
             "totals": self.totals,
-            "means": {
-                n: total / self.priced if self.priced else None for n, total in self.totals.items()
-            },
+            "means": {name: self._mean(total) for name, total in self.totals.items()},
         }
+
+    def _mean(self, total: float) -> float | None:
+        return total / self.priced if self.priced else None

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from fairprice_r.errors import InputError, listing, suggestion
 
 
-def choose(names: Sequence[str], wanted: str | int | None, remedy: str = "--sheet NAME") -> str:
+def choose(names: Sequence[str], wanted: str | int | None, remedy: str = "`sheet=NAME`") -> str:
     """Pick by name, or failing that by position from 1.
 
     >>> choose(["Notes", "2024"], "2024"), choose(["Notes", "2024"], 1)

@@ -12,7 +12,10 @@ _SIGNED_EXPONENT = r"[eE][+-]"
 _WHOLE = r"^-?[0-9]+\.0*$"
 _BARE_EXPONENT = r"^[0-9]+[eE][0-9]+$"
 _SMALL_FRACTION = r"^0\.|\.0"
-_FEW, _MANY = 20, 100
+# Counts of distinct spellings.
+_FEW = 20
+_MANY = 100
+_SAMPLED_PER_SHAPE = 1000
 
 
 def would_merge(spellings: pl.Series) -> bool:
@@ -38,9 +41,9 @@ def would_merge_codes(spellings: pl.Series) -> bool:
     if not spellings.str.contains(_UNUSUAL).any():
         return False
     distinct = spellings.drop_nulls().unique()
-    return not _are_amounts(distinct) and would_merge(
-        distinct.filter(~distinct.str.contains(_WHOLE))
-    )
+    if _are_amounts(distinct):
+        return False
+    return would_merge(distinct.filter(~distinct.str.contains(_WHOLE)))
 
 
 def would_change_codes(spellings: pl.Series) -> bool:
@@ -71,7 +74,7 @@ def sample(spellings: pl.Series) -> pl.Series:
     distinct = spellings.drop_nulls().unique(maintain_order=True)
     shapes = {"decimals": _decimals(distinct), "unusual": distinct.str.contains(_UNUSUAL)}
     frame = pl.DataFrame({"spelling": distinct, **shapes})
-    return frame.group_by(*shapes, maintain_order=True).head(10 * _MANY)["spelling"]
+    return frame.group_by(*shapes, maintain_order=True).head(_SAMPLED_PER_SHAPE)["spelling"]
 
 
 def _decimals(spellings: pl.Series) -> pl.Series:
@@ -79,6 +82,7 @@ def _decimals(spellings: pl.Series) -> pl.Series:
 
 
 def _are_amounts(distinct: pl.Series) -> bool:
+    """Whether the values are such as no list of codes has: negative, fractions, or very many."""
     if distinct.str.contains(_BARE_EXPONENT).any():
         return False
     numbers = distinct.cast(pl.Float64, strict=False)

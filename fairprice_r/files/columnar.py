@@ -14,7 +14,10 @@ _FAILURES = (pl.exceptions.PolarsError, pl.exceptions.PanicException)
 
 
 def scan(path: Path, kind: Format, source: str) -> pl.LazyFrame:
-    """An Arrow stream is read whole, and so is a file with a column that polars cannot take."""
+    """Open a file lazily.
+
+    An Arrow stream is read whole, and so is a file with a column that polars cannot take.
+    """
     with path.open("rb") as file:
         is_stream = kind == "arrow" and file.read(4) == b"\xff\xff\xff\xff"
     if not is_stream:
@@ -34,13 +37,16 @@ def _with_pyarrow(path: Path, kind: Format, is_stream: bool) -> Any:
     try:
         if kind == "parquet":
             return pyarrow.parquet.ParquetFile(content).read()
-        return (pa.ipc.open_stream if is_stream else pa.ipc.open_file)(content).read_all()
+        if is_stream:
+            return pa.ipc.open_stream(content).read_all()
+        return pa.ipc.open_file(content).read_all()
     except pa.ArrowException as error:
         raise OSError(str(error)) from error
 
 
 def _column_by_column(table: Any, source: str) -> pl.DataFrame:
-    columns, left_out = {}, []
+    columns = {}
+    left_out = []
     for name, column in zip(usable_names(table.column_names, source), table.columns, strict=True):
         try:
             columns[name] = pl.Series(name, column)

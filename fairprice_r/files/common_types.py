@@ -12,15 +12,31 @@ from fairprice_r.files.inference import EXACT_INTEGERS, converted
 
 
 def from_text(given: pl.Series, plain: pl.Series, is_read: bool) -> pl.Series:
-    """A chunk of text with a type. Unless a model reads it, 12.345 or 1 234 may be a code."""
+    """Give a chunk of a column of text its type.
+
+    Args:
+        given: The cells as in the file.
+        plain: The same cells with their numbers spelt as in 1234.5.
+        is_read: Whether a model reads the column. If none does, 12.345 or 1 234 may be a code.
+    """
     column = converted(plain)
     if column.dtype == pl.String:
-        empty = not any(without_missing(some).count() for some in (plain.head(100), plain))
-        return pl.Series(given.name, [None] * len(given), pl.Null) if empty else given
-    if column.dtype.is_numeric() and not is_read:
-        same = given.equals(plain) or (given.str.strip_chars().str.replace(",", ".") == plain).all()
-        return column if same else given
+        return pl.Series(given.name, [None] * len(given), pl.Null) if _is_empty(plain) else given
+    if column.dtype.is_numeric() and not is_read and _loses_marks(given, plain):
+        return given
     return column
+
+
+def _is_empty(texts: pl.Series) -> bool:
+    # The first rows spare most columns the full scan.
+    return not without_missing(texts.head(100)).count() and not without_missing(texts).count()
+
+
+def _loses_marks(given: pl.Series, plain: pl.Series) -> bool:
+    """Whether making the numbers plain changed more than outer spaces and a decimal comma."""
+    if given.equals(plain):
+        return False
+    return not (given.str.strip_chars().str.replace(",", ".") == plain).all()
 
 
 def spellings_of(plain: pl.Series) -> pl.Series:
@@ -29,8 +45,11 @@ def spellings_of(plain: pl.Series) -> pl.Series:
 
 
 def common(one: Any, other: Any) -> Any:
-    if one == other or pl.Null in (one, other):
-        return other if one == pl.Null else one
+    """The type that holds the values of both types. Text holds anything."""
+    if one == pl.Null:
+        return other
+    if other in (pl.Null, one):
+        return one
     if not all(kind.is_integer() or kind.is_float() for kind in (one, other)):
         return pl.String()
     if one.is_float() or other.is_float():
@@ -39,12 +58,12 @@ def common(one: Any, other: Any) -> Any:
 
 
 def cast(column: pl.Series, kind: Any) -> pl.Series:
-    widened = column.dtype.is_integer() and kind.is_float()
-    inexact = widened and (column.cast(kind).abs() >= EXACT_INTEGERS).any()
-    if inexact:
+    """Cast to a `common` type, but refuse to round a whole number, as polars would."""
+    becomes_float = column.dtype.is_integer() and kind.is_float()
+    if becomes_float and (column.cast(kind).abs() >= EXACT_INTEGERS).any():
         raise InputError(
             f"{column.name} is {column.dtype} in some rows and another type in others, and no one "
-            f"type holds both exactly. Give --text {column.name}, or read the files apart."
+            f"type holds both exactly. Give `text={column.name!r}`, or read the files apart."
         )
     if column.dtype == pl.Float32 and kind == pl.Float64:  # 0.1 stays 0.1.
         column = storage.plain(column)

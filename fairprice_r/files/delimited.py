@@ -9,8 +9,7 @@ import polars as pl
 
 from fairprice_r.data.numerals import without_missing
 from fairprice_r.errors import InputError, counted
-from fairprice_r.files.decoding import count
-from fairprice_r.files.dialect import Dialect, records
+from fairprice_r.files.dialect import Dialect, Record, line_breaks, records
 from fairprice_r.files.quoting import standard
 from fairprice_r.files.totals import is_footer
 from fairprice_r.record import Integers
@@ -22,32 +21,48 @@ def split(body: bytes, dialect: Dialect) -> tuple[pl.DataFrame, Integers]:
     An empty cell is "", and R's bare NA is null.
     """
     body = standard(body, dialect.separator)
-    if (cells := _split_plain(body, dialect)) is not None:
+    cells = _split_plain(body, dialect)
+    if cells is not None:
         return cells, np.arange(len(cells)) + dialect.lines + 1
     if dialect.padded:
-        q, edge = dialect.quote, re.escape(dialect.separator)
-        field = f"(?<![^{edge}\\r\\n]) *({q}(?:[^{q}]|{q}{q})*+{q}) *"
-        body = re.sub(field.encode(), rb"\1", body)
+        body = _without_padding(body, dialect)
     cells = _split_even(body, dialect)
     # An unclosed quote swallows the rows after it, and pyarrow does not object.
     if cells is None or (dialect.quote.encode() in body and _spans_lines(cells)):
         evened, lines = _evened(body.decode(), dialect)
         cells = _split_even(evened.encode(), dialect)
-    elif cells.width == 1 or count(body, b"\n") + (not body.endswith(b"\n")) == len(cells):
-        lines = np.arange(len(cells)) + 1
     else:
-        lines = np.flatnonzero([bool(line) for line in body.splitlines()]) + 1
+        lines = _lines_of_rows(body, cells)
     if cells is None:
-        raise InputError("Its rows cannot be split into columns. Check the quotes and --separator.")
+        raise InputError("Its rows cannot be split into columns. Check the quotes and `separator`.")
     return cells, lines[: len(cells)] + dialect.lines
+
+
+def _without_padding(body: bytes, dialect: Dialect) -> bytes:
+    """Remove the spaces around quoted cells."""
+    quote = dialect.quote
+    cell_start = f"(?<![^{re.escape(dialect.separator)}\\r\\n])"
+    quoted_cell = f"{quote}(?:[^{quote}]|{quote}{quote})*+{quote}"
+    return re.sub(f"{cell_start} *({quoted_cell}) *".encode(), rb"\1", body)
+
+
+def _lines_of_rows(body: bytes, cells: pl.DataFrame) -> Integers:
+    """Each row's line, from 1, where no row spans lines. Only in one column is a blank a row."""
+    line_count = body.count(b"\n")
+    if not body.endswith(b"\n"):
+        line_count += 1
+    if cells.width == 1 or line_count == len(cells):
+        return np.arange(len(cells)) + 1
+    return np.flatnonzero([bool(line) for line in body.splitlines()]) + 1
 
 
 def _split_plain(body: bytes, dialect: Dialect) -> pl.DataFrame | None:
     """The quick way, for rows that have no quotes and all of their cells."""
-    width, separator = len(dialect.header), dialect.separator
+    width = len(dialect.header)
+    separator = dialect.separator
     if width < 2 or dialect.bare_na or dialect.quote.encode() in body or not body.endswith(b"\n"):
         return None
-    if b"\r" in body and count(body, b"\r") != body.count(b"\r\n"):
+    if b"\r" in body and body.count(b"\r") != body.count(b"\r\n"):
         return None
     schema = dict.fromkeys(map(str, range(width)), pl.String)
     try:
@@ -57,13 +72,13 @@ def _split_plain(body: bytes, dialect: Dialect) -> pl.DataFrame | None:
     except (pl.exceptions.PolarsError, OSError):  # It takes text that starts with x^ for zlib.
         return None
     # polars refuses a long row but pads a short one, which shows in the number of separators.
-    if count(body, separator.encode()) != len(cells) * (width - 1):
+    if body.count(separator.encode()) != len(cells) * (width - 1):
         return None
-    return cells.with_columns(column.fill_null("") for column in cells if column.has_nulls())
+    return cells.fill_null("")
 
 
 def _split_even(body: bytes, dialect: Dialect) -> pl.DataFrame | None:
-    # polars' reader cannot tell NA from "NA".
+    """None unless all rows have the header's width. Only pyarrow tells "NA" from NA."""
     import pyarrow as pa
     import pyarrow.csv
 
@@ -101,51 +116,62 @@ def _evened(text: str, dialect: Dialect) -> tuple[str, Integers]:
 
     The rows' lines come with them.
     """
-    width, separator = len(dialect.header), dialect.separator
+    width = len(dialect.header)
+    separator = dialect.separator
     rows: list[str] = []
     lines: list[int] = []
-    spaced_cell = re.compile(f"(?:{dialect.quote}[^{dialect.quote}]*{dialect.quote})+|[^ ]+")
-    short: tuple[int, int] | None = None
-    line = 1
+    footer: Record | None = None
+    next_line = 1
     try:
         for row in records(text, separator, dialect.quote, strict=True):
-            line = row.line + len(re.findall(r"\r\n|\r|\n", row.text))
+            next_line = row.line + line_breaks(row.text)
             if width > 1 and not any(row.cells):
                 continue
-            size, raw = max(len(row.cells), 1), row.text.rstrip("\r\n")
+            size = max(len(row.cells), 1)
             if size < width and is_footer(row.cells, width):
-                short = short or (row.line, size)
-                raw += separator * (width - size)
-            elif short:  # Rows follow it, so it was no footer.
-                _ragged(*short, dialect)
-            elif size < width and row.text == raw:
-                raise InputError(
-                    f"It ends inside line {dialect.lines + row.line:,}, which has {size:,} of the "
-                    f"header's {counted(width, 'cell')}. It looks cut short: copy it again."
-                )
-            elif size < width or any(row.cells[width:]):
-                _ragged(row.line, size, dialect)
-            elif separator == " ":  # Columns lined up with runs of spaces.
-                if len(found := spaced_cell.findall(raw)) < width and raw.endswith(" "):
-                    _ragged(row.line, len(found), dialect)
-                raw = " ".join(found[:width])
-            elif size > width:
-                raw = raw.rsplit(separator, size - width)[0]
-            rows.append(raw)
+                footer = footer or row
+                rows.append(row.text.rstrip("\r\n") + separator * (width - size))
+            elif footer:  # Rows follow it, so it was no footer.
+                _refuse_ragged(footer.line, len(footer.cells), dialect)
+            else:
+                rows.append(_at_header_width(row, dialect))
             lines.append(row.line)
     except csv.Error:
         raise InputError(
-            f"A quoted value must end with a quote, but the one on line {dialect.lines + line:,} "
-            "does not, or has text after it. Close it, and double any quote inside it."
+            "A quoted value must end with a quote, but the one on line "
+            f"{dialect.lines + next_line:,} does not, or has text after it. Close it, and double "
+            "any quote inside it."
         ) from None
     return "\n".join(rows) + "\n", np.array(lines, dtype=np.intp)
 
 
-def _ragged(line: int, size: int, dialect: Dialect) -> NoReturn:
+def _at_header_width(row: Record, dialect: Dialect) -> str:
+    """A row's text without its line ending, and without empty cells beyond the header's."""
+    width = len(dialect.header)
+    size = max(len(row.cells), 1)
+    text = row.text.rstrip("\r\n")
+    has_line_ending = text != row.text
+    if size < width and not has_line_ending:
+        raise InputError(
+            f"It ends inside line {dialect.lines + row.line:,}, which has {size:,} of the "
+            f"header's {counted(width, 'cell')}. It looks cut short: copy it again."
+        )
+    if size < width or any(row.cells[width:]):
+        _refuse_ragged(row.line, size, dialect)
+    if dialect.separator == " ":  # Columns lined up with runs of spaces.
+        quote = dialect.quote
+        cells = re.findall(f"(?:{quote}[^{quote}]*{quote})+|[^ ]+", text)
+        if len(cells) < width and text.endswith(" "):
+            _refuse_ragged(row.line, len(cells), dialect)
+        return " ".join(cells[:width])
+    return text.rsplit(dialect.separator, size - width)[0]
+
+
+def _refuse_ragged(line: int, size: int, dialect: Dialect) -> NoReturn:
     raise InputError(
         f"Each row needs the header's {counted(len(dialect.header), 'cell')}, but line "
         f"{dialect.lines + line:,} has {size:,}. Correct the line, and put quotes around any value "
-        f"that holds {dialect.separator!r}. If that is not the separator, pass --separator."
+        f"that holds {dialect.separator!r}. If that is not the separator, pass `separator`."
     )
 
 
@@ -153,7 +179,10 @@ def unwrapped(column: pl.Series) -> pl.Series:
     """Take off the 'quotes' of ARFF exports, or Excel's ="007", if the whole column has them."""
     for start, end in (("'", "'"), ('="', '"')):
         wrapped = column.str.starts_with(start) & column.str.ends_with(end)
-        if wrapped.any() and not without_missing(column.filter(~wrapped & (column != ""))).count():
+        if not wrapped.any():
+            continue
+        bare_values = without_missing(column.filter(~wrapped & (column != "")))
+        if not bare_values.count():
             inside = column.str.strip_prefix(start).str.strip_suffix(end).str.strip_chars()
             return inside.zip_with(wrapped.fill_null(False), column)
     return column

@@ -21,6 +21,8 @@ _R_BARE = re.compile(r"NA|NaN|-?Inf|TRUE|FALSE|[0-9eE+:., -]*")  # What R writes
 
 @dataclass(frozen=True)
 class Record:
+    """One row of a text file."""
+
     line: int  # Where it starts, from 1.
     cells: list[str]  # Trimmed.
     text: str  # As in the file.
@@ -28,12 +30,14 @@ class Record:
 
 @dataclass(frozen=True)
 class Dialect:
+    """What a parser has to know of a file before its first row of data."""
+
     separator: str
     quote: str
     title: list[list[str]]
     header: list[str]  # A name for each cell of a row; "" where the file gives none.
-    offset: int  # The bytes before the first row of data,
-    lines: int  # and the lines.
+    offset: int  # The bytes before the first row of data.
+    lines: int  # The lines before the rows that are to be parsed next.
     padded: bool  # Spaces stand between a separator and a quote.
     bare_na: bool  # NA is missing, and "NA" in quotes is a word.
     numbered: bool  # The first column holds R's row numbers.
@@ -57,6 +61,10 @@ def records(text: str, separator: str, quote: str, *, strict: bool = False) -> I
         taken.clear()
 
 
+def line_breaks(text: str) -> int:
+    return len(re.findall(r"\r\n|\r|\n", text))
+
+
 def detect(head: bytes, separator: str | None = None, *, usual: str = ",") -> Dialect:
     """Work out the dialect from the start of a UTF-8 file. `usual` is the extension's separator.
 
@@ -70,28 +78,43 @@ def detect(head: bytes, separator: str | None = None, *, usual: str = ",") -> Di
     text = text.removeprefix(hint)
     separator = separator or (declared[1] if declared else _separator(text, usual))
     text = standard(text.encode(), separator).decode()
-    quote = max("\"'", key=lambda quote: _trial(_head(text, separator, quote), separator).score)
-    if quote == "'" and not re.search(f"(?m)(^|{re.escape(separator)})'.*'(\\W|$)", text):
-        quote = '"'
+    quote = _quote(text, separator)
 
     rows = _head(text, separator, quote)
-    at = find_header([row.cells for row in rows])
-    header, body = rows[at], [row for row in rows[at + 1 :] if any(row.cells)]
+    title, header, body = _split_at_header(rows)
     names = _names(header, body, separator)
-    before = hint + "".join(row.text for row in rows[: at + 1])
+    before_data = hint + "".join(row.text for row in [*title, header])
     from_r = _quotes_all_text(header, body, separator)
-    edge = re.escape(separator)
+    spaces_before_quote = re.search(f"(?m)(^|{re.escape(separator)}) +{quote}", text)
     return Dialect(
         separator=separator,
         quote=quote,
-        title=[row.cells for row in rows[:at]],
+        title=[row.cells for row in title],
         header=names,
-        offset=len(before.encode()),
-        lines=len(re.findall(r"\r\n|\r|\n", before)),
-        padded=separator != " " and bool(re.search(f"(?m)(^|{edge}) +{quote}", text)),
+        offset=len(before_data.encode()),
+        lines=line_breaks(before_data),
+        padded=separator != " " and bool(spaces_before_quote),
         bare_na=from_r or _quotes_na(body, separator),
         numbered=from_r and not names[0] and all(is_number(row.cells[0]) for row in body),
     )
+
+
+def _quote(text: str, separator: str) -> str:
+    """The double quote, unless single quotes enclose cells and split the rows better."""
+    double = _trial(_head(text, separator, '"'), separator)
+    single = _trial(_head(text, separator, "'"), separator)
+    if single.score > double.score and re.search(
+        f"(?m)(^|{re.escape(separator)})'.*'(\\W|$)", text
+    ):
+        return "'"
+    return '"'
+
+
+def _split_at_header(rows: list[Record]) -> tuple[list[Record], Record, list[Record]]:
+    """The rows above the header, the header, and the rows below it that are not empty."""
+    position = find_header([row.cells for row in rows])
+    body = [row for row in rows[position + 1 :] if any(row.cells)]
+    return rows[:position], rows[position], body
 
 
 def _head(text: str, separator: str, quote: str = '"') -> list[Record]:
@@ -115,7 +138,7 @@ class _Trial:
     """The rows under the header that have another width, but for a closing note or total."""
     regularity: float = 0.0
     """The share of all rows, titles too, that have the header's width."""
-    names_numbers: bool = False
+    heads_numbers: bool = False
     """Whether the header is all words, and every row fits and has a number."""
 
     @property
@@ -126,19 +149,23 @@ class _Trial:
 def _trial(rows: list[Record], separator: str) -> _Trial:
     if not any(any(row.cells) for row in rows):
         return _Trial()
-    at = find_header([row.cells for row in rows])
-    header, body = rows[at], [row for row in rows[at + 1 :] if any(row.cells)]
+    _, header, body = _split_at_header(rows)
     width = len(_names(header, body, separator))
     if width < 2:
         return _Trial()
     misfits = [row for row in body if len(row.cells) < width or any(row.cells[width:])]
     # Title rows count against a separator: the wrong one makes a title of the true header.
     regularity = (1 + len(body) - len(misfits)) / sum(any(row.cells) for row in rows)
-    if misfits == body[-1:] and misfits and is_footer(misfits[0].cells, width):
+    only_last_misfits = bool(misfits) and misfits == body[-1:]
+    if only_last_misfits and is_footer(body[-1].cells, width):
         misfits = []
-    has_numbers = [any(map(is_number, row.cells)) for row in (header, *body)]
-    names_numbers = bool(body) and not misfits and not has_numbers[0] and all(has_numbers[1:])
-    return _Trial(header, width, len(misfits), regularity, names_numbers)
+    all_rows_fit = bool(body) and not misfits
+    heads_numbers = all_rows_fit and not _has_number(header) and all(map(_has_number, body))
+    return _Trial(header, width, len(misfits), regularity, heads_numbers)
+
+
+def _has_number(row: Record) -> bool:
+    return any(map(is_number, row.cells))
 
 
 def _try_separator(text: str, separator: str) -> _Trial:
@@ -159,10 +186,11 @@ def _separator(text: str, usual: str) -> str:
     if top.width == 0:
         # One column. A file of nothing but separators gets its own, and so is found empty.
         return "\t" if text.strip(" \r\n,;|") else max(_SEPARATORS, key=text.count)
-    if len(best) > 1 and not (usual == "\t" and usual in best):
+    is_settled_by_extension = usual == "\t" and usual in best
+    if len(best) > 1 and not is_settled_by_extension:
         raise InputError(
             f"Both {best[0]!r} and {best[1]!r} split its rows evenly. "
-            "Say which separates the columns with --separator."
+            "Say which separates the columns with `separator`."
         )
     return best[0]
 
@@ -174,52 +202,63 @@ def _with_odd_lines_first(text: str) -> str:
         return text
     early = lines[: _HEAD_ROWS // 2]
     tabs = median_low(line.count("\t") for line in early)
-    odd = [line for line in lines[len(early) : -2] if line.strip() and line.count("\t") != tabs]
-    return "\n".join([*early, *odd[:20], *lines[len(early) :]]) if tabs and odd else text
+    later = lines[len(early) :]
+    odd = [line for line in later[:-2] if line.strip() and line.count("\t") != tabs]
+    if not tabs or not odd:
+        return text
+    return "\n".join([*early, *odd[:20], *later])
 
 
 def _spaces_fit_better(spaced: _Trial, other: _Trial, usual: str) -> bool:
     """Whether to split at every run of spaces and tabs, as R's read.table does."""
     if other.header is None or spaced.header is None:
-        return (spaced.regularity > 0.9 or spaced.names_numbers) and usual != "\t"
+        return (spaced.regularity > 0.9 or spaced.heads_numbers) and usual != "\t"
     if spaced.misfits or spaced.regularity <= other.regularity:
         return False
     if spaced.header.line == other.header.line:
         return other.misfits > 0
     if spaced.header.line > other.header.line:  # A title has a comma, say.
-        return other.misfits > 0 and spaced.names_numbers
+        return other.misfits > 0 and spaced.heads_numbers
     # The other separator took the header for a title, and a row of data for the header.
     return any(is_number(word) for word in other.header.text.split())
 
 
 def _names(header: Record, body: list[Record], separator: str) -> list[str]:
+    """A name for each cell of a row of data."""
     names = header.cells
     if separator == " " and names[-1:] == [""]:  # Spaces at the end of the line.
         names = names[:-1]
     if not body:
         return names
-    usual = median_low(_width(row, separator) for row in body)
-    if names[:1] == ["#"] and len(names) == usual + 1:  # As numpy's savetxt writes a header.
+    usual_width = median_low(_width(row, separator) for row in body)
+    if names[:1] == ["#"] and len(names) == usual_width + 1:  # As numpy's savetxt writes a header.
         return names[1:]
-    if usual == len(names) + 1 and _starts_with_row_names(header, body, separator):
+    if usual_width == len(names) + 1 and _starts_with_row_names(header, body, separator):
         return ["", *names]
     return names
 
 
 def _width(row: Record, separator: str) -> int:
-    return len(row.cells) - (separator == " " and row.text.rstrip("\r\n").endswith(" "))
+    if separator == " " and row.text.rstrip("\r\n").endswith(" "):
+        return len(row.cells) - 1
+    return len(row.cells)
 
 
 def _starts_with_row_names(header: Record, body: list[Record], separator: str) -> bool:
     """R's write.table puts row names first, and no name for them in the header."""
-    firsts = [row.cells[0] for row in body]
-    if len(set(firsts)) < len(body) or not any(row.cells[-1] or separator == " " for row in body):
+    first_cells = [row.cells[0] for row in body]
+    are_distinct = len(set(first_cells)) == len(body)
+    ends_in_separator = separator != " " and not any(row.cells[-1] for row in body)
+    if not are_distinct or ends_in_separator:
         return False
     if header.text.startswith('"') and body[0].text.startswith('"'):
         return True
-    counting = firsts == [str(i + 1) for i in range(len(body))]
+    if len(header.cells) < 2:
+        return False
+    if first_cells == [str(i + 1) for i in range(len(body))]:
+        return True
     # Between commas, one cell too many is more often a decimal comma.
-    return len(header.cells) > 1 and (counting or (separator != "," and len(body) > 1))
+    return separator != "," and len(body) > 1
 
 
 def _bare_cells(row: Record, separator: str) -> list[str]:
@@ -227,6 +266,7 @@ def _bare_cells(row: Record, separator: str) -> list[str]:
 
 
 def _quotes_all_text(header: Record, body: list[Record], separator: str) -> bool:
+    """Whether every name and every word is in quotes, as R's write.csv puts them."""
     if any(_bare_cells(header, separator)) or all(separator in name for name in header.cells):
         return False
     return all(_R_BARE.fullmatch(cell) for row in body for cell in _bare_cells(row, separator))

@@ -38,6 +38,7 @@ def _json(value: Any) -> str:
 
 
 def _plain(value: Any) -> str:
+    """Bytes as the text that they hold, less any padding of zeros, or else in hex."""
     if not isinstance(value, bytes):
         return str(value)
     if storage.is_utf8(value) and b"\0" not in value.rstrip(b"\0"):

@@ -5,10 +5,9 @@ import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from secrets import token_hex
 
 from fairprice_r.errors import InputError
-from fairprice_r.files.writing import atomic
+from fairprice_r.files.writing import atomic, draft_name
 
 
 def check_folder(folder: Path, mark: str | None = None) -> None:
@@ -19,10 +18,12 @@ def check_folder(folder: Path, mark: str | None = None) -> None:
     """
     existing = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
     if not (existing.is_dir() and os.access(existing, os.W_OK)):
-        raise InputError(f"--out must be a folder that can be written to, unlike {existing}.")
-    if mark and existing == folder and any(folder.iterdir()) and not (folder / mark).exists():
+        raise InputError(f"`out` must be a folder that can be written to, unlike {existing}.")
+    if not mark or existing != folder:
+        return
+    if any(folder.iterdir()) and not (folder / mark).exists():
         raise InputError(
-            f"--out must be a new or empty folder, but {folder} has files. Name another."
+            f"`out` must be a new or empty folder, but {folder} has files. Name another."
         )
 
 
@@ -37,7 +38,8 @@ def make_folder(folder: Path) -> None:
 def beside(path: Path) -> Iterator[Path]:
     """Yield a new hidden folder next to `path`, and remove it afterwards."""
     target = path.expanduser().resolve()
-    make_folder(folder := target.with_name(f".{target.name[:40]}.{token_hex(6)}.part"))
+    folder = draft_name(target)
+    make_folder(folder)
     try:
         yield folder
     finally:

@@ -47,4 +47,5 @@ def output_suffix(path: Path) -> str:
 
 
 def is_text(path: Path) -> bool:
+    """Whether an output of this name is written as text."""
     return WRITABLE.get(output_suffix(path)) == "text"

@@ -45,7 +45,8 @@ def converted(texts: pl.Series) -> pl.Series:
     if not values.count():
         return texts
     for convert in (_numbers, _logicals, _dates):
-        if (result := convert(values)) is not None and result.count() == values.count():
+        result = convert(values)
+        if result is not None and result.count() == values.count():
             return result
     return texts
 
@@ -53,21 +54,25 @@ def converted(texts: pl.Series) -> pl.Series:
 def _numbers(values: pl.Series) -> pl.Series | None:
     if values.str.contains(_CODE).any():
         return None
-    whole = values.str.contains(_WHOLE)
-    if whole.all():
+    is_whole = values.str.contains(_WHOLE)
+    if is_whole.all():
         return values.cast(pl.Int64, strict=False)
     numbers = values.cast(pl.Float64, strict=False)
-    inexact = numbers.abs() >= EXACT_INTEGERS
-    if inexact.any():
+    is_huge = numbers.abs() >= EXACT_INTEGERS
+    if is_huge.any():
+        loses_digits = is_whole & is_huge
         overflows = numbers.is_infinite() & ~values.str.contains(_INFINITE)
-        return None if (whole & inexact).any() or overflows.any() else numbers
-    if (whole | values.str.contains(_ROUND)).all() and (numbers == numbers.floor()).all():
+        return None if loses_digits.any() or overflows.any() else numbers
+    spelt_as_integers = (is_whole | values.str.contains(_ROUND)).all()
+    if spelt_as_integers and (numbers == numbers.floor()).all():
         return numbers.cast(pl.Int64, strict=False)
     return numbers
 
 
 def _logicals(values: pl.Series) -> pl.Series | None:
-    return values.str.to_lowercase() == "true" if values.str.contains(_LOGICAL).all() else None
+    if not values.str.contains(_LOGICAL).all():
+        return None
+    return values.str.to_lowercase() == "true"
 
 
 def _dates(values: pl.Series) -> pl.Series | None:

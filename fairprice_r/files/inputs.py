@@ -13,7 +13,7 @@ from typing import Any
 from urllib.parse import unquote
 
 from fairprice_r.errors import InputError, listing, warn
-from fairprice_r.files import packing
+from fairprice_r.files import layout, packing
 from fairprice_r.files.formats import COMPRESSIONS, READABLE, STANDARD, extension
 
 # Beside other tables, such a file is more likely a backup or a log than a part of the table.
@@ -22,6 +22,8 @@ _LAST_RESORTS = (".zip", ".dat", ".sas7bdat")
 
 @dataclass(frozen=True)
 class File:
+    """One of the files that make up a table."""
+
     path: Path
     name: str
     """For messages."""
@@ -37,21 +39,25 @@ class File:
         return self.unpacked or self.path
 
 
-def is_pattern(source: str | Path) -> bool:
-    return bool(re.search(r"[*?[]", str(source))) and not Path(source).expanduser().exists()
+def is_glob(source: str | Path) -> bool:
+    """Whether a name has wildcards, and is not itself that of a file."""
+    has_wildcards = glob.escape(str(source)) != str(source)
+    return has_wildcards and not Path(source).expanduser().exists()
 
 
 def files(source: str | Path) -> list[File]:
-    """In the order of their names, with part.2 before part.10."""
+    """A folder's or a pattern's tables in the order of their names, with part.2 before part.10."""
     path = Path(source).expanduser()
     if path.is_dir():
-        root, found = path, [p for p in path.rglob("*") if not _is_hidden(p.relative_to(path))]
-    elif is_pattern(source):
-        root, found = Path(path.anchor), list(map(Path, glob.glob(str(path), recursive=True)))  # noqa: PTH207
-        found = [one for one in found if not _is_hidden(Path(one.name))]
+        root = path
+        found = [one for one in path.rglob("*") if not _is_hidden(one.relative_to(path))]
+    elif is_glob(source):
+        root = Path(path.anchor)
+        matches = map(Path, glob.glob(str(path), recursive=True))  # noqa: PTH207
+        found = [one for one in matches if not _is_hidden(Path(one.name))]
     else:
         return [File(path, str(source))]
-    found = sorted((one for one in found if not one.is_dir()), key=_natural)
+    found = sorted((one for one in found if not one.is_dir()), key=_natural_order)
     fallback = [one for one in found if extension(one) in _LAST_RESORTS]
     tables = [one for one in found if extension(one) in READABLE and one not in fallback]
     tables = tables or fallback
@@ -63,18 +69,25 @@ def files(source: str | Path) -> list[File]:
 
 
 def states(files: list[File]) -> list[tuple[int, int] | None]:
-    """What changes when a file does."""
-    stats = (file.path.stat() if file.path.exists() else None for file in files)
-    return [stat and (stat.st_size, stat.st_mtime_ns) for stat in stats]
+    """Each file's size and time of writing, which change when it does. None if it is gone."""
+    return [_state(file.path) for file in files]
+
+
+def _state(path: Path) -> tuple[int, int] | None:
+    if not path.exists():
+        return None
+    status = path.stat()
+    return status.st_size, status.st_mtime_ns
 
 
 def would_hold(source: str | Path, path: Path) -> bool:
     """Whether a file, once written, would be one of a folder's or a pattern's."""
-    given, target = Path(source).expanduser().absolute(), path.expanduser().absolute()
+    given = Path(source).expanduser().absolute()
+    target = path.expanduser().absolute()
     if given.is_dir():
         inside = target.resolve().is_relative_to(given.resolve())
         return inside and not _is_hidden(target.resolve().relative_to(given.resolve()))
-    return is_pattern(source) and target.match(str(given))
+    return is_glob(source) and target.match(str(given))
 
 
 def _is_hidden(path: Path) -> bool:
@@ -82,13 +95,23 @@ def _is_hidden(path: Path) -> bool:
     return any(part.startswith((".", "_", "~$")) for part in path.parts)
 
 
-def _natural(path: Path) -> list[str | int]:
-    return [int(part) if i % 2 else part for i, part in enumerate(re.split("([0-9]+)", str(path)))]
+def _natural_order(path: Path) -> list[str | int]:
+    parts = re.split("([0-9]+)", str(path))  # Text and digits, by turns.
+    return [int(part) if i % 2 else part for i, part in enumerate(parts)]
 
 
 def _partition(path: Path) -> dict[str, str | None]:
-    pairs = (map(unquote, folder.split("=", 1)) for folder in path.parent.parts if "=" in folder)
-    return {key: None if value == "__HIVE_DEFAULT_PARTITION__" else value for key, value in pairs}
+    """The columns that a path's folders give, as Hive and Spark write them."""
+    columns: dict[str, str | None] = {}
+    for folder in path.parent.parts:
+        if "=" not in folder:
+            continue
+        name, value = map(unquote, folder.split("=", 1))
+        if layout.is_pattern(name):
+            name += " (folder)"
+            warn(f"Renamed a folder's column whose name is a pattern: {name}.")
+        columns[name] = None if value == "__HIVE_DEFAULT_PARTITION__" else value
+    return columns
 
 
 @contextmanager
@@ -130,9 +153,9 @@ def _with_extension(path: Path) -> Path:
 def _is_packed(file: File) -> bool:
     """Whether it has to be unpacked first. Text is unpacked as it is read."""
     suffix = extension(file.path)
-    return (
-        suffix not in READABLE and suffix.endswith((".zip", *COMPRESSIONS)) and file.path.exists()
-    )
+    if suffix in READABLE:
+        return False
+    return suffix.endswith((".zip", *COMPRESSIONS)) and file.path.exists()
 
 
 def _unpacked(file: File, folder: Path, sheet: str | int | None) -> File:
@@ -143,7 +166,9 @@ def _unpacked(file: File, folder: Path, sheet: str | int | None) -> File:
         else:
             table = folder / f"table{Path(file.path.stem).suffix}"
             packing.decompress(file.path, table)
-    return replace(file, unpacked=table if extension(table) in READABLE else _with_extension(table))
+    if extension(table) not in READABLE:
+        table = _with_extension(table)
+    return replace(file, unpacked=table)
 
 
 @contextmanager

@@ -18,6 +18,7 @@ ROW_NAME = "row_name"
 _BLANKS = " \t\r\n\xa0\u200b\u202f\u3000"
 
 _NUMBER = re.compile(f"{pattern('.')}|{pattern(',')}")
+_COMMENT = re.compile("#( |$)")
 
 
 def is_number(cell: str) -> bool:
@@ -38,43 +39,47 @@ def find_header(rows: Sequence[Row]) -> int:
     if not used:
         raise InputError("It is empty. A table needs a header row with the columns' names.")
     sizes = {i: len(filled(rows[i])) for i in used}
-    usual = median_high(sizes[i] for i in used[len(used) // 2 :])
-    last_number = max((i for i in used if any(map(is_number, rows[i]))), default=-1)
+    usual_size = median_high(sizes[i] for i in used[len(used) // 2 :])
+    last_with_number = max((i for i in used if any(map(is_number, rows[i]))), default=-1)
 
-    def names_numbers(i: int) -> bool:
-        words = all(not is_number(c) and c.upper() not in MISSING_WORDS for c in rows[i])
-        return words and i < last_number and sizes[i] >= usual
+    def heads_numbers(i: int) -> bool:
+        """Whether a row is a full row of words, with numbers somewhere below it."""
+        are_words = all(not is_number(c) and c.upper() not in MISSING_WORDS for c in rows[i])
+        return are_words and i < last_with_number and sizes[i] >= usual_size
 
     def is_comment(here: int, below: int) -> bool:
         """A header may start with # too, as in "# Claims". It is as wide as the rows below."""
         first = filled(rows[here])[0]
-        if not re.match("#( |$)", first):
+        if not _COMMENT.match(first):
             return False
-        if names_numbers(below) or re.match("#( |$)", filled(rows[below])[0]):
+        if heads_numbers(below) or _COMMENT.match(filled(rows[below])[0]):
             return True
-        return first != "#" and (sizes[here] < usual or len(rows[here]) > len(rows[below]))
+        return first != "#" and (sizes[here] < usual_size or len(rows[here]) > len(rows[below]))
 
-    for here, below in pairwise(used):
-        short = sizes[here] <= usual / 2 or is_comment(here, below)
-        set_apart = sizes[here] < sizes[below] or below > here + 1
-        if not short and not (set_apart and names_numbers(below)):
-            break
-        # A header with few names, the first of them missing, directly above the data.
-        adjacent = below == here + 1 and sizes[below] >= usual
-        if adjacent and not rows[here][0] and _data_numbers(rows[below]):
-            break
-    else:
-        # A header with no rows below it may still have a title above.
-        here = used[-1]
-    return used[0] if _looks_like_data(rows[here]) else here
+    def is_title(here: int, below: int) -> bool:
+        # A header with few names, the first of them missing, stands directly above the data.
+        is_above_full_row = below == here + 1 and sizes[below] >= usual_size
+        if is_above_full_row and not rows[here][0] and _data_numbers(rows[below]):
+            return False
+        if sizes[here] <= usual_size / 2 or is_comment(here, below):
+            return True
+        is_set_apart = sizes[here] < sizes[below] or below > here + 1
+        return is_set_apart and heads_numbers(below)
+
+    candidates = (here for here, below in pairwise(used) if not is_title(here, below))
+    # A header with no rows below it may still have a title above.
+    header = next(candidates, used[-1])
+    return used[0] if _looks_like_data(rows[header]) else header
 
 
 def _data_numbers(row: Row) -> int:
     """Count a row's numbers, unless they are a run of years or periods, which name columns."""
     numbers = [cell for cell in row if is_number(cell)]
-    periods = all(cell.isdigit() and len(cell) <= 6 for cell in numbers)
-    run = periods and {int(b) - int(a) for a, b in pairwise(numbers)} in ({1}, {12})
-    return 0 if run else len(numbers)
+    if all(cell.isdigit() and len(cell) <= 6 for cell in numbers):
+        steps = {int(later) - int(earlier) for earlier, later in pairwise(numbers)}
+        if steps in ({1}, {12}):
+            return 0
+    return len(numbers)
 
 
 def _looks_like_data(row: Row) -> bool:
@@ -97,6 +102,7 @@ def trimmed(cells: pl.DataFrame) -> pl.DataFrame:
 
 
 def is_pattern(name: str) -> bool:
+    """Whether polars would take a column's name for a choice of columns, as it does * and ^a$."""
     return re.fullmatch(r"\*|\^.*\$", name, re.DOTALL) is not None
 
 
@@ -127,6 +133,7 @@ def column_names(cells: pl.DataFrame, header: Row, source: str = "The table") ->
 
 
 def unused(name: str, taken: Sequence[str]) -> str:
+    """Add underscores to a name until it is not taken."""
     while name in taken:
         name += "_"
     return name
@@ -143,21 +150,24 @@ def is_data(cells: pl.DataFrame, source: str) -> np.ndarray:
     if cells.width < 2:  # In a single column, an empty row is how a missing value looks.
         return kept
     first = cells.to_series().str.strip_chars(_BLANKS)
-    if (suspects := ((first == "") | (first == first.name)).arg_true()).is_empty():
+    suspects = ((first == "") | (first == first.name)).arg_true()
+    if suspects.is_empty():
         return kept
-    some = trimmed(cells[suspects])
-    empty, repeats = (
-        some.select(
-            pl.all_horizontal(pl.nth(i).eq_missing(n) for i, n in enumerate(names))
-        ).to_series()
-        for names in ([""] * cells.width, cells.columns)
-    )
+    suspect_rows = trimmed(cells[suspects])
+    empty = _rows_equal(suspect_rows, [""] * cells.width)
+    repeats = _rows_equal(suspect_rows, cells.columns)
     if repeats.any():
         warn(f"{source}: left out {counted(int(repeats.sum()))} repeating the header.")
     kept[suspects.filter(empty | repeats).to_numpy()] = False
     return kept
 
 
+def _rows_equal(cells: pl.DataFrame, row: Row) -> pl.Series:
+    matches = [pl.nth(position).eq_missing(cell) for position, cell in enumerate(row)]
+    return cells.select(pl.all_horizontal(matches)).to_series()
+
+
 def quoted(row: Row) -> str:
+    """The start of a row, for a message."""
     text = ", ".join(filled(row))
     return f'"{text[:60]}{"..." if len(text) > 60 else ""}"'

@@ -102,12 +102,15 @@ def _is_workbook(path: Path) -> bool:
 
 
 def _tables(members: list[str]) -> list[str]:
+    """An archive's members that may be tables."""
     files = [name for name in members if not name.endswith("/") and not _is_clutter(name)]
-    tables = [name for name in files if extension(Path(name)) in READABLE]
+    readable = [name for name in files if extension(Path(name)) in READABLE]
     # A readme is text, but no table.
-    data = [name for name in tables if not _NOTES.search(PurePosixPath(name).name)]
-    if found := data or tables or [name for name in files if not extension(Path(name))]:
-        return found
+    without_notes = [name for name in readable if not _NOTES.search(PurePosixPath(name).name)]
+    without_extension = [name for name in files if not extension(Path(name))]
+    tables = without_notes or readable or without_extension
+    if tables:
+        return tables
     held = f"only {listing(files)}" if files else "nor any other file"
     raise InputError(f"It holds no table that can be read, {held}. Check the archive.")
 
@@ -119,6 +122,7 @@ def _is_clutter(member: str) -> bool:
 
 
 def _chosen(tables: list[str], sheet: str | int | None) -> tuple[str, str | int | None]:
+    """The member that `sheet` names, and the sheet to read in that member."""
     for name in tables:
         if str(sheet).startswith(f"{name}/"):
             return name, str(sheet).removeprefix(f"{name}/")
@@ -126,4 +130,6 @@ def _chosen(tables: list[str], sheet: str | int | None) -> tuple[str, str | int 
     if len(tables) == 1 and has_sheets and sheet != tables[0]:
         return tables[0], sheet
     named = [name for name in tables if sheet in (Path(name).name, Path(name).stem)]
-    return named[0] if len(named) == 1 else choose(tables, sheet), None
+    if len(named) == 1:
+        return named[0], None
+    return choose(tables, sheet), None

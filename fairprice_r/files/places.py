@@ -37,5 +37,6 @@ class Places:
 
 
 def locate(parts: Sequence[Places], position: int) -> str:
-    """For a table that is made of these parts, in order."""
-    return parts[bisect_right(parts, position, key=lambda part: part.start) - 1](position)
+    """Say where a row is shown, for a table that is made of these parts, in order."""
+    parts_begun = bisect_right(parts, position, key=lambda part: part.start)
+    return parts[parts_begun - 1](position)

@@ -26,8 +26,10 @@ def standard(text: bytes, separator: str) -> bytes:
 
 def _with_doubled_quotes(text: bytes, separator: str) -> bytes:
     """In CSV a backslash is a letter. It escapes only if that reading gets further in the text."""
-    edges = re.escape(separator.encode() + (b"\t\r\n" if separator == " " else b"\r\n"))
-    starts, ends = b"(?<![^" + edges + b"])", b"(?![^" + edges + b"])"
+    whitespace = b"\t\r\n" if separator == " " else b"\r\n"
+    edges = re.escape(separator.encode() + whitespace)
+    starts = b"(?<![^" + edges + b"])"
+    ends = b"(?![^" + edges + b"])"
 
     def reach(cell: bytes) -> int:
         found = re.match(b'(?:[^"]++|' + starts + cell + ends + b")*+", text)

@@ -33,7 +33,8 @@ class Reader:
     def __init__(self, file: File, texts: Collection[str] = (), **options: Any) -> None:
         """`texts` names the columns of a workbook to give as the spreadsheet shows them."""
         self.texts = texts
-        self.path, self.name = file.content, file.name
+        self.path = file.content
+        self.name = file.name
         self.source = Path(file.name).name
         options |= file.options
         with naming(self.name):
@@ -41,10 +42,11 @@ class Reader:
             for option, value in options.items():
                 if value is not None and option not in _OPTIONS.get(self.kind, ()):
                     raise InputError(
-                        f"--{option} does not apply to {extension(self.path) or 'R'} files. "
+                        f"`{option}` does not apply to {extension(self.path) or 'R'} files. "
                         "Leave it out."
                     )
-            self.encoding, self.sheet = options.get("encoding"), options.get("sheet")
+            self.encoding = options.get("encoding")
+            self.sheet = options.get("sheet")
             self.separator = _separator(options.get("separator"))
             self.decimal = _decimal(options.get("decimal"))
 
@@ -76,13 +78,14 @@ class Reader:
             return read_r(self.path.read_bytes(), sheet=self.sheet, encoding=self.encoding)
         if self.kind == "sas":
             return read_sas(self.path, encoding=self.encoding)
-        with damage(self.kind):
+        with refusing_damage(self.kind):
             table = self.scan().collect()
         return Chunk(table, table)
 
 
 @contextmanager
-def damage(kind: Format) -> Iterator[None]:
+def refusing_damage(kind: Format) -> Iterator[None]:
+    """Turn a library's failure to read a Parquet or an Arrow file into a refusal."""
     try:
         yield
     except PermissionError:
@@ -121,12 +124,12 @@ def _separator(given: str | None) -> str | None:
         return None
     separator = _NAMED.get(given, given)
     if len(separator) != 1 or not separator.isascii() or separator in "\"'\r\n\0":
-        raise InputError(f"--separator takes one character, such as ';', or tab, not {given!r}.")
+        raise InputError(f"`separator` takes one character, such as ';', or tab, not {given!r}.")
     return separator
 
 
 def _decimal(given: str | None) -> str | None:
     decimal = None if given is None else _NAMED.get(given, given)
     if decimal not in (None, ".", ","):
-        raise InputError(f"--decimal takes '.' or ',', not {given!r}.")
+        raise InputError(f"`decimal` takes '.' or ',', not {given!r}.")
     return decimal

@@ -46,8 +46,19 @@ def read_table(
         sheet: A workbook's sheet, or a table of an R file or a zip archive: its name, or its
             position from 1.
 
+    Returns:
+        A polars frame. A column of a text file holds numbers, logicals or dates if all of its
+        values are such, and otherwise text.
+
     Raises:
-        InputError: The file is missing, damaged or ambiguous.
+        InputError: The file is missing, damaged or ambiguous, or an option does not apply to it.
+
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = Path(folder, "policies.csv")
+    ...     _ = path.write_text("Policy;Exposure\\n007;0,5\\n008;1\\n")
+    ...     read_table(path).rows()
+    [('007', 0.5), ('008', 1.0)]
     """
     options = {"encoding": encoding, "separator": separator, "decimal": decimal, "sheet": sheet}
     return read_whole(path, options).frame()
@@ -59,6 +70,7 @@ class Table:
 
     chunk: Chunk
     untyped: Collection[str] = ()
+    """The columns that came as text and may hold another type."""
     locator: Locator | None = None
 
     def frame(self, texts: Collection[str] = ()) -> pl.DataFrame:
@@ -84,7 +96,8 @@ class Table:
         """The columns for passing through to an output, of text or with types."""
         columns = []
         for name in self.untyped:
-            given, plain = self.chunk.given[name], self.chunk.values[name]
+            given = self.chunk.given[name]
+            plain = self.chunk.values[name]
             # 912 345 678 may be a telephone number, but 1 234,5 is an amount.
             has_fractions = plain.str.contains(".", literal=True).any()
             column = from_text(given, plain, is_read=bool(has_fractions))
@@ -97,11 +110,13 @@ class Table:
 def read_whole(
     source: str | Path, options: dict[str, Any], needed: Collection[str] | None = None
 ) -> Table:
-    """A column with an unclear decimal mark is refused if `needed`, or else has no values."""
+    """Read all of a source's files into memory, as one table.
+
+    A column with an unclear decimal mark is refused if `needed`, or else has no values.
+    """
     with inputs.opened(source, options.get("sheet")) as files:
         stream = Stream(files, options, whole=True)
-        is_text = [reader.kind == "text" for reader in stream.readers]
-        if all(is_text):
+        if all(reader.kind == "text" for reader in stream.readers):
             pieces = list(stream.pieces(needed))
             chunk = _joined(pieces)
             untyped = chunk.values.columns
@@ -112,15 +127,22 @@ def read_whole(
         else:
             pieces = list(stream.pieces(needed, stream.common_types(needed)))
             table = pl.concat(piece.chunk.given for piece in pieces)
-            chunk, untyped = Chunk(table, table), []
-    starts = np.cumsum([0, *(len(piece.chunk.given) for piece in pieces)])
-    parts = [
-        replace(piece.places, start=int(start), file=file.name if len(files) > 1 else "")
-        for piece, file, start in zip(pieces, files, starts, strict=False)
-        if piece.places
-    ]
+            chunk = Chunk(table, table)
+            untyped = []
     untyped = [name for name in untyped if chunk.values.schema[name] == pl.String]
-    return Table(chunk, untyped, partial(locate, parts))
+    return Table(chunk, untyped, _locator(pieces, files))
+
+
+def _locator(pieces: list[Piece], files: list[inputs.File]) -> Locator:
+    """Says where a row of the joined pieces, one for each file, is shown."""
+    parts = []
+    start = 0
+    for piece, file in zip(pieces, files, strict=False):
+        if piece.places:
+            name = file.name if len(files) > 1 else ""
+            parts.append(replace(piece.places, start=start, file=name))
+        start += len(piece.chunk.given)
+    return partial(locate, parts)
 
 
 def _joined(pieces: list[Piece]) -> Chunk:
@@ -133,7 +155,7 @@ def _joined(pieces: list[Piece]) -> Chunk:
 
 
 def _without_totals(piece: Piece) -> Piece:
-    """Text files and workbooks have lost theirs already."""
+    """Leave out rows of totals. Text files and workbooks have lost theirs already."""
     if piece.file is None or piece.places is None or piece.places.kind == "excel":
         return piece
     kept = kept_typed_rows(piece.chunk.values, Path(piece.file.name).name)

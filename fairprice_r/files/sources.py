@@ -32,11 +32,18 @@ def load_dataset(name: str) -> pl.DataFrame:
         name: Such as "pg15training"; `fairprice datasets` lists them. Where a data set holds
             several tables, add the table's name after a dot: "ustri1fire.paid".
 
+    Returns:
+        A polars frame, in which R's factors keep the order of their levels.
+
     Raises:
         InputError: The name is unknown, or the data set cannot be had.
+
+    >>> load_dataset("pg15training").shape  # doctest: +SKIP
+    (100021, 20)
     """
     name, _, part = name.removeprefix(_PREFIX).partition(".")
-    dataset, path = catalogue().get(name), _path(name)
+    dataset = catalogue().get(name)
+    path = _path(name)
     with naming(path):
         data = path.read_bytes()
         remedy = f"the name {name}.TABLE"
@@ -52,8 +59,10 @@ def load_dataset(name: str) -> pl.DataFrame:
 
 def _path(name: str) -> Path:
     # A name outside the catalogue may be another version's, but it is never a path.
-    if re.fullmatch(r"[A-Za-z0-9_]{1,100}", name) and (path := _local_copy(name)):
-        return path
+    if re.fullmatch(r"[A-Za-z0-9_]{1,100}", name):
+        path = _local_copy(name)
+        if path:
+            return path
     if name not in catalogue():
         raise InputError(
             f'CASdatasets has no data set "{name}".{suggestion(name, catalogue())} '
@@ -67,7 +76,8 @@ def is_dataset(source: str | Path) -> bool:
 
 
 def dataset_fingerprint(source: str) -> str:
-    return fingerprint.of_file(_path(source.removeprefix(_PREFIX).partition(".")[0]))
+    name, _, _ = source.removeprefix(_PREFIX).partition(".")
+    return fingerprint.of_file(_path(name))
 
 
 def read_source(
@@ -82,7 +92,7 @@ def read_source(
     sheet = reader_options.pop("sheet", None)
     for option, value in reader_options.items():
         if value is not None:
-            raise InputError(f"--{option} applies to files, not to {source}. Leave it out.")
+            raise InputError(f"`{option}` applies to files, not to {source}. Leave it out.")
     table = load_dataset(str(source) if sheet is None else f"{source}.{sheet}")
     return Table(Chunk(table, table))
 

@@ -46,16 +46,22 @@ def evidence_of_sums(
     best = Evidence()
     if len(details) < 2:
         return best
-    for groups, used in _groupings(cells, numbers, totals, details, keys):
-        stated = [
-            name
+    for groups, key_columns in _groupings(cells, numbers, totals, details, keys):
+        amounts = [
+            values
             for name, values in numbers.items()
-            if name not in used and np.nan_to_num(values[totals]).any()
+            if name not in key_columns and np.nan_to_num(values[totals]).any()
         ]
-        found = [_sums(numbers[name], groups, totals, details) for name in stated]
-        if sums := [value for column in found for value in column]:
-            share = sum(map(bool, found)) / len(stated)
-            best = max(best, Evidence(sum(map(_digits, sums)), len(sums), share))
+        by_column = [_matching_sums(values, groups, totals, details) for values in amounts]
+        sums = [value for column in by_column for value in column]
+        if sums:
+            columns_that_add_up = sum(1 for column in by_column if column)
+            evidence = Evidence(
+                digits=sum(map(_significant_digits, sums)),
+                cells=len(sums),
+                share=columns_that_add_up / len(amounts),
+            )
+            best = max(best, evidence)
     return best
 
 
@@ -72,12 +78,15 @@ def _groupings(
     if keys is None:
         return
     positions = np.arange(cells.height)
-    yield np.searchsorted(totals, positions, side="left"), []
-    yield np.searchsorted(totals, positions, side="right"), []
+    yield np.searchsorted(totals, positions, side="left"), []  # A total closes its group.
+    yield np.searchsorted(totals, positions, side="right"), []  # A total opens its group.
     keys = [name for name in keys if (cells[name][totals] != "").any()]
     # A year is a key as well, though it is a number.
-    repeated = [name for name, values in numbers.items() if _is_key(values, totals, details)]
-    for names in (keys, [*keys, *repeated]) if repeated else (keys,):
+    numeric_keys = [name for name, values in numbers.items() if _is_key(values, totals, details)]
+    choices = [keys]
+    if numeric_keys:
+        choices.append(keys + numeric_keys)
+    for names in choices:
         if names:
             ranks = cells.select(pl.struct(names).rank("dense")).to_series()
             yield ranks.to_numpy().astype(np.intp), names
@@ -87,11 +96,18 @@ def _is_key(values: Floats, totals: Integers, details: Integers) -> bool:
     return np.array_equal(np.unique(values[totals]), np.unique(values[details]))
 
 
-def _sums(values: Floats, groups: Integers, totals: Integers, details: Integers) -> list[float]:
-    """If every total equals its group's sum, those that sum two or more numbers."""
-    parts, size = np.nan_to_num(values[details]), groups.max() + 1
-    expected = np.bincount(groups[details], parts, size)[groups[totals]]
-    counts = np.bincount(groups[details], parts != 0, size)[groups[totals]]
+def _matching_sums(
+    values: Floats, groups: Integers, totals: Integers, details: Integers
+) -> list[float]:
+    """If every total equals its group's sum, those that sum two or more numbers.
+
+    A total of n parts, each rounded to the unit u, may be off by u * sqrt(n), though never by more
+    than 0.2% of itself.
+    """
+    parts = np.nan_to_num(values[details])
+    group_count = groups.max() + 1
+    expected = np.bincount(groups[details], parts, group_count)[groups[totals]]
+    counts = np.bincount(groups[details], parts != 0, group_count)[groups[totals]]
     stated = np.nan_to_num(values[totals])
     # Parts that were rounded for printing need not add up exactly, though small counts must.
     rounding = _last_place(parts) * np.sqrt(counts)
@@ -110,5 +126,7 @@ def _last_place(values: Floats) -> float:
     return 1e-6
 
 
-def _digits(value: float) -> int:
-    return len(f"{abs(value):.5e}".partition("e")[0].replace(".", "").rstrip("0"))
+def _significant_digits(value: float) -> int:
+    """Up to six."""
+    mantissa, _, _ = f"{abs(value):.5e}".partition("e")
+    return len(mantissa.replace(".", "").rstrip("0"))

@@ -7,6 +7,7 @@ numbers must be the sums of other rows, or its other cells must show that it is 
 import math
 import re
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
@@ -34,8 +35,10 @@ _LABEL = rf"(?i)^\s*(?:(?:{_TOTAL_WORDS})(?:[ :].*)?|.* (?:{_TOTAL_WORDS}):?|{_M
 _NEVER_A_LEVEL = r"(?i)(?:grand|sub|sous)[- ]?total|zwischensumme|gesamtergebnis"
 
 _NEIGHBOURS = 200
-_MOST_CELLS = 5_000  # Rows. A longer table holds policies, and its gaps mark no subtotals.
+_MOST_ROWS = 5_000  # A longer table holds policies, and its gaps mark no subtotals.
 _MOST_KINDS = 32
+_FIRST = 0
+_LAST = -1
 
 
 def kept_rows(
@@ -59,16 +62,17 @@ def kept_rows(
     if cells.width < 2 or cells.height < 2 or not (first or last):
         return kept
     search = _Search(cells, source, respell, is_whole=first and last)
-    if last:
-        search.drop_footer()
     if first and last:
+        search.drop_footer()
         search.drop_labelled_sums()
         search.drop_footer()
         search.drop_sums_with_gaps()
-    for end in (-1, 0):
-        if (first and last) or (last and end == -1):
-            search.drop_end_that_sums(end)
-    search.point_out(last)
+        search.drop_end_that_sums(_LAST)
+        search.drop_end_that_sums(_FIRST)
+    elif last:
+        search.drop_footer()
+        search.drop_end_that_sums(_LAST)
+    search.warn_of_doubtful(last)
     return search.kept
 
 
@@ -81,7 +85,7 @@ def kept_typed_rows(table: pl.DataFrame, source: str) -> np.ndarray:
     cells = pl.DataFrame([column.cast(pl.String).fill_null("") for column in usable])
     search = _Search(cells, source, trimmed, is_whole=True)
     search.drop_labelled_sums()
-    search.point_out(is_last=False)
+    search.warn_of_doubtful(is_last=False)
     return search.kept
 
 
@@ -94,31 +98,30 @@ class _Search:
     """The rows of a grid that still count as data, as one kind of total after another goes."""
 
     def __init__(self, cells: pl.DataFrame, source: str, respell: Respell, is_whole: bool) -> None:
-        self.cells, self.source, self.respell, self.is_whole = cells, source, respell, is_whole
+        self.cells = cells
+        self.source = source
+        self.respell = respell
+        self.is_whole = is_whole
         self.kept = np.ones(cells.height, dtype=bool)
         self.doubtful: list[int] = []
-        self._labels: np.ndarray | None = None
-        self._plain: pl.DataFrame | None = None
 
-    @property
+    @cached_property
     def labels(self) -> np.ndarray:
         """For each cell, whether it has a word such as Total or All."""
-        if self._labels is None:
-            self._labels = np.column_stack([_labelled(column) for column in self.cells])
-        return self._labels
+        return np.column_stack([_labelled(column) for column in self.cells])
 
-    @property
+    @cached_property
     def plain(self) -> pl.DataFrame:
-        if self._plain is None:
-            self._plain = self.respell(self.cells).fill_null("")
-        return self._plain
+        """The cells with their numbers spelt as in 1234.5."""
+        return self.respell(self.cells).fill_null("")
 
     def row(self, position: int) -> list[str]:
         return [(cell or "").strip() for cell in self.cells.row(position)]
 
     def drop_footer(self) -> None:
         """Leave out closing notes, and last rows that are called Total or have no first cell."""
-        while len(rows := np.flatnonzero(self.kept)) > 1:
+        while self.kept.sum() > 1:
+            rows = np.flatnonzero(self.kept)
             last = self.row(rows[-1])
             if _is_note(last, self.cells.width):
                 warn(f"{self.source}: left out a note below the table: {quoted(last)}.")
@@ -133,7 +136,7 @@ class _Search:
 
     def drop_sums_with_gaps(self) -> None:
         """SQL's ROLLUP, for one, leaves the keys of a subtotal empty."""
-        if self.cells.height > _MOST_CELLS:
+        if self.cells.height > _MOST_ROWS:
             return
         gaps = np.column_stack([_gaps(column) & _holds_words(column) for column in self.cells])
         self._drop_sums(gaps, is_labelled=False)
@@ -143,10 +146,13 @@ class _Search:
         rows = np.flatnonzero(self.kept)
         if len(rows) < 3:
             return
-        position, others = rows[end], np.delete(rows, end)
+        position = rows[end]
+        others = np.delete(rows, end)
         is_labelled = bool(_labelled(pl.Series(self.row(position))).any())
-        near = others[-_NEIGHBOURS:] if end else others[:_NEIGHBOURS]
-        if not (is_labelled or len(others) > 2) or not self._outweighs(position, near):
+        if not is_labelled and len(others) < 3:
+            return
+        neighbours = others[-_NEIGHBOURS:] if end == _LAST else others[:_NEIGHBOURS]
+        if not self._outweighs(position, neighbours):
             return
         if not self.is_whole:
             if is_labelled and self._is_set_apart(np.array([position])):
@@ -161,7 +167,7 @@ class _Search:
         elif found.digits >= 3:
             self.doubtful.append(position)
 
-    def point_out(self, is_last: bool) -> None:
+    def warn_of_doubtful(self, is_last: bool) -> None:
         """Warn of rows that look like totals, though their numbers do not prove it."""
         rows = np.flatnonzero(self.kept)
         if is_last and self._is_lone_total(rows[-1]):
@@ -170,9 +176,9 @@ class _Search:
             return
         doubtful = [position for position in self.doubtful if self.kept[position]]
         if self.is_whole:
-            for some, _ in self._kinds(self.labels):
-                if self._is_set_apart(some):
-                    doubtful += list(some)
+            for labelled_rows, _ in self._kinds(self.labels):
+                if self._is_set_apart(labelled_rows):
+                    doubtful += list(labelled_rows)
         elif not is_last and _is_labelled_total(self.row(0)) and self._outweighs(0, rows[1:]):
             doubtful.append(0)
         if doubtful:
@@ -190,12 +196,12 @@ class _Search:
             warn(f"{self.source}: left out {len(rows):,} rows of totals, such as {shown}.")
 
     def _kinds(self, marks: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Group the marked rows by the columns in which they are marked."""
+        """Group the marked rows by the columns in which they are marked, and give both."""
         rows = np.flatnonzero(marks.any(axis=1) & self.kept)
         packed = pl.DataFrame(np.packbits(marks[rows], axis=1), orient="row")
         kinds = packed.with_columns(row=rows).group_by(packed.columns, maintain_order=True)
-        for some in kinds.agg("row")["row"].head(_MOST_KINDS):
-            yield some.to_numpy(), marks[some[0]]
+        for members in kinds.agg("row")["row"].head(_MOST_KINDS):
+            yield members.to_numpy(), marks[members[0]]
 
     def _drop_sums(self, marks: np.ndarray, is_labelled: bool) -> None:
         """Leave out each kind of marked row whose members all are sums of unmarked rows."""
@@ -215,29 +221,35 @@ class _Search:
 
         for rows, columns in self._kinds(marks):
             # A grand total is often labelled in the same column as the subtotals.
-            for end in (rows[:1], rows[-1:]) if len(rows) > 2 else ():
-                proven[end] = are_sums(end, marked, keys=None)
-            rest = rows[~proven[rows]]
-            others = [name for name in names[~columns] if name not in numbers]
+            if len(rows) > 2:
+                for end in (rows[:1], rows[-1:]):
+                    proven[end] = are_sums(end, marked, keys=None)
+            subtotals = rows[~proven[rows]]
+            text_keys = [name for name in names[~columns] if name not in numbers]
             # Where a column has a real level called All, its rows are among those summed.
-            choices = [(marked, others), (np.asarray(marks[:, columns].any(axis=1)), others)]
+            marked_in_these_columns = np.asarray(marks[:, columns].any(axis=1))
+            choices = [(marked, text_keys), (marked_in_these_columns, text_keys)]
             if columns.sum() > 1:
-                choices += [(proven, [*others, name]) for name in names[columns]]
-            proven[rest] = any(are_sums(rest, left_out, keys) for left_out, keys in choices)
+                choices += [(proven, [*text_keys, name]) for name in names[columns]]
+            proven[subtotals] = any(are_sums(subtotals, *choice) for choice in choices)
         if proven.any():
             self._drop(np.flatnonzero(proven))
 
     def _is_closing_total(self, position: int, rows_above: np.ndarray) -> bool:
-        row, above = list(self.plain.row(position)), self.plain[rows_above]
+        """Whether a last row totals those above it, by its numbers or by its label and gaps."""
+        row = list(self.plain.row(position))
+        above = self.plain[rows_above]
         pairs = list(zip(row, above, strict=True))
-        sums = [self._is_sum(cell, column) for cell, column in pairs if is_number(cell)]
+        are_sums = [self._is_sum(cell, column) for cell, column in pairs if is_number(cell)]
         if not _is_labelled_total(row):
-            return bool(sums) and all(sums) and above.height > 2 and (above[:, 0] != "").all()
-        label, column = next(pair for pair in pairs if _TOTAL.fullmatch(pair[0]))
-        if (column == label).any():
+            all_add_up = bool(are_sums) and all(are_sums)
+            return all_add_up and above.height > 2 and (above[:, 0] != "").all()
+        label, label_column = next(pair for pair in pairs if _TOTAL.fullmatch(pair[0]))
+        if (label_column == label).any():  # It is a level, as in Loss = Total.
             return False
-        gaps = any(not cell and (values != "").all() for cell, values in pairs)
-        return any(sums) or gaps or not column.cast(pl.Float64, strict=False).has_nulls()
+        has_lone_gap = any(not cell and (column != "").all() for cell, column in pairs)
+        label_is_among_numbers = not label_column.cast(pl.Float64, strict=False).has_nulls()
+        return any(are_sums) or has_lone_gap or label_is_among_numbers
 
     def _is_sum(self, cell: str, column: pl.Series) -> bool:
         total = pl.Series([cell]).cast(pl.Float64, strict=False)[0]
@@ -252,17 +264,18 @@ class _Search:
         """Whether one of a row's numbers is about as large as those of some others together."""
         sample = self.respell(self.cells[np.append(position, others[:_NEIGHBOURS])])
         for values in to_numbers(sample).values():
-            rest = np.nansum(values[1:])
-            if rest > 0 and values[0] >= 0.9 * rest:
+            sum_of_others = np.nansum(values[1:])
+            if sum_of_others > 0 and values[0] >= 0.9 * sum_of_others:
                 return True
         return False
 
     def _is_lone_total(self, position: int) -> bool:
+        """Whether a row is called Total, and no other row is."""
         row = self.row(position)
         if not _is_labelled_total(row):
             return False
-        at = next(i for i, cell in enumerate(row) if _TOTAL.fullmatch(cell))
-        return (self.cells[:, at].filter(self.kept) == row[at]).sum() <= 1
+        column = next(i for i, cell in enumerate(row) if _TOTAL.fullmatch(cell))
+        return (self.cells[:, column].filter(self.kept) == row[column]).sum() <= 1
 
     def _is_set_apart(self, rows: np.ndarray) -> bool:
         """Whether labelled rows differ from data in more than their numbers."""
@@ -285,7 +298,9 @@ def _proves(found: Evidence, is_labelled: bool) -> bool:
     """One sum of small whole numbers can be chance, as 2 = 1 + 1 is."""
     if found.cells > 1 and found.digits >= 5:
         return True
-    return is_labelled and (found.share == 1 or (found.share >= 0.5 and found.digits >= 3))
+    if not is_labelled:
+        return False
+    return found.share == 1 or (found.share >= 0.5 and found.digits >= 3)
 
 
 def _is_spread(parts: np.ndarray) -> bool:
@@ -313,7 +328,10 @@ def _holds_words(column: pl.Series) -> bool:
 
 
 def _is_note(row: Row, width: int) -> bool:
-    return width > 2 and filled(row) == [row[0]] and bool(re.search(r"[^\W\d]\W* ", row[0]))
+    """Whether a row of a wide table has several words in its first cell, and nothing else."""
+    if width <= 2 or filled(row) != [row[0]]:
+        return False
+    return bool(re.search(r"[^\W\d]\W* ", row[0]))
 
 
 def _may_be_total(row: Row) -> bool:

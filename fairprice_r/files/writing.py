@@ -32,24 +32,33 @@ def check_output(path: str | Path, *, inputs: Iterable[Path] = (), table: bool =
             f"written. End the name in one of {listing(WRITABLE)}."
         )
     try:
-        target = path.resolve()
-        if target.is_dir():
-            problem = "it is a folder. Name a file in it"
-        elif not target.parent.is_dir():
-            problem = f"there is no folder {target.parent}. Create it, or choose another"
-        elif target.exists() and any(Path(i).exists() and target.samefile(i) for i in inputs):
-            problem = "it is also an input, which is never overwritten. Choose another name"
-        elif target.exists() and not target.is_file():
-            problem = "it is a device or a pipe. Name an ordinary file"
-        elif not os.access(target.parent, os.W_OK | os.X_OK):
-            problem = f"the folder {target.parent} is read-only. Choose another"
-        elif target.exists() and not os.access(target, os.W_OK):
-            problem = "the file is read-only. Change its permissions, or choose another name"
-        else:
-            return
+        obstacle = _obstacle(path.resolve(), inputs)
     except (OSError, RuntimeError) as error:  # RuntimeError is a loop of links.
         raise _unwritable(path, error) from error
-    raise InputError(f"Cannot write {path}: {problem}.")
+    if obstacle:
+        raise InputError(f"Cannot write {path}: {obstacle}.")
+
+
+def _obstacle(target: Path, inputs: Iterable[Path]) -> str | None:
+    """Why a file cannot be written, with the remedy."""
+    if target.is_dir():
+        return "it is a folder. Name a file in it"
+    if not target.parent.is_dir():
+        return f"there is no folder {target.parent}. Create it, or choose another"
+    if target.exists() and any(Path(one).exists() and target.samefile(one) for one in inputs):
+        return "it is also an input, which is never overwritten. Choose another name"
+    if target.exists() and not target.is_file():
+        return "it is a device or a pipe. Name an ordinary file"
+    if not os.access(target.parent, os.W_OK | os.X_OK):
+        return f"the folder {target.parent} is read-only. Choose another"
+    if target.exists() and not os.access(target, os.W_OK):
+        return "the file is read-only. Change its permissions, or choose another name"
+    return None
+
+
+def draft_name(target: Path) -> Path:
+    """A hidden sibling without the real extension, so that no pattern finds what a kill leaves."""
+    return target.with_name(f".{target.name[:40]}.{secrets.token_hex(6)}.part")
 
 
 @contextmanager
@@ -57,8 +66,7 @@ def atomic(path: str | Path) -> Iterator[Path]:
     """Yield a temporary sibling to write, which becomes `path` if the block ends without error."""
     check_output(path)
     target = Path(path).expanduser().resolve()  # A link stays a link; what it points to changes.
-    # Hidden and without the real extension, so that no pattern picks up what a kill leaves.
-    draft = target.with_name(f".{target.name[:40]}.{secrets.token_hex(6)}.part")
+    draft = draft_name(target)
     try:
         # Not tempfile: its files are private, and an output should follow the user's umask.
         draft.touch(exist_ok=False)
@@ -82,7 +90,21 @@ def atomic(path: str | Path) -> Iterator[Path]:
 def write_table(frame: "Frame | Mapping[str, Frame]", path: str | Path) -> None:
     """Write a table in the format that the extension names, whole or not at all.
 
-    A dict of tables becomes the sheets of an .xlsx workbook. A named pandas index is kept.
+    Args:
+        frame: A polars or pandas frame; a named pandas index is kept. A dict of frames becomes the
+            sheets of an .xlsx workbook.
+        path: Ends in .csv, .tsv or .txt, each perhaps with .gz, or in .parquet, .pq, .arrow,
+            .feather, .ipc or .xlsx. "-" writes CSV to standard output.
+
+    Raises:
+        InputError: The extension is none of these, the file cannot be written, or the format
+            cannot hold the table, as CSV cannot hold a column of lists.
+
+    >>> prices = pl.DataFrame({"Policy": ["007"], "unaware": [0.125]})
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     write_table(prices, Path(folder, "prices.csv"))
+    ...     Path(folder, "prices.csv").read_text().splitlines()
+    ['Policy,unaware', '007,0.125']
     """
     require_polars()
     if not isinstance(frame, Mapping):
@@ -102,8 +124,12 @@ def write_table(frame: "Frame | Mapping[str, Frame]", path: str | Path) -> None:
 
 
 def _with_index(frame: Any) -> pl.DataFrame:
-    named = is_pandas(frame) and any(n is not None and n not in frame for n in frame.index.names)
-    return to_polars(frame.reset_index() if named else frame)
+    """As a polars frame, with a pandas index as columns if it has a name that no column has."""
+    if is_pandas(frame):
+        index_names = [name for name in frame.index.names if name is not None]
+        if any(name not in frame for name in index_names):
+            frame = frame.reset_index()
+    return to_polars(frame)
 
 
 def check_workbook(path: str | Path) -> None:
@@ -132,7 +158,8 @@ def _standard_output() -> Iterator[Path]:
     """The next program in a pipe, too, gets the whole table or nothing."""
     try:
         with tempfile.TemporaryDirectory() as folder:
-            yield (draft := Path(folder, "output"))
+            draft = Path(folder, "output")
+            yield draft
             with draft.open("rb") as file:
                 shutil.copyfileobj(file, sys.stdout.buffer)
             sys.stdout.buffer.flush()

@@ -41,7 +41,7 @@ def test_sheet_chooses_among_the_tables_of_an_archive(tmp_path):
     fp.write_table({"Old": TABLE.head(1), "New": TABLE}, tmp_path / "w.xlsx")
     workbook = (tmp_path / "w.xlsx").read_bytes()
     both = zipped(tmp_path / "both.zip", {"x/claims.csv": "N,M\n1,2\n", "w.xlsx": workbook})
-    with pytest.raises(fp.InputError, match=r"2 tables: x/claims\.csv, w\.xlsx.*--sheet"):
+    with pytest.raises(fp.InputError, match=r"2 tables: x/claims\.csv, w\.xlsx.*`sheet=NAME`"):
         fp.read_table(both)
     assert fp.read_table(both, sheet="claims").rows() == [(1, 2)]
     assert fp.read_table(both, sheet="w.xlsx/New").equals(TABLE)

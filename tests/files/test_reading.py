@@ -291,9 +291,9 @@ def test_quoted_values_hold_separators_and_line_breaks(read):
         ('x,y\n"1,234",1\n', '"1,234".*`decimal=', {"decimal": "."}, 1234),
         ('x,y\n1.234,"1,2"\n', "--decimal", {"decimal": "."}, 1.234),
         ("x;y\n1.234;1\n0,5;1\n0.5;1\n", 'both "0.5" and "0,5"', {"decimal": "."}, "1.234"),
-        ("x;y,z\na;b,c\n", "--separator", {"separator": ";"}, "a"),
+        ("x;y,z\na;b,c\n", "`separator`", {"separator": ";"}, "a"),
         ("x,y\nPlzeň,1\n".encode("cp1250"), "Line 2.*Plzeň", {"encoding": "cp1250"}, "Plzeň"),
-        ("x,y\nОмск,1\n".encode("cp1251"), "Омск.*--encoding", {"encoding": "cp1251"}, "Омск"),  # noqa: RUF001
+        ("x,y\nОмск,1\n".encode("cp1251"), "Омск.*`encoding=", {"encoding": "cp1251"}, "Омск"),  # noqa: RUF001
     ],
 )
 def test_an_ambiguous_file_names_the_option_that_settles_it(read, content, said, options, value):
@@ -325,8 +325,8 @@ def test_one_column_settles_the_decimal_mark_for_another(read):
         (CLEAN.encode("cp1252"), {"encoding": "utf-8"}, "Line 2 is not valid utf-8"),
         (CLEAN, {"encoding": "klingon"}, "no encoding 'klingon'"),
         (CLEAN, {"separator": ";;"}, "one character"),
-        (CLEAN, {"decimal": ";"}, "--decimal takes"),
-        (CLEAN, {"sheet": "A"}, "--sheet does not apply"),
+        (CLEAN, {"decimal": ";"}, "`decimal` takes"),
+        (CLEAN, {"sheet": "A"}, "`sheet` does not apply"),
         *[
             (CLEAN, {"name": f"book.{suffix}"}, said)
             for suffix, said in {

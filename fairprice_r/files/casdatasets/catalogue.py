@@ -21,7 +21,8 @@ class Dataset:
 def catalogue() -> dict[str, Dataset]:
     listed = tomllib.loads(resource("data", "catalogue.toml").read_text(encoding="utf-8"))
     usual = {key: listed[key] for key in ("url", "commit", "folder")}
-    return {
-        name: Dataset(name, listed["about"].get(name, ""), **usual | listed["pinned"].get(name, {}))
-        for name in listed["names"]
-    }
+    datasets = {}
+    for name in listed["names"]:
+        edition = usual | listed["pinned"].get(name, {})
+        datasets[name] = Dataset(name, listed["about"].get(name, ""), **edition)
+    return datasets
