@@ -13,6 +13,7 @@ from fairprice_r.files.chunk import Chunk
 from fairprice_r.files.excel_reader import read_workbook
 from fairprice_r.files.formats import COMPRESSIONS, READABLE, Format, extension
 from fairprice_r.files.inputs import File, naming
+from fairprice_r.files.layout import usable_names
 from fairprice_r.files.packing import sniffed
 from fairprice_r.files.r_reader import read_r
 from fairprice_r.files.sas_reader import read_sas
@@ -77,10 +78,18 @@ class Reader:
         if self.kind == "r":
             return read_r(self.path.read_bytes(), sheet=self.sheet, encoding=self.encoding)
         if self.kind == "sas":
-            return read_sas(self.path, encoding=self.encoding)
+            return _with_usable_names(read_sas(self.path, encoding=self.encoding), self.source)
         with refusing_damage(self.kind):
             table = self.scan().collect()
         return Chunk(table, table)
+
+
+def _with_usable_names(chunk: Chunk, source: str) -> Chunk:
+    """SAS, too, allows a name such as *."""
+    names = usable_names(chunk.given.columns, source)
+    given = pl.DataFrame(dict(zip(names, chunk.given, strict=True)))
+    values = pl.DataFrame(dict(zip(names, chunk.values, strict=True)))
+    return Chunk(given, values, chunk.shown_rows)
 
 
 @contextmanager

@@ -40,6 +40,9 @@ def load_dataset(name: str) -> pl.DataFrame:
 
     >>> load_dataset("pg15training").shape  # doctest: +SKIP
     (100021, 20)
+    >>> load_dataset("pg15 training")  # doctest: +ELLIPSIS
+    Traceback (most recent call last):
+    fairprice_r.errors.InputError: CASdatasets has no ... Did you mean pg15training? ...
     """
     name, _, part = name.removeprefix(_PREFIX).partition(".")
     dataset = catalogue().get(name)

@@ -4,6 +4,7 @@ import bz2
 import datetime as dt
 import zipfile
 from pathlib import Path
+from urllib.parse import quote
 from zoneinfo import ZoneInfo
 
 import openpyxl
@@ -14,6 +15,7 @@ import pytest
 
 import fairprice_r as fp
 from fairprice_r.files import streaming
+from tests.files.sas_files import Variable, write_sas
 from tests.support import policies
 
 DATA = policies(300).select("Gender", "Type", "Age", "Years", "Claims")
@@ -118,6 +120,44 @@ def test_unused_names_in_parquet(run, tariff, names):
     for out in ("p.csv", "p.parquet"):
         succeeds(run("price", tariff, "a.parquet", "--out", out))
         assert fp.read_table(out).row(0)[5:7] == ("kept", "kept")
+
+
+@pytest.mark.parametrize("name", ["*", "^Age$"])
+@pytest.mark.parametrize("source", ["a.csv", "a.parquet", "a.sas7bdat", "folders"])
+def test_a_used_column_named_like_a_pattern(run, source, name):
+    """It is refused under the name in the file, and gives the usual result under its new one."""
+    data = DATA.head(40).select("Gender", pl.col("Age").cast(pl.Float64) // 20)
+    if source == "a.csv":
+        Path(source).write_text(data.write_csv().replace("Age", name))
+    elif source == "a.parquet":
+        pyarrow.parquet.write_table(data.to_arrow().rename_columns(["Gender", name]), source)
+    elif source == "a.sas7bdat":
+        genders = Variable("Gender", [gender.encode() for gender in data["Gender"]])
+        write_sas(Path(source), [genders, Variable(name, data["Age"].to_list())])
+    else:
+        data = data.sort("Age")
+        for (age,), part in data.group_by("Age"):
+            folder = Path(source, f"{quote(name)}={age}")
+            folder.mkdir(parents=True)
+            part.drop("Age").write_csv(folder / "part.csv")
+    new_name = f"{name} (folder)" if source == "folders" else f"{name} (column 2)"
+
+    repair = ["repair", source, "--protected", "Gender", "--engine", "python", "--out", "p.csv"]
+    refused = run(*repair, "--feature", name)
+    assert refused.exit_code == 2
+    assert f"Its columns: Gender, {new_name}." in refused.stderr
+    succeeds(run(*repair, "--feature", new_name))
+    expected = fp.repair(data, protected="Gender", features=["Age"], engine="python").data
+    assert pl.read_csv("p.csv")[new_name].to_list() == expected["Age"].to_list()
+
+
+def test_a_misspelt_text_column_is_pointed_out(run, tariff):
+    DATA.write_csv("a.csv")
+    price = ["price", tariff, "a.csv", "--text", "type", "--text", "Gendr", "--out"]
+    said = " ".join(succeeds(run(*price, "p.csv")).stderr.split())
+    assert "--text names Gendr, but the data has no such column. Did you mean Gender?" in said
+    assert said.count("--text names") == 1
+    assert "a column that --text needs: Gendr" in run(*price, "p.parquet").stderr
 
 
 def test_columns_of_any_type_pass_through_to_text_and_workbooks(run, tariff):

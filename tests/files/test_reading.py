@@ -289,7 +289,7 @@ def test_quoted_values_hold_separators_and_line_breaks(read):
         ("x;y\n1.234;1\n", '"1.234".*`decimal=', {"decimal": ","}, 1234),
         ("x;y\n1,234;1\n", '"1,234".*`decimal=', {"decimal": ","}, 1.234),
         ('x,y\n"1,234",1\n', '"1,234".*`decimal=', {"decimal": "."}, 1234),
-        ('x,y\n1.234,"1,2"\n', "--decimal", {"decimal": "."}, 1.234),
+        ('x,y\n1.234,"1,2"\n', "`decimal=", {"decimal": "."}, 1.234),
         ("x;y\n1.234;1\n0,5;1\n0.5;1\n", 'both "0.5" and "0,5"', {"decimal": "."}, "1.234"),
         ("x;y,z\na;b,c\n", "`separator`", {"separator": ";"}, "a"),
         ("x,y\nPlzeň,1\n".encode("cp1250"), "Line 2.*Plzeň", {"encoding": "cp1250"}, "Plzeň"),

@@ -168,3 +168,13 @@ def test_running_out_of_room_is_a_clear_error_in_every_format(tmp_path):
     said = subprocess.check_output([sys.executable, "-B", "-c", code, *paths], text=True)
     assert said.count("Check that the disk has room") == len(paths)
     assert [path.read_text() for path in tmp_path.iterdir()] == ["earlier"] * len(paths)
+
+
+@pytest.mark.parametrize("name", ["*", "^a$"])
+@pytest.mark.parametrize("suffix", [".csv", ".parquet", ".arrow", ".xlsx"])
+def test_a_column_named_like_a_pattern_keeps_its_values(tmp_path, suffix, name):
+    path = tmp_path / f"t{suffix}"
+    write_table(pl.DataFrame({"a": ["x", "y"], name: pl.Series([0.5, 2], dtype=pl.Float32)}), path)
+    with pytest.warns(FairpriceWarning, match="patterns"):
+        table = read_table(path)
+    assert table.to_dict(as_series=False) == {"a": ["x", "y"], f"{name} (column 2)": [0.5, 2]}
