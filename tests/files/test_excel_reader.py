@@ -52,7 +52,7 @@ def test_the_decimal_mark_leaves_number_cells_alone(workbook):
 
 def test_one_of_several_sheets_must_be_chosen(workbook):
     path = workbook(Old=[["x", "y"], [1, 2]], New=[["x", "y"], [3, 4]], Blank=[])
-    with pytest.raises(InputError, match=r"2 tables: Old, New\. Choose one with --sheet"):
+    with pytest.raises(InputError, match=r"2 tables: Old, New\. Choose one with `sheet"):
         read_table(path)
     with pytest.raises(InputError, match="Did you mean New"):
         read_table(path, sheet="Neww")
