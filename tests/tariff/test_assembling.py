@@ -49,6 +49,14 @@ def test_scorers_written_by_hand_make_a_tariff_that_saves_and_prices(tmp_path):
     )
 
 
+def test_the_table_of_exposure_has_the_years_at_each_age():
+    spec = make_spec(SPEC | {"formula": "Claims ~ Gender + Type + Age"})
+    table = pl.DataFrame(assemble(prepare_portfolio(DATA, spec), MODELS).tables["exposure"])
+    tabulated = table.filter(pl.col("feature") == "Age", pl.col("years") > 0)
+    expected = DATA.group_by("Age").agg(pl.sum("Years"))
+    assert dict(tabulated.select("number", "years").rows()) == pytest.approx(dict(expected.rows()))
+
+
 def test_a_premium_that_needs_a_further_fit_is_refused_without_a_fitter():
     portfolio = prepare_portfolio(DATA, make_spec(SPEC | {"premiums": "hyperaware"}))
     with pytest.raises(fp.InputError, match="cannot be fitted from scorers alone"):

@@ -81,6 +81,26 @@ def test_an_overflowing_price_is_no_price(tariff):
     assert "infinite" in "".join(tariff.rejects(absurd)["reason"])
 
 
+def test_a_row_that_one_premium_cannot_price_gets_no_price_from_any(tariff):
+    rates = tariff.price(NEW)["unaware"]
+    premiums = [
+        premium.replace(shift=premium.shift - rates.mean())
+        if premium.name == "unaware"
+        else premium
+        for premium in tariff._contents.premiums
+    ]
+    lowered = fp.Tariff(tariff._contents.replace(premiums=premiums))
+    with pytest.warns(fp.FairpriceWarning):
+        prices = lowered.price(NEW, bad_rows="null")
+    assert prices["discrimination_free"].is_null().to_list() == (rates < rates.mean()).to_list()
+
+
+def test_a_price_for_the_exposure_is_the_rate_times_the_years(tariff):
+    quotes = NEW.head(3).with_columns(pl.Series(tariff.spec["exposure"], [0.0, 0.25, 1.0]))
+    prices = tariff.price(quotes, "unaware", for_exposure=True)
+    assert (prices["unaware_for_exposure"] / prices["unaware"]).to_list() == [0, 0.25, 1]
+
+
 def test_no_rows(tariff):
     assert tariff.price(NEW.clear()).shape == (0, 2)
 
