@@ -9,13 +9,18 @@ import pytest
 
 import fairprice_r as fp
 
+# An example that holds one of these calls R, or runs Rscript.
+SIGNS_OF_R = ("fp.r.call(", "<Parity: passed>")
+
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """A doctest cannot carry a marker, so those that call R get theirs here."""
     has_r = shutil.which("Rscript") and importlib.util.find_spec("rpy2")
     for item in items:
-        if isinstance(item, pytest.DoctestItem) and "fp.r.call(" in item.dtest.docstring:
+        if not isinstance(item, pytest.DoctestItem):
+            continue
+        if any(sign in item.dtest.docstring for sign in SIGNS_OF_R):
             item.add_marker(pytest.mark.r)
             if not has_r and not os.environ.get("FAIRPRICE_NO_SKIP"):
                 item.add_marker(pytest.mark.skip(reason="R and rpy2 are not installed"))

@@ -38,7 +38,7 @@ def _exposure_from_each(points: Floats, feature: Number, values: Floats, years: 
     # The points are on the raw column's scale, and the values on the model's.
     starts = np.log(points) if feature.steps.log else points
     interval = np.maximum(starts.searchsorted(values, side="right") - 1, 0)
-    return np.bincount(interval, weights=years, minlength=len(points))
+    return np.bincount(interval, weights=years, minlength=len(points)).astype(float)
 
 
 def _points(feature: Number, values: Floats) -> Floats:

@@ -8,7 +8,7 @@ from fairprice_r.data.features import holds_numbers
 from fairprice_r.data.frames import Frame
 from fairprice_r.data.problems import find, refuse
 from fairprice_r.data.rows import Rows
-from fairprice_r.data.storage import plain
+from fairprice_r.data.storage import readable
 from fairprice_r.errors import InputError, warn
 from fairprice_r.expression import variables
 from fairprice_r.expression.evaluation import absent_levels, holds
@@ -21,7 +21,7 @@ from fairprice_r.tariff.spec import Split
 
 def _unchecked_values(series: pl.Series, kind: Kind | None) -> Values:
     """Read a column with all its faults, since a filter is how a user gets rid of them."""
-    series = plain(series)
+    series = readable(series)
     if kind == "number" or (kind is None and _is_numeric(series)):
         _warn_of_twin_codes(series)
         return cells.parse_numbers(series)[0]
@@ -32,7 +32,7 @@ def _unchecked_values(series: pl.Series, kind: Kind | None) -> Values:
         levels = list(series.dtype.categories)
     else:
         levels = sorted({label(value) for value in series.drop_nulls().unique()})
-    codes = cells.Levels({level: code for code, level in enumerate(levels)}).read(series)
+    codes = cells.Levels.of(levels).read(series)
     blank_codes = [code for code, level in enumerate(levels) if not level.strip()]
     is_blank = np.isin(codes, blank_codes)
     return Factor(np.where(is_blank, -1, codes), tuple(levels))  # -1 is a missing value.
@@ -108,6 +108,6 @@ def _drawn_at_random(split: Split, frame: Frame, claims: Floats) -> np.ndarray:
 
 def clusters_of(frame: Frame, column: str) -> np.ndarray:
     """Number the distinct values of a column, such as a policy number, from 0."""
-    series = plain(cells.pick(frame, [column], "the grouping")[column])
+    series = readable(cells.pick(frame, [column], "the grouping")[column])
     refuse(find(column, "is missing", series.is_null().to_numpy()), "Fill it in: it groups rows.")
     return series.cast(pl.String).rank("dense").to_numpy().astype(np.intp) - 1

@@ -169,6 +169,19 @@ def test_a_filter_can_get_rid_of_faults(data, condition, kept):
     assert fp.fit_spec(data, spec).provenance["training_rows"] == kept
 
 
+def test_a_column_named_like_a_pattern_can_filter_and_group():
+    def rows(data, name):
+        split = {"test": 0.5, "group": name}
+        tariff = fp.fit_spec(data, NATIVE | {"filter": f"`{name}` != 'm1'", "split": split})
+        return tariff.provenance["training_rows"], tariff.provenance["test_rows"]
+
+    months = "m" + DATA["Month"].cast(pl.String)
+    columns = DATA.to_dict()
+    odd = rows(pl.DataFrame(columns | {"^a$": months}), "^a$")
+    assert odd == rows(pl.DataFrame(columns | {"a": months}), "a")
+    assert sum(odd) == (DATA["Month"] != 1).sum()
+
+
 def test_a_filter_on_an_absent_level_only_warns():
     with pytest.warns(fp.FairpriceWarning, match='Gender has no level "Unknown"'):
         fp.fit_spec(DATA, NATIVE | {"filter": "Gender != 'Unknown'"})
