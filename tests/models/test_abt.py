@@ -167,6 +167,18 @@ def test_it_stops_by_itself_at_the_first_tree_with_no_split(power):
     assert total @ rates ** (1 - power) == pytest.approx(years @ rates ** (2 - power))
 
 
+@pytest.mark.parametrize(("heavier", "rate"), [("A", 1), ("B", 2)])
+def test_a_level_that_a_node_lacks_follows_the_heavier_child(heavier, rate):
+    """The tree splits by age, then the young by type. No young driver has type C."""
+    classes = pl.DataFrame({"Age": [20, 20, 60, 60], "Type": list("ABAC"), "Rate": [1, 2, 9, 9]})
+    data = pl.concat([classes] * 500)
+    years = np.where(data["Type"] == heavier, 1.0, 0.5)
+    model = fp.ABT(n_estimators=1, learning_rate=1, max_splits=2)
+    model.fit(data["Age", "Type"], data["Rate"], years)
+    young_with_c = pl.DataFrame({"Age": [20], "Type": ["C"]})
+    assert model.predict(young_with_c) == pytest.approx([rate], rel=0.05)
+
+
 def test_it_says_when_it_was_cut_short():
     statistics = fitted(n_estimators=3).summary_.statistics
     assert (statistics["trees"], statistics["stopped_by_itself"]) == (3, False)

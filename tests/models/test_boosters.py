@@ -122,6 +122,18 @@ def test_gbm_is_plain_rs_own_with_that_seed(tmp_path):
     assert shares["Town"] == pytest.approx(theirs["town"][0])
 
 
+@pytest.mark.parametrize("family", LOSSES)
+@in_python
+def test_a_rate_is_claims_over_exposure(kind, family):
+    """On one category, every Tweedie loss is least at each level's total over its exposure."""
+    classes = pl.DataFrame(
+        {"Type": list("AABB"), "Years": [0.1, 1, 0.5, 1], "Claims": [1, 1, 1, 2]}
+    )
+    model = kind("~ Type", family=family, n_estimators=200, early_stopping=False, subsample=1)
+    rates = fitted(model, pl.concat([classes] * 200)).predict(classes)
+    assert rates == pytest.approx([2 / 1.1, 2 / 1.1, 3 / 1.5, 3 / 1.5], rel=1e-3)
+
+
 @in_python
 def test_importance_is_the_librarys_gain(kind, trained):
     shares = dict(fitted(kind()).summary_.table("importance").rows())
@@ -267,10 +279,15 @@ def test_what_gbm_cannot_do_is_refused():
         fp.fit(PORTFOLIO, fp.GBM("Cost ~ Gender"))
     with pytest.raises(InputError, match="Lower min_samples_leaf"):
         fitted(fp.GBM(), DATA[:100])
-    with pytest.raises(InputError, match="at most 1,024 levels"):
+    with pytest.raises(InputError, match=r'at most 1,024 levels.* `model="lightgbm"`'):
         fitted(fp.GBM("~ factor(Power)"))
+
+
+@pytest.mark.r
+def test_gbm_gives_the_mean_on_constant_features():
     constant = DATA.with_columns(Age=1, Type=pl.lit("A"))
-    assert fitted(fp.GBM("~ Age + Type", n_estimators=3), constant).predict(constant).min() > 0
+    rates = fitted(fp.GBM("~ Age + Type", n_estimators=3, subsample=1), constant).predict(constant)
+    assert worst_gap(rates, DATA["Claims"].sum() / DATA["Years"].sum()) < 1e-9
 
 
 def test_numbers_past_32_bits_are_a_fit_error_in_xgboost():

@@ -102,6 +102,13 @@ def test_one_split_groups_levels_that_are_not_neighbours():
     assert np.array_equal(rates > rates.min(), _TOWN % 2 == 1)
 
 
+def test_levels_are_ordered_by_claims_per_year_and_not_per_row():
+    """B has the highest rate, but its claims per row lie between those of A and C."""
+    classes = pl.DataFrame({"Type": list("ABC"), "Years": [0.5, 0.1, 1], "Claims": [1, 2, 3]})
+    model = fitted(fp.Tree(max_depth=1), pl.concat([classes] * 200), ["Type"])
+    assert model.predict(classes) == pytest.approx([4 / 1.5, 20, 4 / 1.5])
+
+
 @every
 def test_no_leaf_has_a_price_of_zero(kind, trained):
     """Left to itself, scikit-learn lets claim-free leaves through by rounding error."""

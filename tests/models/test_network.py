@@ -8,7 +8,7 @@ from sklearn.metrics import mean_tweedie_deviance
 
 import fairprice_r as fp
 from fairprice_r.models.network import learner as network
-from fairprice_r.models.network.backpropagation import Architecture, Examples
+from fairprice_r.models.network.backpropagation import Adam, Architecture, Examples
 from tests.support import policies, worst_gap
 
 FEATURES = ["Gender", "Type", "Zone", "Age", "Power"]
@@ -94,6 +94,15 @@ def test_with_no_hidden_layer_it_is_the_glm(data, response, family, power):
     theirs = glm.fit(x, rate, years).predict(x)
     theirs *= (rate @ years) / (theirs @ years)
     assert worst_gap(ours.fit(x, rate, years).predict(x), theirs) < 1e-4
+
+
+def test_under_a_steady_gradient_each_step_is_the_learning_rate():
+    """With both of Adam's moments corrected for their bias, a step is -rate g / |g|."""
+    adam = Adam(np.zeros(2), learning_rate=0.01, memory=100)
+    for _ in range(5):
+        adam.step(np.array([3.0, -200.0]))
+    assert adam.parameters == pytest.approx([-0.05, 0.05], rel=1e-6)
+    assert adam.averaged == pytest.approx([-0.03, 0.03], rel=1e-6)
 
 
 def test_it_learns_an_interaction_that_no_additive_model_has():
