@@ -111,7 +111,7 @@ def _feature_codes(table: pl.DataFrame, sampled: Integers, weights: Floats) -> l
     ]
 
 
-def _orders(count: int, random: np.random.Generator) -> list[Integers]:
+def _orders(count: int, random: np.random.Generator) -> Sequence[Integers]:
     """Orders in which to add the features: all of them, or a balanced sample."""
     if math.factorial(count) <= _ORDERS:
         return [np.array(order) for order in permutations(range(count))]

@@ -20,6 +20,7 @@ from fairprice_r.fitting.learners import load_spec
 from fairprice_r.fitting.pipeline import fit_portfolio
 from fairprice_r.metrics.fit_quality import accuracy
 from fairprice_r.metrics.group_means import disparate_impact
+from fairprice_r.record import Floats
 from fairprice_r.tariff.contents import Contents
 from fairprice_r.tariff.prepared import PreparedPortfolio
 from fairprice_r.tariff.spec import Spec
@@ -121,7 +122,7 @@ def _trial(name: str, portfolio: PreparedPortfolio) -> _Trial:
 
 
 def _priced(test: PreparedPortfolio, contents: Contents) -> pl.DataFrame:
-    prices = {
+    prices: dict[str, Floats] = {
         premium.name: premium.price(test.rows, contents.pricing_models)
         for premium in contents.premiums
     }

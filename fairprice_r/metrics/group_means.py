@@ -213,7 +213,7 @@ def _calibration_of(
     occupied = np.flatnonzero(np.bincount(cell))
 
     def totals(values: Floats) -> Floats:
-        return np.bincount(cell, values)[occupied]
+        return np.bincount(cell, values)[occupied].astype(float)
 
     def actual_over_expected(w: Floats) -> Floats:
         return totals(w * actual) / totals(w * price)

@@ -27,7 +27,7 @@ def difference_contrast(first: int, second: int, size: int) -> Floats:
 
 def contrast_error(covariance: Floats, contrast: Floats) -> float:
     """The standard error of c'b, which is sqrt(c' V c) if b has the covariance V."""
-    variance = contrast @ covariance @ contrast
+    variance = float(contrast @ covariance @ contrast)
     return float(np.sqrt(max(variance, 0)))  # Rounding can take a variance of 0 below it.
 
 
@@ -82,4 +82,4 @@ def partial_effect(outcome_residual: Floats, group_residual: Floats, weights: Fl
 
 
 def _inverse_information(design: Floats, weights: Floats) -> Floats:
-    return np.linalg.pinv((design.T * weights) @ design)
+    return np.linalg.pinv((design.T * weights) @ design).astype(float, copy=False)

@@ -1,12 +1,15 @@
 import numpy as np
 import polars as pl
 import pytest
+import statsmodels.api as sm
 from hypothesis import given
 from hypothesis import strategies as st
 
 import fairprice_r as fp
 from fairprice_r import metrics
 from fairprice_r.charts.canvas import svg
+from fairprice_r.cli import main
+from fairprice_r.cli.flags import in_flags
 from tests.support import policies, true_rate
 
 DATA = policies(4000)
@@ -93,3 +96,37 @@ def test_trade_off_and_distributions():
     assert "Male over Female" in svg(fp.charts.trade_off(table))
     medians = metrics.price_distribution(TRUE, DATA["Gender"], points=1)
     assert medians["price"][1] == pytest.approx(np.median(TRUE[DATA["Gender"] == "Male"]), rel=1e-3)
+
+
+def test_the_interval_of_actual_claims_is_a_weighted_means():
+    table = metrics.actual_expected(Y, TRUE, by=DATA["Gender"], weights=W)
+    indicators = DATA["Gender"].to_dummies().to_numpy()
+    theirs = sm.WLS(Y, indicators, weights=W).fit(cov_type="HC0")
+    # Ours takes z as 1.96, and theirs as 1.95996.
+    assert table["low", "high"].to_numpy() == pytest.approx(theirs.conf_int(), rel=1e-5)
+
+
+def test_weighted_curves_by_hand():
+    # The cheap policy has 3 of 4 years, 3 of 8 claims, and 3 of 5 units of premium.
+    table = metrics.concentration([1, 5], [1, 2], weights=[3, 1], points=4)
+    assert table.filter(share=0.75)["claims", "lorenz"].row(0) == pytest.approx((3 / 8, 3 / 5))
+
+
+def test_only_a_move_of_over_one_per_cent_is_paying_more_or_less():
+    after = [98, 99.5, 100, 100.5, 102] * 2
+    table = metrics.premium_shifts([100] * 10, after, ["a"] * 10, weights=[1, 2, 2, 2, 3] * 2)
+    assert table["pay_more", "pay_less"].row(0) == pytest.approx((0.3, 0.1))
+
+
+def test_adverse_selection_with_exposure_by_hand():
+    rates = [1, 3] * 10
+    table = metrics.adverse_selection(rates, [2] * 20, rates, weights=[0.75, 0.25] * 10)
+    assert table["lost", "before", "taken", "left"].row(0) == pytest.approx((0.75, 0.75, 0.5, 1.5))
+
+
+def test_specs_whose_splits_differ_are_refused_in_the_words_of_python_and_of_the_shell():
+    spec = {"formula": "Poisson ~ Gender", "exposure": "Years", "protected": "Gender"}
+    specs = {"a": spec | {"split": {"test": 0.1}}, "b": spec | {"split": {"test": 0.3}}}
+    with pytest.raises(fp.InputError, match="its `test` share") as refusal:
+        fp.compare(DATA, specs)
+    assert "its --test share" in in_flags(str(refusal.value), main.commands["compare"], [])

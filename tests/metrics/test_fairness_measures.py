@@ -169,3 +169,11 @@ def test_groups_may_be_several_or_continuous_but_not_unknown():
     assert len(metrics.disparate_impact(DATA["Power"], DATA["Age"], resamples=0)) == 9
     with pytest.raises(fp.InputError, match="not known is no group"):
         metrics.masp([1, 2, 3], ["F", "M", "Unknown"])
+
+
+def test_weighted_demographic_unfairness_by_hand():
+    # The mean is 2. The groups' means, 1.5 and 2.5, vary by 0.25, and the prices by 1.
+    table = metrics.demographic_unfairness(
+        [0, 2, 2, 4] * 20, ["F", "F", "M", "M"] * 20, weights=[1, 3, 3, 1] * 20, resamples=0
+    )
+    assert table["demographic_unfairness"].item() == pytest.approx(0.25)

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from sklearn import metrics as theirs
 
 import fairprice_r as fp
+from tests.support import without_r
 
 RANDOM = np.random.default_rng(0)
 PRICE, WEIGHTS = RANDOM.gamma(3, 0.2, 500).round(1) + 0.1, RANDOM.uniform(0.1, 1, 500)
@@ -75,3 +76,22 @@ def test_balance_and_disparate_impact_by_hand():
 def test_bad_input(measure, message):
     with pytest.raises(fp.InputError, match=message):
         measure(fp.metrics)
+
+
+def test_the_gini_index_is_the_same_to_the_last_bit_on_any_run_and_any_threads():
+    """A parallel sum varies only on many rows with few distinct prices."""
+    code = """
+import os
+os.environ.update(POLARS_MAX_THREADS=sys.argv[1], OPENBLAS_NUM_THREADS=sys.argv[1])
+import numpy as np
+import fairprice_r as fp
+random = np.random.default_rng(0)
+price = random.gamma(3, 0.2, 200_000).round(1) + 0.1
+years = random.uniform(0.1, 1, len(price))
+rate = random.poisson(price * years) / years
+for _ in range(6):
+    print(fp.metrics.accuracy(rate, price, weights=years)["gini"].item().hex())
+"""
+    values = [value for threads in (1, 4) for value in without_r(code, threads).stdout.split()]
+    assert len(values) == 12
+    assert len(set(values)) == 1
