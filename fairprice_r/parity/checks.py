@@ -44,7 +44,27 @@ def check(
 ) -> Result:
     """Fit as `fit` does, in the product and in a separate Rscript, and compare every stage.
 
-    `out` names a folder in which to leave the R script, its data and its results.
+    Args:
+        portfolio: The policies.
+        model: A GAM, a GLM or a GBM.
+        severity: A GAM or a GLM of the cost per claim.
+        out: A folder in which to leave the R script, its data and its results.
+        settings: Any other setting of a spec, as for `fit`.
+
+    Returns:
+        The verdict, with each stage's largest gap.
+
+    Raises:
+        InputError: The data or the settings are refused as `fit` would refuse them, R has no
+            counterpart of the job, or `out` is a folder with other files in it.
+        RError: Rscript is missing, or fails.
+
+    >>> import fairprice_r as fp
+    >>> data = pl.DataFrame({"Sex": list("FMFM") * 50, "Area": list("AABB") * 50, "Years": 1.0})
+    >>> data = data.with_columns(Claims=pl.Series([0, 1, 2, 5, 2, 3, 4, 7] * 25))
+    >>> portfolio = fp.Portfolio(data, exposure="Years", protected="Sex")
+    >>> check(portfolio, fp.GLM("Claims ~ Sex + Area", engine="python"))
+    <Parity: passed>
     """
     spec = spec_of(portfolio, model, severity, settings)
     return check_spec(portfolio.data, spec, claims=portfolio.claims, out=out)
@@ -58,29 +78,73 @@ def check_spec(
     claims: "Frame | None" = None,
     out: Folder = None,
 ) -> Result:
-    """`check`, for what `fit_spec` takes. A fit in R is also set against the native engine's."""
+    """`check`, for what `fit_spec` takes. A fit in R is also set against the native engine's.
+
+    Args:
+        data: The policies.
+        spec: The path of a spec, or its settings.
+        claims: The table of claims, if the spec joins one by `policy_id`.
+        out: A folder in which to leave the R script, its data and its results.
+
+    Returns:
+        The verdict, with each stage's largest gap.
+
+    Raises:
+        InputError: The data or the settings are refused as `fit` would refuse them, R has no
+            counterpart of the job, or `out` is a folder with other files in it.
+        RError: Rscript is missing, or fails.
+
+    >>> import fairprice_r as fp
+    >>> data = pl.DataFrame({"Sex": list("FMFM") * 50, "Area": list("AABB") * 50, "Years": 1.0})
+    >>> data = data.with_columns(Claims=pl.Series([0, 1, 2, 5, 2, 3, 4, 7] * 25))
+    >>> spec = {"formula": "Claims ~ Sex + Area", "exposure": "Years", "protected": "Sex"}
+    >>> check_spec(data, spec | {"params": {"engine": "python"}})
+    <Parity: passed>
+    """
     case = _case(data, load_spec(spec), claims, out)
     contents = fit_portfolio(case.portfolio)
-    if _is_native(contents):
-        return _run(case, {"python": contents}, [], out)
-    if case.spec.model == "gbm" or uses_bam(case.spec):  # They have no native engine.
-        return _run(case, {"r": contents}, [], out)
-    try:
-        return _run(case, {"r": contents, "python": _fit_natively(case, contents)}, [], out)
-    except _NoNativeFit as reason:
-        return _run(
-            case, {"r": contents}, [Stage("native engine", "not checked", str(reason))], out
-        )
+    fits = {_variant(contents): contents}
+    skipped = []
+    has_native_engine = case.spec.model != "gbm" and not uses_bam(case.spec)
+    if "r" in fits and has_native_engine:
+        try:
+            fits["python"] = _fit_natively(case, contents)
+        except InputError as reason:
+            skipped.append(Stage("native engine", "not checked", str(reason)))
+    return _run(case, fits, skipped, out)
 
 
 @guarded
 def check_tariff(
     tariff: Tariff, data: Frame, *, claims: "Frame | None" = None, out: Folder = None
 ) -> Result:
-    """Have R refit a saved tariff's spec on its training data, and compare the tariff with that."""
+    """Have R refit a saved tariff's spec on its training data, and compare the tariff with that.
+
+    Args:
+        tariff: The tariff to check.
+        data: The policies that it was fitted on. Other data differs at the stage "data".
+        claims: The table of claims, if the spec joins one by `policy_id`.
+        out: A folder in which to leave the R script, its data and its results.
+
+    Returns:
+        The verdict, with each stage's largest gap.
+
+    Raises:
+        InputError: The data or the settings are refused as `fit` would refuse them, R has no
+            counterpart of the job, or `out` is a folder with other files in it.
+        RError: Rscript is missing, or fails.
+
+    >>> import fairprice_r as fp
+    >>> data = pl.DataFrame({"Sex": list("FMFM") * 50, "Area": list("AABB") * 50, "Years": 1.0})
+    >>> data = data.with_columns(Claims=pl.Series([0, 1, 2, 5, 2, 3, 4, 7] * 25))
+    >>> model = fp.GLM("Claims ~ Sex + Area", engine="python")
+    >>> tariff = fp.fit(fp.Portfolio(data, exposure="Years", protected="Sex"), model)
+    >>> check_tariff(tariff, data)
+    <Parity: passed>
+    """
     contents = tariff._contents
     case = _case(data, contents.spec, claims, out)
-    return _run(case, {"python" if _is_native(contents) else "r": contents}, [], out)
+    return _run(case, {_variant(contents): contents}, [], out)
 
 
 @guarded
@@ -92,7 +156,30 @@ def check_prices(
     premium: str = "discrimination_free",
     tolerance: float = CLOSE,
 ) -> Result:
-    """Compare a column of annual rates, as from your own R code, with a premium. Needs no R."""
+    """Compare a column of annual rates, as from your own R code, with a premium. Needs no R.
+
+    Args:
+        tariff: The tariff to check.
+        data: The policies, with the column.
+        column: The name of the column of rates.
+        premium: The premium to compare it with.
+        tolerance: The largest relative gap that passes.
+
+    Returns:
+        The verdict, of one stage. A missing or rejected price counts as a difference.
+
+    Raises:
+        InputError: The premium is unknown, the data lacks a column or has no rows, or the
+            tolerance is not from 0 to below 1.
+
+    >>> import fairprice_r as fp
+    >>> data = pl.DataFrame({"Sex": list("FMFM") * 50, "Area": list("AABB") * 50, "Years": 1.0})
+    >>> data = data.with_columns(Claims=pl.Series([0, 1, 2, 5, 2, 3, 4, 7] * 25))
+    >>> model = fp.GLM("Claims ~ Sex + Area", engine="python")
+    >>> tariff = fp.fit(fp.Portfolio(data, exposure="Years", protected="Sex"), model)
+    >>> check_prices(tariff, data.with_columns(Mine=1.5), "Mine", premium="unaware")
+    <Parity: first differs at premiums>
+    """
     if not 0 <= tolerance < 1:
         raise InputError(f"The tolerance is relative, from 0 to below 1, not {tolerance}.")
     theirs, _ = cells.parse_numbers(cells.pick(data, [column], "the check")[column])
@@ -102,7 +189,7 @@ def check_prices(
     note = f"{column} against {premium}. A missing or rejected price counts as a difference."
     if tariff._contents.spec.severity_formula:
         note += " This tariff's premiums are money: frequency times severity."
-    pairs = Pairs(column, ours, theirs, None, np.arange(1, len(ours) + 1))
+    pairs = Pairs(column, ours, theirs, rows=np.arange(1, len(ours) + 1))
     return Result([compare("premiums", [pairs], tolerance, note)], f"the column {column}")
 
 
@@ -115,29 +202,25 @@ def _case(data: Frame, spec: Any, claims: "Frame | None", out: Folder) -> Case:
         return Case.of(data, spec, claims)
 
 
-def _is_native(contents: Contents) -> bool:
+def _variant(contents: Contents) -> str:
+    """Who fitted a tariff: "python" if the native engine fitted any part, and otherwise "r"."""
     spec = contents.spec
-    return "python" in (spec.params.get("engine"), spec.severity_params.get("engine"))
-
-
-class _NoNativeFit(Exception):
-    pass
+    engines = (spec.params.get("engine"), spec.severity_params.get("engine"))
+    return "python" if "python" in engines else "r"
 
 
 def _fit_natively(case: Case, contents: Contents) -> Contents:
+    """Fit the formulas that the fit in R ended with, by the native engine."""
     changes: dict[str, Any] = {"eliminate": None}
     for part, summary in contents.summaries["best_estimate"].items():
-        prefix = "severity_" * (part == "severity")
+        prefix = "severity_" if part == "severity" else ""
         params = getattr(case.spec, f"{prefix}params") | {"engine": "python"}
         params.pop("tolerance", None)
         changes |= {f"{prefix}formula": summary.formula, f"{prefix}params": params}
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", FairpriceWarning)  # The fit in R has said it all.
-            spec = load_spec(dict(case.spec) | changes)
-            return fit_portfolio(replace(case.portfolio, spec=spec))
-    except InputError as error:
-        raise _NoNativeFit(str(error)) from None
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FairpriceWarning)  # The fit in R has said it all.
+        spec = load_spec(dict(case.spec) | changes)
+        return fit_portfolio(replace(case.portfolio, spec=spec))
 
 
 def _run(case: Case, fits: dict[str, Contents], skipped: list[Stage], out: Folder) -> Result:
@@ -150,28 +233,34 @@ def _run(case: Case, fits: dict[str, Contents], skipped: list[Stage], out: Folde
         job.write(folder, case, {"r": next(iter(saved.values()))} | saved)
         try:
             with progress.step("Running the same job in Rscript"):
-                witness = run_rscript(folder / "parity.R", cwd=folder).strip().splitlines()[-1]
+                printed = run_rscript(folder / "parity.R", cwd=folder)
         finally:
             if out is not None:
                 copy_folder(folder, Path(out))
+        witness = printed.strip().splitlines()[-1]
         results = folder / "results"
-        sides = [
+        comparisons = [
             Comparison(case, contents, results, variant) for variant, contents in saved.items()
         ]
-        return Result(_stages(case, sides) + skipped, witness)
+        return Result(_stages(case, comparisons) + skipped, witness)
 
 
-def _stages(case: Case, sides: list[Comparison]) -> list[Stage]:
-    first = sides[0]
+def _stages(case: Case, comparisons: list[Comparison]) -> list[Stage]:
+    first = comparisons[0]
     stages = [first.data()]
     if stages[0].status == "differs":
         return [*stages, Stage("later stages", "not checked", "They need the same data.")]
-    stages += [] if first.native else [first.bridge()]
-    stages += [first.repair()] if case.spec.repair else []
-    for side in sides:
-        if case.spec.model != "gbm" or case.spec.severity_formula:
-            stages += [side.design(), side.coefficients()]
-        stages += [side.premiums(), side.metrics()]
-        if side.native and (search := side.search()).compared:
-            stages.append(search)
+    if not first.native:
+        stages.append(first.bridge())
+    if case.spec.repair:
+        stages.append(first.repair())
+    has_coefficients = case.spec.model != "gbm" or case.spec.severity_formula
+    for comparison in comparisons:
+        if has_coefficients:
+            stages += [comparison.design(), comparison.coefficients()]
+        stages += [comparison.premiums(), comparison.metrics()]
+        if comparison.native:
+            search = comparison.search()
+            if search.compared:
+                stages.append(search)
     return stages

@@ -11,6 +11,7 @@ import polars as pl
 
 from fairprice_r.data import amounts, cells
 from fairprice_r.data.features import Category, Feature
+from fairprice_r.data.frames import Frame
 from fairprice_r.data.portfolio import per_year
 from fairprice_r.data.storage import plain
 from fairprice_r.expression import variables
@@ -21,35 +22,49 @@ from fairprice_r.parity import recipes
 from fairprice_r.parity.case import Case
 from fairprice_r.parity.r_code import Code, expression, literal
 from fairprice_r.resources import resource
-from fairprice_r.tariff import selection
 from fairprice_r.tariff.contents import Contents
 
 _HEADER = "# The job that parity.R runs. Only the training rows are fitted and priced.\n"
 
 
 def write(folder: Path, case: Case, variants: Mapping[str, Contents]) -> None:
-    spec, raw, names = case.spec, _typed(case), case.names
-    features = case.portfolio.features
+    """`variants` are the tariffs for R to match, under the name of the engine that fitted each."""
+    raw = _typed(case)
     columns = aliases(raw.columns)
-    extra: dict[str, Any] = {".held_out": _held_out(case)}
-    if case.claims is not None and spec.policy_id:
-        amount = str(spec.formulas[-1].response)
-        paid = cells.pick(case.claims, [spec.policy_id, amount], "the table of claims")
-        ours, theirs = amounts.comparable(case.raw[spec.policy_id], paid[spec.policy_id])
-        extra[".key"] = ours.cast(pl.String)
-        table = {"key": theirs.cast(pl.String), "amount": cells.parse_numbers(paid[amount])[0]}
-        pl.DataFrame(table, nan_to_null=True).write_csv(folder / "claims.csv")
-    data = pl.DataFrame({columns[column.name]: column for column in raw} | extra)
+    data = raw.rename(columns).with_columns(pl.Series(".held_out", _held_out(case)))
+    if case.claims is not None:
+        policy_keys, claims = _claims(case, case.claims)
+        data = data.with_columns(policy_keys.alias(".key"))
+        claims.write_csv(folder / "claims.csv")
     data.write_csv(folder / "data.csv")
 
-    joined, (main, *severity) = case.claims is not None, spec.formulas
-    job = {
-        "columns": [_r_class(dtype) for dtype in data.dtypes],
+    job: dict[str, Any] = {"columns": [_r_class(dtype) for dtype in data.dtypes]}
+    job |= _settings(case, raw, columns, variants)
+    (folder / "job.R").write_text(_HEADER + literal(job) + "\n", encoding="utf-8")
+    shutil.copyfile(resource("r_scripts", "parity.R"), folder / "parity.R")
+    if case.spec.repair:
+        shutil.copyfile(resource("r_scripts", "repair.R"), folder / "repair.R")
+        first_tariff = next(iter(variants.values()))
+        _repaired(case, first_tariff).write_csv(folder / "repaired_by_python.csv")
+
+
+def _settings(
+    case: Case, raw: pl.DataFrame, columns: Mapping[str, str], variants: Mapping[str, Contents]
+) -> dict[str, Any]:
+    """The spec as parity.R reads it. `columns` has each raw column's name in R."""
+    spec = case.spec
+    names = case.names
+    features = case.portfolio.features
+    joined = case.claims is not None
+    # With a table of claims, the last response is there and not among the policies' columns.
+    own_responses = spec.responses[:-1] if joined else spec.responses
+    responses = [columns[name] for name in own_responses]
+    return {
         "filter": _quoted(expression(spec.filter, columns)) if spec.filter else True,
         "exposure": columns[spec.exposure],
         "per_year": per_year(case.raw[spec.exposure], spec.exposure_unit),
-        "response": None if joined and not severity else columns[str(main.response)],
-        "amount": columns[str(severity[0].response)] if severity and not joined else None,
+        "response": responses[0] if responses else None,
+        "amount": responses[1] if len(responses) > 1 else None,
         "joined": joined,
         "claim_cap": spec.claim_cap or math.inf,
         "features": {names[f.name]: _steps(f, raw[f.source], columns) for f in features},
@@ -62,21 +77,32 @@ def write(folder: Path, case: Case, variants: Mapping[str, Contents]) -> None:
         "total": spec.total,
         "power": spec.deviance_power,
         "variants": {
-            name: recipes.models(c, names, name == "python") for name, c in variants.items()
+            variant: recipes.models(contents, names, pinned=variant == "python")
+            for variant, contents in variants.items()
         },
     }
-    (folder / "job.R").write_text(_HEADER + literal(job) + "\n", encoding="utf-8")
-    shutil.copyfile(resource("r_scripts", "parity.R"), folder / "parity.R")
-    if spec.repair:
-        shutil.copyfile(resource("r_scripts", "repair.R"), folder / "repair.R")
-        repaired = case.repaired(next(iter(variants.values())))
-        ranks = {
-            names[name]: values.codes + 1
-            if isinstance(values := repaired[name], Factor)
-            else values
-            for name in spec.repair
-        }
-        pl.DataFrame(ranks).write_csv(folder / "repaired_by_python.csv")
+
+
+def _claims(case: Case, claims: Frame) -> tuple[pl.Series, pl.DataFrame]:
+    """The policies' keys, and the claims with keys spelt the same way, for R to join."""
+    key = case.spec.policy_id
+    assert key is not None
+    amount = case.spec.responses[-1]
+    raw = cells.pick(claims, [key, amount], "the table of claims")
+    policy_keys, claim_keys = amounts.comparable(case.raw[key], raw[key])
+    paid, _ = cells.parse_numbers(raw[amount])
+    table = pl.DataFrame({"key": claim_keys.cast(pl.String), "amount": paid}, nan_to_null=True)
+    return policy_keys.cast(pl.String), table
+
+
+def _repaired(case: Case, contents: Contents) -> pl.DataFrame:
+    """The repaired features, with levels as their ranks from 1."""
+    rows = case.repaired(contents)
+    columns = {}
+    for name in case.spec.repair:
+        values = rows[name]
+        columns[case.names[name]] = values.codes + 1 if isinstance(values, Factor) else values
+    return pl.DataFrame(columns)
 
 
 def _quoted(code: str) -> Code:
@@ -98,21 +124,21 @@ def _typed(case: Case) -> pl.DataFrame:
 
 
 def _r_class(dtype: Any) -> str:
-    return "numeric" if dtype.is_numeric() else "logical" if dtype == pl.Boolean else "character"
+    if dtype.is_numeric():
+        return "numeric"
+    return "logical" if dtype == pl.Boolean else "character"
 
 
 def _held_out(case: Case) -> np.ndarray:
     """R cannot redraw numpy's random split, so it is told which rows are held out."""
-    held = np.zeros(len(case.raw), dtype=bool)
-    if case.spec.split:
-        held[:] = (
-            selection.meets(case.spec.filter, case.raw, "filter") if case.spec.filter else True
-        )
-        held[case.portfolio.training.positions] = False
-    return held
+    portfolio = case.portfolio
+    held_out = np.zeros(portfolio.rows_read, dtype=bool)
+    held_out[portfolio.positions] = portfolio.held_out
+    return held_out
 
 
 def _steps(feature: Feature, raw: pl.Series, columns: Mapping[str, str]) -> dict[str, Any]:
+    """How R is to prepare a feature from its raw column."""
     steps = feature.steps
     found: dict[str, Any] = {
         "source": columns[feature.source],
@@ -147,6 +173,7 @@ def _relativity(name: str, case: Case) -> Code:
     if isinstance(rule, str):
         return _quoted(expression(rule, case.names))
     levels = case.portfolio.training.rows.factor(name).levels
-    lines = cells.Levels({level: i for i, level in enumerate(rule)}).read(pl.Series(levels))
-    values = [list(rule.values())[line] for line in lines]
+    listed = cells.Levels({level: i for i, level in enumerate(rule)})
+    relativities = list(rule.values())
+    values = [relativities[position] for position in listed.read(pl.Series(levels))]
     return _quoted(f"{literal(values)}[as.integer({case.names[name]})]")

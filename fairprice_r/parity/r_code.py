@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from fairprice_r.expression.syntax import Call, Constant, Name, Node, deparse, parse
+from fairprice_r.expression.syntax import Call, Constant, Name, Node, deparse, map_arguments, parse
 
 
 class Code(str):
@@ -12,7 +12,8 @@ class Code(str):
 
 
 def literal(value: Any, indent: int = 0) -> str:
-    r"""
+    r"""A value as R code: a mapping is a list, and a sequence is a vector.
+
     >>> print(literal({"a": [1.5, float("inf")], "b": 'x"\n'}))
     list(a = c(1.5, Inf), b = "x\"\U{a}")
     """
@@ -23,11 +24,7 @@ def literal(value: Any, indent: int = 0) -> str:
     if isinstance(value, str):
         return '"' + "".join(map(_escaped, value)) + '"'
     if isinstance(value, int | float):
-        return (
-            repr(float(value)).removesuffix(".0")
-            if math.isfinite(value)
-            else "-" * (value < 0) + "Inf"
-        )
+        return _number(value)
     if isinstance(value, Mapping):
         function = "list"
         parts = [f"{key} = {literal(item, indent + 2)}" for key, item in value.items()]
@@ -40,10 +37,18 @@ def literal(value: Any, indent: int = 0) -> str:
     return f"{function}({margin}  " + f",{margin}  ".join(parts) + f"{margin})"
 
 
+def _number(value: float) -> str:
+    if math.isfinite(value):
+        return repr(float(value)).removesuffix(".0")
+    return "-Inf" if value < 0 else "Inf"
+
+
 def _escaped(character: str) -> str:
     if character in '"\\':
         return "\\" + character
-    return character if " " <= character <= "~" else f"\\U{{{ord(character):x}}}"
+    if character.isascii() and character.isprintable():
+        return character
+    return f"\\U{{{ord(character):x}}}"
 
 
 def expression(variable: str, names: Mapping[str, str]) -> Code:
@@ -51,7 +56,7 @@ def expression(variable: str, names: Mapping[str, str]) -> Code:
 
     def renamed(node: Node) -> Node:
         if isinstance(node, Call):
-            return Call(node.function, tuple(map(renamed, node.arguments)))
+            return map_arguments(node, renamed)
         return Name(names[node.name]) if isinstance(node, Name) else Constant(node.value)
 
     return Code(deparse(renamed(parse(variable))))

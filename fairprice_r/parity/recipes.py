@@ -27,20 +27,30 @@ def _family(name: str, learner: Any) -> Code:
 
 
 def _glm(learner: Any, summary: Summary, names: Mapping[str, str], pinned: bool) -> Arguments:
-    own = learner.tolerance if learner.engine == "r" else None
-    return {"epsilon": 1e-15 if pinned else own or 1e-8, "maxit": learner.max_iterations}
+    if pinned:
+        epsilon = 1e-15
+    elif learner.engine == "r" and learner.tolerance:
+        epsilon = learner.tolerance
+    else:
+        epsilon = 1e-8  # R's default.
+    return {"epsilon": epsilon, "maxit": learner.max_iterations}
 
 
 def _gam(learner: Any, summary: Summary, names: Mapping[str, str], pinned: bool) -> Arguments:
-    smoothing, large = summary.table("smoothing").rows(), learner.engine == "bam"
-    pinned = pinned and not large
-    given = dict(smoothing) if pinned else learner.sp or {}
-    control = f"gam.control(maxit = {learner.max_iterations}{', epsilon = 1e-13' * pinned})"
+    is_bam = learner.engine == "bam"
+    smoothing = summary.table("smoothing").rows()
+    if pinned and not is_bam:
+        fixed = dict(smoothing)
+        control = f"gam.control(maxit = {learner.max_iterations}, epsilon = 1e-13)"
+    else:
+        fixed = learner.sp or {}
+        control = f"gam.control(maxit = {learner.max_iterations})"
     knots = {f"`{expression(v, names)}`": at for v, at in (learner.knots or {}).items()}
     return {
-        "method": {"GCV": "GCV.Cp", "REML": "fREML" if large else "REML"}.get(learner.method),
+        "method": {"GCV": "GCV.Cp", "REML": "fREML" if is_bam else "REML"}.get(learner.method),
         "discrete": True if learner.discrete and learner.parsed().smooths else None,
-        "sp": [given.get(name, -1) for name, _ in smoothing] if given else None,
+        # mgcv searches for a smoothing parameter that is given as negative.
+        "sp": [fixed.get(name, -1) for name, _ in smoothing] if fixed else None,
         # A saturated model has no scale to estimate.
         "scale": 1 if summary.statistics["scale"] is None else None,
         "select": learner.select,
@@ -55,17 +65,18 @@ _COVERED = (*_CALLS, "gbm")
 
 
 def require_counterpart(spec: Spec) -> None:
+    """Refuse a spec that R cannot run."""
     if spec.repair and spec.repair_method != "disparate_impact":
         raise InputError(
             f"R's fairmodels has no {spec.repair_method} remover to compare with. Check the job "
-            "without --repair-method."
+            "without `repair_method`."
         )
     for learner in learners(spec).values():
         if learner.name not in _COVERED:
             raise InputError(
                 f"R has no counterpart to compare the model {learner.name} with. Parity covers: "
-                f"{listing(_COVERED)}. To check prices from elsewhere, use --price-column "
-                "or check_prices."
+                f"{listing(_COVERED)}. To check prices from elsewhere, use check_prices, or "
+                "fairprice parity --price-column."
             )
 
 
@@ -83,10 +94,11 @@ def models(contents: Contents, names: Mapping[str, str], pinned: bool) -> dict[s
         learner = learner.with_formula(parse_formula(summary.formula))
         if learner.name == "gbm":
             # On tariff cells, the leaf's size in rows is not the spec's.
-            if leaf := summary.statistics.get("min_samples_leaf"):
-                learner = learner.with_params({"min_samples_leaf": leaf})
+            leaf_size = summary.statistics.get("min_samples_leaf")
+            if leaf_size:
+                learner = learner.with_params({"min_samples_leaf": leaf_size})
             return _gbm(learner, contents.models[model].parts[part], names)
-        return _part(learner, part, summary, contents.spec, names, pinned)
+        return _additive(learner, part, summary, contents.spec, names, pinned)
 
     return {
         model: {part: recipe(model, part) for part in parts}
@@ -101,10 +113,10 @@ def _gbm(learner: Any, scorer: Any, names: Mapping[str, str]) -> dict[str, Any]:
         mean = "glm(.y ~ offset(.offset), poisson(), d, epsilon = 1e-12)"
         return recipe | {"call": Code(f"quote({mean})")}
     # gbm takes no logicals, and counts levels that no row has.
-    terms = " + ".join(
-        ("factor({})" if one.levels else "{}").format(expression(one.variable, names))
-        for one in scorer.inputs
-    )
+    terms = []
+    for feature in scorer.inputs:
+        term = expression(feature.variable, names)
+        terms.append(f"factor({term})" if feature.levels else term)
     arguments = {
         "distribution": "poisson",
         "data": Code("d"),
@@ -114,7 +126,7 @@ def _gbm(learner: Any, scorer: Any, names: Mapping[str, str]) -> dict[str, Any]:
         "shrinkage": learner.learning_rate,
         "bag.fraction": learner.subsample,
     }
-    call = f"gbm::gbm(.y ~ {terms} + offset(.offset), {_written(arguments)})"
+    call = f"gbm::gbm(.y ~ {' + '.join(terms)} + offset(.offset), {_written(arguments)})"
     return recipe | {"call": Code(f"quote({{set.seed({learner.seed}); {call}}})")}
 
 
@@ -124,7 +136,7 @@ def _written(arguments: Arguments) -> str:
     )
 
 
-def _part(
+def _additive(
     learner: Any, part: str, summary: Summary, spec: Spec, names: Mapping[str, str], pinned: bool
 ) -> dict[str, Any]:
     formula = parse_formula(summary.formula)

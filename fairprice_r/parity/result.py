@@ -22,9 +22,12 @@ class Pairs:
     python: np.ndarray
     r: np.ndarray
     scale: Any = None
+    """By default the size of R's value."""
     rows: np.ndarray | None = None
+    """The values' rows in the user's table, from 1."""
 
     def gaps(self) -> np.ndarray:
+        """|python - r| / scale. A missing number is infinitely far from anything."""
         if self.python.dtype.kind in "OU":
             return (self.python != self.r).astype(float)
         scale = np.abs(self.r) if self.scale is None else self.scale
@@ -50,22 +53,41 @@ class Stage:
 
 
 def compare(name: str, pairs: Iterable[Pairs], tolerance: float, note: str = "") -> Stage:
-    largest, count, worst = 0.0, 0, []
+    """A stage passes if no gap exceeds the tolerance. It keeps the worst of those that do."""
+    largest_gap = 0.0
+    count = 0
+    differences = []
     for pair in pairs:
         gaps = pair.gaps()
-        largest, count = max(largest, gaps.max(initial=0)), count + len(gaps)
+        largest_gap = max(largest_gap, gaps.max(initial=0))
+        count += len(gaps)
         beyond = np.flatnonzero(gaps > tolerance)
-        for i in beyond[np.argsort(-gaps[beyond], kind="stable")[:_WORST]]:
-            worst.append((*pair.line(i), float(gaps[i])))
+        largest_first = beyond[np.argsort(-gaps[beyond], kind="stable")]
+        differences += [(*pair.line(i), float(gaps[i])) for i in largest_first[:_WORST]]
     if not count:
         return Stage(name, "not checked", "There was nothing to compare.")
-    worst.sort(key=lambda line: -line[-1])
-    status: Any = "differs" if worst else "passed"
-    return Stage(name, status, note, tolerance, float(largest), count, tuple(worst[:_WORST]))
+    differences.sort(key=lambda line: -line[-1])
+    status: Any = "differs" if differences else "passed"
+    worst = tuple(differences[:_WORST])
+    return Stage(name, status, note, tolerance, float(largest_gap), count, worst)
 
 
 class Result:
-    """What a parity check found."""
+    """What a parity check found. It is true if the check passed.
+
+    Attributes:
+        witness: What Python was compared with, such as the versions of R and its packages.
+
+    >>> import fairprice_r as fp
+    >>> data = pl.DataFrame({"Sex": list("FMFM") * 50, "Area": list("AABB") * 50, "Years": 1.0})
+    >>> data = data.with_columns(Claims=pl.Series([0, 1, 2, 5, 2, 3, 4, 7] * 25))
+    >>> model = fp.GLM("Claims ~ Sex + Area", engine="python")
+    >>> tariff = fp.fit(fp.Portfolio(data, exposure="Years", protected="Sex"), model)
+    >>> mine = data.with_columns(Mine=pl.Series([1.5, 1.5, 4.5, 4.5] * 49 + [1.5, 1.5, 4.5, 5]))
+    >>> result = fp.parity.check_prices(tariff, mine, "Mine", premium="unaware")
+    >>> result.passed, result.first_difference, result.worst_rows["row"].to_list()
+    (False, 'premiums', [200])
+    """
 
     def __init__(self, stages: Sequence[Stage], witness: str) -> None:
         self._stages = list(stages)
@@ -79,6 +101,7 @@ class Result:
 
     @property
     def first_difference(self) -> str | None:
+        """The name of the first stage that differs, if any does."""
         return self._first.name if self._first else None
 
     @property
@@ -104,4 +127,6 @@ class Result:
     def __repr__(self) -> str:
         unchecked = [stage.name for stage in self._stages if stage.status == "not checked"]
         verdict = "passed" if self.passed else f"first differs at {self.first_difference}"
-        return f"<Parity: {verdict}{'; not checked: ' * bool(unchecked)}{', '.join(unchecked)}>"
+        if unchecked:
+            verdict += f"; not checked: {', '.join(unchecked)}"
+        return f"<Parity: {verdict}>"

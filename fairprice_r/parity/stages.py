@@ -1,6 +1,7 @@
 """The comparison of one tariff with what R wrote, stage by stage."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from fairprice_r import metrics
-from fairprice_r.data.rows import Rows, to_series
+from fairprice_r.data.rows import to_series
 from fairprice_r.expression.factor import Factor, Values
 from fairprice_r.fitting.learners import learners
 from fairprice_r.parity.case import Case
@@ -16,13 +17,16 @@ from fairprice_r.parity.result import Pairs, Stage, compare
 from fairprice_r.r import bridge
 from fairprice_r.record import Floats
 from fairprice_r.scoring.additive import Additive
+from fairprice_r.scoring.summary import Summary
 from fairprice_r.tariff.contents import Contents
 from fairprice_r.tariff.pricing import Pricer
 
-EXACT, CLOSE = 1e-12, 1e-8
+EXACT = 1e-12
+CLOSE = 1e-8
 # Gamma and Tweedie fits converge linearly: a deviance good to the last digit leaves this much.
 CONVERGED = 1e-6
 SEARCH = 1e-6
+_DESIGN_ROWS = 2000
 
 
 def _numbers(column: pl.Series) -> Floats:
@@ -30,12 +34,16 @@ def _numbers(column: pl.Series) -> Floats:
 
 
 def _pairs(name: str, ours: Values, theirs: pl.Series, rows: np.ndarray) -> Pairs:
+    """Levels are compared as text, and numbers relative to the largest of R's."""
     if isinstance(ours, Factor):
-        return Pairs(
-            name, to_series("", ours).cast(pl.String).to_numpy(), theirs.to_numpy(), None, rows
-        )
+        levels = to_series("", ours).cast(pl.String).to_numpy()
+        return Pairs(name, levels, theirs.to_numpy(), rows=rows)
     numbers = _numbers(theirs)
-    return Pairs(name, ours, numbers, np.nanmax(np.abs(numbers)), rows)
+    return Pairs(name, ours, numbers, scale=np.nanmax(np.abs(numbers)), rows=rows)
+
+
+def _single_pair(name: str, ours: float | str, theirs: float | str) -> Pairs:
+    return Pairs(name, np.array([ours]), np.array([theirs]))
 
 
 def relative_gap(ours: Floats, theirs: Floats) -> float:
@@ -47,13 +55,46 @@ def price_scale(prices: Floats) -> Floats:
     return np.maximum(np.abs(prices), 1e-3 * np.nanmean(prices))
 
 
+@dataclass(frozen=True)
+class AdditiveFit:
+    """One part of one model, which R has fitted too."""
+
+    model: str
+    part: str
+    scorer: Additive
+    summary: Summary
+
+    @property
+    def title(self) -> str:
+        return f"{self.model} {self.part}"
+
+    @property
+    def parametric_count(self) -> int:
+        return len(self.summary.table("coefficients"))
+
+    @property
+    def column_names(self) -> list[str]:
+        """The parametric columns, and then the smooths', numbered as mgcv numbers them."""
+        names = self.summary.table("coefficients")["name"].to_list()
+        for term, span in zip(self.scorer.terms, self.scorer.spans, strict=True):
+            if span.start >= self.parametric_count:
+                names += [f"{term.label}.{i + 1}" for i in range(term.size)]
+        return [f"{self.title}: {name}" for name in names]
+
+
 class Comparison:
+    """One tariff against the folder of R's results. Throughout, "theirs" is R's."""
+
     def __init__(self, case: Case, contents: Contents, results: Path, variant: str) -> None:
-        self.case, self.contents, self.results, self.variant = case, contents, results, variant
+        self.case = case
+        self.contents = contents
+        self.results = results
+        self.variant = variant
         self.native = variant == "python"
-        self.prefix = "native " * self.native
+        self.prefix = "native " if self.native else ""
+        self.training = case.portfolio.training
         self.rows = case.rows(contents)
-        self.numbers = case.portfolio.training.positions + 1
+        self.row_numbers = self.training.positions + 1
 
     def read(self, name: str) -> pl.DataFrame:
         return pl.read_csv(self.results / f"{name}.csv", infer_schema=False)
@@ -61,134 +102,138 @@ class Comparison:
     # The data ------------------------------------------------------------------------------------
 
     def data(self) -> Stage:
-        theirs, train, facts = (
-            self.read("data"),
-            self.case.portfolio.training,
-            self.contents.provenance,
-        )
-        in_r = theirs[".row"].cast(pl.Int64).to_numpy()
-        if (odd := np.setxor1d(in_r, self.numbers)).size:
-            sides = [np.where(np.isin(odd, own), "there", "absent") for own in (self.numbers, in_r)]
-            return compare("data", [Pairs("the row", sides[0], sides[1], None, odd)], EXACT)
-        pairs = [_pairs(n, self.rows[n], theirs[r], in_r) for n, r in self.case.names.items()]
+        """Both sides keep the same rows and prepare the same values: those of the tariff's fit."""
+        theirs = self.read("data")
+        their_rows = theirs[".row"].cast(pl.Int64).to_numpy()
+        unshared = np.setxor1d(their_rows, self.row_numbers)
+        if unshared.size:
+            in_python = np.where(np.isin(unshared, self.row_numbers), "there", "absent")
+            in_r = np.where(np.isin(unshared, their_rows), "there", "absent")
+            return compare("data", [Pairs("the row", in_python, in_r, rows=unshared)], EXACT)
+
+        pairs = [
+            _pairs(name, self.rows[name], theirs[r_name], their_rows)
+            for name, r_name in self.case.names.items()
+        ]
         pairs += [
-            _pairs("exposure in years", train.years, theirs[".years"], in_r),
-            _pairs("claims", train.observed, theirs[".observed"], in_r),
+            _pairs("exposure in years", self.training.years, theirs[".years"], their_rows),
+            _pairs("claims", self.training.observed, theirs[".observed"], their_rows),
+            self._totals(theirs),
         ]
-        totals = [
-            len(theirs),
-            _numbers(theirs[".years"]).sum(),
-            _numbers(theirs[".observed"]).sum(),
-        ]
-        fitted_on = [
-            f"{what} that the tariff was fitted on" for what in ("rows", "years", "claims")
-        ]
-        pairs.append(
-            Pairs(
-                fitted_on,
-                np.array([facts.training_rows, facts.years, facts.claims]),
-                np.array(totals),
-            )
-        )
         stage = compare("data", pairs, EXACT, "The rows kept, and every prepared value.")
-        prints = [
-            np.array([text])
-            for text in (facts.data_fingerprint, self.case.portfolio.training.fingerprint())
-        ]
-        if stage.status == "passed" and prints[0] != prints[1]:
+        if stage.status != "passed":
+            return stage
+        recorded = self.contents.provenance.data_fingerprint
+        found = self.training.fingerprint()
+        if recorded != found:
             note = "The tariff was fitted on other values, or on these rows in another order."
-            return compare("data", [Pairs("fingerprint", prints[0], prints[1])], EXACT, note)
+            return compare("data", [_single_pair("fingerprint", recorded, found)], EXACT, note)
         return stage
+
+    def _totals(self, theirs: pl.DataFrame) -> Pairs:
+        names = [f"{what} that the tariff was fitted on" for what in ("rows", "years", "claims")]
+        provenance = self.contents.provenance
+        recorded = [provenance.training_rows, provenance.years, provenance.claims]
+        in_r = [len(theirs), _numbers(theirs[".years"]).sum(), _numbers(theirs[".observed"]).sum()]
+        return Pairs(names, np.array(recorded), np.array(in_r))
 
     def bridge(self) -> Stage:
         if not bridge.available():
             return Stage("bridge", "not checked", "rpy2 is not installed.")
-        names, theirs = self.case.names, self.read("data")
-        seen = bridge.run(
-            "parity.R", "as_text", table=self.rows.to_frame(list(names)).rename(names)
-        )
-        pairs = [
-            Pairs(name, seen[r].to_numpy(), theirs[r].to_numpy(), None, self.numbers)
-            if isinstance(self.rows[name], Factor)
-            else _pairs(name, _numbers(seen[r]), theirs[r], self.numbers)
-            for name, r in names.items()
-        ]
+        names = self.case.names
+        theirs = self.read("data")
+        sent = self.rows.to_frame(list(names)).rename(names)
+        received = bridge.run("parity.R", "as_text", table=sent)
+        pairs = []
+        for name, r_name in names.items():
+            if isinstance(self.rows[name], Factor):
+                levels = received[r_name].to_numpy()
+                pairs.append(Pairs(name, levels, theirs[r_name].to_numpy(), rows=self.row_numbers))
+            else:
+                numbers = _numbers(received[r_name])
+                pairs.append(_pairs(name, numbers, theirs[r_name], self.row_numbers))
         return compare("bridge", pairs, EXACT, "The same values, as embedded R receives them.")
 
     def repair(self) -> Stage:
         if not (self.results / "repaired.csv").exists():
             note = "fairmodels is not installed. Later stages take our repaired features on trust."
             return Stage("repair", "not checked", note)
-        ours, theirs, pairs = self.case.repaired(self.contents), self.read("repaired"), []
+        ours = self.case.repaired(self.contents)
+        theirs = self.read("repaired")
+        pairs = []
         for name in self.case.spec.repair:
-            values, column = ours[name], theirs[self.case.names[name]]
+            values = ours[name]
+            column = theirs[self.case.names[name]]
             if isinstance(values, Factor):
+                # fairmodels moves a level to a fractional rank. The nearest counts, or the lower.
                 ranks = np.ceil(_numbers(column) - 0.5).astype(int) - 1
                 column = pl.Series(values.levels).gather(ranks)
-            pairs.append(_pairs(name, values, column, self.numbers))
+            pairs.append(_pairs(name, values, column, self.row_numbers))
         return compare("repair", pairs, EXACT, "Ours against fairmodels.")
 
     # The fits ------------------------------------------------------------------------------------
 
-    def fits(self) -> Iterator[tuple[str, str, Additive, list[str], int]]:
-        """Each fit's model and part, its scorer, its columns' names, and how many to compare."""
+    def fits(self) -> Iterator[AdditiveFit]:
         for model, parts in self.contents.summaries.items():
             for part, summary in parts.items():
                 scorer = self.contents.models[model].parts[part]
                 fitted_in_r = (self.results / f"r-{model}-{part}-design.csv").exists()
                 has_terms = "coefficients" in summary.tables
-                if not (fitted_in_r and isinstance(scorer, Additive) and has_terms):
-                    continue
-                names = summary.table("coefficients")["name"].to_list()
-                plain = len(names)
-                for term, span in zip(scorer.terms, scorer.spans, strict=True):
-                    names += [
-                        f"{term.label}.{i + 1}" for i in range(term.size) if span.start >= plain
-                    ]
-                # The native smooths span mgcv's functions, but in a basis of their own.
-                count = plain if self.native else len(names)
-                yield model, part, scorer, [f"{model} {part}: {name}" for name in names], count
+                if fitted_in_r and has_terms and isinstance(scorer, Additive):
+                    yield AdditiveFit(model, part, scorer, summary)
+
+    def _comparable_columns(self, fit: AdditiveFit) -> list[str]:
+        # The native smooths span mgcv's functions, but in a basis of their own.
+        return fit.column_names[: fit.parametric_count] if self.native else fit.column_names
 
     def design(self) -> Stage:
-        pairs, sample = [], slice(None, None, self.rows.size // 2000 + 1)
-        for model, part, scorer, names, count in self.fits():
-            rows: Rows = self.case.repaired(self.contents) if model == "repaired" else self.rows
-            theirs = self.read(f"{self.variant}-{model}-{part}-design")
-            widths = [np.array([float(width)]) for width in (len(names), theirs.width)]
-            pairs.append(Pairs(f"{model} {part}: number of columns", widths[0], widths[1]))
-            columns = zip(names[:count], scorer.matrix(rows.take(sample)).T, theirs, strict=False)
-            pairs += [_pairs(*column, self.numbers[sample]) for column in columns]
+        sample = slice(None, None, self.rows.size // _DESIGN_ROWS + 1)
+        pairs = []
+        for fit in self.fits():
+            rows = self.case.repaired(self.contents) if fit.model == "repaired" else self.rows
+            ours = fit.scorer.matrix(rows.take(sample))
+            theirs = self.read(f"{self.variant}-{fit.model}-{fit.part}-design")
+            what = f"{fit.title}: number of columns"
+            pairs.append(_single_pair(what, float(len(fit.column_names)), float(theirs.width)))
+            names = self._comparable_columns(fit)
+            for name, our_column, their_column in zip(names, ours.T, theirs, strict=False):
+                pairs.append(_pairs(name, our_column, their_column, self.row_numbers[sample]))
         which = "Parametric" if self.native else "All"
-        note = f"{which} columns on up to 2,000 evenly spaced rows, relative to each one's largest."
+        note = (
+            f"{which} columns on up to {_DESIGN_ROWS:,} evenly spaced rows, relative to each one's "
+            "largest."
+        )
         return compare(f"{self.prefix}design", pairs, CLOSE, note)
 
     def coefficients(self) -> Stage:
-        pairs, loose = [], 0
-        for model, part, scorer, names, count in self.fits():
-            theirs = self.read(f"{self.variant}-{model}-{part}-coefficients").head(count)
+        pairs = []
+        left_out = 0
+        for fit in self.fits():
+            names = self._comparable_columns(fit)
+            theirs = self.read(f"{self.variant}-{fit.model}-{fit.part}-coefficients")
+            theirs = theirs.head(len(names))
             unique = np.flatnonzero(theirs["unique"] == "TRUE")
-            loose += len(theirs) - len(unique)
-            estimate, error = (
-                np.nan_to_num(_numbers(theirs[c]))[unique] for c in ("estimate", "std_error")
-            )
-            scale = np.maximum(np.abs(estimate), error)
-            pairs.append(
-                Pairs([names[i] for i in unique], scorer.coefficients[unique], estimate, scale)
-            )
+            left_out += len(theirs) - len(unique)
+            estimates = np.nan_to_num(_numbers(theirs["estimate"]))[unique]
+            standard_errors = np.nan_to_num(_numbers(theirs["std_error"]))[unique]
+            scale = np.maximum(np.abs(estimates), standard_errors)
+            ours = fit.scorer.coefficients[unique]
+            pairs.append(Pairs([names[i] for i in unique], ours, estimates, scale))
         note = "Relative to the larger of each one's size and standard error."
-        note += f" {loose} are not unique, and left out." if loose else ""
+        if left_out:
+            note += f" {left_out} are not unique, and left out."
         return compare(f"{self.prefix}coefficients", pairs, 100 * self.tolerance, note)
 
     def search(self) -> Stage:
-        names, ours, theirs = [], [], []
-        for model, part, *_ in self.fits():
-            if self.contents.summaries[model][part].tables.get("smoothing", {}).get("sp"):
-                names.append(f"{model} {part}: score")
-                ours.append(self.contents.summaries[model][part].statistics["score"])
-                theirs.append(_numbers(self.read(f"r-{model}-{part}-coefficients")["score"])[0])
-        excess = Pairs(names, np.maximum(np.array(ours, dtype=float), theirs), np.array(theirs))
+        """The native engine's search for smoothing parameters. A lower score is no difference."""
+        pairs = []
+        for fit in self.fits():
+            if fit.summary.tables.get("smoothing", {}).get("sp"):
+                ours = np.array([fit.summary.statistics["score"]], dtype=float)
+                theirs = _numbers(self.read(f"r-{fit.model}-{fit.part}-coefficients")["score"])[:1]
+                pairs.append(Pairs(f"{fit.title}: score", np.maximum(ours, theirs), theirs))
         note = "Our GCV or UBRE score may not be worse than that of mgcv's own search."
-        return compare("native search", [excess], SEARCH, note)
+        return compare("native search", pairs, SEARCH, note)
 
     # The prices ----------------------------------------------------------------------------------
 
@@ -198,53 +243,67 @@ class Comparison:
 
     def prices(self) -> dict[str, Floats]:
         names = self.read(f"{self.variant}-premiums").columns
-        return Pricer(self.contents, names).price(self.case.training_frame).prices
+        return Pricer(self.contents, names).price(self.training.table).prices
 
     def premiums(self) -> Stage:
-        ours, pairs = self.prices(), []
+        ours = self.prices()
+        pairs = []
         for column in self.read(f"{self.variant}-premiums"):
             theirs = _numbers(column)
-            pairs.append(
-                Pairs(column.name, ours[column.name], theirs, price_scale(theirs), self.numbers)
-            )
-        note = "Every policy, from the tariff saved and loaded again."
+            scale = price_scale(theirs)
+            pairs.append(Pairs(column.name, ours[column.name], theirs, scale, self.row_numbers))
         if self.native:
-            usual = self.read("r-premiums")
-            gap = max(relative_gap(ours[column.name], _numbers(column)) for column in usual)
-            smooths = any(
-                learner.name == "gam" for learner in learners(self.contents.spec).values()
-            )
-            note = (
-                f"R at {'our smoothing parameters and ' * smooths}full convergence. With its own "
-                f"{'search and ' * smooths}stopping rule, R differs from us by up to {gap:.1e}."
-            )
-        if others := [p.name for p in self.contents.premiums if p.name not in ours]:
-            note += f" Not checked, as R does not compute them: {', '.join(others)}."
+            note = self._native_note(ours)
+        else:
+            note = "Every policy, from the tariff saved and loaded again."
+        unchecked = [premium.name for premium in self.contents.premiums if premium.name not in ours]
+        if unchecked:
+            note += f" Not checked, as R does not compute them: {', '.join(unchecked)}."
         return compare(f"{self.prefix}premiums", pairs, self.tolerance, note)
 
+    def _native_note(self, ours: dict[str, Floats]) -> str:
+        """How R was held to our optimum, and how far it lies from us when it is not."""
+        usual = self.read("r-premiums")
+        gap = max(relative_gap(ours[column.name], _numbers(column)) for column in usual)
+        if any(learner.name == "gam" for learner in learners(self.contents.spec).values()):
+            held_at = "our smoothing parameters and full convergence"
+            usual_way = "search and stopping rule"
+        else:
+            held_at = "full convergence"
+            usual_way = "stopping rule"
+        return f"R at {held_at}. With its own {usual_way}, R differs from us by up to {gap:.1e}."
+
     def metrics(self) -> Stage:
-        train, prices = self.case.portfolio.training, self.prices()
         name = f"{self.prefix}metrics"
+        prices = self.prices()
         if not all(np.isfinite(values).all() for values in prices.values()):
             return Stage(name, "not checked", "The tariff cannot price every row.")
-        power, groups = self.contents.spec.deviance_power, self.contents.groups.of(self.rows)
-        ours: Any = metrics.accuracy(
-            train.observed / train.years, prices, weights=train.years, power=power
-        )
-        ratios = metrics.disparate_impact(
-            prices, groups, numerator=1, resamples=0, weights=train.years
-        )
-        ours = ours.with_columns(ratios["ratio"])
+        years = self.training.years
+        rates = self.training.observed / years
+        power = self.contents.spec.deviance_power
+        groups = self.contents.groups.of(self.rows)
+        accuracy = metrics.accuracy(rates, prices, weights=years, power=power)
+        impact = metrics.disparate_impact(prices, groups, numerator=1, resamples=0, weights=years)
+        ours = accuracy.with_columns(impact["ratio"])
+
+        mean_rate = np.average(rates, weights=years)
         pairs = []
         for column in self.read(f"{self.variant}-metrics").drop("premium"):
             what = [f"{premium}: {column.name}" for premium in prices]
-            # Gini moves in steps as near ties swap places, so it is held to a looser bound.
-            scale: Any = 100.0 if column.name == "gini" else None
-            if column.name in ("deviance", "rmse", "mae"):
-                # A saturated model's errors are rounding alone, so they are set against its rates.
-                mean = np.average(train.observed / train.years, weights=train.years)
-                unit = mean ** (2 - power) if column.name == "deviance" else mean
-                scale = np.where(_numbers(column) < 1e-6 * unit, unit, _numbers(column))
-            pairs.append(Pairs(what, _numbers(ours[column.name]), _numbers(column), scale))
+            theirs = _numbers(column)
+            scale = _metric_scale(column.name, theirs, mean_rate, power)
+            pairs.append(Pairs(what, _numbers(ours[column.name]), theirs, scale))
         note = "Deviance, RMSE, MAE, balance, the first two groups' ratio, and Gini over 100."
         return compare(name, pairs, self.tolerance, note)
+
+
+def _metric_scale(metric: str, theirs: Floats, mean_rate: float, power: float) -> Any:
+    """What a metric's gap is taken over. None is R's own value."""
+    if metric == "gini":
+        # Gini moves in steps as near ties swap places, so it is held to a looser bound.
+        return 100.0
+    if metric in ("deviance", "rmse", "mae"):
+        # A saturated model's errors are rounding alone, so they are set against its rates.
+        unit = mean_rate ** (2 - power) if metric == "deviance" else mean_rate
+        return np.where(theirs < 1e-6 * unit, unit, theirs)
+    return None

@@ -2,6 +2,7 @@ import numpy as np
 import polars as pl
 import pytest
 from sklearn.inspection import partial_dependence
+from sklearn.metrics import mean_poisson_deviance
 
 import fairprice_r as fp
 from fairprice_r.charts.canvas import svg
@@ -17,6 +18,15 @@ def fit(formula, model="gam", data=DATA, **settings):
     params = {"engine": "python"} if model == "gam" else {}
     spec = {"exposure": "Years", "protected": "Gender", "model": model, "params": params}
     return fp.fit_spec(data, spec | {"formula": formula} | settings)
+
+
+def drawn_values(figure):
+    """Every coordinate of its lines and dots, and every cell of its heat map, once rendered."""
+    assert "<svg" in svg(figure)
+    axes = figure.axes[0]
+    arrays = [line.get_xydata() for line in axes.lines]
+    arrays += [np.asarray(image.get_array()) for image in axes.images]
+    return {value for array in arrays for value in array.ravel()}
 
 
 @pytest.fixture(scope="module")
@@ -47,7 +57,7 @@ def test_partial_dependence_is_scikit_learns(boosted, features):
         model, frame, features, custom_values=grid, sample_weight=some["Years"]
     )
     assert worst_gap(ours["price"], theirs["average"].ravel()) < 1e-12
-    assert "<svg" in svg(fp.charts.partial_dependence(ours))
+    assert drawn_values(fp.charts.partial_dependence(ours)) >= set(ours["price"])
 
 
 def test_dependence_by_group_is_over_the_groups_own_policies(additive):
@@ -76,6 +86,16 @@ def test_h_of_a_product_has_a_closed_form():
     assert pairs.select("feature_2", "h_squared").row(0) == ("Gender", pytest.approx(expected))
     overall = dict(fp.explain.interactions(tariff, grid).select("feature", "h_squared").rows())
     assert overall == pytest.approx({"Gender": expected, "x": expected, "Age": 0})
+
+
+def test_h_is_its_definition_on_an_unbalanced_sample(boosted):
+    some = DATA.head(25)
+    crossed = some.select("Type").join(some.drop("Type"), how="cross", maintain_order="left_right")
+    logs = np.log(boosted.price(crossed, "best_estimate").to_numpy()).reshape(25, 25)
+    residual = np.diag(logs) - logs.mean(axis=1) - logs.mean(axis=0)
+    found = fp.explain.interactions(boosted, some).filter(feature="Type")["h_squared"].item()
+    assert found > 1e-4
+    assert found == pytest.approx(residual.var() / np.diag(logs).var(), rel=1e-9)
 
 
 @pytest.mark.r
@@ -119,6 +139,45 @@ def test_smooths_and_their_bands_are_mgcvs():
     assert worst_gap(table.select("relativity", "low", "high"), theirs) < 1e-7
 
 
+def test_importance_is_the_weighted_rise_in_deviance(additive):
+    two = DATA.head(2).with_columns(Age=pl.Series([20, 60]))
+    actual, weights = [0, 3], [1, 9]
+
+    def deviance(policies):
+        prices = additive.price(policies, "best_estimate")[:, 0]
+        return mean_poisson_deviance(actual, prices, sample_weight=weights)
+
+    # A shuffle of two policies swaps them half of the time, and otherwise changes nothing.
+    if_swapped = deviance(two.with_columns(pl.col("Age").reverse())) - deviance(two)
+    rises = [
+        fp.explain.permutation_importance(
+            additive, two, actual, weights=weights, repeats=1, seed=seed
+        )
+        .filter(feature="Age")["rise"]
+        .item()
+        for seed in range(12)
+    ]
+    assert sorted(set(rises), key=abs) == pytest.approx([0, if_swapped])
+
+
+def test_the_base_policy_has_the_median_by_exposure():
+    data = DATA.with_columns(Age=pl.col("Age") % 7 + 20).with_columns(
+        Years=pl.when(pl.col("Age") == 25).then(1.0).otherwise(0.1)
+    )
+    table = fp.explain.relativities(fit("Claims ~ Gender + Age", data=data), "unaware")
+    assert table.filter(relativity=1)["number"].to_list() == [25]
+
+
+def test_breakdown_splits_an_interaction_in_half():
+    tariff = fit("Claims ~ Gender * Type")
+    b = dict(tariff.summary().table("coefficients").select("name", "estimate").rows())
+    steps = fp.explain.breakdown(tariff, pl.DataFrame({"Gender": ["Male"], "Type": ["B"]}))
+    half = b["GenderMale:TypeB"] / 2
+    assert dict(steps[1:].select("feature", pl.col("factor").log()).rows()) == pytest.approx(
+        {"Gender": b["GenderMale"] + half, "Type": b["TypeB"] + half}
+    )
+
+
 def test_importance_finds_what_matters(boosted, additive):
     tariff = fit("Claims ~ Gender + Type + Age + Month")
     table = fp.explain.permutation_importance(tariff, DATA, RATE, weights=DATA["Years"])
@@ -143,7 +202,8 @@ def test_breakdown_multiplies_to_the_price(boosted, additive):
         np.exp(coefficients["estimate"].item())
     )
     assert steps.filter(feature="Power")["value"].item() == str(policy["Power"].item())
-    assert "<svg" in svg(fp.charts.breakdown(steps))
+    bars = fp.charts.breakdown(steps).axes[0].containers[0]
+    np.testing.assert_allclose(bars.datavalues, steps["factor"][1:] - 1)
 
 
 def test_ebm_terms_are_centred_and_drawn():
@@ -153,7 +213,8 @@ def test_ebm_terms_are_centred_and_drawn():
     assert len(means) == 10
     assert means["score"].abs().max() < 1e-9
     for term in means["term"]:
-        assert "<svg" in svg(fp.charts.ebm_terms(table, term=term))
+        scores = set(table.filter(term=term)["score"])
+        assert drawn_values(fp.charts.ebm_terms(table, term=term)) >= scores
 
 
 @pytest.mark.parametrize(

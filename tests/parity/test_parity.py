@@ -177,6 +177,34 @@ def test_a_wrong_mix_is_caught_in_the_premiums(tariff):
     assert set(result.worst_rows["what"]) == {"discrimination_free"}
 
 
+def test_a_worse_score_than_mgcvs_is_caught():
+    formula = "Claims ~ Gender + s(Age, bs='cr', k=4)"
+    contents = fp.fit_spec(
+        DATA, SPEC | {"formula": formula, "params": {"engine": "python"}}
+    )._contents
+    summaries = {}
+    for model, factor in (("best_estimate", 0.99), ("unaware", 1.01)):
+        summary = contents.summaries[model]["frequency"]
+        statistics = summary.statistics | {"score": factor * summary.statistics["score"]}
+        summaries[model] = {"frequency": summary.replace(statistics=statistics)}
+    result = fp.parity.check_tariff(fp.Tariff(contents.replace(summaries=summaries)), DATA)
+    assert result.first_difference == "native search"
+    assert result.worst_rows["what"].to_list() == ["unaware frequency: score"]
+
+
+def test_a_missing_price_is_a_difference(tariff):
+    mine = tariff.price(DATA)["unaware"].scatter(41, None)
+    result = fp.parity.check_prices(tariff, DATA.with_columns(mine=mine), "mine", premium="unaware")
+    assert result.worst_rows.select("row", "gap").rows() == [(42, np.inf)]
+
+
+def test_a_level_that_the_tariff_lacks_is_a_difference_and_no_refusal():
+    narrow = fp.fit_spec(DATA.filter(pl.col("Type") != "C"), GLM | {"params": {"engine": "python"}})
+    result = fp.parity.check_tariff(narrow, DATA)
+    assert result.first_difference == "data"
+    assert set(result.worst_rows.select("what", "r").rows()) == {("Type", "C")}
+
+
 def test_command(tariff, tmp_path, monkeypatch):
     def run(*words):
         return CliRunner().invoke(main, ["parity", *words], catch_exceptions=False)
