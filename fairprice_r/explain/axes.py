@@ -45,12 +45,12 @@ class Axis:
 
     @property
     def shown(self) -> pl.Series:
-        """The points as they stand in raw data."""
+        """The points as in raw data. It has no name, as polars reads some names as patterns."""
         if not isinstance(self.feature, Number):
-            return pl.Series(self.name, self.feature.levels).gather(self.points)
+            return pl.Series(self.feature.levels).gather(self.points)
         if not self.feature.steps.log:
-            return pl.Series(self.name, self.points)
-        return pl.Series(self.name, np.exp(self.points)).round_sig_figs(13)
+            return pl.Series(self.points)
+        return pl.Series(np.exp(self.points)).round_sig_figs(13)
 
     @property
     def has_gaps(self) -> bool:

@@ -59,6 +59,7 @@ def check(
             counterpart of the job, or `out` is a folder with other files in it.
         RError: Rscript is missing, or fails.
 
+    >>> import polars as pl
     >>> import fairprice_r as fp
     >>> data = pl.DataFrame({"Sex": list("FMFM") * 50, "Area": list("AABB") * 50, "Years": 1.0})
     >>> data = data.with_columns(Claims=pl.Series([0, 1, 2, 5, 2, 3, 4, 7] * 25))
@@ -94,6 +95,7 @@ def check_spec(
             counterpart of the job, or `out` is a folder with other files in it.
         RError: Rscript is missing, or fails.
 
+    >>> import polars as pl
     >>> import fairprice_r as fp
     >>> data = pl.DataFrame({"Sex": list("FMFM") * 50, "Area": list("AABB") * 50, "Years": 1.0})
     >>> data = data.with_columns(Claims=pl.Series([0, 1, 2, 5, 2, 3, 4, 7] * 25))
@@ -134,6 +136,7 @@ def check_tariff(
             counterpart of the job, or `out` is a folder with other files in it.
         RError: Rscript is missing, or fails.
 
+    >>> import polars as pl
     >>> import fairprice_r as fp
     >>> data = pl.DataFrame({"Sex": list("FMFM") * 50, "Area": list("AABB") * 50, "Years": 1.0})
     >>> data = data.with_columns(Claims=pl.Series([0, 1, 2, 5, 2, 3, 4, 7] * 25))
@@ -172,6 +175,7 @@ def check_prices(
         InputError: The premium is unknown, the data lacks a column or has no rows, or the
             tolerance is not from 0 to below 1.
 
+    >>> import polars as pl
     >>> import fairprice_r as fp
     >>> data = pl.DataFrame({"Sex": list("FMFM") * 50, "Area": list("AABB") * 50, "Years": 1.0})
     >>> data = data.with_columns(Claims=pl.Series([0, 1, 2, 5, 2, 3, 4, 7] * 25))

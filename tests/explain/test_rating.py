@@ -159,3 +159,20 @@ def test_the_workbook_leads_from_raw_values_to_levels(tmp_path):
     ]
     assert set(sheets["relativities"].drop_nulls("note")["feature"]) == {"Gender", "Band"}
     assert len(sheets["coefficients"]) == 8 + 6
+
+
+def test_a_feature_named_like_a_pattern_is_only_a_name():
+    def tables(kind, age):
+        data = DATA.select("Gender", "Claims", "Years").hstack(
+            [DATA["Type"].alias(kind), DATA["Age"].alias(age)]
+        )
+        formula = f"Claims ~ Gender * `{kind}` + s(`{age}`, bs='cr', k=4)"
+        tariff = fp.fit_spec(data, SPEC | {"formula": formula})
+        return (
+            fp.explain.rating_tables(tariff)["interaction 1"].rows(),
+            fp.explain.relativities(tariff).drop("feature").rows(),
+            fp.explain.smooths(tariff).drop("feature").rows(),
+            fp.explain.partial_dependence(tariff, data, age, rows=20)["price"].to_list(),
+        )
+
+    assert tables("^a$", "^b$") == tables("a", "b")
