@@ -6,9 +6,10 @@ from typing import Any
 
 import polars as pl
 
+from fairprice_r.data.names import is_pattern
 from fairprice_r.errors import listing, warn
 from fairprice_r.files.formats import Format
-from fairprice_r.files.layout import is_pattern, usable_names
+from fairprice_r.files.layout import usable_names
 
 _FAILURES = (pl.exceptions.PolarsError, pl.exceptions.PanicException)
 

@@ -12,8 +12,9 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
 
+from fairprice_r.data.names import is_pattern
 from fairprice_r.errors import InputError, listing, warn
-from fairprice_r.files import layout, packing
+from fairprice_r.files import packing
 from fairprice_r.files.formats import COMPRESSIONS, READABLE, STANDARD, extension
 
 # Beside other tables, such a file is more likely a backup or a log than a part of the table.
@@ -107,7 +108,7 @@ def _partition(path: Path) -> dict[str, str | None]:
         if "=" not in folder:
             continue
         name, value = map(unquote, folder.split("=", 1))
-        if layout.is_pattern(name):
+        if is_pattern(name):
             name += " (folder)"
             warn(f"Renamed a folder's column whose name is a pattern: {name}.")
         columns[name] = None if value == "__HIVE_DEFAULT_PARTITION__" else value

@@ -8,7 +8,7 @@ from statistics import median_high
 import numpy as np
 import polars as pl
 
-from fairprice_r.data.names import made_distinct
+from fairprice_r.data.names import is_pattern, made_distinct
 from fairprice_r.data.numerals import MISSING_WORDS, pattern
 from fairprice_r.errors import InputError, counted, listing, warn
 
@@ -99,11 +99,6 @@ def report_head(title: Sequence[Row], header: Row, source: str) -> None:
 
 def trimmed(cells: pl.DataFrame) -> pl.DataFrame:
     return cells.select(pl.all().str.strip_chars().str.strip_chars("\u200b"))
-
-
-def is_pattern(name: str) -> bool:
-    """Whether polars would take a column's name for a choice of columns, as it does * and ^a$."""
-    return re.fullmatch(r"\*|\^.*\$", name, re.DOTALL) is not None
 
 
 def usable_names(names: Sequence[str], source: str) -> list[str]:

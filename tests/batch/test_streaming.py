@@ -117,6 +117,7 @@ def test_summary_and_the_premium_for_each_policys_exposure(run):
     out, summary = pl.read_parquet("p.parquet"), json.loads(Path("s.json").read_text())
     assert out["unaware_for_exposure"].equals(out["unaware"] * out["Years"])
     assert summary["totals"] == pytest.approx(out.drop("Years").sum().row(0, named=True))
+    assert summary["means"] == pytest.approx(out.drop("Years").mean().row(0, named=True))
     digests = [hashlib.sha256(Path(path).read_bytes()).hexdigest() for path in (PATH, "in.parquet")]
     assert [summary["tariff"]["sha256"], summary["inputs"][0]["sha256"]] == digests
     assert pl.read_parquet("r.parquet")["row"].to_list() == [1401]
