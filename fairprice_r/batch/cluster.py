@@ -1,5 +1,6 @@
 """Pricing Parquet files on a Dask cluster. Workers read and write shared storage, and need no R."""
 
+import asyncio
 import logging
 import math
 import os
@@ -112,10 +113,10 @@ def _run(tasks: list[_Task], order: Order, address: str) -> list[Tally]:
     ):
         # A task, not scattered data, so that the tariff outlives the worker that holds it.
         shared = client.submit(replace, order, pure=False)
-        # The executor fetches each result as it comes. Dask's own futures leave results on the
-        # workers, so that asking for one blocks once those have gone.
-        executor = client.get_executor(pure=False)
-        results = [executor.submit(_Task.run, task, shared, __version__) for task in tasks]
+        results = [
+            _fetched(client, client.submit(_Task.run, task, shared, __version__, pure=False))
+            for task in tasks
+        ]
         pending = set(results)
         while pending:
             done, pending = futures.wait(pending, timeout=1, return_when=futures.FIRST_COMPLETED)
@@ -125,6 +126,19 @@ def _run(tasks: list[_Task], order: Order, address: str) -> list[Tally]:
             if not done and not client.nthreads():
                 _wait_for_a_worker(client, address, patience)
         return [result.result() for result in results]
+
+
+def _fetched(client: Any, submitted: Any) -> futures.Future[Tally]:
+    """Fetch a task's result as soon as it is ready.
+
+    Dask's own futures leave results on the workers, so that asking for one blocks once those have
+    gone. Its executor does fetch them, but fails if a worker leaves just as its result arrives.
+    """
+
+    async def fetch() -> Any:
+        return await client.gather(submitted, asynchronous=True)
+
+    return asyncio.run_coroutine_threadsafe(fetch(), client.loop.asyncio_loop)
 
 
 def _seconds_to_wait_for_a_worker() -> float:
