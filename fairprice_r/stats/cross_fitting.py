@@ -18,14 +18,16 @@ def cross_fit(
     Args:
         fit_and_apply: Takes a mask of training rows and one of held-out rows. It fits on the
             first, and returns a value for each of the second.
-        size: The number of rows. They are dealt to the folds in turn, so shuffle them first.
+        size: The number of rows. They are dealt to the folds at random, by a fixed seed.
         folds: The number of folds.
 
-    >>> y = np.array([1.0, 10.0, 3.0, 20.0])
-    >>> cross_fit(lambda training, held_out: np.full(2, y[training].mean()), size=4).tolist()
-    [15.0, 2.0, 15.0, 2.0]
+    With as many folds as rows, each row gets the mean of all the others:
+
+    >>> y = np.array([1.0, 3.0, 11.0])
+    >>> cross_fit(lambda training, _: y[training].mean(keepdims=True), size=3, folds=3).tolist()
+    [7.0, 6.0, 2.0]
     """
-    fold_of_row = np.arange(size) % folds
+    fold_of_row = np.random.default_rng(0).permutation(size) % folds
     values = np.empty(size)
     for fold in range(folds):
         held_out = fold_of_row == fold

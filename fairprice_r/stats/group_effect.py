@@ -1,0 +1,341 @@
+"""The protected groups' own effect on claims, estimated without shrinking it.
+
+We compare policies that are alike in every ordinary feature x and differ only in their group d.
+The model of a policy's rate y, whose weight is w, is
+
+    E[y | x, d] = exp(g(x) + B(x, d)'beta)
+
+The baseline g is any function. B marks the group, and its products with the few modifiers that
+the data shows, such as age. With the propensity e(x) = P(d | x), beta solves
+
+    sum of w (B(x, d) - E[B | x]) v (y exp(-B(x, d)'beta) - exp(g(x))) = 0
+
+This is doubly robust: it is right if either e or g is (Robins, Mark and Newey 1992). Both are
+cross-fitted, so that only the product of their errors biases beta (Chernozhukov and others 2018).
+For Tweedie power p, the factor v = exp((1 - p) g + (2 - p) B'beta) makes it efficient, with e tilted
+by exp((2 - p) B'beta) in E[B | x] to match (Gao and Hastie 2021). Standard errors are sandwich
+errors, which hold whatever the claims' variance.
+"""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Literal, Self, TypeAlias
+
+import numpy as np
+from scipy.special import chdtrc
+
+from fairprice_r.expression.factor import Factor, Values
+from fairprice_r.record import Floats, Integers
+from fairprice_r.stats.modifiers import Modifier, candidates
+from fairprice_r.stats.nuisance import Nuisances
+
+Obstacle: TypeAlias = Literal["too few claims", "given away by the features"]
+
+FEWEST_CLAIMS = 10
+_MOST_GROUPS = 30
+# Of a group's variance, the features must leave this share unexplained.
+_LEAST_OVERLAP = 0.01
+# Below this overlap, it is the features and not the portfolio's size that make an error large.
+_POOR_OVERLAP = 0.2
+_MOST_MODIFIERS = 3
+_MOST_MODIFIER_COLUMNS = 40
+# The chance that a modifier is found where the effect is constant.
+_MODIFIER_SIGNIFICANCE = 0.05
+# A modifier is passed over if it leaves some policy's effect with a larger standard error.
+_LARGEST_POINTWISE_ERROR = 0.5
+_MOST_STEPS = 50
+_CONVERGED = 1e-10
+
+
+@dataclass(frozen=True)
+class GroupEffect:
+    """The effects of the groups that could be compared, and the rows that they rest on.
+
+    Effects are on the log scale, and average 0 over these groups' shares of the weight.
+    """
+
+    groups: Integers
+    """The codes of these groups. The arrays below count groups in this order."""
+    rows: np.ndarray
+    """Which of the given rows are in them. The arrays below are of these rows."""
+    codes: Integers
+    rate: Floats
+    weights: Floats
+    power: float
+    features: Mapping[str, Values]
+    propensity: Floats
+    baseline: Floats
+    """exp(g(x))."""
+    beta: Floats
+    """A row for each column of `basis`, and a column for each group but the first."""
+    modifiers: tuple[Modifier, ...] = ()
+
+    @cached_property
+    def shares(self) -> Floats:
+        return np.bincount(self.codes, self.weights) / self.weights.sum()
+
+    @cached_property
+    def contrasts(self) -> Floats:
+        """For each group, its centred indicators of every group but the first."""
+        return (np.eye(len(self.groups)) - self.shares)[:, 1:]
+
+    @cached_property
+    def basis(self) -> Floats:
+        """A constant and the modifiers' columns. B(x, d) is its product with d's contrasts."""
+        columns = [modifier.matrix(self.features) for modifier in self.modifiers]
+        return np.column_stack([np.ones(len(self.codes)), *columns])
+
+    @cached_property
+    def by_group(self) -> Floats:
+        """B(x, d)'beta, with a row for each policy and a column for each group."""
+        return self.basis @ self.beta @ self.contrasts.T
+
+    @cached_property
+    def own(self) -> Floats:
+        """Each policy's effect in its own group."""
+        return self.by_group[np.arange(len(self.codes)), self.codes]
+
+    @cached_property
+    def net_rate(self) -> Floats:
+        """The observed rate, with the group's effect divided out."""
+        return self.rate * np.exp(-self.own)
+
+    @cached_property
+    def influence(self) -> Floats:
+        """Each row's part in the error of `beta.ravel()`. The parts are independent."""
+        return self._scores(self.basis) @ np.linalg.pinv(self._slopes(self.basis)).T
+
+    @cached_property
+    def covariance(self) -> Floats:
+        return self.influence.T @ self.influence
+
+    def mean_difference(self, first: int, second: int) -> tuple[float, float]:
+        """One group's effect less another's, averaged over the policies, and its standard error."""
+        mean_basis = self.weights @ self.basis / self.weights.sum()
+        contrast = np.kron(mean_basis, self.contrasts[first] - self.contrasts[second])
+        variance = contrast @ self.covariance @ contrast
+        return float(contrast @ self.beta.ravel()), float(np.sqrt(max(variance, 0)))
+
+    def solved(self) -> Self | None:
+        """With the beta that solves the equation by Newton's method; or None if none does.
+
+        The instruments stay those of the present beta, which need only be near the solution.
+        """
+        instruments = self._instruments(self.basis)
+        design = row_products(self.basis, self.contrasts[self.codes])
+        beta = self.beta.ravel()
+        for _ in range(_MOST_STEPS):
+            net_rate = self.rate * np.exp(-design @ beta)
+            slopes = (instruments.T * net_rate) @ design
+            step = np.linalg.lstsq(slopes, (net_rate - self.baseline) @ instruments)[0]
+            length = np.abs(step).max()
+            beta = beta + step / max(length, 1)
+            if length < _CONVERGED:
+                return replace(self, beta=beta.reshape(self.beta.shape))
+        return None
+
+    def with_modifier(self, modifier: Modifier) -> Self:
+        """The same effects, with room for them to vary in one more way."""
+        new_rows = modifier.matrix(self.features).shape[1]
+        beta = np.pad(self.beta, ((0, new_rows), (0, 0)))
+        return replace(self, modifiers=(*self.modifiers, modifier), beta=beta)
+
+    def p_value(self, modifier: Modifier) -> float:
+        """The score test that the effects do not vary with a modifier, with a sandwich variance."""
+        columns = modifier.matrix(self.features)
+        if columns.shape[1] * self.beta.shape[1] > _MOST_MODIFIER_COLUMNS:
+            return 1.0
+        # The scores are taken net of what the error in beta passes into them.
+        scores = self._scores(columns) - self.influence @ self._slopes(columns).T
+        total = scores.sum(axis=0)
+        solution, _, rank, _ = np.linalg.lstsq(scores.T @ scores, total, rcond=1e-9)
+        return float(chdtrc(rank, total @ solution)) if rank == len(total) else 1.0
+
+    def largest_error(self) -> float:
+        """The largest standard error of any policy's effect in any group, against the first's."""
+        width, count = self.beta.shape
+        covariance = self.covariance.reshape(width, count, width, count)
+        variances = [
+            ((self.basis @ covariance[:, k, :, k]) * self.basis).sum(axis=1).max()
+            for k in range(count)
+        ]
+        return float(np.sqrt(max(*variances, 0)))
+
+    @cached_property
+    def weighted_group_residual(self) -> Floats:
+        """w v (B - E[B | x]), for the constant in the basis."""
+        tilt = np.exp((2 - self.power) * self.by_group)
+        tilted = self.propensity * tilt
+        tilted /= tilted.sum(axis=1, keepdims=True)
+        residual = self.contrasts[self.codes] - tilted @ self.contrasts
+        efficiency = self.baseline ** (1 - self.power) * np.exp((2 - self.power) * self.own)
+        return residual * (self.weights * efficiency)[:, None]
+
+    def _instruments(self, columns: Floats) -> Floats:
+        return row_products(columns, self.weighted_group_residual)
+
+    def _scores(self, columns: Floats) -> Floats:
+        """Each row's term of the equation, for these columns of a basis."""
+        return self._instruments(columns) * (self.net_rate - self.baseline)[:, None]
+
+    def _slopes(self, columns: Floats) -> Floats:
+        """How fast the sums of these scores fall with each element of beta."""
+        design = row_products(self.basis, self.contrasts[self.codes])
+        return (self._instruments(columns).T * self.net_rate) @ design
+
+
+def row_products(left: Floats, right: Floats) -> Floats:
+    """Row by row, the product of every column of `left` with every column of `right`."""
+    return (left[:, :, None] * right[:, None, :]).reshape(len(left), -1)
+
+
+def estimate_group_effect(
+    features: Mapping[str, Values],
+    group: Factor,
+    rate: Floats,
+    weights: Floats,
+    *,
+    power: float,
+    largest_error: float,
+    constant_in: Collection[str] = (),
+) -> tuple[GroupEffect | None, dict[int, Obstacle]]:
+    """Estimate the effects of as many groups as can be compared.
+
+    Args:
+        features: The ordinary features.
+        group: Each row's protected group.
+        rate: Each row's claims per unit of weight.
+        weights: Such as the exposure.
+        power: The Tweedie power. It bears on the estimate's precision alone.
+        largest_error: A group is left out if its effect would have a larger standard error.
+        constant_in: Features that may not modify the effect.
+
+    Returns:
+        The effects, or None if no two groups can be compared. And by its code, why each group
+        that is left out could not be compared with the others.
+    """
+    claims = group.counts(rate > 0)
+    by_size = np.argsort(-claims, kind="stable")[:_MOST_GROUPS]
+    compared = np.sort(by_size[claims[by_size] >= FEWEST_CLAIMS])
+    obstacles: dict[int, Obstacle] = {}
+    effect = None
+    while effect is None and len(compared) > 1:
+        start, nuisances = _without_effects(features, group, rate, weights, power, compared)
+        found = _obstacles(start, largest_error)
+        if not found:
+            effect = _estimated(start, nuisances, constant_in)
+            if effect is None:
+                found = dict.fromkeys(compared.tolist(), "given away by the features")
+        obstacles |= found
+        compared = np.setdiff1d(compared, list(found))
+    for code in range(len(group.levels)):
+        if len(compared) > 1 and code in compared:
+            continue
+        obstacles.setdefault(code, _obstacle_of_a_lone_group(obstacles, code in compared))
+    return effect, obstacles
+
+
+def _obstacle_of_a_lone_group(obstacles: dict[int, Obstacle], has_claims: bool) -> Obstacle:
+    """A group with claims enough is held back by whatever held back the others."""
+    if has_claims and "given away by the features" in obstacles.values():
+        return "given away by the features"
+    return "too few claims"
+
+
+def _without_effects(
+    features: Mapping[str, Values],
+    group: Factor,
+    rate: Floats,
+    weights: Floats,
+    power: float,
+    compared: Integers,
+) -> tuple[GroupEffect, Nuisances]:
+    """Where the estimate starts: the propensities of some groups, and one rate for everyone."""
+    rows = np.isin(group.codes, compared)
+    own_group = group[rows].observed()
+    own_features = {name: values[rows] for name, values in features.items()}
+    nuisances = Nuisances(own_features, weights[rows])
+    start = GroupEffect(
+        groups=compared,
+        rows=rows,
+        codes=own_group.codes,
+        rate=rate[rows],
+        weights=weights[rows],
+        power=power,
+        features=own_features,
+        propensity=nuisances.propensity(own_group),
+        baseline=np.full(rows.sum(), np.average(rate[rows], weights=weights[rows])),
+        beta=np.zeros((1, len(compared) - 1)),
+    )
+    return start, nuisances
+
+
+def _obstacles(start: GroupEffect, largest_error: float) -> dict[int, Obstacle]:
+    """The groups outside the largest set that can be compared with one of its members.
+
+    A difference between two groups has some variance given the features, and a smaller one if they
+    are ignored. The second over the first is the groups' overlap: 1 if the features say nothing of
+    the group, and 0 if they give it away.
+    """
+    indicators = np.eye(len(start.groups))[start.codes]
+    dispersion = np.mean(start.weights * (start.rate / start.baseline - 1) ** 2)
+    given_features = _variances_of_differences(indicators - start.propensity, start.weights)
+    ignoring_features = _variances_of_differences(indicators - start.shares, start.weights)
+    with np.errstate(invalid="ignore"):
+        overlap = np.nan_to_num(ignoring_features / given_features, nan=1.0)
+    is_precise = dispersion * given_features <= largest_error**2
+    is_comparable = is_precise & (overlap >= _LEAST_OVERLAP)
+    anchor = np.argmax(is_comparable @ start.shares)
+    return {
+        int(start.groups[k]): "given away by the features"
+        if overlap[anchor, k] < _POOR_OVERLAP
+        else "too few claims"
+        for k in np.flatnonzero(~is_comparable[anchor])
+    }
+
+
+def _variances_of_differences(group_residual: Floats, weights: Floats) -> Floats:
+    """For every two groups, the variance of the difference of their effects at a dispersion of 1."""
+    information = (group_residual[:, 1:].T * weights) @ group_residual[:, 1:]
+    information += 1e-12 * weights.sum() * np.eye(len(information))  # Unknown is huge, and finite.
+    covariance = np.pad(np.linalg.inv(information), (1, 0))
+    variances = np.diag(covariance)
+    return variances[:, None] + variances - 2 * covariance
+
+
+def _estimated(
+    start: GroupEffect, nuisances: Nuisances, constant_in: Collection[str]
+) -> GroupEffect | None:
+    """Solve with the propensity alone, then with a baseline too, and then look for modifiers."""
+
+    def with_baseline(effect: GroupEffect) -> GroupEffect | None:
+        baseline = nuisances.baseline(effect.rate, effect.own, effect.power)
+        return replace(effect, baseline=baseline).solved()
+
+    first = start.solved()
+    constant = None if first is None else with_baseline(first)
+    if constant is None:
+        return None
+    free = {name: values for name, values in start.features.items() if name not in constant_in}
+    varying = _with_modifiers(constant, list(candidates(free, start.weights)))
+    if not varying.modifiers:
+        return constant
+    return with_baseline(varying) or constant
+
+
+def _with_modifiers(effect: GroupEffect, untried: Sequence[Modifier]) -> GroupEffect:
+    """Add the clearest modifier for as long as one is significant, by Bonferroni's correction."""
+    significance = _MODIFIER_SIGNIFICANCE / max(len(untried), 1)
+    while untried and len(effect.modifiers) < _MOST_MODIFIERS:
+        p_values = [effect.p_value(modifier) for modifier in untried]
+        if min(p_values) > significance:
+            break
+        clearest = untried[int(np.argmin(p_values))]
+        extended = effect.with_modifier(clearest).solved()
+        if extended is None or extended.largest_error() > _LARGEST_POINTWISE_ERROR:
+            untried = [modifier for modifier in untried if modifier is not clearest]
+            continue
+        effect = extended
+        untried = [modifier for modifier in untried if modifier.feature != clearest.feature]
+    return effect
