@@ -168,6 +168,12 @@ _SETTINGS = dict(
             metavar="AMOUNT",
         ),
         _setting(
+            "--group-effect",
+            "Estimate the groups' own effect apart from the learner (debiased), or leave it to the "
+            "learner (plain). auto, the default, is plain for a GLM or GAM alone.",
+            type=click.Choice(["auto", "debiased", "plain"]),
+        ),
+        _setting(
             "--eliminate",
             "Drop terms one by one until every p-value is at most P.",
             type=float,

@@ -56,8 +56,8 @@ def _print_text(tariff: "Tariff") -> None:
         console.print_table(f"The best_estimate {part} model", statistics)
         for name in summary.tables:
             table = summary.table(name)
-            # The eliminated terms are printed below, with the results.
-            if name != "elimination" and not table.is_empty():
+            # These two are printed below, with the results.
+            if name not in ("elimination", "group_effect") and not table.is_empty():
                 console.print_table(f"Its {name}", table)
 
     console.print_table("Features", tariff.features())

@@ -22,6 +22,7 @@ def results(tariff: Tariff) -> dict[str, Any]:
     return {
         "premiums": tariff.overview(),
         "groups": tariff.groups(),
+        "group_effects": _group_effects(tariff),
         "mismatches": tariff.mismatches(),
         **tariff.provenance,
     }
@@ -31,6 +32,8 @@ def print_results(tariff: Tariff) -> None:
     """Print what a tariff was fitted on, and how its premiums do."""
     _print_portfolio(tariff.provenance)
     _print_model_choices(tariff)
+    for part, effects in _group_effects(tariff).items():
+        print_table(f"The groups' own effect on the {part}, with its 95% interval", effects)
     mismatches = tariff.mismatches()
     if not mismatches.is_empty():
         print_table("Claims and amounts that do not pair up", mismatches)
@@ -43,6 +46,16 @@ def print_results(tariff: Tariff) -> None:
         if PREMIUMS[name].reads_protected:
             line += " It reads the protected attribute: direct discrimination."
         say(line)
+
+
+def _group_effects(tariff: Tariff) -> dict[str, pl.DataFrame]:
+    """By part, where the effect was estimated apart from the learner."""
+    summaries = tariff._contents.summaries["best_estimate"]
+    return {
+        part: summary.table("group_effect")
+        for part, summary in summaries.items()
+        if "group_effect" in summary.tables
+    }
 
 
 def _print_portfolio(provenance: dict[str, Any]) -> None:

@@ -12,7 +12,9 @@ from fairprice_r import progress
 from fairprice_r.data.problems import numbered
 from fairprice_r.data.rows import Rows
 from fairprice_r.errors import FairpriceWarning, warn
+from fairprice_r.fairness.groups import Groups
 from fairprice_r.fitting import imputation, plausibility
+from fairprice_r.fitting.debiasing import Debiasing, debias
 from fairprice_r.fitting.elimination import eliminate
 from fairprice_r.fitting.learners import learners, uses_bam
 from fairprice_r.fitting.targets import fixed_parts, targets
@@ -24,7 +26,7 @@ from fairprice_r.models.training import Fit, Training
 from fairprice_r.models.width import check_width, refuse_identifiers
 from fairprice_r.record import Table
 from fairprice_r.scoring.classifier import Classifier
-from fairprice_r.scoring.model import Model
+from fairprice_r.scoring.model import AnyScorer, Model, group_effect_of
 from fairprice_r.tariff import selection
 from fairprice_r.tariff.assembling import FittedModel, assemble
 from fairprice_r.tariff.contents import Contents
@@ -56,6 +58,9 @@ class Pipeline:
         self.targets = targets(portfolio, self.fixed_parts.get("relativities"))
         # Elimination drops terms from these, so that the later models lack them too.
         self.formulas = {part: learner.parsed() for part, learner in self.learners.items()}
+        # A GLM or GAM would estimate the groups' effect afresh and so undo the offset. Where it is
+        # debiased, it therefore loses its protected terms.
+        self.parts_fitted_blind: set[str] = set()
         self.versions: dict[str, str] = {}
 
     def check(self) -> None:
@@ -71,19 +76,26 @@ class Pipeline:
 
     def fit_model(self, name: str, rows: Rows) -> FittedModel:
         """Fit each part of a model on these features. Only "best_estimate" sees protected ones."""
-        fits = {}
+        scorers: dict[str, AnyScorer] = {}
+        summaries = {}
         for part, target in self.targets.items():
             training = target.with_rows(rows)
+            debiasing = self._debias(part, rows) if name == "best_estimate" else None
+            if debiasing is not None:
+                training = debiasing.as_offset(training)
             with progress.step(f"Fitting the {name} {part} on {training.rows.size:,} rows"):
-                fits[part] = self._fit_part(name, part, training)
-            self.versions |= fits[part].versions
+                fit = self._fit_part(name, part, training)
+            self.versions |= fit.versions
+            scorers[part] = fit.scorer
+            summaries[part] = fit.summary
+            if debiasing is not None:
+                summaries[part] = fit.summary.with_tables({"group_effect": debiasing.table})
+                if debiasing.scorer is not None:
+                    scorers[group_effect_of(part)] = debiasing.scorer
             if name == "best_estimate" and training.role == "frequency":
-                rates = fits[part].scorer.rate(training.rows)
-                plausibility.warn_of_free_insurance(training, rates)
+                plausibility.warn_of_free_insurance(training, fit.scorer.rate(training.rows))
         if name == "best_estimate":
             warn_of_perfect_proxies(rows, self._columns(), self.spec.protected)
-        scorers = {part: fit.scorer for part, fit in fits.items()}
-        summaries = {part: fit.summary for part, fit in fits.items()}
         return FittedModel(Model(parts=scorers | self.fixed_parts), summaries)
 
     def fit_classifier(self, portfolio: PreparedPortfolio) -> Classifier:
@@ -118,6 +130,38 @@ class Pipeline:
         classifier = self.fit_classifier(self.portfolio.take(known))
         return imputation.imputed_rows(self.portfolio, classifier, log_likelihood[:, ~known])
 
+    def _debias(self, part: str, rows: Rows) -> Debiasing | None:
+        """The groups' own effect on a part, unless the learner is to find it by itself."""
+        learner = self.learners[part]
+        formula = self.formulas[part]
+        protected = [column for column in self.spec.protected if column in formula.columns]
+        is_wanted = self.spec.group_effect == "debiased" or (
+            self.spec.group_effect == "auto" and learner.shrinks_group_effect
+        )
+        if not is_wanted or not protected:
+            return None
+        constrained = learner.monotone_columns()
+        if not constrained.isdisjoint(protected):
+            warn(
+                "A monotone constraint on a protected column leaves its effect to the learner, so "
+                "the discrimination-free price may keep part of it. Remove the constraint, or "
+                'accept that with `group_effect="plain"`.'
+            )
+            return None
+
+        target = self.targets[part]
+        # An imputed group was drawn from a plain fit, and would bring its shrinkage back.
+        training = target.with_rows(rows).take(self.portfolio.is_group_recorded[target.index])
+        training.check(formula)
+        groups = Groups.learn(rows, protected, self.portfolio.years)
+        power = learner.loss_power(training.role)
+        with progress.step(f"Estimating the groups' own effect on the {part}"):
+            debiasing = debias(training, formula, groups, power, constrained)
+        self.versions["lightgbm"] = version("lightgbm")
+        if debiasing.scorer is not None and not learner.shrinks_group_effect:
+            self.parts_fitted_blind.add(part)
+        return debiasing
+
     def _columns(self) -> list[str]:
         """Those that any part's formula reads."""
         used = (column for formula in self.formulas.values() for column in formula.columns)
@@ -127,7 +171,7 @@ class Pipeline:
         """A part's learner with these parameters, and the formula that this model may use."""
         learner = self.learners[part].with_params(params)
         formula = self.formulas[part]
-        if model != "best_estimate":
+        if model != "best_estimate" or part in self.parts_fitted_blind:
             formula = formula.without(self.spec.protected)
         if formula == learner.parsed():
             return learner  # It keeps the user's own spelling.
@@ -142,8 +186,7 @@ class Pipeline:
             self.formulas[part] = parse_formula(fit.summary.formula)
         else:
             fit = learner.fit_rows(training)
-        summary = fit.summary.replace(tuned=tuned, tables=fit.summary.tables | tuning_tables)
-        return replace(fit, summary=summary)
+        return replace(fit, summary=fit.summary.replace(tuned=tuned).with_tables(tuning_tables))
 
     def _tune(
         self, model: str, part: str, training: Training

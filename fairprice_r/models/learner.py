@@ -62,6 +62,8 @@ class Learner(RegressorMixin, BaseEstimator, ABC):
     """What specs and messages call it: its key in `LEARNERS`."""
     if_flat: ClassVar[str] = "Give each a term of its own, or for a number a smooth or bands."
     """The remedy for a fit that is flat where the data is not."""
+    shrinks_group_effect: ClassVar[bool] = True
+    """Whether a tariff estimates the groups' own effect apart by default: see debiasing.py."""
     freezes_ranks: ClassVar[bool] = False
     """Whether as.numeric(category) must keep R's ranks, which count the levels that no row has."""
     # With scikit-learn's metadata routing on, exposure reaches the fit and the score unasked.
@@ -82,6 +84,10 @@ class Learner(RegressorMixin, BaseEstimator, ABC):
 
     def check(self, role: Role) -> None:
         """Refuse what is wrong whatever the data, so that no long fit runs before the refusal."""
+
+    def monotone_columns(self) -> frozenset[str]:
+        """The columns in which the user has asked that the rate only rise, or only fall."""
+        return frozenset()
 
     def parsed(self) -> Formula:
         return parse_formula(self.formula)

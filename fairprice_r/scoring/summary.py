@@ -1,6 +1,6 @@
 """What a fit reported about itself, kept with its scorer."""
 
-from typing import Any
+from typing import Any, Self
 
 import polars as pl
 
@@ -41,6 +41,9 @@ class Summary(Record):
         if name not in self.tables:
             raise InputError(f"This fit has no table {name!r}. It has: {listing(self.tables)}.")
         return pl.DataFrame(self.tables[name], strict=False)
+
+    def with_tables(self, tables: dict[str, Table]) -> Self:
+        return self.replace(tables=self.tables | tables)
 
     def _repr_html_(self) -> str:
         figures = [f"{name} {display.cell(value)}" for name, value in self.statistics.items()]

@@ -89,6 +89,7 @@ class Spec(Options):
     claim_cap: _Positive | None = None
     amount_mismatch: Literal["skip", "refuse"] = "skip"
     total: _Positive | None = None
+    group_effect: Literal["auto", "debiased", "plain"] = "auto"
     eliminate: float | None = Field(None, gt=0, lt=1)
     premiums: _PremiumNames = ()
     columns: dict[str, Column] = {}

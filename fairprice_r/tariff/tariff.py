@@ -251,8 +251,7 @@ class Tariff:
             [0.1, 0.1, 0.15, 0.15]
         """
         scorer, rows = self._model_and_rows(model, data)
-        rates = {name: part.rate(rows) for name, part in scorer.parts.items()}
-        return like(data, pl.DataFrame(rates))
+        return like(data, pl.DataFrame(scorer.factors(rows)))
 
     @guarded
     def standard_errors(self, data: Frame, model: str = "best_estimate") -> Any:

@@ -67,6 +67,7 @@ class GAM(Learner):
     """
 
     name = "gam"
+    shrinks_group_effect = False
     freezes_ranks = True
     _: KW_ONLY
     engine: Literal["r", "bam", "python"] = "r"

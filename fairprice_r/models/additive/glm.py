@@ -55,6 +55,7 @@ class GLM(Learner):
     """
 
     name = "glm"
+    shrinks_group_effect = False
     freezes_ranks = True
     _: KW_ONLY
     family: Family | None = None

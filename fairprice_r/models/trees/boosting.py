@@ -9,7 +9,7 @@ from pydantic import Field, TypeAdapter, ValidationError
 
 from fairprice_r.errors import FitError, InputError, listing, suggestion
 from fairprice_r.expression.syntax import Name, deparse
-from fairprice_r.expression.variables import checked
+from fairprice_r.expression.variables import checked, columns_of
 from fairprice_r.formula.formula import Formula
 from fairprice_r.models.families import Count
 from fairprice_r.models.feature_learner import FeatureLearner, Task, importance
@@ -52,6 +52,11 @@ class Booster(FeatureLearner):
                     f"monotone names {name}, which is not in the formula.{suggestion(name, known)} "
                     f"Choose from: {listing(known)}."
                 )
+
+    def monotone_columns(self) -> frozenset[str]:
+        known = self.parsed().variables
+        variables = (_variable(name, known) for name in self.monotone or ())
+        return frozenset(column for variable in variables for column in columns_of(variable))
 
     def with_formula(self, formula: Formula) -> Self:
         """Constraints on features that the new formula lacks go with them."""
