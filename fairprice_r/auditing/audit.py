@@ -1,18 +1,19 @@
 """The audit from end to end."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 from fairprice_r import progress
 from fairprice_r.auditing import accuracy, fairness, model, redistribution, sources, summary
+from fairprice_r.auditing.effects import Tolerance
 from fairprice_r.auditing.evidence import Evidence
 from fairprice_r.auditing.findings import Findings
 from fairprice_r.auditing.thresholds import Threshold
 from fairprice_r.data.forks import guarded
 from fairprice_r.data.frames import Frame
 from fairprice_r.data.problems import rows_of
-from fairprice_r.errors import InputError, listing
+from fairprice_r.errors import InputError, listing, warn
 from fairprice_r.metrics.inputs import FEW_ROWS
 from fairprice_r.report.page import Part, Report
 from fairprice_r.tariff.tariff import Tariff
@@ -51,6 +52,7 @@ def audit(
     price_columns: Names = (),
     claims: "Frame | None" = None,
     fail_if: Names = (),
+    tolerance: float | Mapping[str, float] | None = None,
 ) -> Audit:
     """Report whether a price depends on the protected attribute, and what each remedy would do.
 
@@ -61,6 +63,9 @@ def audit(
         price_columns: Columns of `data` with annual prices from another system, to be judged.
         claims: The table of claims, if the tariff was fitted with one.
         fail_if: Conditions such as "proxy" or "ratio > 1.25". The result lists those that are met.
+        tolerance: The largest effect that raises no alarm, such as 0.02, or {"proxy": 0.02} for one
+            kind alone. By default 0.5% for proxies and 1% for direct use, but any direct use at all
+            in a tariff's own premium.
 
     Returns:
         The page. `save` writes it, `table` gives one of its tables, such as "figures" or
@@ -93,6 +98,7 @@ def audit(
     if not isinstance(tariff, Tariff):
         raise InputError(f"audit needs a Tariff, not {type(tariff).__name__}. Fit or load one.")
     thresholds = [Threshold.parse(text) for text in _distinct(fail_if)]
+    limits = Tolerance.of(tolerance)
     tariff._pricer(_distinct(premiums))  # It refuses a premium that the tariff lacks.
 
     with progress.step("Pricing the policies"), rows_of(data, claims):
@@ -101,7 +107,7 @@ def audit(
     if not judged:
         judged = ["unaware"]
     with progress.step("Measuring fairness"):
-        findings = Findings.of(evidence, judged)
+        findings = Findings.of(evidence, judged, limits)
     failures = _failures(findings, thresholds)
 
     prices = " and ".join(findings.title(name) for name in judged)
@@ -120,6 +126,12 @@ def _distinct(names: Names) -> list[str]:
 
 
 def _failures(findings: Findings, thresholds: list[Threshold]) -> list[str]:
+    tests_proxies = any(threshold.figure in ("proxy", "proxy_effect") for threshold in thresholds)
+    if tests_proxies and findings.evidence.actual is None:
+        warn(
+            "The data has no claims, so proxies are not checked: the condition on them is tested "
+            "against the tariff's own discrimination-free price alone. Add exposure and claims."
+        )
     failures = []
     for figures in findings.figures.to_dicts():
         if figures["premium"] not in findings.judged:
@@ -133,7 +145,8 @@ def _failures(findings: Findings, thresholds: list[Threshold]) -> list[str]:
 def _parts(findings: Findings) -> list[Part]:
     evidence = findings.evidence
     with progress.step("Explaining the model"):
-        proxies = [feature for feature, _ in findings.carriers(findings.audited)]
+        use = findings.proxy.get(findings.audited)
+        proxies = [carrier.feature for carrier in use.carriers] if use else []
         model_part, ranked_features = model.part(evidence, proxies)
     with progress.step("Comparing the prices"):
         comparisons = [

@@ -9,20 +9,16 @@ in which g is any function. Group a pays exp(theta[a] - theta[b]) - 1 more than 
 `stats.regression.partial_effect` estimates theta from the cross-fitted residuals of `Sample`.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from math import comb
 
 import numpy as np
 
-from fairprice_r.auditing.effects import (
-    LEAST_DIRECT,
-    Effect,
-    clearest,
-    ordered_pairs,
-    pairwise_critical_value,
-)
+from fairprice_r.auditing.effects import LEVEL, Effect, clearest, ordered_pairs
 from fairprice_r.auditing.sample import Sample
 from fairprice_r.metrics import pooling
 from fairprice_r.record import Floats
+from fairprice_r.stats.intervals import critical_value
 from fairprice_r.stats.regression import partial_effect
 
 # A group can be compared only if about this many of its policies look like another group's.
@@ -31,34 +27,46 @@ _LEAST_OVERLAP = 5
 _LEAST_SEGMENT_OVERLAP = 25
 _LEAST_SEGMENT_EFFECT = 0.03
 _SEGMENT_BANDS = 10
-# Two folds that train on each other share their noise, which can double a variance.
+# Folds that train on each other share their noise, which can double a variance.
 _ERROR_INFLATION = np.sqrt(2)
 _MOST_FITS = 3
 _CONVERGED = 1e-3
 
 
-def direct_effect(sample: Sample, price: Floats) -> tuple[Effect, Floats]:
-    """The clearest gap between two groups whose policies are alike in all features.
+@dataclass(frozen=True)
+class DirectUse:
+    effect: Effect
+    """The gap that decides the verdict. It is unknown if the features give every group away."""
+    blind_price: Floats
+    """The price, with the groups' effects divided out if it clearly has some on all policies."""
+    unexplained: float
+    """The share of the log price's variance that neither the features nor the group explain."""
 
-    Args:
-        sample: The policies to estimate on.
-        price: The price of every audited policy, in the sample or not.
 
-    Returns:
-        The gap, whose size is NaN if the features give every group away. And the price with the
-        groups' effects divided out if they are a finding on all policies, or else as it was.
-    """
-    gaps, theta, outcome_residual = _fit(sample, np.log(price[sample.positions]))
-    if not gaps:
-        return _unknown(sample), price
+def direct_use(sample: Sample, price: Floats, tolerance: float) -> DirectUse:
+    """Compare groups whose policies are alike in all features. `price` is of every audited one."""
+    log_price = np.log(price[sample.positions])
+    gaps, theta, outcome_residual = _fit(sample, log_price, tolerance)
+    noise = outcome_residual - sample.group_residual @ theta
+    unexplained = float(noise.var() / log_price.var()) if np.ptp(log_price) > 1e-9 else 0.0
     overall = clearest(gaps)
-    if overall.found:
-        return overall, price / np.exp(theta[sample.evidence.group.codes])
-    # Men may pay more in one region and less in another, which cancels overall.
-    return clearest([overall, *_gaps_in_segments(sample, outcome_residual)]), price
+    blind_price = price
+    if _is_real(gaps):
+        blind_price = price / np.exp(theta[sample.evidence.group.codes])
+    if not overall.found and not overall.is_unknown:
+        # Men may pay more in one region and less in another, which cancels overall.
+        overall = clearest([overall, *_gaps_in_segments(sample, outcome_residual, tolerance)])
+    return DirectUse(overall, blind_price, unexplained)
 
 
-def _fit(sample: Sample, log_price: Floats) -> tuple[list[Effect], Floats, Floats]:
+def _is_real(gaps: list[Effect]) -> bool:
+    """Whether some group's effect is clearly not 0, whatever the tolerance."""
+    return any(gap.low > _CONVERGED for gap in gaps)
+
+
+def _fit(
+    sample: Sample, log_price: Floats, tolerance: float
+) -> tuple[list[Effect], Floats, Floats]:
     """The gaps on all policies, theta, and the residual y - E[y | x] that they come from.
 
     Noise in the propensity shrinks theta towards 0. So an effect that is found is taken out of y,
@@ -74,14 +82,15 @@ def _fit(sample: Sample, log_price: Floats) -> tuple[list[Effect], Floats, Float
         previous = theta
         without_groups = log_price - previous[sample.group.codes]
         residual = sample.outcome_residual(without_groups) + sample.group_residual @ previous
-        gaps, theta = _gaps(sample, residual, everyone, least_overlap=_LEAST_OVERLAP, searches=1)
-        has_finding = any(gap.found for gap in gaps)
-        if not has_finding or np.ptp(theta - previous) < _CONVERGED:
+        gaps, theta = _gaps(
+            sample, residual, everyone, tolerance, least_overlap=_LEAST_OVERLAP, searches=1
+        )
+        if not _is_real(gaps) or np.ptp(theta - previous) < _CONVERGED:
             break
     return gaps, theta, residual
 
 
-def _gaps_in_segments(sample: Sample, outcome_residual: Floats) -> list[Effect]:
+def _gaps_in_segments(sample: Sample, outcome_residual: Floats, tolerance: float) -> list[Effect]:
     """The gaps that are large and certain within one level or band of a feature."""
     segments = {}
     for feature in sample.evidence.ordinary[sample.positions]:
@@ -95,42 +104,41 @@ def _gaps_in_segments(sample: Sample, outcome_residual: Floats) -> list[Effect]:
             sample,
             outcome_residual,
             rows,
+            max(tolerance, _LEAST_SEGMENT_EFFECT),
             least_overlap=_LEAST_SEGMENT_OVERLAP,
             searches=len(segments),
         )
-        large += [replace(gap, among=name) for gap in gaps if gap.low >= _LEAST_SEGMENT_EFFECT]
+        large += [replace(gap, among=name) for gap in gaps if gap.found]
     return large
 
 
 def _gaps(
-    sample: Sample, outcome_residual: Floats, rows: np.ndarray, *, least_overlap: int, searches: int
+    sample: Sample,
+    outcome_residual: Floats,
+    rows: np.ndarray,
+    tolerance: float,
+    *,
+    least_overlap: int,
+    searches: int,
 ) -> tuple[list[Effect], Floats]:
-    """The gap between every two groups that can be compared on some rows, and theta there."""
+    """The gap between every two groups on some rows, and theta there."""
     labels = sample.group.levels
     estimate = partial_effect(
         outcome_residual[rows], sample.group_residual[rows], sample.years[rows]
     )
     is_comparable = sample.overlap(rows) >= least_overlap
-    z = pairwise_critical_value(len(labels), searches)
+    z = critical_value(LEVEL, comparisons=comb(len(labels), 2) * searches)
     gaps = []
     for higher, lower in ordered_pairs(estimate.coefficients):
+        groups = (labels[higher], labels[lower])
         if not (is_comparable[higher] and is_comparable[lower]):
+            gaps.append(Effect.unknown(groups, tolerance))
             continue
         log_gap, standard_error = estimate.difference(higher, lower)
         margin = z * _ERROR_INFLATION * standard_error
         size, low, high = np.expm1([log_gap, log_gap - margin, log_gap + margin])
-        gap = Effect(
-            group=labels[higher],
-            other=labels[lower],
-            size=size,
-            low=low,
-            high=high,
-            found=bool(low > 0 and size >= LEAST_DIRECT),
+        gap = Effect.judged(
+            groups, size, (low, high), level=LEVEL, tolerance=tolerance, rows=sample.size
         )
         gaps.append(gap)
     return gaps, estimate.coefficients
-
-
-def _unknown(sample: Sample) -> Effect:
-    first, second = sample.group.levels[:2]
-    return Effect(group=first, other=second, size=np.nan, low=-np.inf, high=np.inf, found=False)

@@ -114,6 +114,12 @@ class Evidence:
             power=self.contents.spec.deviance_power,
         )
 
+    @property
+    def feature_names(self) -> list[str]:
+        """All that the tariff prepares, but for the protected ones."""
+        protected = self.contents.groups.columns
+        return [feature.name for feature in self.contents.features if feature.name not in protected]
+
     @cached_property
     def ordinary(self) -> pl.DataFrame:
         """The features that the best estimate reads, but for the protected ones."""
@@ -146,6 +152,11 @@ class Evidence:
             name: price[rows] * (total / (price[rows] @ years))
             for name, price in self.prices.items()
         }
+
+    def balancing_shift(self, name: str) -> float:
+        """What the tariff adds to every price to balance a premium. It is known, and no proxy."""
+        shifts = {str(premium.name): premium.shift for premium in self.contents.premiums}
+        return shifts.get(name, 0.0)
 
     def group_means(self, values: Floats) -> Floats:
         """Each group's mean, weighted by exposure."""

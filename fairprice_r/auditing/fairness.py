@@ -3,10 +3,9 @@
 import polars as pl
 
 from fairprice_r import charts, metrics
-from fairprice_r.auditing.effects import LEAST_DIRECT, LEAST_PROXY
+from fairprice_r.auditing.answers import ANSWERS
 from fairprice_r.auditing.evidence import Experience
 from fairprice_r.auditing.findings import RESAMPLES, UNBOUNDED, Findings
-from fairprice_r.auditing.summary import ANSWERS
 from fairprice_r.report.page import Part, Section
 
 # Quantiles are few enough that none stands for a single policy.
@@ -28,7 +27,7 @@ def part(findings: Findings) -> Part:
 
 def _figures(findings: Findings) -> Section:
     note = (
-        "direct and proxy are yes where the summary's answer is Yes, and no for any other answer. "
+        "direct and proxy are yes for a finding, and no for any other verdict. "
         "ratio is the highest group's mean price over the lowest's. masp is the largest gap "
         "between two groups' distributions of price. demographic_unfairness is the share of the "
         "price's variance that the groups explain, and proxy_discrimination the share that no "
@@ -63,7 +62,10 @@ def _trade_off(findings: Findings, experience: Experience) -> Section:
 
 def _attribution(findings: Findings) -> Section:
     table = findings.tables["proxy_attribution"]
-    note = f"Shapley values of the departure, from {table['rows_used'][0]:,} policies."
+    note = (
+        "Shapley values of the departure from the nearest mix of the tariff's own best estimates, "
+        f"from {table['rows_used'][0]:,} policies."
+    )
     if not any(findings.has_proxy(name) for name in findings.judged):
         note += " No proxy was found, so these may be noise."
     return Section(
@@ -94,24 +96,19 @@ def _distributions(findings: Findings) -> list[Section]:
 
 
 def _effects(findings: Findings) -> Section:
-    evidence = findings.evidence
-    if evidence.actual is not None:
-        ending = "."
-    elif "frequency" in evidence.contents.summaries["best_estimate"]:
-        ending = ", as the model expects it."
-    else:
-        ending = ", which needs claims and is left out."
-    return Section(
-        key="effects",
-        title="Effects",
-        table=findings.effects(),
-        note=f"A direct effect is found from {LEAST_DIRECT:.0%} and a proxy effect from "
-        f"{LEAST_PROXY:.1%}, if its interval lies above 0. A proxy also needs features that tell "
-        "the groups apart. Its interval includes the uncertainty of the groups' own effect on "
-        f"claims{ending}",
-        formats={"size": ".2%", "low": ".2%", "high": ".2%", "level": ".0%"},
-        folded=True,
+    note = (
+        "An effect is found if its whole interval lies above the tolerance. Where a price clearly "
+        "charges one group more, its proxy effect has a 97.5% interval that is nearly one-sided, "
+        "to ask above all whether that group is overcharged. rows_needed would settle an undecided "
+        "effect, if its estimate held."
     )
+    if findings.evidence.actual is None:
+        note += (
+            " With no claims, proxy effects are not checked. They are measured against the tariff's "
+            "own discrimination_free price, with the error that its fit would have."
+        )
+    formats = dict.fromkeys(("size", "low", "high", "tolerance"), ".2%") | {"level": ".1%"}
+    return Section("effects", "Effects", findings.effects(), note, formats=formats, folded=True)
 
 
 def _answers() -> Section:

@@ -8,16 +8,17 @@ import numpy as np
 import polars as pl
 
 from fairprice_r import metrics
-from fairprice_r.auditing.direct import direct_effect
-from fairprice_r.auditing.effects import LEVEL, Effect
+from fairprice_r.auditing.direct import DirectUse, direct_use
+from fairprice_r.auditing.effects import Tolerance, Verdict
 from fairprice_r.auditing.evidence import Evidence
 from fairprice_r.auditing.mixing import departure
-from fairprice_r.auditing.proxy import ProxyEstimator
+from fairprice_r.auditing.proxy import ProxyEstimator, ProxyUse, is_flat
 from fairprice_r.auditing.sample import Sample
 from fairprice_r.fairness import PREMIUMS
 from fairprice_r.metrics.policies import LEAST_GAP
 from fairprice_r.record import Floats
 from fairprice_r.stats.deviance import rise, unit_deviance
+from fairprice_r.stats.group_effect import Obstacle
 from fairprice_r.stats.intervals import Z_95
 
 RESAMPLES = 100
@@ -26,8 +27,6 @@ UNBOUNDED = "proxy_discrimination_unbounded"
 _TOO_MANY_GROUPS = 20
 # individual_fairness prices each policy once in every group. This caps the number of prices.
 _MOST_REPRICINGS = 50_000
-_LEAST_CARRIER_SHARE = 1 / 7
-_MOST_CARRIERS = 3
 
 
 class Cost(NamedTuple):
@@ -42,43 +41,41 @@ class Findings:
     evidence: Evidence
     judged: list[str]
     """The prices that the user asked about. The others are shown as remedies."""
-    direct: dict[str, Effect]
+    tolerance: Tolerance
+    direct: dict[str, DirectUse]
     """Estimated, for the prices from another system. A tariff's own are simply priced again."""
-    proxy: dict[str, Effect]
+    proxy: dict[str, ProxyUse]
     """For the prices that do not read the group, or have been freed of it."""
+    obstacles: dict[int, Obstacle]
+    """By its code, why a group's own effect on claims could not be estimated."""
     tables: dict[str, pl.DataFrame]
     """The measures of `fp.metrics`, with their intervals."""
 
     @classmethod
-    def of(cls, evidence: Evidence, judged: list[str]) -> Self:
-        sample = Sample(evidence)
+    def of(cls, evidence: Evidence, judged: list[str], tolerance: Tolerance) -> Self:
+        direct = direct_uses(evidence, tolerance.direct)
+        prices = blind_prices(evidence, direct)
+        estimator = ProxyEstimator(evidence, tolerance.proxy)
+        proxy = {name: estimator.use(name, price) for name, price in prices.items()}
+
         by_group = evidence.contents.pricing_models.by_group(evidence.portfolio.rows)
-
-        direct = {}
-        blind_prices = {}
-        for name, price in evidence.prices.items():
-            if name in evidence.foreign:
-                direct[name], blind_prices[name] = direct_effect(sample, price)
-            elif not PREMIUMS[name].reads_protected:
-                blind_prices[name] = price
-
-        departures = _departures(evidence, blind_prices, by_group)
-        estimator = ProxyEstimator(sample)
-        proxy = {
-            name: estimator.effect(values, is_foreign=name in evidence.foreign)
-            for name, values in departures.items()
-        }
-
         tables = _group_measures(evidence, judged[0])
-        tables |= _proxy_measures(evidence, blind_prices, by_group)
+        tables |= _proxy_measures(evidence, prices, by_group)
         tables["individual_fairness"] = _individual_fairness(evidence, len(by_group))
-        attributed = [name for name in judged if name in blind_prices]
+        attributed = [name for name in judged if name in prices]
         if attributed and evidence.ordinary.width:
             tables["proxy_attribution"] = pl.concat(
-                _attribution(evidence, name, blind_prices[name], departures[name])
-                for name in attributed
+                _attribution(evidence, name, prices[name], by_group) for name in attributed
             )
-        return cls(evidence=evidence, judged=judged, direct=direct, proxy=proxy, tables=tables)
+        return cls(
+            evidence=evidence,
+            judged=judged,
+            tolerance=tolerance,
+            direct=direct,
+            proxy=proxy,
+            obstacles=estimator.obstacles,
+            tables=tables,
+        )
 
     @property
     def audited(self) -> str:
@@ -102,30 +99,20 @@ class Findings:
         """The size of a price's direct effect, or None if it cannot be estimated."""
         if name not in self.direct:
             return self.row("individual_fairness", name)["mean_gap"]
-        size = self.direct[name].size
-        return None if np.isnan(size) else float(size)
+        effect = self.direct[name].effect
+        return None if effect.is_unknown else effect.size
 
-    def uses_group(self, name: str) -> bool:
+    def direct_verdict(self, name: str) -> Verdict:
         if name in self.direct:
-            return self.direct[name].found
-        return self.row("individual_fairness", name)["mean_gap"] > LEAST_GAP
+            return self.direct[name].effect.verdict
+        gap = self.row("individual_fairness", name)["mean_gap"]
+        return "above" if gap > max(self.tolerance.known_direct, LEAST_GAP) else "within"
 
     def has_proxy(self, name: str) -> bool:
-        return name in self.proxy and self.proxy[name].found
+        return name in self.proxy and self.proxy[name].effect.found
 
     def is_flat(self, name: str) -> bool:
-        price = self.evidence.prices[name]
-        return bool(np.ptp(price) <= 1e-9 * price.max())
-
-    def carriers(self, name: str) -> list[tuple[str, float]]:
-        """The features that carry most of a proxy that was found, each with its share of it."""
-        if not self.has_proxy(name):
-            return []
-        attribution = self.tables["proxy_attribution"].filter(premium=name)
-        share = pl.col("contribution") / pl.sum("contribution")
-        shares = attribution.select("feature", share=share).head(-1)  # The last is unattributed.
-        large = shares.filter(pl.col("share") > _LEAST_CARRIER_SHARE)
-        return large.sort("share", descending=True).head(_MOST_CARRIERS).rows()
+        return is_flat(self.evidence.prices[name])
 
     def cost(self, before: str, after: str) -> Cost | None:
         """What a change of price does to the fit to claims, with both prices in balance."""
@@ -152,18 +139,19 @@ class Findings:
     def figures(self) -> pl.DataFrame:
         """A row for each price, and a column for each figure that a threshold can test."""
         rows = [self._figures_of(name) for name in self.evidence.prices]
-        return pl.DataFrame(rows, schema_overrides={"gini": pl.Float64, "balance": pl.Float64})
+        maybe_empty = dict.fromkeys(("proxy_effect", "gini", "balance"), pl.Float64)
+        return pl.DataFrame(rows, schema_overrides=maybe_empty)
 
     def _figures_of(self, name: str) -> dict[str, Any]:
         price = self.evidence.prices[name]
         means = self.evidence.group_means(price)
-        proxy = self.proxy.get(name)
+        proxy = self.proxy[name].effect if name in self.proxy else None
         figures = {
             "premium": name,
-            "direct": self.uses_group(name),
+            "direct": self.direct_verdict(name) == "above",
             "direct_effect": self.direct_size(name),
             "proxy": None if proxy is None else proxy.found,
-            "proxy_effect": None if proxy is None else proxy.size,
+            "proxy_effect": None if proxy is None or proxy.is_unknown else proxy.size,
             "ratio": float(means.max() / means.min()),
         }
         for measure in ("masp", "demographic_unfairness", "proxy_discrimination", UNBOUNDED):
@@ -178,36 +166,34 @@ class Findings:
             figures["gini"] = accuracy["gini"].item()
             if name not in self.evidence.foreign:  # Those may be in other units than the claims.
                 figures["balance"] = accuracy["balance"].item()
+        figures["direct_verdict"] = self.direct_verdict(name)
+        figures["proxy_verdict"] = None if proxy is None else proxy.verdict
         return figures
 
     def effects(self) -> pl.DataFrame:
         rows = []
-        for kind, effects in {"direct": self.direct, "proxy": self.proxy}.items():
-            for name, effect in effects.items():
-                rows.append({"premium": name, "effect": kind, **asdict(effect), "level": LEVEL})
-        return pl.DataFrame(rows, schema_overrides={"among": pl.String})
+        for name, direct in self.direct.items():
+            rows.append({"premium": name, "effect": "direct", **asdict(direct.effect)})
+        for name, proxy in self.proxy.items():
+            rows.append({"premium": name, "effect": "proxy", **asdict(proxy.effect)})
+        return pl.DataFrame(rows, schema_overrides={"among": pl.String, "rows_needed": pl.Int64})
 
 
-def _departures(
-    evidence: Evidence, blind_prices: dict[str, Floats], by_group: Floats
-) -> dict[str, Floats]:
-    """Each price's departure from the nearest price that is free of proxies."""
-    # What a tariff adds to every price to balance a premium is known, and is no proxy.
-    shifts: dict[str, float] = {
-        premium.name: premium.shift for premium in evidence.contents.premiums
-    }
-    scorers = evidence.contents.models["best_estimate"].parts.values()
-    is_flatter_than_risk = any(scorer.kind != "additive" for scorer in scorers)
-    return {
-        name: departure(
-            price - shifts.get(name, 0),
-            by_group,
-            evidence.portfolio.years,
-            fixed_charge=name in evidence.foreign,
-            free_constant=is_flatter_than_risk,
-        )
-        for name, price in blind_prices.items()
-    }
+def direct_uses(evidence: Evidence, tolerance: float) -> dict[str, DirectUse]:
+    """For each price from another system."""
+    if not evidence.foreign:
+        return {}
+    sample = Sample(evidence)
+    return {name: direct_use(sample, evidence.prices[name], tolerance) for name in evidence.foreign}
+
+
+def blind_prices(evidence: Evidence, direct: dict[str, DirectUse]) -> dict[str, Floats]:
+    """The prices that do not read the group, or have been freed of it."""
+    prices = {name: use.blind_price for name, use in direct.items()}
+    for premium in evidence.contents.premiums:
+        if not PREMIUMS[premium.name].reads_protected:
+            prices[premium.name] = evidence.prices[premium.name]
+    return prices
 
 
 def _group_measures(evidence: Evidence, audited: str) -> dict[str, pl.DataFrame]:
@@ -228,7 +214,7 @@ def _group_measures(evidence: Evidence, audited: str) -> dict[str, pl.DataFrame]
 
 
 def _proxy_measures(
-    evidence: Evidence, blind_prices: dict[str, Floats], by_group: Floats
+    evidence: Evidence, blind: dict[str, Floats], by_group: Floats
 ) -> dict[str, pl.DataFrame]:
     """The bounded measure is of prices as given; the unbounded one, with direct use divided out."""
     best_estimates = {str(code): rates for code, rates in enumerate(by_group)}
@@ -236,9 +222,9 @@ def _proxy_measures(
         "weights": evidence.portfolio.years,
         "resamples": RESAMPLES if len(by_group) < _TOO_MANY_GROUPS else 0,
     }
-    as_given = {name: evidence.prices[name] for name in blind_prices}
+    as_given = {name: evidence.prices[name] for name in blind}
     bounded = metrics.proxy_discrimination(as_given, best_estimates, **options)
-    unbounded = metrics.proxy_discrimination(blind_prices, best_estimates, bounded=False, **options)
+    unbounded = metrics.proxy_discrimination(blind, best_estimates, bounded=False, **options)
     return {
         "proxy_discrimination": bounded,
         UNBOUNDED: unbounded.rename({"proxy_discrimination": UNBOUNDED}),
@@ -257,15 +243,20 @@ def _individual_fairness(evidence: Evidence, group_count: int) -> pl.DataFrame:
     )
 
 
-def _attribution(evidence: Evidence, name: str, price: Floats, departures: Floats) -> pl.DataFrame:
+def _attribution(evidence: Evidence, name: str, price: Floats, by_group: Floats) -> pl.DataFrame:
     """A price's departure from a proxy-free one by feature, as shares of the price's variance."""
     years = evidence.portfolio.years
+    departures = departure(
+        price - evidence.balancing_shift(name),
+        by_group,
+        years,
+        fixed_charge=name in evidence.foreign,
+    )
     # The mix is already taken out, so flat best estimates leave the departure as it is.
     flat = np.ones(len(years))
     table = metrics.proxy_attribution(
         {name: departures}, flat, evidence.ordinary, weights=years, resamples=0
     )
     price_squares = (price / np.average(price, weights=years) - 1) ** 2 @ years
-    is_flat = price_squares <= 1e-20 * years.sum()
-    share_of_variance = 0.0 if is_flat else departures**2 @ years / price_squares
+    share_of_variance = 0.0 if is_flat(price) else departures**2 @ years / price_squares
     return table.drop("low", "high").with_columns(pl.col("contribution") * share_of_variance)

@@ -9,9 +9,7 @@ from fairprice_r.stats.projection import NonNegativeProjection
 _FLAT_VARIANCE = 1e-24
 
 
-def departure(
-    price: Floats, by_group: Floats, years: Floats, *, fixed_charge: bool, free_constant: bool
-) -> Floats:
+def departure(price: Floats, by_group: Floats, years: Floats, *, fixed_charge: bool) -> Floats:
     """Each policy's price less the nearest proxy-free price, as a share of the mean price.
 
     A price is free of proxies if it mixes the groups' best estimates mu(x, d) in shares that are
@@ -28,10 +26,6 @@ def departure(
         by_group: mu(x, d), with a row for each group.
         years: The exposure, by which all means are weighted.
         fixed_charge: Let a flat price take a share too, so that a fixed charge is no departure.
-        free_constant: Let the shares have any sum, like the free constant of
-            `proxy_discrimination`. That excuses a price that is steeper than the risk, which is
-            just what a proxy with an effect of its own makes it. So it is only for best estimates
-            that are flatter than the risk themselves, such as a booster's.
     """
     weights = years / years.sum()
     relative_price = price / (price @ weights) - 1
@@ -40,4 +34,4 @@ def departure(
         flat_price = np.zeros(len(price))
         ingredients = np.vstack([ingredients, flat_price])
     projection = NonNegativeProjection(ingredients, weights, negligible=_FLAT_VARIANCE)
-    return projection.residual(relative_price, total="free" if free_constant else "1")
+    return projection.residual(relative_price, total="1")

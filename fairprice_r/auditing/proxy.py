@@ -1,165 +1,257 @@
 """Whether a price that does not read the protected group charges for it through proxies.
 
-`mixing.departure` gives how far each policy's price lies from the nearest price that is free of
-proxies. If features stand in for the group, one group's prices lie above it and another's below.
-So the proxy effect of group a against group b is
+We compare the gap between two groups' mean prices with the gap that a price free of proxies would
+have, each as a share of its own mean. The proxy effect of group a against group b is
 
-    mean departure in a - mean departure in b
+    (P(a) - P(b)) / P - (M(a) - M(b)) / M
 
-as a share of the mean price. Its standard error has three parts, which are taken as independent:
-that of each of the two means, and that of the benchmark, whose best estimates are fitted to noisy
-claims (`ProxyEstimator._benchmark_error`).
+where P is the price, which is known, and M comes from the claims (`Benchmark`). So the interval is
+that of the benchmark's gap, and a loading in proportion to the price changes nothing.
 """
 
-from functools import cached_property
+from dataclasses import dataclass, replace
+from math import comb
 
 import numpy as np
 
-from fairprice_r.auditing.effects import (
-    LEAST_PROXY,
-    Effect,
-    clearest,
-    ordered_pairs,
-    pairwise_critical_value,
-)
-from fairprice_r.auditing.sample import Sample
+from fairprice_r.auditing.benchmark import Benchmark
+from fairprice_r.auditing.effects import LEVEL, Effect, clearest, ordered_pairs
+from fairprice_r.auditing.evidence import Evidence
+from fairprice_r.expression.factor import Factor
+from fairprice_r.metrics import pooling
 from fairprice_r.record import Floats
-from fairprice_r.stats.means import weighted_mean
-from fairprice_r.stats.regression import contrast_error, difference_contrast, sandwich_covariance
+from fairprice_r.stats.group_effect import FEWEST_CLAIMS
+from fairprice_r.stats.intervals import upper_quantile
+from fairprice_r.stats.losses import Squared
+from fairprice_r.stats.means import means_by_level, standard_errors_by_level
+from fairprice_r.stats.proxy_free import RelativeMeans
+from fairprice_r.stats.regression import (
+    contrast_error,
+    difference_contrast,
+    weighted_least_squares,
+)
 
-# Features tell two groups apart if their propensities differ by this many standard errors.
-_LEAST_SEPARATION = 4.0
-# E[amount²] / E[amount]² for exponential amounts, which are assumed where no claims are given.
-_SECOND_MOMENT_OF_AMOUNTS = 2
+# Where a price clearly charges one group more, the question is whether that group is overcharged.
+# So the interval spends nearly all its chance of error at that end, and finds more proxies for it.
+_TAIL_OF_THE_DEARER_GROUP = 0.024
+_TAIL_OF_THE_CHEAPER_GROUP = 0.001
+# In standard errors: what is "clearly" so of a gap in price, or of a fixed charge.
+_CLEAR = 3.5
+_SEGMENT_LEVEL = 0.999
+_SEGMENT_BANDS = 4
+_LEAST_CARRIER_SHARE = 1 / 7
+_MOST_CARRIERS = 3
+# A price lacks a feature if it varies with it by under this share of what the claims do.
+_LACKING = 0.1
+
+
+@dataclass(frozen=True)
+class Carrier:
+    """A feature through which a proxy effect runs."""
+
+    feature: str
+    share: float
+    is_lacking: bool
+    """Whether the price hardly varies with it, though the claims do."""
+
+
+@dataclass(frozen=True)
+class FixedCharge:
+    """The share of a price's mean that is the same for every policy, and its standard error."""
+
+    share: float = 0.0
+    standard_error: float = 0.0
+
+
+@dataclass(frozen=True)
+class ProxyUse:
+    effect: Effect
+    fixed_charge: FixedCharge
+    carriers: list[Carrier]
 
 
 class ProxyEstimator:
     """Estimates the proxy effects of prices. What does not depend on the price is computed once."""
 
-    def __init__(self, sample: Sample) -> None:
-        self._sample = sample
-        self._evidence = sample.evidence
-        self._labels = sample.group.levels
+    def __init__(self, evidence: Evidence, tolerance: float) -> None:
+        self._evidence = evidence
+        self._tolerance = tolerance
+        self.benchmark, self.obstacles = Benchmark.of(evidence)
 
-    def effect(self, departure: Floats, *, is_foreign: bool) -> Effect:
-        """The clearest gap between two groups' mean departures.
+    def use(self, name: str, price: Floats) -> ProxyUse:
+        """Judge one of the audited prices, after any direct use has been divided out of it."""
+        price = price - self._evidence.balancing_shift(name)
+        is_foreign = name in self._evidence.foreign
+        fixed_charge = self._fixed_charge(price) if is_foreign else FixedCharge()
+        effect = self._effect(price, fixed_charge)
+        return ProxyUse(effect, fixed_charge, self._carriers(price, effect, fixed_charge))
 
-        Args:
-            departure: For every audited policy, from `mixing.departure`.
-            is_foreign: Whether the price comes from another system, and not from the benchmark.
+    def _effect(self, price: Floats, fixed_charge: FixedCharge) -> Effect:
+        """The proxy effect that decides the verdict on a price."""
+        first, second = self._evidence.group.levels[:2]
+        if is_flat(price):
+            return Effect.judged(
+                (first, second), 0, (0, 0), level=LEVEL, tolerance=self._tolerance, rows=len(price)
+            )
+        if self.benchmark is None:
+            effect = Effect.unknown((first, second), self._tolerance)
+        else:
+            effect = self._estimated(self.benchmark, price[self.benchmark.positions], fixed_charge)
+        if self._evidence.actual is None:
+            return replace(effect, verdict="not checked", rows_needed=None)
+        return effect
+
+    def _fixed_charge(self, price: Floats) -> FixedCharge:
+        """The charge that a price adds to every policy alike, if the claims clearly show one.
+
+        With a share c of it fixed, claims rise 1 / (1 - c) times as fast as the price does. We
+        measure that slope among policies with the same propensities, where proxies cannot bend it.
         """
-        years = self._evidence.portfolio.years
-        means = []
-        for code in range(len(self._labels)):
-            members = self._evidence.group.codes == code
-            means.append(weighted_mean(departure[members], years[members]))
+        benchmark = self.benchmark
+        if benchmark is None or is_flat(price):
+            return FixedCharge()
+        weights = benchmark.weights
+        relative_price = _relative(price[benchmark.positions], weights)
+        design = np.column_stack([relative_price, benchmark.effect.propensity])
+        fit = weighted_least_squares(design, _relative(benchmark.rate, weights), weights)
+        slope = fit.coefficients[0]
+        error = np.sqrt(max(fit.covariance[0, 0], 0))
+        if slope - _CLEAR * error <= 1 + 1e-9:
+            return FixedCharge()
+        return FixedCharge(share=1 - 1 / slope, standard_error=error / slope**2)
 
-        z = pairwise_critical_value(len(self._labels))
+    def _carriers(self, price: Floats, effect: Effect, fixed_charge: FixedCharge) -> list[Carrier]:
+        """The features that carry most of an effect that was found on all policies.
+
+        The price and the benchmark are each fitted as a sum of one term for each feature. A
+        feature carries the difference between the gaps that its two terms open between the groups.
+        """
+        benchmark = self.benchmark
+        if benchmark is None or not effect.found or effect.among:
+            return []
+        in_price = _terms(benchmark, price[benchmark.positions])
+        in_claims = _terms(benchmark, benchmark.rate)
+        pair = [benchmark.group.levels.index(label) for label in (effect.group, effect.other)]
+        gaps = {}
+        for feature in in_price:
+            excess = in_price[feature] - (1 - fixed_charge.share) * in_claims[feature]
+            higher, lower = means_by_level(benchmark.group, excess, benchmark.weights)[pair]
+            gaps[feature] = max(higher - lower, 0)
+        total = sum(gaps.values())
+        return [
+            Carrier(
+                feature=feature,
+                share=gaps[feature] / total,
+                is_lacking=in_price[feature].std() < _LACKING * in_claims[feature].std(),
+            )
+            for feature in sorted(gaps, key=gaps.__getitem__, reverse=True)[:_MOST_CARRIERS]
+            if gaps[feature] > _LEAST_CARRIER_SHARE * total
+        ]
+
+    def _estimated(self, benchmark: Benchmark, price: Floats, fixed_charge: FixedCharge) -> Effect:
+        everyone = np.ones(len(price), dtype=bool)
+        gaps = self._gaps(benchmark, price, fixed_charge, everyone, benchmark.overall_means)
+        for code in self.obstacles:
+            groups = (self._evidence.group.levels[code], benchmark.group.levels[0])
+            gaps.append(Effect.unknown(groups, self._tolerance))
+        overall = clearest(gaps)
+        if overall.found or benchmark.stand_in is not None:
+            return overall
+        return clearest([overall, *self._found_in_segments(benchmark, price, fixed_charge)])
+
+    def _found_in_segments(
+        self, benchmark: Benchmark, price: Floats, fixed_charge: FixedCharge
+    ) -> list[Effect]:
+        """Where a group's effect differs between segments, its proxy effects can cancel overall."""
+        findings = []
+        effect = benchmark.effect
+        for modifier in effect.modifiers:
+            values = effect.features[modifier.feature]
+            if isinstance(values, Factor):
+                segments = pooling.pooled(values, benchmark.weights)
+            else:
+                segments = pooling.banded(values, benchmark.weights, _SEGMENT_BANDS)
+            # The modifier was chosen from all the features, so each of them counts as a search.
+            searches = len(effect.features) * len(segments.levels)
+            for code, level in enumerate(segments.levels):
+                rows = segments.codes == code
+                if benchmark.group[rows].counts(effect.rate[rows] > 0).min() < 3 * FEWEST_CLAIMS:
+                    continue
+                means = benchmark.means(rows)
+                gaps = self._gaps(benchmark, price, fixed_charge, rows, means, searches)
+                among = f"{modifier.feature} {level}"
+                findings += [replace(gap, among=among) for gap in gaps if gap.found]
+        return findings
+
+    def _gaps(
+        self,
+        benchmark: Benchmark,
+        price: Floats,
+        fixed_charge: FixedCharge,
+        rows: np.ndarray,
+        free: RelativeMeans,
+        segment_searches: int | None = None,
+    ) -> list[Effect]:
+        """The proxy effect of every two groups on some rows. The intervals hold all at once."""
+        labels = benchmark.group.levels
+        pair_count = comb(len(labels), 2)
+        price_means = benchmark.relative_means(price, rows)
+        price_errors = standard_errors_by_level(
+            benchmark.group, _relative(price, benchmark.weights), benchmark.weights
+        )
+        risk_share = 1 - fixed_charge.share
+        excess = price_means - risk_share * free.means
+
         gaps = []
-        for higher, lower in ordered_pairs(np.array([mean.value for mean in means])):
-            size = means[higher].value - means[lower].value
-            errors = [
-                means[higher].standard_error,
-                means[lower].standard_error,
-                self._benchmark_error(higher, lower, is_foreign),
-            ]
-            margin = z * float(np.linalg.norm(errors))
-            gap = Effect(
-                group=self._labels[higher],
-                other=self._labels[lower],
-                size=size,
-                low=size - margin,
-                high=size + margin,
-                found=size > margin and size >= LEAST_PROXY and self._told_apart(higher, lower),
+        for higher, lower in ordered_pairs(excess):
+            contrast = difference_contrast(higher, lower, len(labels))
+            error = np.hypot(
+                risk_share * contrast_error(free.covariance, contrast),
+                fixed_charge.standard_error * (contrast @ free.means),
+            )
+            if segment_searches is None:
+                price_gap_error = np.hypot(price_errors[higher], price_errors[lower])
+                tails = _tails(contrast @ price_means, price_gap_error)
+                level = round(1 - sum(tails), 6)
+            else:
+                tails = ((1 - _SEGMENT_LEVEL) / 2 / segment_searches,) * 2
+                level = _SEGMENT_LEVEL
+            below, above = (error * upper_quantile(tail / pair_count) for tail in tails)
+            size = contrast @ excess
+            gap = Effect.judged(
+                (labels[higher], labels[lower]),
+                size,
+                (size - below, size + above),
+                level=level,
+                tolerance=self._tolerance,
+                rows=len(self._evidence.portfolio),
             )
             gaps.append(gap)
-        return clearest(gaps)
+        return gaps
 
-    def _told_apart(self, first: int, second: int) -> bool:
-        """Whether the features predict which of two groups a policy is in, as a proxy must.
 
-        The score P(first | x) - P(second | x) must be clearly higher in the first group than in
-        the second. It is cross-fitted, so it cannot be so by overfitting.
-        """
-        means = []
-        for code in (first, second):
-            propensity, years = self._propensity_by_group[code]
-            means.append(weighted_mean(propensity[first] - propensity[second], years))
-        in_first, in_second = means
-        standard_error = np.hypot(in_first.standard_error, in_second.standard_error)
-        return bool(in_first.value - in_second.value > _LEAST_SEPARATION * standard_error)
+def is_flat(price: Floats) -> bool:
+    return bool(np.ptp(price) <= 1e-9 * price.max())
 
-    def _benchmark_error(self, first: int, second: int, is_foreign: bool) -> float:
-        """The standard error that the benchmark's own fit passes into two groups' gap.
 
-        What a fit wrongly gives to the groups, it takes from the features that predict them. With
-        two groups, let s be the standard error of the group's own effect on log claims, and r the
-        gap between the groups' mean propensities, which is the share of the group's variance that
-        the features explain.
+def _tails(price_gap: float, standard_error: float) -> tuple[float, float]:
+    """The chances that the truth lies below an interval, and above it.
 
-        - A premium of the tariff is fitted to the same claims as the benchmark, so most of their
-          error cancels. Its proxy effect is about r times the group's effect, with an error of r s.
-        - A price from elsewhere shares no error with the benchmark. The gap then has the whole
-          error of the features' part in it, which is sqrt(r) s: the geometric mean of r s and s.
+    They depend on the price alone, and not on the claims, so the interval keeps its level.
+    """
+    if price_gap > _CLEAR * standard_error:
+        return _TAIL_OF_THE_DEARER_GROUP, _TAIL_OF_THE_CHEAPER_GROUP
+    if price_gap < -_CLEAR * standard_error:
+        return _TAIL_OF_THE_CHEAPER_GROUP, _TAIL_OF_THE_DEARER_GROUP
+    return (1 - LEVEL) / 2, (1 - LEVEL) / 2
 
-        With more groups, r is a vector, and r s is the standard error of that contrast.
-        """
-        covariance = self._covariance_of_group_effects
-        propensity_gap = self._mean_propensities[first] - self._mean_propensities[second]
-        error_of_premium = contrast_error(covariance, propensity_gap)
-        if not is_foreign:
-            return error_of_premium
-        contrast = difference_contrast(first, second, len(self._labels))
-        return float(np.sqrt(error_of_premium * contrast_error(covariance, contrast)))
 
-    @cached_property
-    def _propensity_by_group(self) -> list[tuple[Floats, Floats]]:
-        """For each group, the propensities and the exposures of its policies in the sample."""
-        sample = self._sample
-        memberships = (sample.group.codes == code for code in range(len(self._labels)))
-        return [(sample.propensity[:, members], sample.years[members]) for members in memberships]
+def _relative(values: Floats, weights: Floats) -> Floats:
+    return values / np.average(values, weights=weights)
 
-    @cached_property
-    def _mean_propensities(self) -> list[Floats]:
-        """For each group, the mean over its policies of P(d | x), for every d."""
-        return [propensity @ years / years.sum() for propensity, years in self._propensity_by_group]
 
-    @cached_property
-    def _covariance_of_group_effects(self) -> Floats:
-        """The covariance of the groups' own effects on log claims, against the first group's.
-
-        It is the sandwich covariance of a Poisson regression of the claims on d - E[d | x]. That is
-        scaled from the sample's exposure to the exposure with a known group that the fit had.
-        """
-        sample = self._sample
-        rates, claim_residuals = self._rates_and_claim_residuals()
-        covariance = sandwich_covariance(
-            sample.group_residual[:, 1:], sample.years * rates, claim_residuals
-        )
-        fit = self._evidence.contents.provenance
-        known_years = fit.years * (1 - fit.imputed_rows / fit.training_rows)
-        return np.pad(covariance, (1, 0)) * (sample.years.sum() / known_years)
-
-    def _rates_and_claim_residuals(self) -> tuple[Floats, Floats]:
-        """The sampled policies' best estimates, and their claims less their expected claims.
-
-        Without claims, a residual's standard deviation under the model stands in for it. That
-        needs a model of the claim counts; with none, the residuals are 0.
-        """
-        evidence = self._evidence
-        positions = self._sample.positions
-        years = self._sample.years
-        if evidence.actual is not None:
-            rates = evidence.prices_at_total_of(evidence.actual)["best_estimate"][positions]
-            return rates, years * (evidence.actual[positions] - rates)
-
-        rates = evidence.prices["best_estimate"][positions]
-        parts = evidence.contents.models["best_estimate"].parts
-        if "frequency" not in parts:
-            return rates, np.zeros(len(years))
-        # A compound Poisson sum has the variance: expected count times E[amount²].
-        frequencies = parts["frequency"].rate(evidence.portfolio.rows.take(positions))
-        variances = years * rates**2 / frequencies
-        if "severity" in parts:
-            variances *= _SECOND_MOMENT_OF_AMOUNTS
-        return rates, np.sqrt(variances)
+def _terms(benchmark: Benchmark, values: Floats) -> dict[str, Floats]:
+    """Each feature's term in an additive fit to some values, as a share of their mean."""
+    weights = benchmark.weights / benchmark.weights.mean()
+    coefficients = benchmark.main_effects.fit(Squared(), _relative(values, weights), weights)
+    return benchmark.main_effects.effects(coefficients)

@@ -26,7 +26,7 @@ class _Limits:
         return f"{' or '.join(self.sides)} and a limit of {span}"
 
 
-_FINDINGS = ("direct", "proxy")
+_FINDINGS = ("direct", "proxy", "undecided")
 _FIGURES = {
     "direct_effect": _Limits(">", 0),
     "proxy_effect": _Limits(">", 0),
@@ -69,7 +69,8 @@ class Threshold:
             )
         if name in _FINDINGS:
             if side:
-                raise InputError(f"{name} is a finding, and takes no limit. Try {name}_effect.")
+                instead = "`tolerance`" if name == "undecided" else f"{name}_effect"
+                raise InputError(f"{name} is a finding, and takes no limit. Try {instead}.")
             return cls(text, name)
 
         limit = float(number) if number else math.nan
@@ -84,6 +85,9 @@ class Threshold:
 
     def is_met(self, figures: dict[str, Any]) -> bool:
         """Whether one price's row of `Findings.figures` meets the condition."""
+        if self.figure == "undecided":
+            verdicts = {figures["direct_verdict"], figures["proxy_verdict"]}
+            return not verdicts.isdisjoint({"undecided", "not checked"})
         value = figures[self.figure]
         if value is None:
             raise InputError(

@@ -7,6 +7,21 @@ import click
 from fairprice_r.cli import options
 
 
+def _read_tolerances(
+    _: click.Context, __: click.Parameter, texts: tuple[str, ...]
+) -> dict[str, float]:
+    limits: dict[str, float] = {}
+    for text in texts:
+        kind, _equals, number = text.rpartition("=")
+        number = number.strip()
+        try:
+            share = float(number[:-1]) / 100 if number.endswith("%") else float(number)
+        except ValueError:
+            raise click.BadParameter(f"{text!r} is no share. Write 2%, or proxy=0.02.") from None
+        limits |= dict.fromkeys([kind.strip()] if kind else ["direct", "proxy"], share)
+    return limits
+
+
 @click.command("audit")
 @click.argument("first_argument", metavar="[TARIFF]")
 @partial(options.fitting, data_required=False)
@@ -21,7 +36,16 @@ from fairprice_r.cli import options
     "--fail-if",
     multiple=True,
     metavar="RULE",
-    help="Exit 1 on a finding (direct, proxy) or past a limit ('ratio > 1.25'). Repeat for more.",
+    help="Exit 1 on a verdict (direct, proxy, undecided) or past a limit ('ratio > 1.25'). "
+    "Repeat for more.",
+)
+@click.option(
+    "--tolerance",
+    multiple=True,
+    callback=_read_tolerances,
+    metavar="SHARE",
+    help="The largest effect that raises no alarm: 2% for both kinds, or direct=2% or proxy=2%. "
+    "By default direct=1% and proxy=0.5%.",
 )
 @click.option(
     "--out", required=True, type=options.FILE, help="The .html page to write; or .json or .xlsx."
@@ -32,6 +56,7 @@ def command(
     job: options.Job,
     columns: tuple[str, ...],
     fail_if: tuple[str, ...],
+    tolerance: dict[str, float],
     out: Path,
     as_json: bool,
 ) -> None:
@@ -41,6 +66,7 @@ def command(
     --price-column and the options of fit, it fits a benchmark and judges that column.
     """
     from fairprice_r.auditing.audit import audit
+    from fairprice_r.auditing.effects import Tolerance
     from fairprice_r.auditing.thresholds import Threshold
     from fairprice_r.cli import console, tariffs
     from fairprice_r.data.cells import pick
@@ -67,6 +93,7 @@ def command(
     check_output(out, inputs=[*job.inputs, Path(first_argument)])
     for rule in fail_if:
         Threshold.parse(rule)  # Refuse a bad rule before any data is read.
+    Tolerance.of(tolerance)
 
     if tariff_path:
         tariff = Tariff.load(tariff_path)
@@ -77,7 +104,13 @@ def command(
         pick(policies, columns, "--price-column")  # Refuse an absent column before the fit.
         tariff = fit_spec(policies, job.settings, claims=claims)
     report = audit(
-        tariff, policies, premiums=premiums, price_columns=columns, claims=claims, fail_if=fail_if
+        tariff,
+        policies,
+        premiums=premiums,
+        price_columns=columns,
+        claims=claims,
+        fail_if=fail_if,
+        tolerance=tolerance,
     )
     report.save(out)
 

@@ -89,9 +89,9 @@ def _warn_of_groups_given_away(groups: Groups, obstacles: dict[int, Obstacle], r
     ]
     if given_away:
         warn(
-            f"The other features give {' by '.join(groups.levels)} away ({listing(given_away)}), so "
-            f"its own effect on the {role} cannot be estimated, and the discrimination-free price "
-            "may keep all of it. Leave out or coarsen the features that stand in for it."
+            f"The other features give {' by '.join(groups.levels)} away ({listing(given_away)}), "
+            f"so its own effect on the {role} cannot be estimated, and the discrimination-free "
+            "price may keep all of it. Leave out or coarsen the features that stand in for it."
         )
 
 
@@ -158,7 +158,7 @@ def _indicators(column: str, levels: tuple[str, ...], kept: Sequence[int]) -> Du
 
 
 def _broken_lines(column: str, knots: Floats, heights: Floats) -> Spline:
-    """A line through each column of `heights`, which has a row for each knot. It is flat outside."""
+    """A line through each column of `heights`, with a row for each knot; flat outside."""
     slopes = np.diff(heights, axis=0) / np.diff(knots)[:, None]
     flat = np.zeros((1, heights.shape[1]))
     polynomials = np.stack([np.vstack([flat, slopes, flat]), np.vstack([heights[:1], heights])])

@@ -12,9 +12,9 @@ the data shows, such as age. With the propensity e(x) = P(d | x), beta solves
 
 This is doubly robust: it is right if either e or g is (Robins, Mark and Newey 1992). Both are
 cross-fitted, so that only the product of their errors biases beta (Chernozhukov and others 2018).
-For Tweedie power p, the factor v = exp((1 - p) g + (2 - p) B'beta) makes it efficient, with e tilted
-by exp((2 - p) B'beta) in E[B | x] to match (Gao and Hastie 2021). Standard errors are sandwich
-errors, which hold whatever the claims' variance.
+For Tweedie power p, the factor v = exp((1 - p) g + (2 - p) B'beta) makes it efficient, with e
+tilted by exp((2 - p) B'beta) in E[B | x] to match (Gao and Hastie 2021). Standard errors are
+sandwich errors, which hold whatever the claims' variance.
 """
 
 from collections.abc import Collection, Mapping, Sequence
@@ -296,7 +296,7 @@ def _obstacles(start: GroupEffect, largest_error: float) -> dict[int, Obstacle]:
 
 
 def _variances_of_differences(group_residual: Floats, weights: Floats) -> Floats:
-    """For every two groups, the variance of the difference of their effects at a dispersion of 1."""
+    """The variance of the difference of every two groups' effects, at a dispersion of 1."""
     information = (group_residual[:, 1:].T * weights) @ group_residual[:, 1:]
     information += 1e-12 * weights.sum() * np.eye(len(information))  # Unknown is huge, and finite.
     covariance = np.pad(np.linalg.inv(information), (1, 0))

@@ -14,5 +14,9 @@ def critical_value(level: float, comparisons: int = 1) -> float:
     >>> round(critical_value(0.95), 2), round(critical_value(0.95, comparisons=5), 2)
     (1.96, 2.58)
     """
-    tail = (1 - level) / (2 * comparisons)
+    return upper_quantile((1 - level) / (2 * comparisons))
+
+
+def upper_quantile(tail: float) -> float:
+    """The z that a standard normal variable exceeds with this probability."""
     return NormalDist().inv_cdf(1 - tail)

@@ -9,6 +9,9 @@ from scipy.special import expit, logit
 
 from fairprice_r.record import Floats
 
+# Newton's step in a tree's leaf can be huge where the loss is nearly straight.
+_LARGEST_STEP = 2.0
+
 
 class Loss(ABC):
     """Minus a log-likelihood per unit of weight, less whatever does not depend on the score."""
@@ -48,7 +51,7 @@ class Logistic(Loss):
         return mean * (1 - mean)
 
     def in_lightgbm(self) -> dict[str, Any]:
-        return {"objective": "binary"}
+        return {"objective": "binary", "max_delta_step": _LARGEST_STEP}
 
 
 @dataclass(frozen=True)
@@ -74,8 +77,12 @@ class Tweedie(Loss):
 
     def in_lightgbm(self) -> dict[str, Any]:
         if self.power == 2:
-            return {"objective": "gamma"}
-        return {"objective": "tweedie", "tweedie_variance_power": self.power}
+            return {"objective": "gamma", "max_delta_step": _LARGEST_STEP}
+        return {
+            "objective": "tweedie",
+            "tweedie_variance_power": self.power,
+            "max_delta_step": _LARGEST_STEP,
+        }
 
 
 class Squared(Loss):

@@ -27,7 +27,6 @@ _BOOSTER = {
     "learning_rate": 0.25,
     "min_child_samples": 40,
     "lambda_l2": 5.0,
-    "max_delta_step": 2.0,
     "max_bin": 127,
     "bin_construct_sample_cnt": 20_000,
     "deterministic": True,
@@ -117,7 +116,7 @@ class Nuisances:
         training: np.ndarray,
         held_out: np.ndarray,
     ) -> Floats | float:
-        """What trees add to the additive scores of the held-out rows. It is 0 if they do not help."""
+        """What trees add to the held-out rows' additive scores, or 0 if they do not help."""
         rows = np.random.default_rng(0).permutation(np.flatnonzero(training))[:_MOST_BOOSTED_ROWS]
         if not self.features or len(rows) < _FEWEST_BOOSTED_ROWS or np.ptp(target[rows]) == 0:
             return 0.0
