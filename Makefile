@@ -1,6 +1,6 @@
 BIN := .venv/bin
 
-.PHONY: setup demo test test-current-r lint planted bench package lowest lock
+.PHONY: setup demo test test-current-r lint planted calibration bench package lowest lock
 
 setup:
 	@bash scripts/setup.sh
@@ -26,6 +26,9 @@ test-current-r:
 
 planted: setup
 	$(BIN)/python scripts/plant_faults.py
+
+calibration: setup
+	$(BIN)/python -m benchmarks.calibration
 
 package: setup
 	bash scripts/check_package.sh

@@ -3,7 +3,8 @@
     python scripts/plant_faults.py [TEXT...]
 
 With TEXT, only the faults whose name, or whose list's name, holds it. Exits 1 if any fault
-survives, or if its `old` text is no longer in its file exactly once.
+survives, if its tests fail without it, or if its `old` text is no longer in its file
+exactly once.
 """
 
 import os
@@ -12,6 +13,7 @@ import subprocess
 import sys
 import tempfile
 import tomllib
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -31,20 +33,32 @@ def faults(wanted: list[str]) -> list[dict[str, Any]]:
     return found
 
 
+@cache
+def exit_code_without_a_fault(tests: tuple[str, ...], copy: Path) -> int:
+    return exit_code(tests, copy)
+
+
+def exit_code(tests: tuple[str, ...], copy: Path) -> int:
+    # Cached bytecode could outlive a fault that leaves a file's size and second unchanged.
+    environment = os.environ | {"PYTHONPATH": str(copy), "PYTHONDONTWRITEBYTECODE": "1"}
+    command = [sys.executable, "-m", "pytest", "-x", "-q", *tests]
+    return subprocess.run(command, cwd=copy, env=environment, capture_output=True).returncode
+
+
 def outcome(fault: dict[str, Any], copy: Path) -> str:
     path = copy / fault["file"]
     source = path.read_text(encoding="utf-8")
     if source.count(fault["old"]) != 1:
         return "STALE"
+    tests = tuple(fault["tests"])
+    if exit_code_without_a_fault(tests, copy) != 0:
+        return "BROKEN"
     path.write_text(source.replace(fault["old"], fault["new"]), encoding="utf-8")
-    # Cached bytecode could outlive a fault that leaves a file's size and second unchanged.
-    environment = os.environ | {"PYTHONPATH": str(copy), "PYTHONDONTWRITEBYTECODE": "1"}
-    command = [sys.executable, "-m", "pytest", "-x", "-q", *fault["tests"]]
-    done = subprocess.run(command, cwd=copy, env=environment, capture_output=True)
+    code = exit_code(tests, copy)
     path.write_text(source, encoding="utf-8")
-    if done.returncode == TESTS_FAILED:
+    if code == TESTS_FAILED:
         return "caught"
-    return "SURVIVED" if done.returncode == 0 else "NOT RUN"
+    return "SURVIVED" if code == 0 else "NOT RUN"
 
 
 def main() -> int:

@@ -132,7 +132,8 @@ def proxy_statement(findings: Findings, name: str) -> Statement:
         sentences = [_not_compared(findings)]
     else:
         sentences = [
-            f"Against a price free of proxies, estimated from the claims, {_pays(findings, effect)}.",
+            "Against a price free of proxies, estimated from the claims, "
+            f"{_pays(findings, effect)}.",
             _against_tolerance(effect, len(evidence.portfolio)),
         ]
         if findings.obstacles:

@@ -104,8 +104,8 @@ def _effects(findings: Findings) -> Section:
     )
     if findings.evidence.actual is None:
         note += (
-            " With no claims, proxy effects are not checked. They are measured against the tariff's "
-            "own discrimination_free price, with the error that its fit would have."
+            " With no claims, proxy effects are not checked. They are measured against the "
+            "tariff's own discrimination_free price, with the error that its fit would have."
         )
     formats = dict.fromkeys(("size", "low", "high", "tolerance"), ".2%") | {"level": ".1%"}
     return Section("effects", "Effects", findings.effects(), note, formats=formats, folded=True)
