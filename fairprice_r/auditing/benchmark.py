@@ -17,7 +17,6 @@ from fairprice_r.models import cells
 from fairprice_r.models.training import Training
 from fairprice_r.record import Floats, Integers
 from fairprice_r.stats.group_effect import GroupEffect, Obstacle, estimate_group_effect
-from fairprice_r.stats.main_effects import MainEffects
 from fairprice_r.stats.means import means_by_level
 from fairprice_r.stats.proxy_free import RelativeMeans, neutral_factor, proxy_free_means
 
@@ -77,10 +76,6 @@ class Benchmark:
         if self.stand_in is not None:
             return self.stand_in
         return self.effect.rate * neutral_factor(self.effect, self.mix)
-
-    @cached_property
-    def main_effects(self) -> MainEffects:
-        return MainEffects(self.effect.features, len(self.positions))
 
     @cached_property
     def overall_means(self) -> RelativeMeans:

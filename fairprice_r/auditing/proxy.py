@@ -253,5 +253,6 @@ def _relative(values: Floats, weights: Floats) -> Floats:
 def _terms(benchmark: Benchmark, values: Floats) -> dict[str, Floats]:
     """Each feature's term in an additive fit to some values, as a share of their mean."""
     weights = benchmark.weights / benchmark.weights.mean()
-    coefficients = benchmark.main_effects.fit(Squared(), _relative(values, weights), weights)
-    return benchmark.main_effects.effects(coefficients)
+    main_effects = benchmark.effect.nuisances.main_effects
+    coefficients = main_effects.fit(Squared(), _relative(values, weights), weights)
+    return main_effects.effects(coefficients)

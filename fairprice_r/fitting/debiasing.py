@@ -2,8 +2,9 @@
 
 A regularised learner understates the effect of the protected attribute, and lets the features
 that predict the attribute carry the rest. Averaging over the groups then removes only part of the
-effect. So `stats.group_effect` estimates it first, with no shrinkage, and the learner fits what is
-left. The effect becomes one more factor of the model's rate.
+effect. So `stats.group_effect` estimates it first, with no shrinkage, and `stats.proxy_risk` does
+the same for the proxies' own risk. The learner fits what is left. The two become one more factor of
+the model's rate, its offset.
 """
 
 from collections.abc import Collection, Sequence
@@ -26,6 +27,7 @@ from fairprice_r.scoring.bases import Basis, Dummies, Spline
 from fairprice_r.stats.group_effect import GroupEffect, Obstacle, estimate_group_effect
 from fairprice_r.stats.intervals import Z_95
 from fairprice_r.stats.modifiers import Along, Modifier
+from fairprice_r.stats.proxy_risk import ProxyTerm, proxy_terms
 
 # Beyond this standard error of a log effect, a 95% interval runs from half of it to twice.
 _LARGEST_ERROR = 0.35
@@ -34,7 +36,7 @@ _LARGEST_ERROR = 0.35
 @dataclass(frozen=True)
 class Debiasing:
     scorer: Additive | None
-    """The factor that the groups' effects add to the rate; None if they cannot be estimated."""
+    """The offset, as a factor of the rate. It is None if no group's effect can be estimated."""
     table: Table
     """Each group's relativity to the first that could be estimated, with its 95% interval."""
 
@@ -59,7 +61,7 @@ def debias(
         formula: Its other columns are the features that are held equal.
         groups: Of the protected columns that the formula reads.
         power: The Tweedie power of the learner's loss.
-        constrained: Features in which the rate must be monotone, which an effect that varied with
+        constrained: Features in which the rate must be monotone, which an offset that varied with
             them could undo.
     """
     if training.are_cells:
@@ -77,7 +79,9 @@ def debias(
         constant_in=constrained,
     )
     _warn_of_groups_given_away(groups, obstacles, training.role)
-    scorer = None if effect is None else _scorer(effect, groups, training.rows)
+    scorer = None
+    if effect is not None:
+        scorer = _scorer(effect, proxy_terms(effect, constrained), groups, training.rows)
     return Debiasing(scorer, _table(effect, obstacles, groups.labels))
 
 
@@ -113,8 +117,8 @@ def _table(effect: GroupEffect | None, obstacles: dict[int, Obstacle], labels: l
     return table({column: [row[column] for row in rows] for column in rows[0]})
 
 
-def _scorer(effect: GroupEffect, groups: Groups, rows: Rows) -> Additive:
-    """The effects as a term in the protected columns, and its product with each modifier.
+def _scorer(effect: GroupEffect, proxies: list[ProxyTerm], groups: Groups, rows: Rows) -> Additive:
+    """A term in the protected columns, its product with each modifier, and each proxy's term.
 
     A group that was left out gets 0, which is the average effect. A protected number has an effect
     for each band, and the term joins them by straight lines.
@@ -131,7 +135,17 @@ def _scorer(effect: GroupEffect, groups: Groups, rows: Rows) -> Additive:
     coefficients = np.zeros((*level_counts, len(effect.beta)))
     for code, contrast in zip(effect.groups, effect.contrasts, strict=True):
         coefficients[groups.members[code]] = effect.beta @ contrast
-    return Additive(terms=tuple(terms), coefficients=coefficients.ravel(order="F"))
+
+    terms += [Term(label=proxy.feature, bases=(_proxy_basis(proxy, rows),)) for proxy in proxies]
+    values = np.concatenate([coefficients.ravel(order="F"), *(proxy.values for proxy in proxies)])
+    return Additive(terms=tuple(terms), coefficients=values)
+
+
+def _proxy_basis(proxy: ProxyTerm, rows: Rows) -> Basis:
+    if proxy.knots is not None:
+        return _broken_lines(proxy.feature, proxy.knots, np.eye(len(proxy.knots)))
+    levels = rows.factor(proxy.feature).levels
+    return _indicators(proxy.feature, levels, range(len(levels)))
 
 
 def _protected_basis(column: str, groups: Groups, rows: Rows) -> Basis:

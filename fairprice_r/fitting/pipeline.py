@@ -26,7 +26,7 @@ from fairprice_r.models.training import Fit, Training
 from fairprice_r.models.width import check_width, refuse_identifiers
 from fairprice_r.record import Table
 from fairprice_r.scoring.classifier import Classifier
-from fairprice_r.scoring.model import AnyScorer, Model, group_effect_of
+from fairprice_r.scoring.model import AnyScorer, Model, offset_of
 from fairprice_r.tariff import selection
 from fairprice_r.tariff.assembling import FittedModel, assemble
 from fairprice_r.tariff.contents import Contents
@@ -91,7 +91,7 @@ class Pipeline:
             if debiasing is not None:
                 summaries[part] = fit.summary.with_tables({"group_effect": debiasing.table})
                 if debiasing.scorer is not None:
-                    scorers[group_effect_of(part)] = debiasing.scorer
+                    scorers[offset_of(part)] = debiasing.scorer
             if name == "best_estimate" and training.role == "frequency":
                 plausibility.warn_of_free_insurance(training, fit.scorer.rate(training.rows))
         if name == "best_estimate":

@@ -19,9 +19,9 @@ from fairprice_r.scoring.trees import Trees
 AnyScorer: TypeAlias = Annotated[Additive | Trees | Tables | Layers, Field(discriminator="kind")]
 
 
-def group_effect_of(part: str) -> str:
-    """The name of the part that holds the groups' own effect on a fitted part."""
-    return f"{part}_group_effect"
+def offset_of(part: str) -> str:
+    """The name of the part that holds a debiased part's offset: see fitting/debiasing.py."""
+    return f"{part}_offset"
 
 
 class Model(Scorer):
@@ -41,11 +41,11 @@ class Model(Scorer):
         return reduce(np.multiply, (part.rates(rows, variants) for part in self.parts.values()))
 
     def factors(self, rows: Rows) -> dict[str, Floats]:
-        """Each part's rates, with the groups' own effect inside the part that it belongs to."""
+        """Each part's rates, with an offset inside the part that it belongs to."""
         factors = {name: part.rate(rows) for name, part in self.parts.items()}
         for name in self.parts:
-            if group_effect_of(name) in factors:
-                factors[name] = factors[name] * factors.pop(group_effect_of(name))
+            if offset_of(name) in factors:
+                factors[name] = factors[name] * factors.pop(offset_of(name))
         return factors
 
     def problems(self, rows: Rows) -> list[Problem]:

@@ -61,15 +61,22 @@ class GroupEffect:
     """Which of the given rows are in them. The arrays below are of these rows."""
     codes: Integers
     rate: Floats
-    weights: Floats
     power: float
-    features: Mapping[str, Values]
+    nuisances: Nuisances
     propensity: Floats
     baseline: Floats
     """exp(g(x))."""
     beta: Floats
     """A row for each column of `basis`, and a column for each group but the first."""
     modifiers: tuple[Modifier, ...] = ()
+
+    @property
+    def features(self) -> Mapping[str, Values]:
+        return self.nuisances.features
+
+    @property
+    def weights(self) -> Floats:
+        return self.nuisances.weights
 
     @cached_property
     def shares(self) -> Floats:
@@ -221,10 +228,10 @@ def estimate_group_effect(
     obstacles: dict[int, Obstacle] = {}
     effect = None
     while effect is None and len(compared) > 1:
-        start, nuisances = _without_effects(features, group, rate, weights, power, compared)
+        start = _without_effects(features, group, rate, weights, power, compared)
         found = _obstacles(start, largest_error)
         if not found:
-            effect = _estimated(start, nuisances, constant_in)
+            effect = _estimated(start, constant_in)
             if effect is None:
                 found = dict.fromkeys(compared.tolist(), "given away by the features")
         obstacles |= found
@@ -250,25 +257,23 @@ def _without_effects(
     weights: Floats,
     power: float,
     compared: Integers,
-) -> tuple[GroupEffect, Nuisances]:
+) -> GroupEffect:
     """Where the estimate starts: the propensities of some groups, and one rate for everyone."""
     rows = np.isin(group.codes, compared)
     own_group = group[rows].observed()
     own_features = {name: values[rows] for name, values in features.items()}
     nuisances = Nuisances(own_features, weights[rows])
-    start = GroupEffect(
+    return GroupEffect(
         groups=compared,
         rows=rows,
         codes=own_group.codes,
         rate=rate[rows],
-        weights=weights[rows],
         power=power,
-        features=own_features,
+        nuisances=nuisances,
         propensity=nuisances.propensity(own_group),
         baseline=np.full(rows.sum(), np.average(rate[rows], weights=weights[rows])),
         beta=np.zeros((1, len(compared) - 1)),
     )
-    return start, nuisances
 
 
 def _obstacles(start: GroupEffect, largest_error: float) -> dict[int, Obstacle]:
@@ -304,13 +309,11 @@ def _variances_of_differences(group_residual: Floats, weights: Floats) -> Floats
     return variances[:, None] + variances - 2 * covariance
 
 
-def _estimated(
-    start: GroupEffect, nuisances: Nuisances, constant_in: Collection[str]
-) -> GroupEffect | None:
+def _estimated(start: GroupEffect, constant_in: Collection[str]) -> GroupEffect | None:
     """Solve with the propensity alone, then with a baseline too, and then look for modifiers."""
 
     def with_baseline(effect: GroupEffect) -> GroupEffect | None:
-        baseline = nuisances.baseline(effect.rate, effect.own, effect.power)
+        baseline = effect.nuisances.baseline(effect.rate, effect.own, effect.power)
         return replace(effect, baseline=baseline).solved()
 
     first = start.solved()

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg, optimize, sparse
 
 from fairprice_r.expression.factor import Factor, Values
-from fairprice_r.record import Floats
+from fairprice_r.record import Floats, Integers
 from fairprice_r.stats.losses import Loss
 
 _KNOT_QUANTILES = (0.001, 0.03, 0.12, 0.3, 0.5, 0.7, 0.88, 0.97, 0.999)
@@ -15,6 +15,20 @@ _MOST_LEVELS = 1_000
 # The search's steps are measured in standard errors, so this is far inside the noise.
 _GRADIENT_TOLERANCE = 0.05
 _MOST_STEPS = 200
+
+
+def knots_of(values: Floats) -> Floats:
+    """Quantiles of a number, or all its values if it has few."""
+    distinct = np.unique(values)
+    if len(distinct) <= len(_KNOT_QUANTILES):
+        return distinct
+    return np.unique(np.quantile(values, _KNOT_QUANTILES))
+
+
+def indicators(codes: Integers, width: int) -> sparse.csr_array:
+    starts = np.arange(len(codes) + 1, dtype=np.int32)
+    entries = (np.ones(len(codes)), codes.astype(np.int32), starts)
+    return sparse.csr_array(entries, shape=(len(codes), width))
 
 
 def hat_basis(values: Floats, knots: Floats) -> sparse.csr_array:
@@ -105,18 +119,10 @@ class MainEffects:
 
 def _basis(values: Values) -> sparse.csr_array:
     if isinstance(values, Factor):
-        return _indicators(values)
-    knots = np.unique(values)
-    if len(knots) > len(_KNOT_QUANTILES):
-        knots = np.unique(np.quantile(values, _KNOT_QUANTILES))
+        rank_of_level = np.argsort(np.argsort(-values.counts(), kind="stable"))
+        columns = np.minimum(rank_of_level, _MOST_LEVELS)[values.codes]
+        return indicators(columns, columns.max() + 1)
+    knots = knots_of(values)
     if len(knots) < 2:
         return sparse.csr_array((len(values), 0))
     return hat_basis(values, knots)
-
-
-def _indicators(factor: Factor) -> sparse.csr_array:
-    rank_of_level = np.argsort(np.argsort(-factor.counts(), kind="stable"))
-    columns = np.minimum(rank_of_level, _MOST_LEVELS)[factor.codes].astype(np.int32)
-    size = len(columns)
-    starts = np.arange(size + 1, dtype=np.int32)
-    return sparse.csr_array((np.ones(size), columns, starts), shape=(size, columns.max() + 1))

@@ -74,23 +74,39 @@ class Nuisances:
         return propensity
 
     def baseline(self, rate: Floats, offset: Floats, power: float) -> Floats:
-        """exp(g(x)) in E[rate] = exp(g(x) + offset), fitted by the Tweedie deviance of a power.
+        """exp(g(x)) in E[rate] = exp(g(x) + offset), fitted by the Tweedie deviance of a power."""
+        mean, response, weights = self._standardised(rate, offset, power)
+        return mean * np.exp(self._scores(Tweedie(power), response, weights))
 
-        An offset o is the same as the response y exp(-o) with the weight w exp((2 - p) o).
-        """
-        response = rate * np.exp(-offset)
-        weights = self.weights * np.exp((2 - power) * offset)
-        # At a mean of 1 and a dispersion of 1, one penalty serves counts and money alike.
-        mean = np.average(response, weights=weights)
-        relative = response / mean
-        dispersion = max(float(np.mean(weights * (relative - 1) ** 2)), 1e-6 * weights.mean())
-        return mean * np.exp(self._scores(Tweedie(power), relative, weights / dispersion))
+    def additive_baseline(
+        self, rate: Floats, offset: Floats, power: float
+    ) -> tuple[dict[str, Floats], Floats]:
+        """The additive step of `baseline` alone, on all rows: each feature's term, and the fit."""
+        mean, response, weights = self._standardised(rate, offset, power)
+        coefficients = self.main_effects.fit(Tweedie(power), response, weights)
+        fitted = mean * np.exp(self.main_effects.scores(coefficients))
+        return self.main_effects.effects(coefficients), fitted
 
     def mean(self, values: Floats) -> Floats:
         """E[values | x], for values with little noise, such as log prices."""
         scale = 0.01 * values.std() or 1.0  # The search then stops at a tiny share of the spread.
         weights = self.weights / self.weights.mean()
         return scale * self._scores(Squared(), values / scale, weights)
+
+    def _standardised(
+        self, rate: Floats, offset: Floats, power: float
+    ) -> tuple[float, Floats, Floats]:
+        """The mean, and a response and weights with no offset, a mean of 1 and a dispersion of 1.
+
+        An offset o is the same as the response y exp(-o) with the weight w exp((2 - p) o). On this
+        scale one penalty serves counts and money alike.
+        """
+        response = rate * np.exp(-offset)
+        weights = self.weights * np.exp((2 - power) * offset)
+        mean = float(np.average(response, weights=weights))
+        relative = response / mean
+        dispersion = max(float(np.mean(weights * (relative - 1) ** 2)), 1e-6 * weights.mean())
+        return mean, relative, weights / dispersion
 
     def _scores(
         self, loss: Loss, target: Floats, weights: Floats, usable: np.ndarray | None = None
