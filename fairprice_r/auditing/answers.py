@@ -3,6 +3,7 @@
 from fairprice_r.auditing.effects import Effect
 from fairprice_r.auditing.findings import Findings
 from fairprice_r.auditing.proxy import ProxyUse
+from fairprice_r.auditing.sample import SAMPLE_SIZE
 from fairprice_r.data.display import cell
 from fairprice_r.errors import listing
 from fairprice_r.metrics.policies import LEAST_GAP
@@ -63,7 +64,7 @@ def _against_tolerance(effect: Effect, policies: int) -> str:
         needed = f"about {effect.rows_needed:,} policies like these"
     return (
         f"{sentence} If the estimate held, it would take {needed} to show that the price is {side} "
-        f"it. These already rule out more than {percent(max(effect.high, -effect.low))}."
+        f"it. An effect above {percent(effect.at_most)} is already ruled out."
     )
 
 
@@ -100,6 +101,11 @@ def _estimated_direct(findings: Findings, name: str, question: str) -> Statement
         f"{percent(effect.size)} more than {who(effect.other)} {where} ({_interval(effect)}).",
         _against_tolerance(effect, len(findings.evidence.portfolio)),
     ]
+    if (effect.rows_needed or 0) > SAMPLE_SIZE:
+        sentences.append(
+            f"But this estimate reads {SAMPLE_SIZE:,} policies at most. To narrow it, give the "
+            "benchmark every rating factor that the price uses."
+        )
     if effect.found:
         sentences.append(_what_the_benchmark_lacks(findings, name))
     return Statement(question, answer, " ".join(sentences), alarm=effect.found)
@@ -231,5 +237,5 @@ def proxy_in_short(findings: Findings, name: str) -> str | None:
         return percent(effect.size)
     answer = _ANSWER_OF_VERDICT[effect.verdict].lower()
     if effect.verdict == "undecided" and not effect.is_unknown:
-        answer += f" (at most {percent(max(effect.high, -effect.low))})"
+        answer += f" (at most {percent(effect.at_most)})"
     return answer

@@ -58,11 +58,12 @@ def audit(
 
     Args:
         tariff: The tariff to audit; or with `price_columns`, the benchmark.
-        data: Policies with their protected columns. With exposure and claims, accuracy is judged.
+        data: Policies with their protected columns. Proxies and accuracy need exposure and claims.
         premiums: The premiums to judge. By default "unaware", unless there are `price_columns`.
         price_columns: Columns of `data` with annual prices from another system, to be judged.
         claims: The table of claims, if the tariff was fitted with one.
-        fail_if: Conditions such as "proxy" or "ratio > 1.25". The result lists those that are met.
+        fail_if: Conditions such as "proxy", "undecided" or "ratio > 1.25". The result lists those
+            that are met.
         tolerance: The largest effect that raises no alarm, such as 0.02, or {"proxy": 0.02} for one
             kind alone. By default 0.5% for proxies and 1% for direct use, but any direct use at all
             in a tariff's own premium.
@@ -74,7 +75,8 @@ def audit(
     Raises:
         InputError: If the data lacks a column, has a row that cannot be priced, or has under two
             groups of ten policies; if a price column is a feature too, or is not above 0; if the
-            tariff lacks a premium; or if a condition cannot be read, or tested on this data.
+            tariff lacks a premium; if a tolerance is no share; or if a condition cannot be read,
+            or tested on this data.
 
     Men claim 0.15 a year and women 0.10, in either vehicle. But sports cars are mostly men's, so
     the unaware price is 0.14 for them and 0.11 for city cars. Men then pay 0.134 and women 0.116.
@@ -126,12 +128,8 @@ def _distinct(names: Names) -> list[str]:
 
 
 def _failures(findings: Findings, thresholds: list[Threshold]) -> list[str]:
-    tests_proxies = any(threshold.figure in ("proxy", "proxy_effect") for threshold in thresholds)
-    if tests_proxies and findings.evidence.actual is None:
-        warn(
-            "The data has no claims, so proxies are not checked: the condition on them is tested "
-            "against the tariff's own discrimination-free price alone. Add exposure and claims."
-        )
+    if any(threshold.figure in ("proxy", "proxy_effect") for threshold in thresholds):
+        _warn_of_unchecked_proxies(findings)
     failures = []
     for figures in findings.figures.to_dicts():
         if figures["premium"] not in findings.judged:
@@ -140,6 +138,22 @@ def _failures(findings: Findings, thresholds: list[Threshold]) -> list[str]:
             if threshold.is_met(figures):
                 failures.append(threshold.failure(figures))
     return failures
+
+
+def _warn_of_unchecked_proxies(findings: Findings) -> None:
+    """A condition on proxies must not pass in silence where the claims could not test it."""
+    uses = [findings.proxy[name] for name in findings.judged if name in findings.proxy]
+    if findings.evidence.actual is None:
+        warn(
+            "The data has no claims, so proxies are not checked: the condition on them is tested "
+            "against the tariff's own discrimination-free price alone. Add exposure and claims."
+        )
+    elif any(use.effect.is_unknown for use in uses):
+        warn(
+            "The claims cannot compare some groups, so proxies are undecided, and proxy_effect is "
+            "measured against the tariff's own discrimination-free price. To fail on this, add "
+            "undecided to `fail_if`."
+        )
 
 
 def _parts(findings: Findings) -> list[Part]:

@@ -62,7 +62,7 @@ class Benchmark:
             positions=positions,
             group=evidence.group[positions].observed(),
             mix=mix / mix.sum(),
-            stand_in=None if has_claims else evidence.prices["discrimination_free"][positions],
+            stand_in=None if has_claims else evidence.free_price[positions],
         )
         return benchmark, obstacles
 
@@ -87,6 +87,10 @@ class Benchmark:
         if self.stand_in is None:
             return estimate
         return replace(estimate, means=self.relative_means(self.stand_in, rows))
+
+    def relative(self, values: Floats) -> Floats:
+        """Values of the benchmark's rows, over their mean."""
+        return values / np.average(values, weights=self.weights)
 
     def relative_means(self, values: Floats, rows: np.ndarray) -> Floats:
         """Each group's mean of some values over that of all groups, on the rows of a mask."""

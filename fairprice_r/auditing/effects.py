@@ -108,6 +108,11 @@ class Effect:
     def is_unknown(self) -> bool:
         return math.isnan(self.size)
 
+    @property
+    def at_most(self) -> float:
+        """The largest effect in the interval, against either group."""
+        return max(self.high, -self.low)
+
 
 def _rows_needed(
     size: float, interval: tuple[float, float], tolerance: float, rows: int

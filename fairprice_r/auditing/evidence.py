@@ -70,8 +70,10 @@ class Evidence:
         portfolio = portfolio.take(kept)
 
         tested = portfolio.held_out if has_test_rows else ~portfolio.held_out
-        if not _has_claims(portfolio, tested):
+        if portfolio.outcomes is None or not portfolio.observed.any():
             standing = "The data has no claims to judge by, so accuracy is not measured."
+        elif not portfolio.observed[tested].any():
+            standing = "The rows held out of the fit have no claims, so accuracy is not measured."
         return cls(
             tariff=tariff,
             portfolio=portfolio,
@@ -98,13 +100,13 @@ class Evidence:
     @cached_property
     def actual(self) -> Floats | None:
         """Each policy's claims per year, or None if there are no claims to judge by."""
-        if not _has_claims(self.portfolio, self.tested):
+        if self.portfolio.outcomes is None or not self.portfolio.observed.any():
             return None
         return self.portfolio.observed / self.portfolio.years
 
     @cached_property
     def experience(self) -> Experience | None:
-        if self.actual is None:
+        if self.actual is None or not self.actual[self.tested].any():
             return None
         return Experience(
             rows=self.tested,
@@ -158,13 +160,14 @@ class Evidence:
         shifts = {str(premium.name): premium.shift for premium in self.contents.premiums}
         return shifts.get(name, 0.0)
 
+    @property
+    def free_price(self) -> Floats:
+        """The tariff's own discrimination-free price, less its balancing shift."""
+        return self.prices["discrimination_free"] - self.balancing_shift("discrimination_free")
+
     def group_means(self, values: Floats) -> Floats:
         """Each group's mean, weighted by exposure."""
         return means_by_level(self.group, values, self.portfolio.years)
-
-
-def _has_claims(portfolio: PreparedPortfolio, rows: np.ndarray) -> bool:
-    return portfolio.outcomes is not None and bool(portfolio.observed[rows].any())
 
 
 def _groups_to_compare(portfolio: PreparedPortfolio) -> Factor:

@@ -35,6 +35,11 @@ def _figures(findings: Findings) -> Section:
         f"price. {UNBOUNDED} does not, since its mix's weights may sum to over 1, and it "
         "leaves out direct use. balance is premium over claims."
     )
+    if any(use.effect.is_unknown for use in findings.proxy.values()):
+        note += (
+            " Where the claims cannot compare the groups, proxy_effect is measured against the "
+            "tariff's own discrimination_free price, which may itself keep proxies."
+        )
     shares = ("direct_effect", "proxy_effect", "demographic_unfairness", "proxy_discrimination")
     formats = dict.fromkeys((*shares, UNBOUNDED), ".2%")
     formats |= dict.fromkeys(("ratio", "masp", "gini", "balance"), ".3f")

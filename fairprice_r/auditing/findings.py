@@ -151,7 +151,7 @@ class Findings:
             "direct": self.direct_verdict(name) == "above",
             "direct_effect": self.direct_size(name),
             "proxy": None if proxy is None else proxy.found,
-            "proxy_effect": None if proxy is None or proxy.is_unknown else proxy.size,
+            "proxy_effect": None if proxy is None else self.proxy[name].size,
             "ratio": float(means.max() / means.min()),
         }
         for measure in ("masp", "demographic_unfairness", "proxy_discrimination", UNBOUNDED):

@@ -9,65 +9,42 @@ where P is the price, which is known, and M comes from the claims (`Benchmark`).
 that of the benchmark's gap, and a loading in proportion to the price changes nothing.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from math import comb
 
 import numpy as np
 
 from fairprice_r.auditing.benchmark import Benchmark
+from fairprice_r.auditing.carriers import Carrier, carriers_of
 from fairprice_r.auditing.effects import LEVEL, Effect, clearest, ordered_pairs
 from fairprice_r.auditing.evidence import Evidence
+from fairprice_r.auditing.fixed_charge import FixedCharge, fixed_charge_in
 from fairprice_r.expression.factor import Factor
 from fairprice_r.metrics import pooling
 from fairprice_r.record import Floats
 from fairprice_r.stats.group_effect import FEWEST_CLAIMS
 from fairprice_r.stats.intervals import upper_quantile
-from fairprice_r.stats.losses import Squared
-from fairprice_r.stats.means import means_by_level, standard_errors_by_level
+from fairprice_r.stats.means import standard_errors_by_level
 from fairprice_r.stats.proxy_free import RelativeMeans
-from fairprice_r.stats.regression import (
-    contrast_error,
-    difference_contrast,
-    weighted_least_squares,
-)
+from fairprice_r.stats.regression import contrast_error, difference_contrast
 
 # Where a price clearly charges one group more, the question is whether that group is overcharged.
 # So the interval spends nearly all its chance of error at that end, and finds more proxies for it.
 _TAIL_OF_THE_DEARER_GROUP = 0.024
 _TAIL_OF_THE_CHEAPER_GROUP = 0.001
-# In standard errors: what is "clearly" so of a gap in price, or of a fixed charge.
+# In standard errors: how much more is "clearly" more.
 _CLEAR = 3.5
 _SEGMENT_LEVEL = 0.999
 _SEGMENT_BANDS = 4
-_LEAST_CARRIER_SHARE = 1 / 7
-_MOST_CARRIERS = 3
-# A price lacks a feature if it varies with it by under this share of what the claims do.
-_LACKING = 0.1
-
-
-@dataclass(frozen=True)
-class Carrier:
-    """A feature through which a proxy effect runs."""
-
-    feature: str
-    share: float
-    is_lacking: bool
-    """Whether the price hardly varies with it, though the claims do."""
-
-
-@dataclass(frozen=True)
-class FixedCharge:
-    """The share of a price's mean that is the same for every policy, and its standard error."""
-
-    share: float = 0.0
-    standard_error: float = 0.0
 
 
 @dataclass(frozen=True)
 class ProxyUse:
     effect: Effect
-    fixed_charge: FixedCharge
-    carriers: list[Carrier]
+    size: float
+    """The effect's; or if that is unknown, the gap from the tariff's discrimination-free price."""
+    fixed_charge: FixedCharge = field(default_factory=FixedCharge)
+    carriers: list[Carrier] = field(default_factory=list)
 
 
 class ProxyEstimator:
@@ -81,72 +58,37 @@ class ProxyEstimator:
     def use(self, name: str, price: Floats) -> ProxyUse:
         """Judge one of the audited prices, after any direct use has been divided out of it."""
         price = price - self._evidence.balancing_shift(name)
-        is_foreign = name in self._evidence.foreign
-        fixed_charge = self._fixed_charge(price) if is_foreign else FixedCharge()
-        effect = self._effect(price, fixed_charge)
-        return ProxyUse(effect, fixed_charge, self._carriers(price, effect, fixed_charge))
-
-    def _effect(self, price: Floats, fixed_charge: FixedCharge) -> Effect:
-        """The proxy effect that decides the verdict on a price."""
-        first, second = self._evidence.group.levels[:2]
+        groups = (self._evidence.group.levels[0], self._evidence.group.levels[1])
         if is_flat(price):
-            return Effect.judged(
-                (first, second), 0, (0, 0), level=LEVEL, tolerance=self._tolerance, rows=len(price)
+            effect = Effect.judged(
+                groups, 0, (0, 0), level=LEVEL, tolerance=self._tolerance, rows=len(price)
             )
-        if self.benchmark is None:
-            effect = Effect.unknown((first, second), self._tolerance)
-        else:
-            effect = self._estimated(self.benchmark, price[self.benchmark.positions], fixed_charge)
+            return ProxyUse(effect, effect.size)
+
+        benchmark = self.benchmark
+        effect = Effect.unknown(groups, self._tolerance)
+        fixed_charge = FixedCharge()
+        carriers = []
+        if benchmark is not None:
+            compared = price[benchmark.positions]
+            if name in self._evidence.foreign:
+                fixed_charge = fixed_charge_in(compared, benchmark)
+            effect = self._estimated(benchmark, compared, fixed_charge)
+            if effect.found and not effect.among:
+                carriers = carriers_of(effect, compared, fixed_charge, benchmark)
         if self._evidence.actual is None:
-            return replace(effect, verdict="not checked", rows_needed=None)
-        return effect
+            effect = replace(effect, verdict="not checked", rows_needed=None)
+        size = self._gap_from_the_tariff(price) if effect.is_unknown else effect.size
+        return ProxyUse(effect, size, fixed_charge, carriers)
 
-    def _fixed_charge(self, price: Floats) -> FixedCharge:
-        """The charge that a price adds to every policy alike, if the claims clearly show one.
-
-        With a share c of it fixed, claims rise 1 / (1 - c) times as fast as the price does. We
-        measure that slope among policies with the same propensities, where proxies cannot bend it.
-        """
-        benchmark = self.benchmark
-        if benchmark is None or is_flat(price):
-            return FixedCharge()
-        weights = benchmark.weights
-        relative_price = _relative(price[benchmark.positions], weights)
-        design = np.column_stack([relative_price, benchmark.effect.propensity])
-        fit = weighted_least_squares(design, _relative(benchmark.rate, weights), weights)
-        slope = fit.coefficients[0]
-        error = np.sqrt(max(fit.covariance[0, 0], 0))
-        if slope - _CLEAR * error <= 1 + 1e-9:
-            return FixedCharge()
-        return FixedCharge(share=1 - 1 / slope, standard_error=error / slope**2)
-
-    def _carriers(self, price: Floats, effect: Effect, fixed_charge: FixedCharge) -> list[Carrier]:
-        """The features that carry most of an effect that was found on all policies.
-
-        The price and the benchmark are each fitted as a sum of one term for each feature. A
-        feature carries the difference between the gaps that its two terms open between the groups.
-        """
-        benchmark = self.benchmark
-        if benchmark is None or not effect.found or effect.among:
-            return []
-        in_price = _terms(benchmark, price[benchmark.positions])
-        in_claims = _terms(benchmark, benchmark.rate)
-        pair = [benchmark.group.levels.index(label) for label in (effect.group, effect.other)]
-        gaps = {}
-        for feature in in_price:
-            excess = in_price[feature] - (1 - fixed_charge.share) * in_claims[feature]
-            higher, lower = means_by_level(benchmark.group, excess, benchmark.weights)[pair]
-            gaps[feature] = max(higher - lower, 0)
-        total = sum(gaps.values())
-        return [
-            Carrier(
-                feature=feature,
-                share=gaps[feature] / total,
-                is_lacking=in_price[feature].std() < _LACKING * in_claims[feature].std(),
-            )
-            for feature in sorted(gaps, key=gaps.__getitem__, reverse=True)[:_MOST_CARRIERS]
-            if gaps[feature] > _LEAST_CARRIER_SHARE * total
-        ]
+    def _gap_from_the_tariff(self, price: Floats) -> float:
+        """The largest proxy effect, were the tariff's own discrimination-free price the truth."""
+        evidence = self._evidence
+        own, free = (
+            evidence.group_means(values) / np.average(values, weights=evidence.portfolio.years)
+            for values in (price, evidence.free_price)
+        )
+        return float(np.ptp(own - free))
 
     def _estimated(self, benchmark: Benchmark, price: Floats, fixed_charge: FixedCharge) -> Effect:
         everyone = np.ones(len(price), dtype=bool)
@@ -197,7 +139,7 @@ class ProxyEstimator:
         pair_count = comb(len(labels), 2)
         price_means = benchmark.relative_means(price, rows)
         price_errors = standard_errors_by_level(
-            benchmark.group, _relative(price, benchmark.weights), benchmark.weights
+            benchmark.group, benchmark.relative(price), benchmark.weights
         )
         risk_share = 1 - fixed_charge.share
         excess = price_means - risk_share * free.means
@@ -244,15 +186,3 @@ def _tails(price_gap: float, standard_error: float) -> tuple[float, float]:
     if price_gap < -_CLEAR * standard_error:
         return _TAIL_OF_THE_CHEAPER_GROUP, _TAIL_OF_THE_DEARER_GROUP
     return (1 - LEVEL) / 2, (1 - LEVEL) / 2
-
-
-def _relative(values: Floats, weights: Floats) -> Floats:
-    return values / np.average(values, weights=weights)
-
-
-def _terms(benchmark: Benchmark, values: Floats) -> dict[str, Floats]:
-    """Each feature's term in an additive fit to some values, as a share of their mean."""
-    weights = benchmark.weights / benchmark.weights.mean()
-    main_effects = benchmark.effect.nuisances.main_effects
-    coefficients = main_effects.fit(Squared(), _relative(values, weights), weights)
-    return main_effects.effects(coefficients)

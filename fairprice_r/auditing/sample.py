@@ -12,7 +12,7 @@ from fairprice_r.expression.factor import Factor
 from fairprice_r.record import Floats, Integers
 from fairprice_r.stats.nuisance import Nuisances
 
-_SAMPLE_SIZE = 50_000
+SAMPLE_SIZE = 50_000
 _LEAST_PER_GROUP = 2_500
 
 
@@ -62,7 +62,7 @@ def _sampled_positions(group: Factor) -> Integers:
     """A simple random sample, topped up so that a small group does not drop out of it."""
     shuffled = np.random.default_rng(0).permutation(len(group.codes))
     codes = group.codes[shuffled]
-    is_sampled = np.arange(len(shuffled)) < _SAMPLE_SIZE
+    is_sampled = np.arange(len(shuffled)) < SAMPLE_SIZE
     for code in range(len(group.levels)):
         is_sampled[np.flatnonzero(codes == code)[:_LEAST_PER_GROUP]] = True
     return shuffled[is_sampled]

@@ -7,6 +7,7 @@ import pytest
 from click.testing import CliRunner
 
 import fairprice_r as fp
+from fairprice_r.auditing.effects import Tolerance
 from fairprice_r.auditing.evidence import Evidence
 from fairprice_r.auditing.findings import Findings
 from fairprice_r.cli import main
@@ -22,7 +23,7 @@ SMALL = DEMO.head(5000)
 
 def findings(data, spec=NATIVE, columns=()):
     evidence = Evidence.read(fp.fit_spec(data, spec), data, None, columns)
-    return Findings.of(evidence, [*columns] or ["unaware"])
+    return Findings.of(evidence, [*columns] or ["unaware"], Tolerance())
 
 
 @pytest.fixture(scope="module")
@@ -77,7 +78,7 @@ def test_prices_from_another_system():
     assert figures["direct"].to_list() == [True, False, False]
     assert figures["proxy"].to_list() == [False, True, False]
     assert figures["direct_effect"][0] == pytest.approx(0.08, abs=0.005)
-    assert found.carriers("proxied")[0][0] == "Vehicle"
+    assert found.proxy["proxied"].carriers[0].feature == "Vehicle"
 
 
 def test_it_says_which_rows_it_judges_on(tariff):

@@ -5,6 +5,7 @@ import pytest
 from sklearn.metrics import mean_poisson_deviance
 
 import fairprice_r as fp
+from fairprice_r.auditing.effects import Tolerance
 from fairprice_r.auditing.evidence import Evidence
 from fairprice_r.auditing.findings import Findings
 from tests.support import policies
@@ -18,7 +19,7 @@ SPEC = {"formula": "Poisson ~ Gender + Type + Age", "exposure": "Years", "protec
 @pytest.fixture(scope="module")
 def findings():
     tariff = fp.fit_spec(DATA, SPEC | {"model": "glm", "params": {"engine": "python"}})
-    return Findings.of(Evidence.read(tariff, DATA, None, ()), ["unaware"])
+    return Findings.of(Evidence.read(tariff, DATA, None, ()), ["unaware"], Tolerance())
 
 
 def test_every_price_is_judged_in_balance(findings):
