@@ -3,7 +3,17 @@
 import importlib
 import sys
 
-BENCHMARKS = ("bridge", "gam", "native_gam", "boosting", "abt", "measures", "audit", "pricing")
+BENCHMARKS = (
+    "bridge",
+    "gam",
+    "native_gam",
+    "boosting",
+    "abt",
+    "debiasing",
+    "measures",
+    "audit",
+    "pricing",
+)
 
 missed = 0
 for name in sys.argv[1:] or BENCHMARKS:

@@ -73,18 +73,33 @@ repaired_rows <- function(d, job, group) {
   d
 }
 
+# R does not estimate a debiased part's offset. It is given one for each row, in every group.
+with_offsets <- function(d, parts, group) {
+  d$.group <- as.integer(group)
+  for (name in parts) {
+    d[[paste0(".offsets_", name)]] <- unname(as.matrix(read.csv(paste0(name, "_offset.csv"))))
+  }
+  d
+}
+
+offset_factor <- function(name, d) {
+  by_group <- d[[paste0(".offsets_", name)]]
+  if (is.null(by_group)) 1 else by_group[cbind(seq_len(nrow(d)), d$.group)]
+}
+
 # Models ------------------------------------------------------------------------------------------
 
-fit_part <- function(d, part) {
+fit_part <- function(d, part, name) {
+  d$.debiased <- offset_factor(name, d)
   if (part$severity) {
     d <- d[d$.main > 0 & d$.observed > 0, , drop = FALSE]
     d$.y <- d$.capped / d$.paid
     d$.w <- if (part$equal_weights) 1 else d$.paid
-    d$.offset <- 0
+    d$.offset <- log(d$.debiased)
   } else {
     d$.y <- if (part$counts) d$.main else d$.main / d$.years
     d$.w <- if (part$counts) 1 else d$.years
-    d$.offset <- log(d$.known * if (part$counts) d$.years else 1)
+    d$.offset <- log(d$.known * d$.debiased * if (part$counts) d$.years else 1)
   }
   run <- function(call) eval(call, list(d = d))
   fit <- try(run(part$call), silent = TRUE)
@@ -130,7 +145,8 @@ rate_of <- function(fit, d) {
 }
 
 model_rate <- function(fits, d) {
-  Reduce(`*`, lapply(fits, rate_of, d)) * d$.known * sum(d$.observed) / sum(d$.capped)
+  factors <- c(lapply(fits, rate_of, d), lapply(names(fits), offset_factor, d))
+  Reduce(`*`, factors) * d$.known * sum(d$.observed) / sum(d$.capped)
 }
 
 # A coefficient is unique unless it takes part in a combination of columns that is zero.
@@ -173,6 +189,7 @@ balanced <- function(price, d, how) {
 discrimination_free <- function(fits, d, job, group) {
   rates <- sapply(levels(group), function(level) {
     for (name in job$protected) d[[name]] <- d[[name]][match(level, group)]
+    d$.group <- match(level, levels(group))
     model_rate(fits, d)
   })
   sizes <- switch(job$mix, exposure = tapply(d$.years, group, sum), rows = table(group), equal = 1)
@@ -226,7 +243,7 @@ run_variant <- function(models, variant, rows, job, group) {
   d <- rows$best_estimate
   fits <- Map(function(parts, model) {
     Map(function(part, name) {
-      fit <- fit_part(rows[[model]], part)
+      fit <- fit_part(rows[[model]], part, name)
       if (!inherits(fit, "gbm")) save_fit(fit, rows[[model]], paste(variant, model, name, sep = "-"))
       fit
     }, parts, names(parts))
@@ -250,7 +267,7 @@ main <- function() {
   save_table(d, "data")
   codes <- lapply(d[job$protected], as.integer)
   group <- interaction(codes, drop = TRUE, lex.order = TRUE)
-  rows <- list(best_estimate = d, unaware = d)
+  rows <- list(best_estimate = with_offsets(d, job$debiased, group), unaware = d)
   if (length(job$repair)) rows$repaired <- repaired_rows(d, job, group)
   for (variant in names(job$variants)) run_variant(job$variants[[variant]], variant, rows, job, group)
   used <- intersect(c("mgcv", "gbm"), loadedNamespaces())

@@ -85,6 +85,9 @@ def split_importance(table: pl.DataFrame) -> Figure:
     >>> split_importance(table).axes[0].containers[0].datavalues.tolist()
     [0.75, 0.25]
     """
+    if {"feature", "note"} <= set(table.columns):
+        noted = pl.format("{} ({})", "feature", "note")
+        table = table.with_columns(feature=pl.when(note="").then("feature").otherwise(noted))
     return _shares(table, "Share of the splits' gain")
 
 

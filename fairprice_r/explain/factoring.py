@@ -71,8 +71,10 @@ def axes_of(names: Names, contents: Contents) -> list[Axis]:
         if axis.has_gaps:
             cuts = [breaks.of_table(t, axis) for t in binned_terms if axis.name in t.columns]
             bends = [breaks.of_formula(t, axis) for t in formula_terms if axis.name in t.columns]
-            # A joint table of bins is flat between its cuts, so the range's ends are enough.
-            kept = axis.points[[0, -1]] if cuts and is_joint else axis.points
+            # A joint table of bins is flat between its cuts, so the range's ends are enough,
+            # unless an offset slopes there.
+            slopes = any(axis.name in t.columns and len(t.columns) > 1 for t in formula_terms)
+            kept = axis.points[[0, -1]] if cuts and is_joint and not slopes else axis.points
             axis = axis.at(np.unique(np.concatenate([kept, *cuts, *bends])))
         axes.append(axis)
     return axes

@@ -21,7 +21,9 @@ def split_importance(
 ) -> pl.DataFrame:
     """Each feature's `share` of the fall in training loss over all the splits of a tree model.
 
-    It favours features with many values, which offer more splits.
+    It favours features with many values, which offer more splits. A debiased fit has the
+    groups' own effect, and part of each proxy's, in an offset and not in splits. A `note` marks
+    those features, and `permutation_importance` counts their whole effect.
 
     Args:
         tariff: The tariff to explain.

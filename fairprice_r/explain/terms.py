@@ -25,11 +25,12 @@ _CURVE_SCHEMA = {
 }
 
 
-def _scorer(tariff: Tariff, model: str, part: str | None) -> AnyScorer:
+def _scorers(tariff: Tariff, model: str, part: str | None) -> tuple[AnyScorer, AnyScorer | None]:
+    """A part's scorer, and its offset if it is debiased."""
     tariff.summary(model, part)  # It refuses an unknown model or part.
     contents = tariff._contents
-    first_part = next(iter(contents.summaries[model]))
-    return contents.models[model].parts[part or first_part]
+    name = part or next(iter(contents.summaries[model]))
+    return contents.models[model].parts[name], contents.models[model].offsets.get(name)
 
 
 @guarded
@@ -44,6 +45,7 @@ def smooths(
 
     With x those terms' columns, b their coefficients and V the covariance, the band is
     exp(x'b -+ z sqrt(x'Vx)), where z is the normal quantile at (1 + level) / 2.
+    A debiased GAM's curves hold its offset too, and have no band.
 
     Args:
         tariff: The tariff to explain.
@@ -68,10 +70,15 @@ def smooths(
     """
     if not 0 < level < 1:
         raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
-    scorer = _scorer(tariff, model, part)
+    scorer, offset = _scorers(tariff, model, part)
     no_curves = pl.DataFrame(schema=_CURVE_SCHEMA)
     if not isinstance(scorer, Additive):
         return no_curves
+    offset_terms = []
+    if isinstance(offset, Additive):
+        offset_terms = [term.columns for term in offset.terms]
+        coefficients = np.concatenate([scorer.coefficients, offset.coefficients])
+        scorer = Additive(terms=scorer.terms + offset.terms, coefficients=coefficients)
     contents = tariff._contents
     axes = {feature.name: Axis.of(contents, feature) for feature in contents.features}
     numeric = {name for name, axis in axes.items() if axis.is_number}
@@ -82,7 +89,8 @@ def smooths(
         own_smooths = [columns for columns in smoothed if columns & numeric == {name}]
         if not own_smooths:
             continue
-        features = frozenset().union(*own_smooths)
+        own_offsets = [columns for columns in offset_terms if columns & numeric == {name}]
+        features = frozenset().union(*own_smooths, *own_offsets)
         by = [axes[other] for other in axes if other in features and other != name]
         rows = grid(base_axes(contents), [*by, axis])
         effect, standard_error = _effect(scorer, rows, features)
@@ -126,6 +134,9 @@ def ebm_terms(
 ) -> pl.DataFrame:
     """Every cell of an EBM's tables, the most important `term` first.
 
+    A debiased EBM has the groups' own effect, and part of each proxy's, in terms such as
+    "Gender (offset)". They add to the EBM's own. Their score in a bin is its mean over the bin.
+
     Args:
         tariff: The tariff to explain.
         model: Which of its models, such as "best_estimate" or "unaware".
@@ -144,16 +155,21 @@ def ebm_terms(
     >>> data = data.with_columns(Claims=pl.Series([0, 1, 2, 5, 2, 3, 4, 7] * 25))
     >>> model = fp.EBM("Claims ~ Sex + Area", interactions=0, outer_bags=1, max_rounds=20)
     >>> tariff = fp.fit(fp.Portfolio(data, exposure="Years", protected="Sex"), model)
-    >>> ebm_terms(tariff).select("term", "level", "share").rows()
-    [('Area', 'A', 0.5), ('Area', 'B', 0.5), ('Sex', 'F', 0.5), ('Sex', 'M', 0.5)]
+    >>> ebm_terms(tariff).select("term", "level", "share").rows()[:4]
+    [('Sex (offset)', 'F', 0.5), ('Sex (offset)', 'M', 0.5), ('Area', 'A', 0.5), ('Area', 'B', 0.5)]
     """
-    scorer = _scorer(tariff, model, part)
+    scorer, _ = _scorers(tariff, model, part)
     if not isinstance(scorer, Tables):
         raise InputError("Only an EBM has these terms. Use relativities or partial_dependence.")
-    terms = sorted(scorer.terms, key=lambda term: -term.importance)
-    tables = (
-        scorer.cells(term).select(pl.lit(term.label).alias("term"), pl.all()) for term in terms
-    )
+    tables = [
+        scorer.cells(term).select(pl.lit(term.label).alias("term"), pl.all())
+        for term in scorer.terms
+    ]
+    summary = tariff.summary(model, part)
+    if "offset" in summary.tables:
+        offset = summary.table("offset").with_columns(pl.col("term") + " (offset)")
+        tables += offset.partition_by("term")
+    tables.sort(key=lambda cells: -cells["score"].abs().dot(cells["share"]))
     pair_columns = {"level_2": pl.String, "lower_2": pl.Float64, "upper_2": pl.Float64}
-    table = pl.concat([*tables, pl.DataFrame(schema=pair_columns)], how="diagonal")
-    return table.select(pl.exclude("score", "share"), "score", "share")
+    table = pl.concat([*tables, pl.DataFrame(schema=pair_columns)], how="diagonal_relaxed")
+    return table.select("term", "level", "lower", "upper", *pair_columns, "score", "share")

@@ -9,23 +9,26 @@ the model's rate, its offset.
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from fairprice_r.data.rows import Rows
 from fairprice_r.errors import listing, warn
-from fairprice_r.expression.factor import Factor
+from fairprice_r.expression.evaluation import evaluate
+from fairprice_r.expression.factor import Factor, Values
 from fairprice_r.expression.syntax import Name, deparse
+from fairprice_r.expression.variables import columns_of
 from fairprice_r.fairness.groups import Groups
+from fairprice_r.fitting import offset_report
 from fairprice_r.formula.formula import Formula
 from fairprice_r.models import cells
+from fairprice_r.models.learner import Learner
 from fairprice_r.models.training import Training
-from fairprice_r.record import Floats, Table, table
+from fairprice_r.record import Floats, Table
 from fairprice_r.scoring.additive import Additive, Term
 from fairprice_r.scoring.bases import Basis, Dummies, Spline
+from fairprice_r.scoring.summary import Summary
 from fairprice_r.stats.group_effect import GroupEffect, Obstacle, estimate_group_effect
-from fairprice_r.stats.intervals import Z_95
 from fairprice_r.stats.modifiers import Along, Modifier
 from fairprice_r.stats.proxy_risk import ProxyTerm, proxy_terms
 
@@ -37,8 +40,8 @@ _LARGEST_ERROR = 0.35
 class Debiasing:
     scorer: Additive | None
     """The offset, as a factor of the rate. It is None if no group's effect can be estimated."""
-    table: Table
-    """Each group's relativity to the first that could be estimated, with its 95% interval."""
+    tables: dict[str, Table]
+    """For the fit's summary: see offset_report.py."""
 
     def as_offset(self, training: Training) -> Training:
         """The same rows, with the effects among the factors that a learner need not learn."""
@@ -46,43 +49,79 @@ class Debiasing:
             return training
         return replace(training, relativity=training.known_factor * self.scorer.rate(training.rows))
 
+    def added_to(self, summary: Summary) -> Summary:
+        """The summary of the learner's fit, with what the offset adds to it."""
+        tables = dict(self.tables)
+        if self.scorer is not None and "importance" in summary.tables:
+            importance = summary.tables["importance"]
+            tables["importance"] = offset_report.noted_importance(importance, self.scorer)
+        return summary.with_tables(tables)
+
 
 def debias(
-    training: Training,
-    formula: Formula,
-    groups: Groups,
-    power: float,
-    constrained: Collection[str],
+    training: Training, is_recorded: np.ndarray, formula: Formula, groups: Groups, learner: Learner
 ) -> Debiasing:
     """Estimate the effects of these groups on the rate of some training rows.
 
     Args:
-        training: The rows whose group is recorded.
-        formula: Its other columns are the features that are held equal.
+        training: The rows that the learner will be fitted on.
+        is_recorded: Which of them have a recorded group. An imputed one was drawn from a plain
+            fit, and would bring its shrinkage back.
+        formula: Its other variables are the features that are held equal.
         groups: Of the protected columns that the formula reads.
-        power: The Tweedie power of the learner's loss.
-        constrained: Features in which the rate must be monotone, which an offset that varied with
-            them could undo.
+        learner: The one that will fit the rest.
     """
-    if training.are_cells:
-        parts = cells.part_counts(training.weight)
-        training = cells.divide(formula, training, parts, power, seed=0)
-    ordinary = [column for column in formula.columns if column not in groups.columns]
-    known_factor = training.known_factor
+    power = learner.loss_power(training.role)
+    recorded = training.take(is_recorded)
+    if recorded.are_cells:
+        recorded = cells.divide(
+            formula, recorded, cells.part_counts(recorded.weight), power, seed=0
+        )
+    every_row, unpriced = _features(formula, groups, training.rows, learner.monotone_columns())
+    known_factor = recorded.known_factor
     effect, obstacles = estimate_group_effect(
-        {column: training.rows[column] for column in ordinary},
-        Factor(groups.of(training.rows), tuple(groups.labels)),
-        training.rate / known_factor,
-        training.weight * known_factor ** (2 - power),
+        {name: _coded_as(values, name, recorded.rows) for name, values in every_row.items()},
+        Factor(groups.of(recorded.rows), tuple(groups.labels)),
+        recorded.rate / known_factor,
+        recorded.weight * known_factor ** (2 - power),
         power=power,
         largest_error=_LARGEST_ERROR,
-        constant_in=constrained,
+        constant_in=unpriced,
     )
     _warn_of_groups_given_away(groups, obstacles, training.role)
-    scorer = None
-    if effect is not None:
-        scorer = _scorer(effect, proxy_terms(effect, constrained), groups, training.rows)
-    return Debiasing(scorer, _table(effect, obstacles, groups.labels))
+    tables = {"group_effect": offset_report.relativities(effect, obstacles, groups.labels)}
+    if effect is None:
+        return Debiasing(None, tables)
+    # A GLM or GAM does not shrink a proxy's risk, and its coefficients should show all of it.
+    proxies = proxy_terms(effect, unpriced) if learner.shrinks_group_effect else []
+    scorer = _scorer(effect, proxies, groups, training.rows)
+    tables["offset"] = offset_report.cells(scorer, groups, training.rows, training.weight)
+    return Debiasing(scorer, tables)
+
+
+def _features(
+    formula: Formula, groups: Groups, rows: Rows, monotone: Collection[str]
+) -> tuple[dict[str, Values], set[str]]:
+    """The ordinary variables' values, and those of them that the offset may not vary with.
+
+    They are the formula's variables and not its columns, so that the offset keeps to a cap or to
+    bands that the formula sets. It could undo a monotone constraint. A column that the formula
+    reads only together with a protected one is held equal, and not priced.
+    """
+    ordinary = [v for v in formula.variables if groups.columns.isdisjoint(columns_of(v))]
+    unpriced = {v for v in ordinary if not set(monotone).isdisjoint(columns_of(v))}
+    read = groups.columns.union(*map(columns_of, ordinary))
+    entangled = [deparse(Name(column)) for column in formula.columns if column not in read]
+    values = {variable: evaluate(variable, rows) for variable in ordinary + entangled}
+    return values, unpriced.union(entangled)
+
+
+def _coded_as(model: Values, variable: str, rows: Rows) -> Values:
+    """A variable on some rows, with the levels that it has on all: factor(x) may find fewer."""
+    values = evaluate(variable, rows)
+    if isinstance(values, Factor) and isinstance(model, Factor):
+        return Factor(values.codes_in(model.levels), model.levels)
+    return values
 
 
 def _warn_of_groups_given_away(groups: Groups, obstacles: dict[int, Obstacle], role: str) -> None:
@@ -99,24 +138,6 @@ def _warn_of_groups_given_away(groups: Groups, obstacles: dict[int, Obstacle], r
         )
 
 
-def _table(effect: GroupEffect | None, obstacles: dict[int, Obstacle], labels: list[str]) -> Table:
-    rows: list[dict[str, Any]] = []
-    for code, label in enumerate(labels):
-        row: dict[str, Any] = {"group": label, "relativity": None, "low": None, "high": None}
-        if effect is None or code in obstacles:
-            row["note"] = f"not estimated: {obstacles[code]}"
-        elif code == effect.groups[0]:
-            row |= {"relativity": 1.0, "note": "the reference"}
-        else:
-            log_effect, error = effect.mean_difference(effect.groups.tolist().index(code), 0)
-            ends = np.exp([log_effect, log_effect - Z_95 * error, log_effect + Z_95 * error])
-            row["relativity"], row["low"], row["high"] = ends.tolist()
-            modifiers = [modifier.feature for modifier in effect.modifiers]
-            row["note"] = f"on average; it varies with {listing(modifiers)}" if modifiers else ""
-        rows.append(row)
-    return table({column: [row[column] for row in rows] for column in rows[0]})
-
-
 def _scorer(effect: GroupEffect, proxies: list[ProxyTerm], groups: Groups, rows: Rows) -> Additive:
     """A term in the protected columns, its product with each modifier, and each proxy's term.
 
@@ -124,7 +145,7 @@ def _scorer(effect: GroupEffect, proxies: list[ProxyTerm], groups: Groups, rows:
     for each band, and the term joins them by straight lines.
     """
     protected = tuple(_protected_basis(column, groups, rows) for column in groups.levels)
-    attribute = ":".join(groups.levels)
+    attribute = " by ".join(groups.levels)
     terms = [Term(label=attribute, bases=protected)]
     for modifier in effect.modifiers:
         bases = (*protected, _modifier_basis(modifier, rows))
@@ -144,36 +165,41 @@ def _scorer(effect: GroupEffect, proxies: list[ProxyTerm], groups: Groups, rows:
 def _proxy_basis(proxy: ProxyTerm, rows: Rows) -> Basis:
     if proxy.knots is not None:
         return _broken_lines(proxy.feature, proxy.knots, np.eye(len(proxy.knots)))
-    levels = rows.factor(proxy.feature).levels
-    return _indicators(proxy.feature, levels, range(len(levels)))
+    return _indicators(proxy.feature, rows)
 
 
 def _protected_basis(column: str, groups: Groups, rows: Rows) -> Basis:
-    levels = groups.levels[column]
+    variable = deparse(Name(column))
     if column not in groups.bands:
-        return _indicators(column, levels, range(len(levels)))
+        levels = groups.levels[column]
+        return Dummies(variable=variable, levels=levels, kept=tuple(range(len(levels))))
     values = rows.numbers(column)
     bands = groups.bands[column]
     band = bands.factor(values)
     # A band with none of these rows has no effect to join, so any point in it serves.
-    any_point = np.append(bands.cuts, bands.cuts[-1] + 1)
+    edges = np.concatenate([[bands.cuts[0] - 1], bands.cuts, [bands.cuts[-1] + 1]])
+    any_point = (edges[:-1] + edges[1:]) / 2
     means = np.divide(band.counts(values), band.counts(), out=any_point, where=band.counts() > 0)
-    return _broken_lines(column, means, np.eye(len(means)))
+    return _broken_lines(variable, means, np.eye(len(means)))
 
 
 def _modifier_basis(modifier: Modifier, rows: Rows) -> Basis:
     if isinstance(modifier, Along):
         return _broken_lines(modifier.feature, modifier.knots, np.eye(len(modifier.knots))[:, 1:])
-    return _indicators(modifier.feature, rows.factor(modifier.feature).levels, modifier.codes)
+    return _indicators(modifier.feature, rows, modifier.codes)
 
 
-def _indicators(column: str, levels: tuple[str, ...], kept: Sequence[int]) -> Dummies:
-    return Dummies(variable=deparse(Name(column)), levels=levels, kept=tuple(kept))
+def _indicators(variable: str, rows: Rows, kept: Sequence[int] | None = None) -> Dummies:
+    """Of some levels of a category, or by default of all."""
+    factor = evaluate(variable, rows)
+    assert isinstance(factor, Factor)
+    codes = range(len(factor.levels)) if kept is None else kept
+    return Dummies(variable=variable, levels=factor.levels, kept=tuple(codes))
 
 
-def _broken_lines(column: str, knots: Floats, heights: Floats) -> Spline:
+def _broken_lines(variable: str, knots: Floats, heights: Floats) -> Spline:
     """A line through each column of `heights`, with a row for each knot; flat outside."""
     slopes = np.diff(heights, axis=0) / np.diff(knots)[:, None]
     flat = np.zeros((1, heights.shape[1]))
     polynomials = np.stack([np.vstack([flat, slopes, flat]), np.vstack([heights[:1], heights])])
-    return Spline(variable=deparse(Name(column)), knots=knots, polynomials=polynomials)
+    return Spline(variable=variable, knots=knots, polynomials=polynomials)

@@ -89,7 +89,7 @@ class Pipeline:
             scorers[part] = fit.scorer
             summaries[part] = fit.summary
             if debiasing is not None:
-                summaries[part] = fit.summary.with_tables({"group_effect": debiasing.table})
+                summaries[part] = debiasing.added_to(fit.summary)
                 if debiasing.scorer is not None:
                     scorers[offset_of(part)] = debiasing.scorer
             if name == "best_estimate" and training.role == "frequency":
@@ -140,8 +140,7 @@ class Pipeline:
         )
         if not is_wanted or not protected:
             return None
-        constrained = learner.monotone_columns()
-        if not constrained.isdisjoint(protected):
+        if not learner.monotone_columns().isdisjoint(protected):
             warn(
                 "A monotone constraint on a protected column leaves its effect to the learner, so "
                 "the discrimination-free price may keep part of it. Remove the constraint, or "
@@ -150,13 +149,12 @@ class Pipeline:
             return None
 
         target = self.targets[part]
-        # An imputed group was drawn from a plain fit, and would bring its shrinkage back.
-        training = target.with_rows(rows).take(self.portfolio.is_group_recorded[target.index])
+        training = target.with_rows(rows)
         training.check(formula)
         groups = Groups.learn(rows, protected, self.portfolio.years)
-        power = learner.loss_power(training.role)
+        is_recorded = self.portfolio.is_group_recorded[target.index]
         with progress.step(f"Estimating the groups' own effect on the {part}"):
-            debiasing = debias(training, formula, groups, power, constrained)
+            debiasing = debias(training, is_recorded, formula, groups, learner)
         self.versions["lightgbm"] = version("lightgbm")
         if debiasing.scorer is not None and not learner.shrinks_group_effect:
             self.parts_fitted_blind.add(part)

@@ -9,6 +9,8 @@ To add a learner:
    if its formula only lists features, as for trees and networks. Subclass `Learner` (learner.py)
    if it gives a formula's terms their meaning itself, as the GLM and the GAM do. Each of these
    docstrings says what to implement, and the first has a whole learner as its example.
+   Call the library in a function `train(learner, task)` of the module, which returns the library's
+   own model, and have `solve` turn that into a scorer. The tests watch that function.
 2. List it in `LEARNERS` below, under its class's `name`. Specs and the command line now take it.
 3. Export the class in fairprice_r/__init__.pyi, and add its lines to tests/public.txt.
    tests/test_promises.py names the lines that are missing, and tests/test_docstrings.py says what
@@ -17,7 +19,17 @@ To add a learner:
 5. Run tests/models/test_every_learner.py, which tries everything in `LEARNERS`. In its function
    `librarys_rates`, say how the learner's own library predicts, as a witness for the scorer.
 
-If no kind of scorer can hold the fitted model, first add one to `AnyScorer` in scoring/model.py.
+Choose the scorer by the shape of the fitted model, whichever library made it:
+
+- `Tables` for a product of look-up tables in levels and bands, of one feature or of two;
+- `Additive` for a log rate that is a sum of coefficients times levels, numbers or curves;
+- `Trees` for a sum or a mean of decision trees;
+- `Layers` for a network of tanh layers.
+
+If none can hold it, first add a kind to `AnyScorer` in scoring/model.py.
+
+The pipeline gives a learner the groups' own effect as an offset (fitting/debiasing.py), and the
+learner need do nothing for that. One that shrinks no effect sets `shrinks_group_effect` to False.
 """
 
 import importlib

@@ -78,7 +78,7 @@ class Task:
 
 @dataclass(repr=False, eq=False)
 class FeatureLearner(Learner):
-    """A learner that finds curves and interactions itself, so that its formula only lists features.
+    """A learner whose formula only lists features. The shape of their effects is its own affair.
 
     This class refuses other formulas and unsuitable rows, divides tariff cells into parts like
     policies, and turns the rows into a `Task`: a matrix of numbers, rates and weights. A subclass
@@ -163,8 +163,8 @@ class FeatureLearner(Learner):
         for term in formula.terms:
             if not _is_plain_feature(term):
                 raise InputError(
-                    f"The model {self.name} finds curves and interactions itself, so its formula "
-                    f"just lists the features, unlike {term.text}. After the ~, write: "
+                    f"The model {self.name} takes no smooths, polynomials or interactions, so its "
+                    f"formula just lists the features, unlike {term.text}. After the ~, write: "
                     f"{' + '.join(formula.variables)}"
                 )
 

@@ -32,6 +32,16 @@ from fairprice_r.tariff.tariff import Tariff
 
 Folder = str | Path | None
 
+_PLAIN_LEARNER = (
+    "Both sides fitted the plain learner, so these are not the prices of a default fit, which "
+    "estimates the groups' own effect first. To check those, use "
+    '`group_effect="debiased"` or a saved tariff.'
+)
+_OFFSET_ON_TRUST = (
+    "R has no counterpart of the estimate of the groups' own effect. It was given the tariff's "
+    "offset, and fitted and priced the rest itself."
+)
+
 
 @guarded
 def check(
@@ -103,12 +113,16 @@ def check_spec(
     >>> check_spec(data, spec | {"params": {"engine": "python"}})
     <Parity: passed>
     """
-    case = _case(data, load_spec(spec), claims, out)
+    given = load_spec(spec)
+    skipped = []
+    if given.group_effect == "auto" and given.model == "gbm":
+        given = load_spec(dict(given) | {"group_effect": "plain"})
+        skipped.append(Stage("group effect", "not checked", _PLAIN_LEARNER))
+    case = _case(data, given, claims, out)
     contents = fit_portfolio(case.portfolio)
     fits = {_variant(contents): contents}
-    skipped = []
     has_native_engine = case.spec.model != "gbm" and not uses_bam(case.spec)
-    if "r" in fits and has_native_engine:
+    if "r" in fits and has_native_engine and case.spec.group_effect != "debiased":
         try:
             fits["python"] = _fit_natively(case, contents)
         except InputError as reason:
@@ -258,6 +272,8 @@ def _stages(case: Case, comparisons: list[Comparison]) -> list[Stage]:
         stages.append(first.bridge())
     if case.spec.repair:
         stages.append(first.repair())
+    if first.contents.models["best_estimate"].offsets:
+        stages.append(Stage("group effect", "not checked", _OFFSET_ON_TRUST))
     has_coefficients = case.spec.model != "gbm" or case.spec.severity_formula
     for comparison in comparisons:
         if has_coefficients:

@@ -42,9 +42,13 @@ def write(folder: Path, case: Case, variants: Mapping[str, Contents]) -> None:
     job |= _settings(case, raw, columns, variants)
     (folder / "job.R").write_text(_HEADER + literal(job) + "\n", encoding="utf-8")
     shutil.copyfile(resource("r_scripts", "parity.R"), folder / "parity.R")
+    first_tariff = next(iter(variants.values()))
+    rows = case.rows(first_tariff)
+    for part, offset in first_tariff.models["best_estimate"].offsets.items():
+        by_group = offset.rates(rows, first_tariff.groups.variants(rows.size))
+        pl.DataFrame(by_group.T, orient="row").write_csv(folder / f"{part}_offset.csv")
     if case.spec.repair:
         shutil.copyfile(resource("r_scripts", "repair.R"), folder / "repair.R")
-        first_tariff = next(iter(variants.values()))
         _repaired(case, first_tariff).write_csv(folder / "repaired_by_python.csv")
 
 
@@ -72,6 +76,7 @@ def _settings(
         "protected": [names[name] for name in spec.protected],
         "repair": [names[name] for name in spec.repair],
         "lambda": spec.repair_lambda,
+        "debiased": list(next(iter(variants.values())).models["best_estimate"].offsets),
         "mix": spec.mix,
         "balance": spec.balance,
         "total": spec.total,

@@ -34,6 +34,12 @@ class Model(Scorer):
     def columns(self) -> frozenset[str]:
         return frozenset().union(*(part.columns for part in self.parts.values()))
 
+    @property
+    def offsets(self) -> dict[str, AnyScorer]:
+        """The offset of each part that has one."""
+        parts = self.parts
+        return {name: parts[offset_of(name)] for name in parts if offset_of(name) in parts}
+
     def rate(self, rows: Rows) -> Floats:
         return reduce(np.multiply, (part.rate(rows) for part in self.parts.values()))
 
@@ -43,9 +49,8 @@ class Model(Scorer):
     def factors(self, rows: Rows) -> dict[str, Floats]:
         """Each part's rates, with an offset inside the part that it belongs to."""
         factors = {name: part.rate(rows) for name, part in self.parts.items()}
-        for name in self.parts:
-            if offset_of(name) in factors:
-                factors[name] = factors[name] * factors.pop(offset_of(name))
+        for name in self.offsets:
+            factors[name] = factors[name] * factors.pop(offset_of(name))
         return factors
 
     def problems(self, rows: Rows) -> list[Problem]:

@@ -1,4 +1,4 @@
-"""The scorer of an explainable boosting machine: look-up tables that add up to the log rate."""
+"""The scorer of any banded model, such as an EBM: look-up tables that add up to the log rate."""
 
 from collections.abc import Collection
 from functools import cached_property

@@ -9,5 +9,5 @@ import fairprice_r as fp
 
 
 def fit_tariff(train: pl.DataFrame, spec: Mapping[str, Any]) -> fp.Tariff:
-    """Fit a paper's model. A setting that every study needs belongs here."""
-    return fp.fit_spec(train, spec)
+    """Fit a paper's model. The papers leave the groups' effect to the learner, so we do too."""
+    return fp.fit_spec(train, {"group_effect": "plain", **spec})

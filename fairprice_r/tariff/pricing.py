@@ -13,6 +13,7 @@ from fairprice_r.data.portfolio import read_years
 from fairprice_r.data.problems import Problem, find, refuse, row_name
 from fairprice_r.data.rows import Rows
 from fairprice_r.errors import InputError, counted, listing, suggestion, warn
+from fairprice_r.fairness import PREMIUMS
 from fairprice_r.fairness.premium import Premium
 from fairprice_r.record import Floats, Integers
 from fairprice_r.tariff.contents import Contents
@@ -67,6 +68,14 @@ def warn_of_extrapolation(count: int, first: str, beyond: Mapping[str, int]) -> 
         )
 
 
+def _remedy(premium: str) -> str:
+    """For a premium that a tariff lacks."""
+    if premium not in PREMIUMS:
+        return suggestion(premium, PREMIUMS)
+    setting = "`repair=COL`" if premium == "repaired" else f'`premiums="{premium}"`'
+    return f" To get it, fit the tariff again with {setting}."
+
+
 class Pricer:
     """Some of a tariff's premiums, with the features that they need."""
 
@@ -75,7 +84,7 @@ class Pricer:
         for name in names:
             if name not in available:
                 raise InputError(
-                    f"This tariff has no premium {name!r}.{suggestion(name, available)} "
+                    f"This tariff has no premium {name!r}.{_remedy(name)} "
                     f"It has: {listing(available)}."
                 )
         self.spec = contents.spec

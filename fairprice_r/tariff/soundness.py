@@ -58,6 +58,8 @@ def _check_premiums_and_models(contents: Contents) -> None:
         summaries = contents.summaries[model]
         _require(summaries, "a part is lost")
         _require(summaries.keys() <= contents.models[model].parts.keys(), "a part is lost")
+        debiased = {part for part, summary in summaries.items() if "offset" in summary.tables}
+        _require(debiased <= contents.models[model].offsets.keys(), "an offset is lost")
         for summary in summaries.values():
             for table in summary.tables.values():
                 _check_shape(table)

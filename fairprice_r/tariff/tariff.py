@@ -269,7 +269,7 @@ class Tariff:
             A frame of the kind that came in, with each policy's `rate` and `std_error`.
 
         Raises:
-            InputError: The tariff has no such model, it is neither a GAM nor a GLM, a column is
+            InputError: The tariff has no such model, it is no plain GAM or GLM, a column is
                 absent, or a row is invalid.
 
         Examples:
@@ -281,7 +281,10 @@ class Tariff:
         scorer, rows = self._model_and_rows(model, data)
         variances = [scorer.log_variance(block) for block in in_blocks(rows, _VARIANCE_BLOCK_ROWS)]
         if variances[0] is None:
-            raise InputError("Only GAMs and GLMs have standard errors. Bootstrap other models.")
+            raise InputError(
+                "Only GAMs and GLMs have standard errors, and not if fitted with "
+                '`group_effect="debiased"`. Bootstrap other models.'
+            )
         rate = scorer.rate(rows)
         error = rate * np.sqrt(np.concatenate(variances))  # type: ignore[arg-type]
         return like(data, pl.DataFrame({"rate": rate, "std_error": error}))

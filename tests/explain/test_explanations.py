@@ -31,7 +31,8 @@ def drawn_values(figure):
 
 @pytest.fixture(scope="module")
 def boosted():
-    return fit(LISTED, "lightgbm", params={"n_estimators": 40, "early_stopping": False})
+    params = {"n_estimators": 40, "early_stopping": False}
+    return fit(LISTED, "lightgbm", params=params, group_effect="plain")
 
 
 @pytest.fixture(scope="module")

@@ -188,7 +188,9 @@ def test_it_says_when_it_was_cut_short():
 def test_a_saved_tariff_gives_the_fitted_rates_whatever_the_batchs_levels(power, trained, tmp_path):
     response, loss = LOSSES[power]
     model = fp.ABT(f"{response} ~ {' + '.join(FEATURES)}", max_bin=16, n_estimators=30, **loss)
-    fp.fit(fp.Portfolio(DATA, exposure="Years", protected="Gender"), model).save(tmp_path / "t")
+    fp.fit(
+        fp.Portfolio(DATA, exposure="Years", protected="Gender"), model, group_effect="plain"
+    ).save(tmp_path / "t")
     kept = (DATA["Type"] != "A") & (DATA["Region"] != "R2")
     batch = DATA.filter(kept).reverse().cast({"Type": pl.Enum(["C", "Z", "B"])})
     prices = fp.Tariff.load(tmp_path / "t").price(batch, "best_estimate")["best_estimate"]

@@ -31,7 +31,7 @@ def fitted(model, data=DATA, response="Claims", scale=1):
 
 
 def saved(model, folder):
-    fp.fit(PORTFOLIO, model).save(folder / "t.tariff")
+    fp.fit(PORTFOLIO, model, group_effect="plain").save(folder / "t.tariff")
     return fp.Tariff.load(folder / "t.tariff")
 
 
@@ -207,7 +207,9 @@ def test_a_constraint_on_the_protected_column_goes_with_it(kind):
     formula = "Claims ~ log(Power) + as.numeric(Garage)"
     model = kind(formula, n_estimators=5, monotone={"as.numeric(Garage)": 1, "log( Power )": 1})
     assert model.with_formula(model.parsed().without(["Garage"])).monotone == {"log( Power )": 1}
-    tariff = fp.fit(fp.Portfolio(DATA, exposure="Years", protected="Garage"), model)
+    tariff = fp.fit(
+        fp.Portfolio(DATA, exposure="Years", protected="Garage"), model, group_effect="plain"
+    )
     assert tariff.price(DATA.drop("Garage"), "unaware")["unaware"].min() > 0
 
 

@@ -39,7 +39,9 @@ def trained(monkeypatch):
 @pytest.mark.parametrize("size", [{"max_depth": 3}, {"min_samples_leaf": 2}])
 def test_a_saved_tariff_gives_scikit_learns_predictions(kind, size, trained, tmp_path):
     model = kind(f"Claims ~ {' + '.join(FEATURES)}", ccp_alpha=0, **size, **FEW[kind])
-    fp.fit(fp.Portfolio(DATA, exposure="Years", protected="Gender"), model).save(tmp_path / "t")
+    fp.fit(
+        fp.Portfolio(DATA, exposure="Years", protected="Gender"), model, group_effect="plain"
+    ).save(tmp_path / "t")
     task, grown = trained[0]
     # Numbers on the thresholds, and one step of 32 or 64 bits to either side.
     random, batch = np.random.default_rng(0), DATA

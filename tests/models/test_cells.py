@@ -196,7 +196,9 @@ def test_smooths_are_aliased_with_other_terms_but_not_with_their_own_groups(engi
 @pytest.mark.parametrize("proxy", ["Title", "Height"])
 def test_trees_cannot_tell_a_perfect_proxy_apart_either(proxy):
     with pytest.warns(fp.FairpriceWarning, match=f"Gender has a perfect proxy.*: {proxy}\\."):
-        fp.fit_spec(POLICIES, spec("tree", f"Claims ~ Gender + Power + {proxy}"))
+        fp.fit_spec(
+            POLICIES, spec("tree", f"Claims ~ Gender + Power + {proxy}", group_effect="plain")
+        )
 
 
 def heavy_tailed():

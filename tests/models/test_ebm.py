@@ -20,7 +20,9 @@ def data():
 
 def fit(data, response="Claims", **params):
     model = fp.EBM(f"{response} ~ {' + '.join(FEATURES)}", **QUICK | params)
-    return fp.fit(fp.Portfolio(data, exposure="Years", protected="Gender"), model)
+    return fp.fit(
+        fp.Portfolio(data, exposure="Years", protected="Gender"), model, group_effect="plain"
+    )
 
 
 def estimator(data, **params):

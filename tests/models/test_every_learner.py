@@ -53,7 +53,7 @@ def fit(name, data=DATA, **settings):
 
 @functools.cache
 def watched(name):
-    """A tariff, and the learner, task and library's model of each of its fits."""
+    """A plain tariff, and the learner, task and library's model of each of its fits."""
     module, seen = importlib.import_module(learner_class(name).__module__), []
     train = getattr(module, "train", None)
 
@@ -62,11 +62,12 @@ def watched(name):
         return seen[-1][-1]
 
     with mock.patch.object(module, "train", spy) if train else nullcontext():
-        return fit(name, repair=["Power"], balance="proportional"), seen
+        return fit(name, group_effect="plain"), seen
 
 
+@functools.cache
 def fitted(name):
-    return watched(name)[0]
+    return fit(name, repair=["Power"], balance="proportional")
 
 
 def librarys_rates(name):
@@ -74,7 +75,9 @@ def librarys_rates(name):
     if name in IN_R:
         rate = f"predict({IN_R[name]}, d, type = 'response')"
         return rscript(f"set.seed(0); result <- data.frame(rate = {rate})", d=DATA)["rate"]
-    learner, task, model = watched(name)[1][0]
+    _, fits = watched(name)
+    assert fits, f"The module of {name} needs a function train(learner, task) that `solve` calls."
+    learner, task, model = fits[0]
     match name:
         case "lightgbm":
             return model.predict(task.values)
@@ -103,7 +106,7 @@ def test_a_fresh_process_without_the_library_gives_the_librarys_rates(name, tmp_
     if name in ENGINES:
         tariff = fit(name, formula=f"Poisson ~ {SMOOTH if name == 'gam' else FEATURES}", params={})
     else:
-        tariff = fitted(name)
+        tariff, _ = watched(name)
     tariff.save(tmp_path / "t")
     some = DATA.filter(pl.col("Type") != "A").reverse().cast({"Type": pl.Enum(["C", "Z", "B"])})
     some.write_parquet(tmp_path / "in.parquet")

@@ -72,7 +72,9 @@ def test_a_saved_tariff_gives_the_trained_networks_rates_rebalanced(
     monkeypatch.setattr(network, "train", watch)
     formula = f"{response} ~ {' + '.join(FEATURES)}"
     model = fp.Network(formula, max_iter=5, validation_fraction=0, **params)
-    fp.fit(fp.Portfolio(data, exposure="Years", protected="Gender"), model).save(tmp_path / "a")
+    fp.fit(
+        fp.Portfolio(data, exposure="Years", protected="Gender"), model, group_effect="plain"
+    ).save(tmp_path / "a")
     prices = fp.Tariff.load(tmp_path / "a").price(data, "best_estimate").to_series()
     task, trained = seen[0]
     examples = network.examples(task, trained.scaling, float)
