@@ -12,6 +12,8 @@ from fairprice_r.report.page import Statement
 FREE = "discrimination_free"
 # From this share of its variance, a price clearly uses more than the benchmark's features.
 _LEAST_UNEXPLAINED = 0.01
+# The features that a price lacks must carry this much of a finding to be named as its cause.
+_LEAST_LACKING_SHARE = 1 / 3
 _MOST_USEFUL_MULTIPLE = 1000
 # The page and the manual both show this table.
 ANSWERS = {
@@ -163,7 +165,7 @@ def _pays(findings: Findings, effect: Effect) -> str:
 
 
 def _without_claims(findings: Findings, name: str) -> list[str]:
-    sentences = ["The data has no claims, so this is not checked. Add exposure and claims."]
+    sentences = ["Proxies are judged against claims and exposure, and the data lacks them."]
     effect = findings.proxy[name].effect
     if name != FREE and not effect.is_unknown:
         sentences.append(
@@ -178,7 +180,8 @@ def _not_compared(findings: Findings) -> str:
     sentences = []
     for obstacle in sorted(set(findings.obstacles.values())):
         codes = [code for code, own in sorted(findings.obstacles.items()) if own == obstacle]
-        groups = listing(evidence.who(evidence.group.levels[code]) for code in codes)
+        names = [evidence.who(evidence.group.levels[code]) for code in codes]
+        groups = " and ".join(names) if len(names) == 2 else listing(names)
         if obstacle == "too few claims":
             sentences.append(f"There are too few claims to judge {groups}. More years would help.")
         else:
@@ -201,8 +204,8 @@ def _sources(findings: Findings, name: str, use: ProxyUse) -> list[str]:
     means = dict(
         zip(evidence.group.levels, evidence.group_means(evidence.prices[name]), strict=True)
     )
-    lacking = [carrier.feature for carrier in use.carriers if carrier.is_lacking]
-    if lacking:
+    lacking = {carrier.feature: carrier.share for carrier in use.carriers if carrier.is_lacking}
+    if sum(lacking.values()) > _LEAST_LACKING_SHARE:
         sentences.append(
             f"The price hardly varies with {listing(lacking)}, though the claims do, so this may "
             "come from a rating factor that the price lacks."

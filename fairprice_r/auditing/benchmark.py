@@ -73,8 +73,11 @@ class Benchmark:
     @cached_property
     def rate(self) -> Floats:
         """Claims per year, with each policy's own group's effect replaced by the average one."""
-        if self.stand_in is not None:
-            return self.stand_in
+        return self.noisy_rate if self.stand_in is None else self.stand_in
+
+    @cached_property
+    def noisy_rate(self) -> Floats:
+        """The same, but with no claims it is of those drawn from the tariff. Errors rest on it."""
         return self.effect.rate * neutral_factor(self.effect, self.mix)
 
     @cached_property
@@ -100,10 +103,9 @@ class Benchmark:
 
 def _claims(evidence: Evidence) -> Training:
     portfolio = evidence.portfolio
-    rate = _drawn_from_the_tariff(evidence) if evidence.actual is None else evidence.actual
     training = Training(
         rows=portfolio.rows,
-        total=rate * portfolio.years,
+        total=_rate(evidence) * portfolio.years,
         weight=portfolio.years,
         positions=np.arange(len(portfolio)),
     )
@@ -112,6 +114,16 @@ def _claims(evidence: Evidence) -> Training:
     spec = evidence.contents.spec
     parts = cells.part_counts(training.weight)
     return cells.divide(spec.formulas[0], training, parts, spec.deviance_power, seed=0)
+
+
+def _rate(evidence: Evidence) -> Floats:
+    """Claims per year. Amounts are capped as in the fit, which spreads the excess evenly."""
+    if evidence.actual is None:
+        return _drawn_from_the_tariff(evidence)
+    outcomes = evidence.portfolio.outcomes
+    if outcomes is None or outcomes.amounts is None:
+        return evidence.actual
+    return outcomes.amounts.capped / evidence.portfolio.years
 
 
 def _drawn_from_the_tariff(evidence: Evidence) -> Floats:
@@ -140,7 +152,6 @@ def _tariffs_mix(evidence: Evidence) -> Floats:
     groups = evidence.contents.groups
     premium = next(p for p in evidence.contents.premiums if p.name == "discrimination_free")
     assert isinstance(premium, Mixture)
-    shares = np.bincount([point.group for point in groups.points], premium.shares)
-    by_label = dict(zip(groups.labels, shares, strict=True))
+    by_label = dict(zip(groups.labels, premium.shares, strict=True))
     named = [by_label.get(label, np.nan) for label in evidence.group.levels]
     return np.nan_to_num(named, nan=max(1 - np.nansum(named), 1e-9))  # The joined small groups.

@@ -41,6 +41,8 @@ class DirectUse:
     """The price, with the groups' effects divided out if it clearly has some on all policies."""
     unexplained: float
     """The share of the log price's variance that neither the features nor the group explain."""
+    scatter: float
+    """The standard deviation of that part of the log price."""
 
 
 def direct_use(sample: Sample, price: Floats, tolerance: float) -> DirectUse:
@@ -56,7 +58,7 @@ def direct_use(sample: Sample, price: Floats, tolerance: float) -> DirectUse:
     if not overall.found and not overall.is_unknown:
         # Men may pay more in one region and less in another, which cancels overall.
         overall = clearest([overall, *_gaps_in_segments(sample, outcome_residual, tolerance)])
-    return DirectUse(overall, blind_price, unexplained)
+    return DirectUse(overall, blind_price, unexplained, float(noise.std()))
 
 
 def _is_real(gaps: list[Effect]) -> bool:

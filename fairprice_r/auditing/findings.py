@@ -56,7 +56,10 @@ class Findings:
         direct = direct_uses(evidence, tolerance.direct)
         prices = blind_prices(evidence, direct)
         estimator = ProxyEstimator(evidence, tolerance.proxy)
-        proxy = {name: estimator.use(name, price) for name, price in prices.items()}
+        proxy = {
+            name: estimator.use(name, price, direct[name].scatter if name in direct else 0.0)
+            for name, price in prices.items()
+        }
 
         by_group = evidence.contents.pricing_models.by_group(evidence.portfolio.rows)
         tables = _group_measures(evidence, judged[0])
@@ -176,7 +179,9 @@ class Findings:
             rows.append({"premium": name, "effect": "direct", **asdict(direct.effect)})
         for name, proxy in self.proxy.items():
             rows.append({"premium": name, "effect": "proxy", **asdict(proxy.effect)})
-        return pl.DataFrame(rows, schema_overrides={"among": pl.String, "rows_needed": pl.Int64})
+        table = pl.DataFrame(rows, schema_overrides={"among": pl.String, "rows_needed": pl.Int64})
+        estimates = pl.col("size", "low", "high")
+        return table.with_columns(pl.when(estimates.is_finite()).then(estimates))
 
 
 def direct_uses(evidence: Evidence, tolerance: float) -> dict[str, DirectUse]:

@@ -31,9 +31,12 @@ def fixed_charge_in(price: Floats, benchmark: Benchmark) -> FixedCharge:
     The propensities sum to 1, so they stand for the intercept too.
     """
     design = np.column_stack([benchmark.relative(price), benchmark.effect.propensity])
-    fit = weighted_least_squares(design, benchmark.relative(benchmark.rate), benchmark.weights)
+    fit, noisy_fit = (
+        weighted_least_squares(design, benchmark.relative(rate), benchmark.weights)
+        for rate in (benchmark.rate, benchmark.noisy_rate)
+    )
     slope = fit.coefficients[0]
-    error = np.sqrt(max(fit.covariance[0, 0], 0))
+    error = np.sqrt(max(noisy_fit.covariance[0, 0], 0))
     if slope - _CLEAR * error <= 1 + 1e-9:
         return FixedCharge()
     return FixedCharge(share=1 - 1 / slope, standard_error=error / slope**2)

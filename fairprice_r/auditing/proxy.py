@@ -7,10 +7,13 @@ have, each as a share of its own mean. The proxy effect of group a against group
 
 where P is the price, which is known, and M comes from the claims (`Benchmark`). So the interval is
 that of the benchmark's gap, and a loading in proportion to the price changes nothing.
+
+A price from another system may rest on rating factors that the benchmark lacks. Those open some gap
+between the groups by chance alone, so the interval allows for that scatter too.
 """
 
 from dataclasses import dataclass, field, replace
-from math import comb
+from math import comb, hypot
 
 import numpy as np
 
@@ -47,6 +50,15 @@ class ProxyUse:
     carriers: list[Carrier] = field(default_factory=list)
 
 
+@dataclass(frozen=True)
+class _Price:
+    """A price on the benchmark's rows."""
+
+    values: Floats
+    fixed_charge: FixedCharge
+    scatter: float
+
+
 class ProxyEstimator:
     """Estimates the proxy effects of prices. What does not depend on the price is computed once."""
 
@@ -55,8 +67,12 @@ class ProxyEstimator:
         self._tolerance = tolerance
         self.benchmark, self.obstacles = Benchmark.of(evidence)
 
-    def use(self, name: str, price: Floats) -> ProxyUse:
-        """Judge one of the audited prices, after any direct use has been divided out of it."""
+    def use(self, name: str, price: Floats, scatter: float = 0.0) -> ProxyUse:
+        """Judge one of the audited prices, after any direct use has been divided out of it.
+
+        `scatter` is the standard deviation of the log price among policies that are alike in the
+        benchmark's features and in their group.
+        """
         price = price - self._evidence.balancing_shift(name)
         groups = (self._evidence.group.levels[0], self._evidence.group.levels[1])
         if is_flat(price):
@@ -73,7 +89,7 @@ class ProxyEstimator:
             compared = price[benchmark.positions]
             if name in self._evidence.foreign:
                 fixed_charge = fixed_charge_in(compared, benchmark)
-            effect = self._estimated(benchmark, compared, fixed_charge)
+            effect = self._estimated(benchmark, _Price(compared, fixed_charge, scatter))
             if effect.found and not effect.among:
                 carriers = carriers_of(effect, compared, fixed_charge, benchmark)
         if self._evidence.actual is None:
@@ -90,20 +106,18 @@ class ProxyEstimator:
         )
         return float(np.ptp(own - free))
 
-    def _estimated(self, benchmark: Benchmark, price: Floats, fixed_charge: FixedCharge) -> Effect:
-        everyone = np.ones(len(price), dtype=bool)
-        gaps = self._gaps(benchmark, price, fixed_charge, everyone, benchmark.overall_means)
+    def _estimated(self, benchmark: Benchmark, price: _Price) -> Effect:
+        everyone = np.ones(len(price.values), dtype=bool)
+        gaps = self._gaps(benchmark, price, everyone, benchmark.overall_means)
         for code in self.obstacles:
             groups = (self._evidence.group.levels[code], benchmark.group.levels[0])
             gaps.append(Effect.unknown(groups, self._tolerance))
         overall = clearest(gaps)
         if overall.found or benchmark.stand_in is not None:
             return overall
-        return clearest([overall, *self._found_in_segments(benchmark, price, fixed_charge)])
+        return clearest([overall, *self._found_in_segments(benchmark, price)])
 
-    def _found_in_segments(
-        self, benchmark: Benchmark, price: Floats, fixed_charge: FixedCharge
-    ) -> list[Effect]:
+    def _found_in_segments(self, benchmark: Benchmark, price: _Price) -> list[Effect]:
         """Where a group's effect differs between segments, its proxy effects can cancel overall."""
         findings = []
         effect = benchmark.effect
@@ -120,7 +134,7 @@ class ProxyEstimator:
                 if benchmark.group[rows].counts(effect.rate[rows] > 0).min() < 3 * FEWEST_CLAIMS:
                     continue
                 means = benchmark.means(rows)
-                gaps = self._gaps(benchmark, price, fixed_charge, rows, means, searches)
+                gaps = self._gaps(benchmark, price, rows, means, searches)
                 among = f"{modifier.feature} {level}"
                 findings += [replace(gap, among=among) for gap in gaps if gap.found]
         return findings
@@ -128,8 +142,7 @@ class ProxyEstimator:
     def _gaps(
         self,
         benchmark: Benchmark,
-        price: Floats,
-        fixed_charge: FixedCharge,
+        price: _Price,
         rows: np.ndarray,
         free: RelativeMeans,
         segment_searches: int | None = None,
@@ -137,22 +150,25 @@ class ProxyEstimator:
         """The proxy effect of every two groups on some rows. The intervals hold all at once."""
         labels = benchmark.group.levels
         pair_count = comb(len(labels), 2)
-        price_means = benchmark.relative_means(price, rows)
+        price_means = benchmark.relative_means(price.values, rows)
         price_errors = standard_errors_by_level(
-            benchmark.group, benchmark.relative(price), benchmark.weights
+            benchmark.group, benchmark.relative(price.values), benchmark.weights
         )
-        risk_share = 1 - fixed_charge.share
+        scatter_errors = _scatter_errors(benchmark, price, rows)
+        risk_share = 1 - price.fixed_charge.share
         excess = price_means - risk_share * free.means
 
         gaps = []
         for higher, lower in ordered_pairs(excess):
             contrast = difference_contrast(higher, lower, len(labels))
-            error = np.hypot(
+            error = hypot(
                 risk_share * contrast_error(free.covariance, contrast),
-                fixed_charge.standard_error * (contrast @ free.means),
+                price.fixed_charge.standard_error * (contrast @ free.means),
+                scatter_errors[higher],
+                scatter_errors[lower],
             )
             if segment_searches is None:
-                price_gap_error = np.hypot(price_errors[higher], price_errors[lower])
+                price_gap_error = hypot(price_errors[higher], price_errors[lower])
                 tails = _tails(contrast @ price_means, price_gap_error)
                 level = round(1 - sum(tails), 6)
             else:
@@ -174,6 +190,14 @@ class ProxyEstimator:
 
 def is_flat(price: Floats) -> bool:
     return bool(np.ptp(price) <= 1e-9 * price.max())
+
+
+def _scatter_errors(benchmark: Benchmark, price: _Price, rows: np.ndarray) -> Floats:
+    """The standard error that a price's scatter gives each group's relative mean on some rows."""
+    group = benchmark.group[rows]
+    weights = benchmark.weights[rows]
+    relative = price.values[rows] / np.average(price.values[rows], weights=weights)
+    return price.scatter * np.sqrt(group.counts((weights * relative) ** 2)) / group.counts(weights)
 
 
 def _tails(price_gap: float, standard_error: float) -> tuple[float, float]:
