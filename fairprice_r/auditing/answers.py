@@ -198,7 +198,7 @@ def _sources(findings: Findings, name: str, use: ProxyUse) -> list[str]:
     if use.carriers:
         extent = "mostly" if sum(carrier.share for carrier in use.carriers) > 0.5 else "partly"
         features = listing(f"{carrier.feature} ({carrier.share:.0%})" for carrier in use.carriers)
-        sentences.append(f"It runs {extent} through {features}.")
+        sentences.append(f"The effect runs {extent} through {features}.")
 
     evidence = findings.evidence
     means = dict(

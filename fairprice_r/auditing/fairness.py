@@ -15,13 +15,13 @@ _MOST_QUANTILES = 50
 
 
 def part(findings: Findings) -> Part:
-    sections = [_figures(findings)]
+    sections = [_effects(findings), _figures(findings)]
     if findings.evidence.experience is not None:
         sections.append(_trade_off(findings, findings.evidence.experience))
     if "proxy_attribution" in findings.tables:
         sections.append(_attribution(findings))
     sections += _distributions(findings)
-    sections += [_effects(findings), _answers(), *_intervals(findings)]
+    sections += [_answers(), *_intervals(findings)]
     return Part("Fairness", sections)
 
 
@@ -31,9 +31,10 @@ def _figures(findings: Findings) -> Section:
         "ratio is the highest group's mean price over the lowest's. masp is the largest gap "
         "between two groups' distributions of price. demographic_unfairness is the share of the "
         "price's variance that the groups explain, and proxy_discrimination the share that no "
-        "fixed mix of the groups' best estimates explains. That counts a mere loading against a "
-        f"price. {UNBOUNDED} does not, since its mix's weights may sum to over 1, and it "
-        "leaves out direct use. balance is premium over claims."
+        "fixed mix of the groups' best estimates explains. That takes the tariff's own model as "
+        f"the truth, and counts a mere loading against a price. {UNBOUNDED} allows a loading, "
+        "since its mix's weights may sum to over 1, and it leaves out direct use. balance is "
+        "premium over claims."
     )
     if any(use.effect.is_unknown for use in findings.proxy.values()):
         note += (
@@ -113,7 +114,7 @@ def _effects(findings: Findings) -> Section:
             "tariff's own discrimination_free price, with the error that its fit would have."
         )
     formats = dict.fromkeys(("size", "low", "high", "tolerance"), ".2%") | {"level": ".1%"}
-    return Section("effects", "Effects", findings.effects(), note, formats=formats, folded=True)
+    return Section("effects", "The estimated effects", findings.effects(), note, formats=formats)
 
 
 def _answers() -> Section:

@@ -144,7 +144,14 @@ def test_the_command(tariff, tmp_path, monkeypatch):
     assert done.exit_code == 1, done.output
     assert "Yes, by an estimated" in done.stdout
     assert "Failed: Ours: direct_effect > 10%" in done.stderr
-    for words in (["data.csv"], ["t.tariff", "data.csv", "--mix", "rows"]):
+    judge = ["t.tariff", "data.csv", "--premium", "discrimination_free", "--fail-if", "undecided"]
+    assert run(*judge, "--out", "b.json").exit_code == 1
+    assert run(*judge, "--out", "b.json", "--tolerance", "proxy=60%").exit_code == 0
+    for words in (
+        ["data.csv"],
+        ["t.tariff", "data.csv", "--mix", "rows"],
+        *([*judge, "--tolerance", share] for share in ("2", "some", "ratio=1%")),
+    ):
         assert run(*words, "--out", "c.html").exit_code == 2
     assert run("t.tariff", "data.csv", "--out", "c.pdf").exit_code == 2
     assert not list(tmp_path.glob("c.*"))
