@@ -15,13 +15,13 @@ _MOST_QUANTILES = 50
 
 
 def part(findings: Findings) -> Part:
-    sections = [_effects(findings), _figures(findings)]
+    sections = [_figures(findings)]
     if findings.evidence.experience is not None:
         sections.append(_trade_off(findings, findings.evidence.experience))
     if "proxy_attribution" in findings.tables:
         sections.append(_attribution(findings))
     sections += _distributions(findings)
-    sections += [_answers(), *_intervals(findings)]
+    sections += [_effects(findings), _answers(), *_intervals(findings)]
     return Part("Fairness", sections)
 
 

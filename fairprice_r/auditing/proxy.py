@@ -169,13 +169,13 @@ class ProxyEstimator:
             )
             if segment_searches is None:
                 price_gap_error = hypot(price_errors[higher], price_errors[lower])
-                tails = _tails(contrast @ price_means, price_gap_error)
+                tails = _tails(float(contrast @ price_means), price_gap_error)
                 level = round(1 - sum(tails), 6)
             else:
                 tails = ((1 - _SEGMENT_LEVEL) / 2 / segment_searches,) * 2
                 level = _SEGMENT_LEVEL
             below, above = (error * upper_quantile(tail / pair_count) for tail in tails)
-            size = contrast @ excess
+            size = float(contrast @ excess)
             gap = Effect.judged(
                 (labels[higher], labels[lower]),
                 size,
