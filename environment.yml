@@ -12,6 +12,9 @@ dependencies:
   - r-data.table
   - r-fairmodels
   - r-gbm
+  - r-mass
   - r-mgcv
+  - r-rpart
+  - r-statmod
   # Built against this very R, so that nothing has to be compiled.
   - rpy2>=3.6.7

@@ -24,7 +24,8 @@ fingerprint() {
 }
 
 install_from_apt() {
-    local wanted=(r-base-dev libtirpc-dev libopenblas0-pthread r-cran-mgcv r-cran-gbm r-cran-data.table)
+    local wanted=(r-base-dev libtirpc-dev libopenblas0-pthread r-cran-mgcv r-cran-gbm r-cran-data.table
+        r-cran-mass r-cran-rpart r-cran-statmod)
     local home=/usr/lib/R
     if has "$rscript"; then home=$(run_r -e 'cat(R.home())'); fi
     if [ -d "$home/../../conda-meta" ]; then

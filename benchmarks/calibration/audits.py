@@ -25,9 +25,11 @@ def verdicts(scenario: Scenario, seed: int, with_direct: bool) -> list[dict[str,
     prices = {name: evidence.prices[name] for name in columns}
 
     rows = []
+    scatter = dict.fromkeys(columns, 0.0)
     if with_direct:
         for name, use in direct_uses(evidence, tolerance.direct).items():
             prices[name] = use.blind_price
+            scatter[name] = use.scatter
             loadings = data.group_by("Group").agg((pl.col("Direct") / pl.col("Fair")).mean())
             loading = dict(loadings.rows())
             truth = loading[use.effect.group] / loading[use.effect.other] - 1
@@ -35,7 +37,7 @@ def verdicts(scenario: Scenario, seed: int, with_direct: bool) -> list[dict[str,
 
     estimator = ProxyEstimator(evidence, tolerance.proxy)
     for name, price in prices.items():
-        effect = estimator.use(name, price).effect
+        effect = estimator.use(name, price, scatter[name]).effect
         segment = data
         if effect.among:
             segment = _segment(data, effect.among)
