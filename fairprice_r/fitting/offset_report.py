@@ -58,23 +58,39 @@ def cells(offset: Additive, groups: Groups, rows: Rows, weights: Floats) -> Tabl
     within a bin, so the score there is its mean over the training rows.
     """
     tables = [pl.DataFrame(schema={"term": pl.String} | _SCHEMA | _second(_SCHEMA))]
-    for term, span in zip(offset.terms, offset.spans, strict=True):
-        scores = term.effect(offset.coefficients[span])(rows)
-        scores = scores - np.average(scores, weights=weights)
+    for term, scores in zip(offset.terms, _scores(offset, groups, rows, weights), strict=True):
         sides = _sides(term, groups, rows)
-        bin_of_row = np.column_stack([bins for bins, _ in sides])
-        found, cell_of_row = np.unique(bin_of_row, axis=0, return_inverse=True)
-        cell_weights = np.bincount(cell_of_row.ravel(), weights)
-        first, *others = (keys[found[:, i]] for i, (_, keys) in enumerate(sides))
+        shape = [len(keys) for _, keys in sides]
+        cell_of_row = np.ravel_multi_index([bins for bins, _ in sides], shape)
+        cell_weights = np.bincount(cell_of_row, weights)
+        found = np.flatnonzero(cell_weights)
+        bins_found = np.unravel_index(found, shape)
+        first, *others = (keys[bins] for (_, keys), bins in zip(sides, bins_found, strict=True))
         for second in others:
             first = first.hstack(second.rename(lambda name: f"{name}_2"))
         described = first.with_columns(
             term=pl.lit(term.label),
-            score=np.bincount(cell_of_row.ravel(), weights * scores) / cell_weights,
-            share=cell_weights / weights.sum(),
+            score=np.bincount(cell_of_row, weights * scores)[found] / cell_weights[found],
+            share=cell_weights[found] / weights.sum(),
         )
         tables.append(described)
     return table(pl.concat(tables, how="diagonal").to_dict(as_series=False))
+
+
+def _scores(offset: Additive, groups: Groups, rows: Rows, weights: Floats) -> list[Floats]:
+    """Each term's centred score on every row. The first, the groups', has their mean effects."""
+    scores = [
+        term.effect(offset.coefficients[span])(rows)
+        for term, span in zip(offset.terms, offset.spans, strict=True)
+    ]
+    group = groups.of(rows)
+    for i, term in enumerate(offset.terms[1:], 1):
+        if term.columns & groups.columns:
+            means = (
+                np.bincount(group, weights * scores[i])[group] / np.bincount(group, weights)[group]
+            )
+            scores[0], scores[i] = scores[0] + means, scores[i] - means
+    return [score - np.average(score, weights=weights) for score in scores]
 
 
 def _second(schema: dict[str, Any]) -> dict[str, Any]:

@@ -102,7 +102,9 @@ def test_a_given_leaf_size_counts_cells_and_the_flat_fit_says_so(model):
     with pytest.warns(
         fp.FairpriceWarning, match=r"flat.*differs by.*Region\. Lower min_samples_leaf"
     ):
-        tariff = fp.fit_spec(data, spec(model, params={"min_samples_leaf": 5}))
+        tariff = fp.fit_spec(
+            data, spec(model, params={"min_samples_leaf": 5}, group_effect="plain")
+        )
     assert np.ptp(best(tariff, data)) == 0
     lowered = fp.fit_spec(data, spec(model, params={"min_samples_leaf": 1}))
     assert worst_gap(best(lowered, data), data["Frequency"]) < 0.08
