@@ -15,7 +15,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, StandardScaler
 
 import fairprice_r as fp
-from fairprice_r.models import LEARNERS, learner_class, network
+from fairprice_r.models import LEARNERS, learner_class
+from fairprice_r.models.network.learner import examples
 from fairprice_r.models.trees import cart, xgboost
 from tests.support import policies, rscript, true_rate, without_r, worst_gap
 
@@ -90,8 +91,8 @@ def librarys_rates(name):
         case "ebm":
             return task.mean * model.predict(task.values)
         case "network":
-            rows = network.examples(task, model.scaling, float)
-            rates = model.shape.rates(model.parameters, rows)
+            rows = examples(task, model.scaling, float)
+            rates = model.architecture.rates(model.parameters, rows)
             return rates * task.mean / np.average(rates, weights=task.weight)
     raise AssertionError(f"Say how the library of {name} predicts.")
 

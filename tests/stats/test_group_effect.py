@@ -47,8 +47,8 @@ def test_with_no_features_it_is_the_ratio_of_the_groups_rates():
 
 @pytest.mark.parametrize("power", [1, 1.5, 2])
 def test_it_is_as_good_as_the_right_glm_for_counts_amounts_and_severities(power):
-    random, x, _, codes, baseline, weights = confounded(12_000)
-    mean = baseline * np.exp(EFFECT * codes)
+    random, x, _, codes, _, weights = confounded(12_000)
+    mean = 0.5 * np.exp(x + EFFECT * codes)  # So steep that the wrong weights would cost precision.
     if power == 1:
         rate = random.poisson(mean * weights) / weights
     elif power == 2:
