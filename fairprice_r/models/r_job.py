@@ -14,7 +14,7 @@ from fairprice_r.models.additive.design import Design
 from fairprice_r.models.families import Response
 from fairprice_r.r import bridge
 from fairprice_r.record import Floats
-from fairprice_r.scoring.additive import LEAST_RATE
+from fairprice_r.scoring.links import LEAST_RATE
 from fairprice_r.scoring.scorer import Scorer
 
 _LONGEST_NAME = 40

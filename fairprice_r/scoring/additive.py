@@ -1,4 +1,4 @@
-"""The scorer whose log rate is a sum of terms: GAMs, GLMs and imposed relativities."""
+"""The scorer whose linear predictor is a sum of terms: GAMs, GLMs and imposed relativities."""
 
 import math
 from collections.abc import Callable, Iterable
@@ -13,13 +13,13 @@ from fairprice_r.data.features import unseen_level
 from fairprice_r.data.problems import Problem, find
 from fairprice_r.data.rows import Rows, to_series
 from fairprice_r.expression.evaluation import evaluate, numbers
-from fairprice_r.expression.variables import columns_of
+from fairprice_r.expression.variables import Variable, columns_of
 from fairprice_r.record import FloatArray, Floats, Record
+from fairprice_r.scoring import links
 from fairprice_r.scoring.bases import Basis, Cells, Dummies
+from fairprice_r.scoring.links import Link
 from fairprice_r.scoring.scorer import Scorer, Variants
 
-# R's log link never returns less.
-LEAST_RATE = np.finfo(float).eps
 # No fit comes near this, but a few lines in a file could ask for a table of any size.
 _MOST_CELLS = 20_000_000
 
@@ -140,12 +140,14 @@ class Term(Record):
 
 
 class Additive(Scorer):
-    """The rate exp(X beta), where X holds the terms' columns side by side."""
+    """The mean mu, where link(mu) = X beta + offsets, and X has the terms' columns side by side."""
 
     kind: Literal["additive"] = "additive"
     terms: tuple[Term, ...]
     coefficients: FloatArray
     covariance: FloatArray | None = None
+    link: Link = "log"
+    offsets: tuple[Variable, ...] = ()
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -158,7 +160,8 @@ class Additive(Scorer):
 
     @property
     def columns(self) -> frozenset[str]:
-        return frozenset().union(*(term.columns for term in self.terms))
+        in_terms = [term.columns for term in self.terms]
+        return frozenset().union(*in_terms, *map(columns_of, self.offsets))
 
     @property
     def spans(self) -> list[slice]:
@@ -168,7 +171,7 @@ class Additive(Scorer):
 
     @cached_property
     def effects(self) -> list[Callable[[Rows], Floats]]:
-        """For each term, the function that gives its part of the log rate."""
+        """For each term, the function that gives its part of the linear predictor."""
         pairs = zip(self.terms, self.spans, strict=True)
         return [term.effect(self.coefficients[span]) for term, span in pairs]
 
@@ -179,29 +182,43 @@ class Additive(Scorer):
         return self.rates(rows, [{}])[0]
 
     def rates(self, rows: Rows, variants: Variants) -> Floats:
+        return links.mean(self.link, self.predictors(rows, variants))
+
+    def predictors(self, rows: Rows, variants: Variants) -> Floats:
+        """The linear predictor, offsets included: one line for each variant."""
         replaced = {column for variant in variants for column in variant}
         versions = [rows.replace(variant) for variant in variants]
         # A term that reads no replaced column is worked out once, for all the variants.
         shared = np.zeros(rows.size)
-        log_rates = np.zeros((len(variants), rows.size))
+        predictors = np.zeros((len(variants), rows.size))
         with np.errstate(all="ignore"):
             for term, effect in zip(self.terms, self.effects, strict=True):
                 if term.columns.isdisjoint(replaced):
                     shared += effect(rows)
                 else:
-                    for line, version in zip(log_rates, versions, strict=True):
+                    for line, version in zip(predictors, versions, strict=True):
                         line += effect(version)
-            log_rates += shared
-            log_rates[np.isinf(log_rates)] = np.nan
-            rates = np.exp(log_rates, out=log_rates)
-            return np.maximum(rates, LEAST_RATE, out=rates)
+            predictors += shared
+            if self.offsets:
+                for line, version in zip(predictors, versions, strict=True):
+                    line += links.total_offset(self.offsets, version)
+        return predictors
 
     def problems(self, rows: Rows) -> list[Problem]:
-        return [problem for term in self.terms for problem in term.problems(rows)]
+        problems = [problem for term in self.terms for problem in term.problems(rows)]
+        return problems + links.offset_problems(self.offsets, rows)
 
     def log_variance(self, rows: Rows) -> Floats | None:
-        """x' V x for each row x of the design matrix, with V the coefficients' covariance."""
+        """x' V x for each row x of the design matrix, with V the coefficients' covariance.
+
+        Under another link than the log, the delta method multiplies it by (d log mu / d eta)².
+        """
         if self.covariance is None:
             return None
         design = self.matrix(rows)
-        return np.maximum(np.einsum("ij,ij->i", design @ self.covariance, design), 0)
+        variance = np.maximum(np.einsum("ij,ij->i", design @ self.covariance, design), 0)
+        if self.link == "log":
+            return variance
+        eta = self.predictors(rows, [{}])[0]
+        with np.errstate(all="ignore"):
+            return variance * (links.slope(self.link, eta) / links.mean(self.link, eta)) ** 2

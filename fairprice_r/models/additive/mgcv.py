@@ -13,8 +13,9 @@ from fairprice_r.models.r_job import fit_in_r, require, verify
 from fairprice_r.models.training import Fit
 from fairprice_r.record import Cell, Floats, Table, cell, table
 from fairprice_r.scoring import splines
-from fairprice_r.scoring.additive import LEAST_RATE, Additive, Term
+from fairprice_r.scoring.additive import Additive, Term
 from fairprice_r.scoring.bases import Basis, Dummies
+from fairprice_r.scoring.links import LEAST_RATE
 from fairprice_r.scoring.summary import Summary
 from fairprice_r.stats.deviance import deviance_power
 

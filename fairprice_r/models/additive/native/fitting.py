@@ -19,7 +19,8 @@ from fairprice_r.models.additive.native.search import search
 from fairprice_r.models.aliasing import warn_of_aliases
 from fairprice_r.models.families import Response, not_converged
 from fairprice_r.models.training import Fit
-from fairprice_r.scoring.additive import LEAST_RATE, Additive
+from fairprice_r.scoring.additive import Additive
+from fairprice_r.scoring.links import LEAST_RATE
 
 _VERIFIED_ROWS = 2000
 # The most by which a scorer's rate may differ from the fitted one, as a share of it.
