@@ -169,7 +169,7 @@ def ebm_terms(
     if "offset" in summary.tables:
         offset = summary.table("offset").with_columns(pl.col("term") + " (offset)")
         tables += offset.partition_by("term")
-    tables.sort(key=lambda cells: -cells["score"].abs().dot(cells["share"]))
+    tables.sort(key=lambda cells: -(cells["score"].abs() * cells["share"]).to_numpy().sum())
     pair_columns = {"level_2": pl.String, "lower_2": pl.Float64, "upper_2": pl.Float64}
     table = pl.concat([*tables, pl.DataFrame(schema=pair_columns)], how="diagonal_relaxed")
     return table.select("term", "level", "lower", "upper", *pair_columns, "score", "share")

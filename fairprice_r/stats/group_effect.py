@@ -167,7 +167,7 @@ class GroupEffect:
             ((self.basis @ covariance[:, k, :, k]) * self.basis).sum(axis=1).max()
             for k in range(count)
         ]
-        return float(np.sqrt(max(*variances, 0)))
+        return float(np.sqrt(np.max(variances, initial=0)))
 
     @cached_property
     def weighted_group_residual(self) -> Floats:

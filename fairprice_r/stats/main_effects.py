@@ -104,7 +104,7 @@ class MainEffects:
         def objective(point: Floats) -> tuple[float, Floats]:
             coefficients = coefficients_at(point)
             losses, slopes = loss.evaluate(target, design @ coefficients)
-            value = weights @ losses + ridge @ coefficients**2 / 2
+            value = float(weights @ losses + ridge @ coefficients**2 / 2)
             gradient = (weights * slopes) @ design + ridge * coefficients
             return value, linalg.solve_triangular(root, gradient, trans="T", check_finite=False)
 

@@ -211,7 +211,7 @@ def test_ebm_terms_are_centred_and_drawn():
     tariff = fit(LISTED, "ebm", params={"interactions": 6, "outer_bags": 1, "max_rounds": 30})
     table = fp.explain.ebm_terms(tariff)
     means = table.group_by("term").agg(pl.col("score").dot("share"))
-    assert len(means) == 10
+    assert len(means) == 12  # Ten of its own, and the offsets of Gender and of its proxy.
     assert means["score"].abs().max() < 1e-9
     for term in means["term"]:
         scores = set(table.filter(term=term)["score"])
