@@ -18,7 +18,6 @@ Command = Callable[..., None]
 REPAIR_METHODS = ("disparate_impact", "weighted", "conditional", "correlation")
 FILE = click.Path(path_type=Path)
 TABLE_ON_STDOUT = "table on stdout"  # A key of the context's meta.
-_REQUIRED_SETTINGS = ("formula", "exposure", "protected")
 
 as_json = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
 
@@ -96,6 +95,19 @@ def _setting(
 _SETTINGS = dict(
     [
         _setting("--formula", "As in R, with the claim count on the left.", metavar="F"),
+        _setting(
+            "--r-call",
+            "A whole call of glm, lm, glm.nb, gam, bam, gbm or rpart, in place of --formula.",
+            metavar="CALL",
+        ),
+        _setting(
+            "--refit",
+            "With --r-call, fit the model with and without the protected columns, for every "
+            "premium.",
+            is_flag=True,
+            default=None,
+        ),
+        _setting("--weights", "Prior weights, as in R: a column or an expression.", metavar="W"),
         _setting("--exposure", "The column with the time on risk.", metavar="COL"),
         _setting(
             "--exposure-unit", "Default: years.", type=click.Choice(["years", "months", "days"])
@@ -225,10 +237,9 @@ class Job:
         """Refuse bad settings before any data is read."""
         from fairprice_r.fitting.learners import load_spec
 
-        absent = [f"--{name}" for name in _REQUIRED_SETTINGS if name not in self.settings]
-        if absent:
-            remedy = f"Add them to {self.spec}, above every [section]" if self.spec else "Give them"
-            raise InputError(f"A fit needs these settings: {listing(absent)}. {remedy}.")
+        if self.settings.keys().isdisjoint({"formula", "r_call"}):
+            remedy = f"Add one to {self.spec}, above every [section]" if self.spec else "Give one"
+            raise InputError(f"A fit needs --formula or --r-call. {remedy}.")
         load_spec(self.settings, str(self.spec or "the options"))
 
     def tables(self, specs: "Iterable[Spec]" = (), columns: Iterable[str] = ()) -> tuple[Any, Any]:

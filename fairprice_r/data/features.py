@@ -32,6 +32,11 @@ _OTHER_CATEGORY_TYPES = (pl.Boolean, pl.Null)
 class _Feature(Record):
     name: str
     steps: Column
+    may_be_missing: bool = False
+    """Whether an empty cell is priced, as by a tree that has a branch for it."""
+
+    def _excusing_gaps(self, problems: list[Problem]) -> list[Problem]:
+        return [p for p in problems if not (self.may_be_missing and p.fault == "is missing")]
 
     @property
     def source(self) -> str:
@@ -45,12 +50,17 @@ class Number(_Feature):
     low: float
     high: float
     """The training range, after floor and cap but before the logarithm."""
+    has_range: bool = True
+    """False if an imported model recorded no range. `low` and `high` are then only a guide."""
+    fixed: float | None = Field(None, allow_inf_nan=False)
+    """The value at which every policy is priced, such as an exposure of one year."""
 
     def read(self, series: pl.Series) -> tuple[Values, list[Problem]]:
         if series.dtype in (pl.Float16, pl.Float32) and self._was_fitted_on_widened_floats:
             series = series.cast(pl.Float64)
         series = readable(series)
         values, problems = cells.read_numbers(self.source, series)
+        problems = self._excusing_gaps(problems)
         if not self.steps.log:
             return self.steps.apply(values), problems
         has_no_log = self.steps.clip(values) <= 0
@@ -107,7 +117,7 @@ class Category(_Feature):
         problems += _ambiguous(self.source, codes, series)
         if problems:
             codes = np.maximum(codes, cells.MISSING)
-        return Factor(codes, self.levels), problems
+        return Factor(codes, self.levels), self._excusing_gaps(problems)
 
     def _codes_of_numbers(self, series: pl.Series) -> tuple[Integers, list[Problem]]:
         values, problems = cells.read_numbers(self.source, series)

@@ -73,9 +73,10 @@ class Spec(Options):
     """The checked settings of a fit. Those that concern premiums come from `Options`."""
 
     formula: FormulaText
-    exposure: str
+    exposure: str | None = None
     exposure_unit: ExposureUnit = "years"
-    protected: Names = Field(min_length=1)
+    weights: Variable | None = None
+    protected: Names = ()
     missing_protected: Literal["refuse", "impute"] = "refuse"
     model: str = "gam"
     params: dict[str, Any] = {}
@@ -95,7 +96,17 @@ class Spec(Options):
     columns: dict[str, Column] = {}
     relativities: dict[str, dict[Label, _Positive] | Variable] = {}
     filter: Variable | None = None
+    subset: Variable | None = None
+    """As R's `subset =`: unlike with `filter`, terms such as ns() are learnt before it applies."""
     split: Split | None = None
+    as_in_r: bool = False
+    """Whether everything has R's meaning: no weight is added, and incomplete rows are dropped."""
+    na_action: Literal["omit", "fail", "pass"] = "omit"
+    """What `as_in_r` does with a row that lacks a feature. Only some trees can let it pass."""
+    refit: bool = True
+    """If false, only the formula's own model is fitted, and is priced as an imported one is."""
+    r_call: str | None = None
+    """The R call that the formula, the model and its parameters were read from."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -126,9 +137,9 @@ class Spec(Options):
 
     @property
     def expressions(self) -> list[str]:
-        """Those outside the formulas: of the filter, the split and the relativities."""
+        """Those outside the formulas: of filters, weights, the split and the relativities."""
         condition = self.split.where if self.split else None
-        rules = [self.filter, condition, *self.relativities.values()]
+        rules = [self.filter, self.subset, self.weights, condition, *self.relativities.values()]
         return [rule for rule in rules if isinstance(rule, str)]
 
     @property
