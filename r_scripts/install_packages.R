@@ -3,7 +3,7 @@
 # FAIRPRICE_CRAN names a mirror, or is "none" to leave CRAN alone.
 
 lacking <- function() {
-  wanted <- c("mgcv", "gbm", "data.table", "fairmodels")
+  wanted <- c("mgcv", "gbm", "rpart", "data.table", "fairmodels")
   setdiff(wanted, basename(find.package(wanted, quiet = TRUE)))
 }
 

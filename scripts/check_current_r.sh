@@ -43,5 +43,5 @@ unless_done install pyproject.toml constraints.txt
 # The tests skip what needs an absent R package, so here an absent one stops the run.
 python -c '
 from fairprice_r.r import bridge
-print("Testing on", bridge.versions("mgcv", "gbm", "data.table", "fairmodels"))'
+print("Testing on", bridge.versions("mgcv", "gbm", "rpart", "data.table", "fairmodels"))'
 python -m pytest -n 2 -m r "$@"

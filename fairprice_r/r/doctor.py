@@ -61,7 +61,7 @@ def diagnose() -> list[Finding]:
     packages = lock["Packages"]
     essential = _with_requirements("mgcv", packages)
     # The thirty packages behind fairmodels bear on no price. It does not load if one is missing.
-    optional = _with_requirements("gbm", packages) | {"data.table", "fairmodels"}
+    optional = _with_requirements("gbm", packages) | {"data.table", "fairmodels", "rpart"}
     names = ["mgcv", *sorted(essential - {"mgcv"}, key=str.lower), *sorted(optional - essential)]
     locked = {name: packages[name]["Version"] for name in names}
 

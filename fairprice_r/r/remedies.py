@@ -8,7 +8,7 @@ from pathlib import Path
 
 from fairprice_r.r import pairing
 
-_IN_APT = {"data.table", "gbm", "lattice", "Matrix", "mgcv", "nlme", "survival"}
+_IN_APT = {"data.table", "gbm", "lattice", "Matrix", "mgcv", "nlme", "rpart", "survival"}
 _WITH_CONDA = "Or, with no root, in the checkout: conda env create -f environment.yml"
 
 

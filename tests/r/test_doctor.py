@@ -38,7 +38,7 @@ LOCK = json.loads(resource("renv.lock").read_text())
 def test_a_working_machine_has_no_problem():
     findings = {finding.component: finding for finding in diagnose()}
     fitting = {"mgcv", "lattice", "Matrix", "nlme"}
-    optional = {"data.table", "fairmodels", "gbm", "survival"}
+    optional = {"data.table", "fairmodels", "gbm", "rpart", "survival"}
     assert set(findings) == {"R", "rpy2", "BLAS", "trial fit"} | fitting | optional
     assert findings["trial fit"].status == "ok"
     assert [f for f in findings.values() if f.status == "problem"] == []
@@ -186,7 +186,7 @@ def test_the_lock_file_has_every_package_that_its_packages_need():
     with_r = r.call("eval", r.call("str2expression", code))
     records = LOCK["Packages"].values()
     needed = {name for record in records for name in record.get("Requirements", [])}
-    used = {"mgcv", "gbm", "data.table", "fairmodels"}
+    used = {"mgcv", "gbm", "rpart", "data.table", "fairmodels"}
     assert set(LOCK["Packages"]) == (needed | used) - {"R", *with_r}
 
 
