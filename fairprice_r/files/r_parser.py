@@ -1,7 +1,8 @@
 """R's serialised objects, parsed with no R, after R Internals 1.8 and R's serialize.c.
 
 A workspace is one stream with no index, so every kind of object has to be parsed to reach the next.
-Vectors and lists are kept. Code, environments and pointers are passed over, and never run.
+Vectors, lists, calls and environments are kept, as inert data. Bytecode and pointers are passed
+over. Nothing is ever run.
 
 The rdata library is not enough: it cannot get past some bytecode, or a raw vector, so one fitted
 model or function in a workspace can put the tables beside it out of reach.
@@ -116,12 +117,12 @@ class Encoded(NamedTuple):
 Text = str | Encoded | None
 
 
-@dataclass
+@dataclass(eq=False, repr=False)  # An environment can hold itself.
 class Node:
     """One R object.
 
-    Its content is an array of numbers, a list of Text or of nodes, a symbol's Text, or a pairlist's
-    pairs of name and node.
+    Its content is an array of numbers, a list of Text or of nodes, a symbol's Text, the pairs of
+    name and node of a pairlist or a call, or an environment's `Scope`.
     """
 
     kind: Kind
@@ -132,6 +133,13 @@ class Node:
     @cached_property
     def content(self) -> Any:
         return self.stored() if callable(self.stored) else self.stored
+
+
+class Scope(NamedTuple):
+    """What an environment holds, and the environment in which R looks next."""
+
+    bindings: dict[Text, Node]
+    parent: Node
 
 
 def parse(data: bytes) -> tuple[Node, str | None]:
@@ -288,6 +296,8 @@ class _Parser:
             self.references.append(node)
         elif kind == Kind.STRING:
             node.stored = self.text(flags)
+        elif kind == Kind.ENVIRONMENT:
+            yield self.environment(node)
         else:
             yield self.pass_over(node)
         if flags & _HAS_ATTRIBUTES:
@@ -305,7 +315,9 @@ class _Parser:
         node = Node(Kind(flags & _KIND), [])
         while (flags & _KIND) in _PAIRS:
             if flags & _HAS_ATTRIBUTES:
-                yield self.item()
+                attributes = yield self.item()
+                if not node.stored:  # The first cell's are those of the whole.
+                    node.attributes = dict(attributes.content or ())
             tag = (yield self.item()) if flags & _HAS_TAG else None
             name = tag.content if tag and tag.kind == Kind.SYMBOL else None
             node.stored.append((name, (yield self.item())))
@@ -315,13 +327,17 @@ class _Parser:
             node.stored.append((None, last))
         return node
 
+    def environment(self, node: Node) -> _Parsing:
+        self.references.append(node)
+        self.stream.integer()  # Whether it is locked.
+        parent, frame, hash_table, _attributes = yield self.items(4)
+        chains = [frame, *(hash_table.content if hash_table.kind == Kind.LIST else ())]
+        pairs = (pair for chain in chains if chain.kind == Kind.PAIRLIST for pair in chain.content)
+        node.stored = Scope(dict(pairs), parent)
+
     def pass_over(self, node: Node) -> _Parsing:
         """Read to the end of an object that is no data. The kinds not named here have no body."""
         match node.kind:
-            case Kind.ENVIRONMENT:
-                self.references.append(node)
-                self.stream.integer()  # Whether it is locked.
-                yield self.items(4)  # Its parent, frame, hash table and attributes.
             case Kind.NAMESPACE | Kind.PACKAGE | Kind.PERSISTENT:
                 self.references.append(node)
                 self.stream.integer()  # Always zero.

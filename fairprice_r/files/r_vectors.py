@@ -63,13 +63,40 @@ class Value:
         return attribute.plain().to_list() if attribute and attribute.is_atomic else []
 
     def items(self) -> list[tuple[str, "Value"]]:
-        """Give the parts of a list or a pairlist, with their names or an empty one."""
-        if self.node.kind == Kind.PAIRLIST:
+        """Give the parts of a list, a pairlist or a call, with their names or an empty one."""
+        if self.node.kind in (Kind.PAIRLIST, Kind.CALL):
             pairs = [(self.text(name), node) for name, node in self.node.content]
         else:
             names = self.listed("names") or [None] * len(self.node.content)
             pairs = list(zip(names, self.node.content, strict=True))
         return [(name or "", replace(self, node=node)) for name, node in pairs]
+
+    def get(self, name: str) -> "Value | None":
+        """Give a list's part or a call's argument of exactly this name, unless it is NULL."""
+        if self.node.kind not in (Kind.LIST, Kind.PAIRLIST, Kind.CALL):
+            return None
+        part = next((part for key, part in self.items() if key == name), None)
+        return None if part is None or part.node.kind == Kind.NULL else part
+
+    def __getitem__(self, name: str) -> "Value":
+        """Give a part that has to be there. Raises KeyError if it is not."""
+        part = self.get(name)
+        if part is None:
+            raise KeyError(name)
+        return part
+
+    def numbers(self) -> np.ndarray:
+        """Give a numeric or logical vector, matrix or array as floats, with NaN for NA."""
+        if self.node.kind not in (Kind.LOGICAL, Kind.INTEGER, Kind.DOUBLE):
+            raise TypeError(f"{self.description} where numbers should be")
+        values = self.plain().cast(pl.Float64).to_numpy(writable=True)
+        return values.reshape(self.listed("dim") or -1, order="F")
+
+    def texts(self) -> list[str]:
+        """Give a character vector that has no NA."""
+        if self.node.kind != Kind.CHARACTER or None in self.node.content:
+            raise TypeError(f"{self.description} where text should be")
+        return self.plain().to_list()
 
     def column(self, name: str) -> tuple[pl.Series, pl.Series]:
         """Give what the vector means, and how it passes through to an output."""
