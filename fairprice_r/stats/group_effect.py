@@ -122,7 +122,7 @@ class GroupEffect:
         mean_basis = self.weights @ self.basis / self.weights.sum()
         contrast = np.kron(mean_basis, self.contrasts[first] - self.contrasts[second])
         variance = contrast @ self.covariance @ contrast
-        return float(contrast @ self.beta.ravel()), float(np.sqrt(max(variance, 0)))
+        return float(contrast @ self.beta.ravel()), float(np.sqrt(max(float(variance), 0)))
 
     def solved(self) -> Self | None:
         """With the beta that solves the equation by Newton's method; or None if none does.
