@@ -1,21 +1,24 @@
 """A whole formula: R's rules for `+ - * : / ^`, and what is left without a column."""
 
+import re
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import TypeAlias
 
 from fairprice_r.errors import InputError
-from fairprice_r.expression import advice, syntax
+from fairprice_r.expression import syntax, variables
 from fairprice_r.expression.syntax import Call, Constant, Name, Node
 from fairprice_r.expression.variables import Kind, columns_of, refuse_chains
 from fairprice_r.formula import terms
-from fairprice_r.formula.terms import Part, Product, Smooth, Term
+from fairprice_r.formula.left_side import LeftSide
+from fairprice_r.formula.terms import DOT, Part, Product, Smooth, Term
 
 MOST_TERMS = 1000
 # Pairs of terms to multiply. Repeats collapse, so the count of terms alone does not bound the work.
 MOST_PRODUCTS = 500_000
+_LONE_DOT = re.compile(r"""(?P<quoted>(["'`])(?:\\.|(?!\2)[^\\])*\2)|(?<![\w.])\.(?![\w.])""")
 
 
 @dataclass(frozen=True)
@@ -29,9 +32,23 @@ class Formula:
     'N ~ Type + s(Age)'
     """
 
-    response: str | None
+    left: LeftSide | None
     terms: tuple[Term, ...]
     intercept: bool = True
+    offsets: tuple[str, ...] = ()
+    """What stands inside each `offset()`."""
+    removed: tuple[str, ...] = field(default=(), compare=False)
+    """The variables that only a minus sign names. R drops the rows that lack them too."""
+
+    @property
+    def response(self) -> str | None:
+        """The column on the left, or else the text of the expression there."""
+        return None if self.left is None else self.left.column or self.left.text
+
+    @property
+    def has_dot(self) -> bool:
+        """Whether it has a `.`, which `with_dot_expanded` must replace before a fit."""
+        return DOT in self.variables
 
     @property
     def products(self) -> list[Product]:
@@ -43,19 +60,26 @@ class Formula:
 
     @property
     def variables(self) -> list[str]:
+        """Those of the terms, without the offsets."""
         return list(dict.fromkeys(v for term in self.terms for v in term.variables))
 
     @property
     def columns(self) -> list[str]:
+        """Those that the terms read, without the offsets."""
         return list(dict.fromkeys(c for v in self.variables for c in columns_of(v)))
 
     @property
+    def offset_columns(self) -> list[str]:
+        return list(dict.fromkeys(c for offset in self.offsets for c in columns_of(offset)))
+
+    @property
     def text(self) -> str:
-        left = "" if self.response is None else syntax.deparse(Name(self.response)) + " "
-        return f"{left}~ {self._join(term.text for term in self.terms)}"
+        left = "" if self.left is None else f"{self.left.text} "
+        offsets = [f"offset({offset})" for offset in self.offsets]
+        return f"{left}~ {self._join([*(term.text for term in self.terms), *offsets])}"
 
     def right_side(self, rename: Callable[[str], str]) -> str:
-        """The terms as R code, with every variable under the name that `rename` gives it."""
+        """The terms as R code, with each variable as `rename` names it. It has no offsets."""
         return self._join(term.write(rename) for term in self.terms)
 
     def _join(self, texts: Iterable[str]) -> str:
@@ -64,7 +88,7 @@ class Formula:
         return " + ".join(texts) or "1"
 
     def without(self, columns: Collection[str]) -> "Formula":
-        """The formula without the terms that read these columns.
+        """The formula without the terms and offsets that read these columns.
 
         A smooth by one of them leaves its plain smooth.
         """
@@ -82,7 +106,12 @@ class Formula:
                     kept.append(plain)
         # In `0 + Gender + ...` the factor stands in for the intercept.
         lost_product = any(reads(product.variables) for product in self.products)
-        return replace(self, terms=tuple(kept), intercept=self.intercept or lost_product)
+        return replace(
+            self,
+            terms=tuple(kept),
+            intercept=self.intercept or lost_product,
+            offsets=tuple(offset for offset in self.offsets if not reads([offset])),
+        )
 
     def droppable(self) -> list[Term]:
         """The terms that no other term contains."""
@@ -105,11 +134,13 @@ def kinds(formulas: Iterable[Formula]) -> dict[str, Kind | None]:
     """Each column with the kind that the formulas' use of it settles, if they do."""
     uses: dict[str, set[Kind | None]] = {}
     for formula in formulas:
-        for variable in formula.variables:
+        for variable in (*formula.variables, *formula.offsets):
             refuse_chains(variable)
-        for term in formula.terms:
-            for column, kind in term.uses():
-                uses.setdefault(column, set()).add(kind)
+        found = [use for term in formula.terms for use in term.uses()]
+        for offset in formula.offsets:
+            found += variables.uses(offset, "number")
+        for column, kind in found:
+            uses.setdefault(column, set()).add(kind)
     return {column: _settled_kind(implied) for column, implied in uses.items()}
 
 
@@ -135,6 +166,7 @@ class _Expansion:
     def __init__(self) -> None:
         self.intercept = True
         self.product_count = 0
+        self.offsets: list[str] = []
         # R writes the parts of an interaction in the order of their first appearance.
         self.order: dict[Part | Smooth, int] = {}
 
@@ -165,6 +197,9 @@ class _Expansion:
                 '`method="REML"`. mgcv estimates its variance in its own way, so prices are near '
                 "lme4's and not the same."
             )
+        if isinstance(node, Call) and node.function == "offset":
+            self.offsets.append(_offset(node, adding))
+            return []
         operand = terms.read(node)
         self.order.setdefault(operand, len(self.order))
         return [frozenset([operand])]
@@ -203,6 +238,18 @@ class _Expansion:
         return _distinct([a | b for a in left for b in right])
 
 
+def _offset(call: Call, adding: bool) -> str:
+    text = syntax.deparse(call)
+    if call.options or len(call.arguments) != 1:
+        raise InputError(f"{text}: offset takes one expression, as in offset(log(Exposure)).")
+    if not adding:
+        raise InputError(
+            f"A minus sign cannot stand before {text}: R would add it all the same. Write a plus, "
+            "or put the minus inside the brackets."
+        )
+    return variables.checked(syntax.deparse(call.arguments[0]))
+
+
 def _distinct(total: _Sum) -> _Sum:
     total = list(dict.fromkeys(total))
     if len(total) > MOST_TERMS:
@@ -235,7 +282,7 @@ def _parse(text: str) -> Formula:
     tree = syntax.parse(text)
     if not (isinstance(tree, Call) and tree.function == "~"):
         raise InputError(f'A formula needs a ~, as in "Claims ~ Gender + s(Age)", unlike {text!r}.')
-    response = _response(tree)
+    left = LeftSide.read(tree.arguments[0]) if len(tree.arguments) == 2 else None
 
     expansion = _Expansion()
     lowest_order_first = sorted(expansion.expand(tree.arguments[-1]), key=len)
@@ -245,17 +292,28 @@ def _parse(text: str) -> Formula:
             raise InputError(f"The formula has {label} twice, with different options. Keep one.")
     if not found and not expansion.intercept:
         raise InputError("The formula has no term and no intercept. Add one.")
-    return Formula(response, tuple(found), expansion.intercept)
+    used = {variable for term in found for variable in term.variables}
+    named = [variable for operand in expansion.order for variable in operand.variables]
+    return Formula(
+        left=left,
+        terms=tuple(found),
+        intercept=expansion.intercept,
+        offsets=tuple(dict.fromkeys(expansion.offsets)),
+        removed=tuple(dict.fromkeys(variable for variable in named if variable not in used)),
+    )
 
 
-def _response(formula: Call) -> str | None:
-    """The column on the left of the ~, if there is a left side."""
-    if len(formula.arguments) == 1:
-        return None
-    left = formula.arguments[0]
-    if not isinstance(left, Name):
-        raise InputError(
-            f"A formula's left side must be one column, not {syntax.deparse(left)}. "
-            f"{advice.for_left_side(left)}"
-        )
-    return left.name
+def with_dot_expanded(text: str, columns: Iterable[str]) -> str:
+    """The formula with each `.` written out as R reads it: every column that is not on the left.
+
+    >>> with_dot_expanded("N / w ~ . - Id", ["Id", "Age", "Car type", "N", "w"])
+    'N / w ~ (Id + Age + `Car type`) - Id'
+    """
+    formula = parse_formula(text)
+    if not formula.has_dot:
+        return text
+    on_left = formula.left.columns if formula.left else []
+    names = [syntax.deparse(Name(column)) for column in columns if column not in on_left]
+    if not names:
+        raise InputError(f"The . in {text} stands for the other columns, but the data has none.")
+    return _LONE_DOT.sub(lambda found: found["quoted"] or f"({' + '.join(names)})", text)

@@ -10,6 +10,7 @@ from fairprice_r.expression import variables
 from fairprice_r.expression.syntax import Call, Constant, Name, Node, constants, deparse
 from fairprice_r.expression.variables import Kind
 
+DOT = "."
 SMOOTHS = ("s", "te", "ti")
 BASES = ("tp", "ts", "cr", "cs", "cc", "ps", "re")
 MOST_DEGREE = 20
@@ -31,6 +32,10 @@ class Part:
     variable: str
     degree: int | None = None
     raw: bool = False
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return (self.variable,)
 
     def write(self, rename: Callable[[str], str] = _same) -> str:
         if self.degree is None:
@@ -167,11 +172,6 @@ def read(node: Node) -> Part | Smooth:
         return _smooth(node, text)
     if isinstance(node, Call) and node.function == "poly":
         return _polynomial(node, text)
-    if node == Name("."):
-        raise InputError(
-            "A formula must name its features: '.' would also take in policy numbers and claim "
-            "amounts. List the columns."
-        )
     if isinstance(node, Call) and not node.function[0].isalpha():
         # A bare comparison would swallow its neighbours when the formula is written out again.
         text = f"I({text})"

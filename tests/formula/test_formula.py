@@ -41,8 +41,8 @@ from tests.support import policies, rscript
         "factor(Age, levels=q())",
         "Age %o% Age",
         "Age ~ Power",
-        ".",
-        "offset(log(Years))",
+        "Age - offset(Years)",
+        "Age:offset(Years)",
         "s(Age):Gender",
         "s(Age, bs='fs')",
         "s(Age, k=3) + s(Age, k=4)",
@@ -60,11 +60,6 @@ from tests.support import policies, rscript
 def test_what_is_no_modelling_term_is_refused(right):
     with pytest.raises(InputError):
         parse_formula(f"N ~ {right}")
-
-
-def test_left_side_is_a_column():
-    with pytest.raises(InputError, match=r"one column, not N/Years\. Write N alone"):
-        parse_formula("N / Years ~ Age")
 
 
 def test_long_sum():

@@ -3,7 +3,6 @@
 import re
 import tomllib
 
-import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
@@ -177,48 +176,12 @@ def test_following_the_advice_on_cut(term):
 
 
 @pytest.mark.r
-@pytest.mark.parametrize("term", ["offset(log(Power / 80))", "offset(Month / 20)"])
-def test_following_the_advice_on_an_offset(term):
-    line = refusal(f"Gender + {term}").split("`spec` file: ")[1]
-    theirs = rscript(
-        f"""fit <- glm(Claims ~ Gender + {term} + offset(log(Years)), poisson, d, epsilon=1e-12)
-        result <- list(rate=unname(fitted(fit)) / d$Years)""",
-        d=DATA,
-    )
-    assert worst_gap(rates(fit("Gender", **tomllib.loads(line))), theirs["rate"]) < 1e-8
-
-
-@pytest.mark.r
-def test_following_the_advice_on_a_natural_spline():
-    message = refusal("Gender + splines::ns(Age, df=4)")
-    smooth = re.search(r"s\(Age, bs.*?\)", message)[0]
-    assert "quantile(Age, seq(0, 1, length.out = 5))" in message
-    knots = {"Age": np.quantile(DATA["Age"], np.linspace(0, 1, 5))}
-    ours = fit(f"Gender + {smooth}", model="gam", params={"family": "poisson", "knots": knots})
-    assert worst_gap(rates(ours), rates_in_r("Gender + splines::ns(Age, df=4)")) < 1e-7
-
-
-@pytest.mark.r
 def test_following_the_advice_on_ranks_of_numbers():
     message = refusal("Gender + as.numeric(factor(Doors))")
     own, ranks = re.search(r"write (I\(.*\))\. For their ranks, write (.*)\.", message).groups()
     assert worst_gap(rates(fit(f"Gender + {own}")), rates_in_r("Gender + Doors")) < 1e-8
     theirs = rates_in_r("Gender + as.numeric(factor(Doors))")
     assert worst_gap(rates(fit(f"Gender + {ranks}")), theirs) < 1e-8
-
-
-@pytest.mark.r
-def test_following_the_advice_on_a_ratio_on_the_left():
-    message = refusal("Gender", severity_formula="Amount / Claims ~ Gender + Power")
-    left = re.search(r"Write (\w+) alone", message)[1]
-    ours = fit("Gender", severity_formula=f"{left} ~ Gender + Power")
-    theirs = rscript(
-        """fit <- glm(Amount / Claims ~ Gender + Power, Gamma("log"), d, subset=Claims > 0,
-          weights=Claims, epsilon=1e-14)
-        result <- list(cost=unname(predict(fit, d, type="response")))""",
-        d=DATA,
-    )
-    assert worst_gap(ours.parts(DATA)["severity"], theirs["cost"]) < 1e-7
 
 
 def test_tilt_says_which_premiums_it_cannot_tilt():
