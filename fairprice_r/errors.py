@@ -12,19 +12,58 @@ _PACKAGE = str(Path(__file__).parent)
 
 
 class FairpriceError(Exception):
-    """Anything that fairprice-r refuses or cannot do. The command line exits with status 2."""
+    """Anything that fairprice-r refuses or cannot do. The command line exits with status 2.
+
+    >>> import fairprice_r as fp
+    >>> try:
+    ...     fp.Tariff.load("absent.tariff")
+    ... except fp.FairpriceError as error:
+    ...     print(error)
+    Cannot read the tariff absent.tariff: No such file or directory. Check the path.
+    """
 
 
 class InputError(FairpriceError, ValueError):
-    """Data, a formula, a spec, an option or a file breaks a rule."""
+    """Data, a formula, a spec, an option or a file breaks a rule.
+
+    It is a ValueError too, as scikit-learn and its users expect of bad input.
+
+    >>> import fairprice_r as fp
+    >>> try:
+    ...     fp.read_table("absent.csv")
+    ... except ValueError as error:
+    ...     print(type(error).__name__)
+    InputError
+    """
 
 
 class FitError(FairpriceError):
-    """A model could not be fitted, or did not converge."""
+    """A model could not be fitted, or did not converge.
+
+    >>> import fairprice_r as fp
+    >>> model = fp.GLM("~ x0", engine="python", max_iterations=1)
+    >>> try:
+    ...     model.fit([[0], [1], [2], [3]], [1, 9, 2, 30])
+    ... except fp.FitError as error:
+    ...     print(str(error).splitlines()[0])
+    The fit did not converge in 1 iterations: ~ x0
+    """
 
 
 class RError(FairpriceError):
-    """R raised an error, or R, rpy2 or an R package is not there."""
+    """R raised an error, or R, rpy2 or an R package is not there.
+
+    Catch it to fall back on an engine that needs no R:
+
+    >>> import fairprice_r as fp
+    >>> X, y = [[0], [0], [1], [1]], [1, 3, 3, 5]
+    >>> try:
+    ...     model = fp.GLM("~ x0").fit(X, y)
+    ... except fp.RError:
+    ...     model = fp.GLM("~ x0", engine="python").fit(X, y)
+    >>> model.predict([[1]]).round(6).tolist()
+    [4.0]
+    """
 
 
 class FailedCheck(FairpriceError):
@@ -32,11 +71,27 @@ class FailedCheck(FairpriceError):
 
 
 class FairpriceWarning(UserWarning):
-    """The result stands, but something about it needs a look."""
+    """The result stands, but something about it needs a look.
+
+    A pipeline that must not go on after one can make it an error:
+
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", FairpriceWarning)
+    ...     warn("Look at this.")
+    Traceback (most recent call last):
+    fairprice_r.errors.FairpriceWarning: Look at this.
+    """
 
 
 class RWarning(FairpriceWarning):
-    """R raised a warning."""
+    """R raised a warning.
+
+    Its own class lets you silence R and keep the other warnings:
+
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("ignore", RWarning)
+    ...     warn("NaNs produced", RWarning)
+    """
 
 
 def warn(message: str, category: type[FairpriceWarning] = FairpriceWarning) -> None:
