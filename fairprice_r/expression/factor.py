@@ -1,7 +1,7 @@
 """The two kinds of value that an expression has on some rows: numbers, or a factor."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol, TypeAlias
 
 import numpy as np
@@ -16,9 +16,11 @@ class Factor:
 
     codes: Integers
     levels: tuple[str, ...]
+    ordered: bool = False
+    """Whether it is one of R's ordered factors."""
 
     def __getitem__(self, index: np.ndarray | slice) -> "Factor":
-        return Factor(self.codes[index], self.levels)
+        return replace(self, codes=self.codes[index])
 
     def codes_in(self, levels: tuple[str, ...]) -> Integers:
         """Each row's position in another list of levels; -1 where it is not there."""
@@ -41,7 +43,7 @@ class Factor:
         """The same rows without the levels that none of them has."""
         counts = np.bincount(self.codes + 1, minlength=len(self.levels) + 1)[1:]
         levels = tuple(level for level, count in zip(self.levels, counts, strict=True) if count)
-        return Factor(self.codes_in(levels), levels)
+        return replace(self, codes=self.codes_in(levels), levels=levels)
 
 
 def crossed(factors: Sequence[Factor]) -> Factor:

@@ -1,10 +1,11 @@
-"""Text to syntax tree and back, for the small part of R's grammar that formulas use."""
+"""Text to syntax tree and back, for the part of R's grammar that model calls use."""
 
 import math
 import re
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
-from typing import Any, NamedTuple, NoReturn, TypeAlias
+from collections.abc import Callable, Container, Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from enum import Enum
+from typing import Any, NamedTuple, NoReturn, TypeAlias, TypeGuard
 
 from fairprice_r.errors import InputError
 
@@ -19,29 +20,71 @@ class Name:
     name: str
 
 
+class Nothing(Enum):
+    """R's three ways to give no value."""
+
+    NA = "NA"
+    NULL = "NULL"
+    EMPTY = ""
+    """An argument that is left out, as the columns are in `d[rows, ]`."""
+
+
 @dataclass(frozen=True)
 class Constant:
-    value: float | str | bool
+    value: float | str | bool | Nothing
+    spelling: str = field(default="", compare=False, repr=False)
+    """How R writes it, where the value does not say: `1L`, `NA_real_`."""
 
 
 @dataclass(frozen=True)
 class Call:
-    """A function call, an operator, or brackets (the function "(")."""
+    """A function call, an operator, brackets ("(") or indexing ("[", "[[" and "$")."""
 
     function: str
     arguments: tuple["Node", ...]
     options: tuple[tuple[str, "Node"], ...] = ()
+    """The named arguments."""
+    package: str = field(default="", compare=False, repr=False)
+    """One of `PACKAGES`, if it was written. Any other stays in `function`, as in "gam::s"."""
+    places: tuple[int, ...] = field(default=(), compare=False, repr=False)
+    """Where each named argument stood among all of them. By default they come last."""
+
+    def in_order(self) -> list[tuple[str, "Node"]]:
+        """All arguments as they were written, each with its name or ""."""
+        written = [("", argument) for argument in self.arguments]
+        if len(self.places) != len(self.options):
+            return [*written, *self.options]
+        for place, option in zip(self.places, self.options, strict=True):
+            written.insert(place, option)
+        return written
 
 
 Node: TypeAlias = Name | Constant | Call
 
+NA = Constant(Nothing.NA)
+NULL = Constant(Nothing.NULL)
+EMPTY = Constant(Nothing.EMPTY)
+
 COMPARISONS = ("==", "!=", "<", "<=", ">", ">=")
+PACKAGES = ("base", "stats", "splines", "mgcv", "MASS", "statmod", "gbm", "rpart")
 # Each operator's precedence, as in R's ?Syntax: the higher, the tighter it binds.
 _INFIX = {"~": 1, "|": 2, "&": 3, "+": 6, "-": 6, "*": 7, "/": 7, "%in%": 8, ":": 9, "^": 11}
-_INFIX |= dict.fromkeys(COMPARISONS, 5)
+_INFIX |= dict.fromkeys(COMPARISONS, 5) | {"||": 2, "&&": 3, "|>": 8}
 _PREFIX = {"~": 1, "!": 4, "+": 10, "-": 10}
-_PACKAGES = ("mgcv", "stats", "base", "splines")
-_NAMED_CONSTANTS = {"TRUE": True, "FALSE": False, "Inf": math.inf}
+_INDEXING = ("[", "[[", "$")
+_TIGHTEST = 12
+_UNSPACED = ("/", "^", ":", "%%", "%/%")
+_PLACEHOLDERS = {"|>": Name("_"), "%>%": Name(".")}
+_NAMED_CONSTANTS = {
+    "TRUE": Constant(True),
+    "FALSE": Constant(False),
+    "Inf": Constant(math.inf),
+    "NULL": NULL,
+    "NA": NA,
+    **{name: Constant(Nothing.NA, name) for name in ("NA_integer_", "NA_real_", "NA_character_")},
+}
+# Not reserved: a column of such a name comes first.
+_BUILT_IN = {"T": Constant(True), "F": Constant(False), "pi": Constant(math.pi)}
 _RESERVED = frozenset(
     "if else repeat while function for in next break TRUE FALSE NULL Inf NaN NA NA_integer_ "  # noqa: SIM905
     "NA_real_ NA_character_ NA_complex_".split()
@@ -49,11 +92,12 @@ _RESERVED = frozenset(
 _NAME = r"(?:[^\W\d_]|\.(?!\d))[\w.]*"
 _TOKEN = re.compile(
     rf"""\s*(?:
-      (?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)L?
-    | (?P<name>{_NAME})
+      (?P<comment>\#[^\n]*)
+    | (?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?L?)
+    | (?P<name>{_NAME}|_(?![\w.]))
     | `(?P<quoted>(?:[^`\\]|\\.)+)`
     | (?P<text>"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')
-    | (?P<symbol>%in%|==|!=|<=|>=|::|<-|[~|&+\-*/:^<>!(),=])
+    | (?P<symbol>%[^%\s]*%|[=!<>]=|:::?|<<?-|->|&&|\|[|>]|\*\*|\[\[|[~|&+\-*/:^<>!(),=\[\]$;])
     | (?P<other>\S)
     )""",
     re.VERBOSE | re.DOTALL,
@@ -89,14 +133,26 @@ def _tokens(text: str) -> list[_Token]:
     tokens = []
     for match in _TOKEN.finditer(text):
         kind = str(match.lastgroup)
-        tokens.append(_Token(kind, match[kind], match.start(kind)))
+        spelt = "^" if (kind, match[kind]) == ("symbol", "**") else match[kind]
+        if kind != "comment":
+            tokens.append(_Token(kind, spelt, match.start(kind)))
     return [*tokens, _Token("end", "", len(text))]
+
+
+def _precedence(operator: str) -> int:
+    """0 for what is no binary operator. All of the form %op% bind alike."""
+    return _INFIX.get("%in%" if operator.startswith("%") else operator, 0)
 
 
 class _Parser:
     """Reads tokens from left to right, by precedence climbing."""
 
     def __init__(self, text: str) -> None:
+        if len(text) > MOST_CHARACTERS:
+            raise InputError(
+                f"A formula may have {MOST_CHARACTERS:,} characters at most, not {len(text):,}. "
+                "Shorten it."
+            )
         self.text = text
         self.tokens = _tokens(text)
         self.position = 0
@@ -134,16 +190,39 @@ class _Parser:
         """Read operands for as long as the operators between them bind more tightly than this."""
         if depth > MOST_NESTING:
             raise InputError(f"A formula may nest {MOST_NESTING} deep at most. Simplify it.")
-        left = self.operand(depth)
-        while _INFIX.get(self.symbol(), 0) > tighter_than:
+        left = self.indexed(self.operand(depth), depth)
+        while _precedence(self.symbol()) > tighter_than:
             operator = self.symbol()
             self.position += 1
-            precedence = _INFIX[operator]
+            precedence = _precedence(operator)
             if operator == "^":  # It alone groups from the right: a^b^c is a^(b^c).
                 precedence -= 1
             right = self.expression(precedence, depth + 1)
-            left = Call(operator, (left, right))
+            if operator in _PLACEHOLDERS:
+                left = _piped(left, right, _PLACEHOLDERS[operator])
+            else:
+                left = Call(operator, (left, right))
         return left
+
+    def indexed(self, node: Node, depth: int) -> Node:
+        """The operand with each `$name`, `[...]` and `[[...]]` that follows it."""
+        while (operator := self.symbol()) in _INDEXING:
+            self.position += 1
+            if operator == "$":
+                node = Call("$", (node, Name(self.word())))
+                continue
+            node = _call(operator, [("", node), *self.arguments("]", depth)])
+            if operator == "[[":
+                self.expect("]")
+        return node
+
+    def word(self) -> str:
+        """A name, be it bare, in backticks or in quotes."""
+        kind, text, _ = self.token
+        if kind not in ("name", "quoted", "text"):
+            self.fail("a name")
+        self.position += 1
+        return _unescape(text[1:-1] if kind == "text" else text)
 
     def operand(self, depth: int) -> Node:
         kind, text, _ = self.token
@@ -151,7 +230,9 @@ class _Parser:
             self.fail("a column, a number or a function")
         self.position += 1
         if kind == "number":
-            return Constant(float(text))
+            value = float(text.removesuffix("L"))
+            is_integer = text.endswith("L") and value.is_integer() and value < 2**31
+            return Constant(value, f"{value:.0f}L" if is_integer else "")
         if kind == "text":
             return Constant(_unescape(text[1:-1]))
         if kind == "quoted":
@@ -166,37 +247,79 @@ class _Parser:
 
     def named(self, name: str, depth: int) -> Node:
         """What a bare name begins: a package's function, a call, a constant or a column."""
-        if name in _PACKAGES and self.symbol() == "::":
-            self.position += 1
-            return self.expression(max(_INFIX.values()), depth + 1)
+        if self.symbol() in ("::", ":::"):
+            return self.of_package(name, depth)
         if self.symbol() == "(":
-            return self.call(name, depth)
+            self.position += 1
+            return _call(name, self.arguments(")", depth))
         if name in _NAMED_CONSTANTS:
-            return Constant(_NAMED_CONSTANTS[name])
-        if name in _RESERVED:
+            return _NAMED_CONSTANTS[name]
+        if name in _RESERVED or (name == "_" and "|>" not in self.text):
             raise InputError(
                 f"{name} is a reserved word of R. If it names a column, write `{name}` in "
                 "backticks."
             )
         return Name(name)
 
-    def call(self, function: str, depth: int) -> Call:
-        arguments: list[Node] = []
-        options: list[tuple[str, Node]] = []
-        self.expect("(")
-        while self.symbol() != ")":
-            if arguments or options:
-                if self.symbol() != ",":
-                    self.fail("',' or ')'")
-                self.position += 1
-            token = self.token
-            if token.kind == "name" and self.symbol(1) == "=":
-                self.position += 2
-                options.append((token.text, self.expression(0, depth + 1)))
-            else:
-                arguments.append(self.expression(0, depth + 1))
+    def of_package(self, package: str, depth: int) -> Node:
         self.position += 1
-        return Call(function, tuple(arguments), tuple(options))
+        name = self.word()
+        is_known = package in PACKAGES
+        if self.symbol() != "(":
+            return Name(name) if is_known else Call("::", (Name(package), Name(name)))
+        self.position += 1
+        call = _call(name if is_known else f"{package}::{name}", self.arguments(")", depth))
+        return replace(call, package=package) if is_known else call
+
+    def arguments(self, closing: str, depth: int) -> list[tuple[str, Node]]:
+        """Each argument up to the closing bracket, with its name or ""."""
+        written: list[tuple[str, Node]] = []
+        while self.symbol() != closing:
+            if written:
+                if self.symbol() != ",":
+                    self.fail(f"',' or {closing!r}")
+                self.position += 1
+            name = ""
+            if self.symbol(1) == "=":
+                name = self.word()
+                self.position += 1
+            is_empty = self.symbol() in (",", closing)
+            written.append((name, EMPTY if is_empty else self.expression(0, depth + 1)))
+        self.position += 1
+        return written
+
+    def finish(self) -> None:
+        if self.token.kind != "end":
+            self.fail("an operator")
+
+
+def _call(function: str, written: list[tuple[str, Node]]) -> Call:
+    arguments = tuple(value for name, value in written if not name)
+    options = tuple((name, value) for name, value in written if name)
+    places = tuple(place for place, (name, _) in enumerate(written) if name)
+    return Call(function, arguments, options, places=places)
+
+
+def _piped(value: Node, target: Node, placeholder: Name) -> Call:
+    """The call that a pipe stands for: `d |> subset(x > 0)` is `subset(d, x > 0)`."""
+    if isinstance(target, Name):
+        return Call(target.name, (value,))
+    if not (isinstance(target, Call) and (target.function[0].isalpha() or target.function == "[")):
+        raise InputError(
+            f"A pipe must lead into a function, as in d |> na.omit(), not into {deparse(target)}. "
+            "Put brackets around the pipe."
+        )
+    written = target.in_order()
+    uses = [argument for _, argument in written].count(placeholder)
+    if uses > 1:
+        raise InputError(
+            f"A pipe may fill one argument, but {deparse(target)} has {placeholder.name} in "
+            f"{uses}. Write the call without the pipe."
+        )
+    if not uses:
+        written.insert(0, ("", placeholder))
+    filled = [(name, value if node == placeholder else node) for name, node in written]
+    return replace(_call(target.function, filled), package=target.package)
 
 
 def _unescape(text: str) -> str:
@@ -210,15 +333,31 @@ def _unescape(text: str) -> str:
 
 def parse(text: str) -> Node:
     """The tree of a formula or an expression. What it calls is not checked here."""
-    if len(text) > MOST_CHARACTERS:
-        raise InputError(
-            f"A formula may have {MOST_CHARACTERS:,} characters at most, not {len(text):,}. "
-            "Shorten it."
-        )
     parser = _Parser(text)
     tree = parser.expression(0, 0)
-    if parser.token.kind != "end":
-        parser.fail("an operator")
+    parser.finish()
+    return tree
+
+
+def parse_statement(text: str) -> Node:
+    r"""The tree of one pasted statement, without the console's prompts and the name it assigns to.
+
+    >>> deparse(parse_statement("> fit <- d |> lm(y ~ x, # the model\n+   data = _);"))
+    'lm(y ~ x, data = d)'
+    """
+    if text.lstrip().startswith(">"):
+        text = re.sub(r"(?m)^[ \t]*[>+]", "", text)
+    parser = _Parser(text)
+    tree = parser.expression(0, 0)
+    while parser.symbol() in ("<-", "<<-", "="):
+        parser.position += 1
+        tree = parser.expression(0, 0)
+    if parser.symbol() == "->":
+        parser.position += 1
+        parser.word()
+    if parser.symbol() == ";":
+        parser.position += 1
+    parser.finish()
     return tree
 
 
@@ -243,7 +382,20 @@ def map_arguments(call: Call, change: Callable[[Node], Node]) -> Call:
     """The same call, with `change` applied to each argument, named or not."""
     arguments = tuple(map(change, call.arguments))
     options = tuple((name, change(value)) for name, value in call.options)
-    return Call(call.function, arguments, options)
+    return replace(call, arguments=arguments, options=options)
+
+
+def with_built_ins(node: Node, columns: Container[str] = ()) -> Node:
+    """The tree with `T`, `F` and `pi` as constants, unless they are among the columns, as in R.
+
+    >>> deparse(with_built_ins(parse("ifelse(T > 1, F, d$F)"), ["T"]))
+    'ifelse(T > 1, FALSE, d$F)'
+    """
+    if isinstance(node, Name) and node.name not in columns:
+        return _BUILT_IN.get(node.name, node)
+    if isinstance(node, Call) and node.function != "$":
+        return map_arguments(node, lambda argument: with_built_ins(argument, columns))
+    return node
 
 
 def vector(values: Iterable[float | str | bool]) -> Call:
@@ -258,7 +410,7 @@ def constants(node: Node) -> list[Any] | None:
     ([-1.0, 3.0, 4.0, 5.0], None)
     """
     if isinstance(node, Constant):
-        return [node.value]
+        return None if isinstance(node.value, Nothing) else [node.value]
     if not isinstance(node, Call) or node.options:
         return None
     values = []
@@ -298,6 +450,8 @@ def _quoted(text: str, mark: str) -> str:
 
 def _number(value: float) -> str:
     """The fewest digits that give the number back, in the shorter of R's two notations."""
+    if math.isnan(value):
+        return "NA_real_"
     if math.isinf(value):
         return "Inf" if value > 0 else "-Inf"
     digits = next(n for n in range(17) if float(f"{value:.{n}e}") == value)
@@ -320,17 +474,70 @@ def deparse(node: Node) -> str:
 
 def _deparse(node: Node) -> str:
     if isinstance(node, Name):
-        return node.name if is_plain_name(node.name) else _quoted(node.name, "`")
+        return _name(node.name)
     if isinstance(node, Constant):
-        if isinstance(node.value, bool):
-            return str(node.value).upper()
-        return _quoted(node.value, '"') if isinstance(node.value, str) else _number(node.value)
-    parts = list(map(_deparse, node.arguments))
-    if node.function in _INFIX and len(parts) == 2:
-        space = "" if node.function in ("/", "^", ":") else " "
-        return space.join([parts[0], node.function, parts[1]])
-    if node.function in _PREFIX:
-        return node.function + parts[0]
-    parts += [f"{key} = {_deparse(value)}" for key, value in node.options]
+        return node.spelling or _constant(node.value)
+    if _is_binary(node):
+        return _binary(node)
+    if _is_unary(node):
+        operand = node.arguments[0]
+        is_looser = _is_binary(operand) and _precedence(operand.function) <= _PREFIX[node.function]
+        return node.function + _bracketed(operand, is_looser)
+    if node.function in ("$", "::") and len(node.arguments) == 2:
+        return node.function.join(map(_deparse, node.arguments))
+
+    parts = [
+        f"{_name(name)} = {_deparse(value)}" if name else _deparse(value)
+        for name, value in node.in_order()
+    ]
+    if node.function in ("[", "[[") and node.arguments:
+        indexed = f"({parts[0]})" if _loosest(node.arguments[0]) < _TIGHTEST else parts[0]
+        return f"{indexed}{node.function}{', '.join(parts[1:])}{']' * len(node.function)}"
     name = "" if node.function == "(" else node.function
-    return f"{name}({', '.join(parts)})"
+    package = f"{node.package}::" if node.package else ""
+    return f"{package}{name}({', '.join(parts)})"
+
+
+def _name(name: str) -> str:
+    return name if is_plain_name(name) else _quoted(name, "`")
+
+
+def _constant(value: float | str | bool | Nothing) -> str:
+    if isinstance(value, Nothing):
+        return str(value.value)
+    if isinstance(value, bool):
+        return str(value).upper()
+    return _quoted(value, '"') if isinstance(value, str) else _number(value)
+
+
+def _is_binary(node: Node) -> TypeGuard[Call]:
+    return isinstance(node, Call) and len(node.arguments) == 2 and _precedence(node.function) > 0
+
+
+def _is_unary(node: Node) -> TypeGuard[Call]:
+    return isinstance(node, Call) and len(node.arguments) == 1 and node.function in _PREFIX
+
+
+def _loosest(node: Node) -> int:
+    """The precedence above which an operator that follows the text would take a part of it."""
+    if isinstance(node, Constant) and isinstance(node.value, float) and node.value < 0:
+        return _PREFIX["-"]
+    if _is_binary(node) or _is_unary(node):
+        own = _precedence(node.function) if _is_binary(node) else _PREFIX[node.function]
+        return min(own, _loosest(node.arguments[-1]))
+    return _TIGHTEST
+
+
+def _binary(call: Call) -> str:
+    """A parsed tree holds its brackets, but one that was rewritten may need some more."""
+    left, right = call.arguments
+    precedence = _precedence(call.function)
+    from_right = call.function == "^"
+    left_is_looser = _loosest(left) < precedence + from_right
+    right_is_looser = _is_binary(right) and _precedence(right.function) <= precedence - from_right
+    parts = [_bracketed(left, left_is_looser), call.function, _bracketed(right, right_is_looser)]
+    return ("" if call.function in _UNSPACED else " ").join(parts)
+
+
+def _bracketed(node: Node, is_needed: bool) -> str:
+    return f"({_deparse(node)})" if is_needed else _deparse(node)

@@ -15,6 +15,7 @@ from fairprice_r.expression.syntax import (
     Constant,
     Name,
     Node,
+    Nothing,
     constants,
     deparse,
     parse,
@@ -32,6 +33,8 @@ def _refuse_call(call: Call) -> NoReturn:
 
 
 def _check_calls(node: Node) -> None:
+    if isinstance(node, Constant) and isinstance(node.value, Nothing):
+        raise InputError(f"{deparse(node) or 'An empty argument'} may not stand here.")
     if not isinstance(node, Call):
         return
     function = FUNCTIONS.get(node.function)

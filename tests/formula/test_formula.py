@@ -32,7 +32,6 @@ from tests.support import policies, rscript
         "'system'('x')",
         "(function() 1)()",
         "Age; q()",
-        "Age # note",
         "Age$x",
         "Age[1]",
         "{Age}",
