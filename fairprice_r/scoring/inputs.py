@@ -1,7 +1,7 @@
 """The plain list of features that trees, tables and networks read."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from fairprice_r.data.features import unseen_level
 from fairprice_r.data.problems import Problem, find
 from fairprice_r.data.rows import Rows, to_series
 from fairprice_r.expression.evaluation import evaluate, numbers
-from fairprice_r.expression.factor import Factor
+from fairprice_r.expression.factor import Factor, Values
 from fairprice_r.expression.variables import Variable, columns_of
 from fairprice_r.record import Floats, Integers, Record
 from fairprice_r.scoring.scorer import Scorer
@@ -41,6 +41,17 @@ class Input(Record):
         positions = np.append(np.arange(len(self.levels)), np.nan)
         return positions.take(factor.codes_in(self.levels))
 
+    def is_missing(self, rows: Rows) -> np.ndarray:
+        """Where R would have NA: neither an unknown level nor a result such as log(-1)."""
+        if self.levels is not None:
+            return _lacks_value(evaluate(self.variable, rows))
+        gaps = [_lacks_value(rows[column]) for column in columns_of(self.variable)]
+        return np.isnan(numbers(self.variable, rows)) & np.any(gaps, axis=0)
+
+
+def _lacks_value(values: Values) -> np.ndarray:
+    return values.codes < 0 if isinstance(values, Factor) else np.isnan(values)
+
 
 def level_counts(inputs: Sequence[Input]) -> Integers:
     """Each input's number of levels; 0 for a number."""
@@ -59,25 +70,42 @@ class InputScorer(Scorer):
 
     @abstractmethod
     def score(self, values: Floats) -> Floats:
-        """The rates of the rows of a `matrix` that has no NaN."""
+        """The rates of the rows of a `matrix`, which has no NaN unless it `takes_missing`."""
+
+    @property
+    def takes_missing(self) -> bool:
+        """Whether a row with a missing value gets a rate."""
+        return False
 
     @property
     def columns(self) -> frozenset[str]:
         return frozenset(column for one in self.inputs for column in columns_of(one.variable))
 
     def rate(self, rows: Rows) -> Floats:
+        return self._on_usable_rows(self.score, rows)
+
+    def _on_usable_rows(self, function: Callable[[Floats], Floats], rows: Rows) -> Floats:
+        """A function of the `matrix`; NaN on the rows that this scorer cannot read."""
         values = matrix(self.inputs, rows)
-        is_complete = ~np.isnan(values).any(axis=1)
-        if is_complete.all():
-            return self.score(values)
-        rates = np.full(rows.size, np.nan)
-        rates[is_complete] = self.score(values[is_complete])
-        return rates
+        is_usable = np.ones(rows.size, dtype=bool)
+        for one, column in zip(self.inputs, values.T, strict=True):
+            is_usable &= ~self._is_unusable(one, column, rows)
+        if is_usable.all():
+            return function(values)
+        results = np.full(rows.size, np.nan)
+        results[is_usable] = function(values[is_usable])
+        return results
+
+    def _is_unusable(self, one: Input, values: Floats, rows: Rows) -> np.ndarray:
+        is_nan = np.isnan(values)
+        if self.takes_missing and is_nan.any():
+            return is_nan & ~one.is_missing(rows)
+        return is_nan
 
     def problems(self, rows: Rows) -> list[Problem]:
         problems = []
         for one in self.inputs:
-            is_unusable = np.isnan(one.read(rows))
+            is_unusable = self._is_unusable(one, one.read(rows), rows)
             if one.levels is None:
                 problems += find(one.variable, "is not a finite number", is_unusable)
             elif is_unusable.any():

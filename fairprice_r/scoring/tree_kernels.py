@@ -3,9 +3,10 @@
 Small trees go by masks, after QuickScorer (Lucchese and others, 2015): number a tree's leaves from
 the left, one bit each. A split that sends a row right clears the leaves on its left, and the lowest
 bit that survives every split is the row's leaf. What one input clears depends only on which
-thresholds its value lies between, so it is tabulated. Larger trees are walked level by level.
+thresholds its value lies between, so it is tabulated. Larger trees are walked level by level, and
+so are rows with a missing value.
 
-Which way a tree goes and the order of the sum depend on the trees alone, never on the batch.
+Which way is taken and the order of the sum depend on the trees and the row, never on the batch.
 """
 
 from dataclasses import dataclass
@@ -14,6 +15,9 @@ from typing import Any
 import numpy as np
 
 from fairprice_r.record import Floats, Integers
+
+# The flag of a level that a split treats as missing.
+UNDECIDED = 2
 
 # The bytes of masks in a line of a table. The tables take about this much for each split.
 _LINE_BYTES = 256
@@ -36,10 +40,15 @@ class Nodes:
     value: Floats
     members: Integers
     level_counts: Integers
+    if_missing: Integers | None = None
+    missing_between: tuple[float, float] | None = None
 
 
 class _Layout:
-    """For each node: its tree, how many leaves lie below it, and the number of the first."""
+    """For each node: its tree, how many leaves lie below it, and the number of the first.
+
+    A node that only missing values reach has the tree -1.
+    """
 
     def __init__(self, nodes: Nodes) -> None:
         splits_by_depth = []
@@ -55,7 +64,7 @@ class _Layout:
             on_right = self.leaf_count[nodes.right[splits]]
             self.leaf_count[splits] = on_left + on_right
 
-        self.tree = np.zeros(len(nodes.input), dtype=np.intp)
+        self.tree = np.full(len(nodes.input), -1, dtype=np.intp)
         self.tree[nodes.roots] = np.arange(len(nodes.roots))
         self.first_leaf = np.zeros(len(nodes.input), dtype=np.intp)
         for splits in splits_by_depth:
@@ -76,9 +85,16 @@ class Kernel:
         fits_a_mask = leaf_counts <= _MASK_BITS[-1]
         splits_so_far = np.cumsum(np.where(fits_a_mask, leaf_counts - 1, 0))
         is_masked = fits_a_mask & (splits_so_far <= _MOST_MASKED_SPLITS)
-        self.walk = None if is_masked.all() else _Walk(nodes, nodes.roots[~is_masked])
+        has_undecided_levels = bool((nodes.members == UNDECIDED).any())
+        if has_undecided_levels:
+            is_masked[:] = False
+        walked = nodes.roots[~is_masked]
+        self.walk = _Walk(nodes, walked, has_undecided_levels) if walked.size else None
+        self.walk_with_gaps = None if nodes.if_missing is None else _Walk(nodes, nodes.roots, True)
+        self.is_number = nodes.level_counts == 0
+        self.missing_between = nodes.missing_between
 
-        masked_nodes = np.flatnonzero(is_masked[layout.tree])
+        masked_nodes = np.flatnonzero((layout.tree >= 0) & is_masked[layout.tree])
         self.thresholds = _thresholds(nodes, masked_nodes)
         masked_nodes = masked_nodes[np.argsort(layout.tree[masked_nodes], kind="stable")]
         # Each tree takes the narrowest mask that has a bit for each of its leaves.
@@ -100,11 +116,26 @@ class Kernel:
                 with np.errstate(over="ignore"):  # Infinity lies beyond every threshold, rightly.
                     columns = columns.astype(np.float32)
             columns = np.ascontiguousarray(columns, dtype=float)
+            if self.missing_between:
+                low, high = self.missing_between
+                stands_for_missing = (columns >= low) & (columns <= high) & self.is_number[:, None]
+                columns = np.where(stands_for_missing, np.nan, columns)
+            total[rows] = self._sum(columns)
+        return total
+
+    def _sum(self, columns: Floats) -> Floats:
+        total = np.zeros(columns.shape[1])
+        if self.walk_with_gaps and (has_gap := np.isnan(columns).any(axis=0)).any():
+            with_gaps = np.zeros(has_gap.sum())
+            self.walk_with_gaps.add(columns[:, has_gap], with_gaps)
+            total[has_gap] = with_gaps
+            total[~has_gap] = self._sum(columns[:, ~has_gap])
+        elif total.size:
             bins = self._bins(columns)
             for block in self.blocks:
-                block.add(bins, total[rows])
+                block.add(bins, total)
             if self.walk:
-                self.walk.add(columns, total[rows])
+                self.walk.add(columns, total)
         return total
 
     def _bins(self, columns: Floats) -> dict[int, Integers]:
@@ -240,7 +271,7 @@ class _Block:
 class _Walk:
     """Trees of any size. A leaf leads to itself, so finished rows need only be dropped at times."""
 
-    def __init__(self, nodes: Nodes, roots: Integers) -> None:
+    def __init__(self, nodes: Nodes, roots: Integers, meets_gaps: bool) -> None:
         self.roots = roots.astype(np.intp)
         self.value = nodes.value
         self.is_split = nodes.input >= 0
@@ -252,6 +283,10 @@ class _Walk:
         self.on_category = self.is_split & (nodes.level_counts[self.column] > 0)
         self.has_categories = bool(self.on_category.any())
         self.level_goes_left = nodes.members == 1
+        self.level_is_undecided = nodes.members == UNDECIDED
+        self.if_missing = None
+        if meets_gaps and nodes.if_missing is not None:
+            self.if_missing = np.where(self.is_split, nodes.if_missing, itself[:, 0])
 
     def add(self, columns: Floats, total: Floats) -> None:
         """Add each row's leaves to `total`, in place."""
@@ -283,8 +318,17 @@ class _Walk:
         x = flat.take(self.column.take(node) + row_starts)
         value = self.value.take(node)
         goes_left = x <= value
-        if self.has_categories:
-            on_category = np.flatnonzero(self.on_category.take(node))
-            member = value.take(on_category) + x.take(on_category)
-            goes_left[on_category] = self.level_goes_left.take(member.astype(np.intp))
-        return self.children.take(2 * node + goes_left)
+        if self.if_missing is None:
+            if self.has_categories:
+                on_category = np.flatnonzero(self.on_category.take(node))
+                member = value.take(on_category) + x.take(on_category)
+                goes_left[on_category] = self.level_goes_left.take(member.astype(np.intp))
+            return self.children.take(2 * node + goes_left)
+
+        is_undecided = np.isnan(x)
+        on_category = np.flatnonzero(self.on_category.take(node) & ~is_undecided)
+        position = (value.take(on_category) + x.take(on_category)).astype(np.intp)
+        goes_left[on_category] = self.level_goes_left.take(position)
+        is_undecided[on_category] = self.level_is_undecided.take(position)
+        child = self.children.take(2 * node + goes_left)
+        return np.where(is_undecided, self.if_missing.take(node), child)

@@ -1,22 +1,31 @@
 """The scorer of every tree ensemble, whichever library grew it."""
 
 from functools import cached_property
-from typing import Literal, Self
+from typing import Literal, Self, TypeAlias
 
 import numpy as np
 from pydantic import Field, model_validator
 
+from fairprice_r.data.problems import Problem
+from fairprice_r.data.rows import Rows
+from fairprice_r.expression.variables import Variable, columns_of
 from fairprice_r.record import FloatArray, Floats, IntArray, Integers
+from fairprice_r.scoring import links
 from fairprice_r.scoring.inputs import InputScorer, level_counts
-from fairprice_r.scoring.tree_kernels import Kernel, Nodes
+from fairprice_r.scoring.tree_kernels import UNDECIDED, Kernel, Nodes
+
+TreeLink: TypeAlias = Literal["log", "identity", "logit"]
 
 
 class Trees(InputScorer):
-    """All trees' nodes in one list. A node's children come after it."""
+    """All trees' nodes in one list. A node's children come after it.
+
+    The linear predictor is `base`, plus one leaf's value from each tree, plus the offsets.
+    """
 
     kind: Literal["trees"] = "trees"
-    link: Literal["log", "identity"]
-    """The rate is `base` plus one leaf's value from each tree, or the exponential of that."""
+    link: TreeLink
+    offsets: tuple[Variable, ...] = ()
     base: float = Field(allow_inf_nan=False)
     single_precision: bool = False
     """Whether numbers are rounded to 32 bits before they are compared, as the library does."""
@@ -29,15 +38,27 @@ class Trees(InputScorer):
     """A leaf's value; the greatest number that goes left; or, for a category, where in `members`
     the node's levels start."""
     members: IntArray
-    """For each split on a category, one flag per level: 1 if it goes left."""
+    """For each split on a category, a flag per level: 1 goes left, 0 right, 2 as if missing."""
+    if_missing: IntArray | None = None
+    """The node that a row goes to if it lacks a split's input. With None such a row gets no rate.
+
+    That is one of the two children (LightGBM, XGBoost), a third branch (gbm), or a surrogate split
+    with the same two children (rpart).
+    """
+    missing_between: tuple[float, float] | None = None
+    """The least and the greatest of the numbers that stand for a missing one, such as -999."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         size = len(self.input)
-        if any(array.shape != (size,) for array in (self.left, self.right, self.value)):
+        arrays = (self.input, self.left, self.right, self.value, self.if_missing)
+        if any(array is not None and array.shape != (size,) for array in arrays):
             raise ValueError("the trees' arrays differ in length")
-        if self.members.ndim != 1 or not np.isin(self.members, (0, 1)).all():
+        flags = (0, 1, UNDECIDED) if self.takes_missing else (0, 1)
+        if self.members.ndim != 1 or not np.isin(self.members, flags).all():
             raise ValueError("the flags of the levels are not a list of 0 and 1")
+        if self.missing_between and not self.takes_missing:
+            raise ValueError("numbers stand for missing ones, which have no branch")
         splits = np.flatnonzero(self.input >= 0)
         self._check_links(splits)
         if (self.input >= len(self.inputs)).any():
@@ -46,12 +67,20 @@ class Trees(InputScorer):
         return self
 
     def _check_links(self, splits: Integers) -> None:
-        """Every node must be a root or one earlier node's child, so that every walk ends."""
-        children = np.concatenate([self.left[splits], self.right[splits]])
-        follow_parents = (children > np.tile(splits, 2)).all()
-        reached = np.sort(np.concatenate([self.roots, children]))
-        each_reached_once = np.array_equal(reached, np.arange(len(self.input)))
-        if not (follow_parents and each_reached_once):
+        """Every link must lead to a later node, so that every walk ends.
+
+        Every node must be reached, and only a node for missing values may share another's children.
+        """
+        branches = [self.left, self.right]
+        plain = np.concatenate([self.roots, self.left[splits], self.right[splits]])
+        if self.if_missing is not None:
+            branches.append(self.if_missing)
+        lead_on = all((branch[splits] > splits).all() for branch in branches)
+        reached = np.unique(np.concatenate([self.roots, *(branch[splits] for branch in branches)]))
+        all_reached = np.array_equal(reached, np.arange(len(self.input)))
+        parents = splits[np.isin(splits, plain)]
+        owned = np.concatenate([self.roots, self.left[parents], self.right[parents]])
+        if not (lead_on and all_reached and len(np.unique(owned)) == len(owned)):
             raise ValueError("the nodes do not form trees")
 
     def _check_members(self, splits: Integers) -> None:
@@ -72,9 +101,40 @@ class Trees(InputScorer):
             value=self.value,
             members=self.members,
             level_counts=level_counts(self.inputs),
+            if_missing=self.if_missing,
+            missing_between=self.missing_between,
         )
         return Kernel(nodes)
 
+    @property
+    def takes_missing(self) -> bool:
+        return self.if_missing is not None
+
+    @property
+    def columns(self) -> frozenset[str]:
+        return super().columns.union(*map(columns_of, self.offsets))
+
+    def predictor(self, values: Floats) -> Floats:
+        """The linear predictor of the rows of a `matrix`, without the offsets."""
+        return self.base + self._kernel.sum(values, self.single_precision)
+
     def score(self, values: Floats) -> Floats:
-        total = self.base + self._kernel.sum(values, self.single_precision)
-        return np.exp(total) if self.link == "log" else total
+        return inverse_link(self.link, self.predictor(values))
+
+    def rate(self, rows: Rows) -> Floats:
+        eta = self._on_usable_rows(self.predictor, rows)
+        if self.offsets:
+            eta += links.total_offset(self.offsets, rows)
+            eta[np.isinf(eta)] = np.nan
+        return inverse_link(self.link, eta)
+
+    def problems(self, rows: Rows) -> list[Problem]:
+        return super().problems(rows) + links.offset_problems(self.offsets, rows)
+
+
+def inverse_link(link: TreeLink, eta: Floats) -> Floats:
+    """The mean for each linear predictor, without the bounds of R's GLMs, which no tree has."""
+    with np.errstate(over="ignore"):
+        if link == "logit":
+            return 1 / (1 + np.exp(-eta))
+        return np.exp(eta) if link == "log" else eta
