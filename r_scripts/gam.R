@@ -6,6 +6,7 @@
 # `start` has the means from which to iterate. A `saturated` model leaves nothing from which to
 # estimate a scale, so it is fitted at a scale of 1, which moves no rate.
 source("common.R", local = TRUE)
+source("smooths.R", local = TRUE)
 
 fit_gam <- function(data, right_side, variables, family, shape, method, sp, select, gamma, knots,
                     max_iterations, large = FALSE, discrete = FALSE, saturated = FALSE,
@@ -63,14 +64,6 @@ unrounded_rates <- function(fit, data) {
 
 # Names -------------------------------------------------------------------------------------------
 
-term_label <- function(smooth, variables) {
-  inside <- paste(variables[smooth$term], collapse = ",")
-  by <- if (smooth$by != "NA") paste0(":", variables[[smooth$by]])
-  paste0(sub("\\(.*", "", smooth$label), "(", inside, ")", by)
-}
-
-smooth_label <- function(smooth, variables) paste0(term_label(smooth, variables), smooth$by.level)
-
 penalty_labels <- function(smooths, variables) {
   as.character(unlist(lapply(smooths, function(smooth) {
     count <- length(smooth$S)
@@ -90,79 +83,6 @@ fixed_smoothing <- function(setup, sp, variables) {
   }
   given_or_estimated <- function(label) if (label %in% names(sp)) sp[[label]] else -1
   vapply(labels, given_or_estimated, numeric(1), USE.NAMES = FALSE)
-}
-
-# Smooths -----------------------------------------------------------------------------------------
-
-# A smooth's columns are the tensor product of its margins' raw bases, times `transform`, which
-# gathers mgcv's constraints and reparameterisations.
-export_smooth <- function(smooth, variables) {
-  tensor <- inherits(smooth, "tensor.smooth")
-  margins <- if (tensor) smooth$margin else list(smooth)
-  transform <- NULL
-  if (!inherits(smooth, "random.effect")) {
-    maps <- lapply(seq_along(margins), function(i) {
-      size <- basis_size(margins[[i]])
-      map <- if (tensor && smooth$mc[i]) constraints(margins[[i]], size)$map else diag(size)
-      if (i <= length(smooth$XP) && !is.null(smooth$XP[[i]])) map %*% smooth$XP[[i]] else map
-    })
-    transform <- Reduce(kronecker, maps)
-    centring <- constraints(smooth, ncol(transform))
-    transform <- transform %*% centring$map
-    if (any(centring$shift != 0)) {
-      ones <- Reduce(kronecker, lapply(margins, constant_weights))
-      transform <- transform + c(ones) %o% centring$shift
-    }
-  }
-  list(
-    label = smooth_label(smooth, variables),
-    margins = lapply(margins, export_basis, variables),
-    by = if (smooth$by != "NA") variables[[smooth$by]],
-    level = smooth$by.level,
-    transform = transform
-  )
-}
-
-# A cyclic spline's two ends share one coefficient.
-basis_size <- function(smooth) {
-  if (inherits(smooth, "cyclic.smooth")) smooth$bs.dim - 1 else smooth$bs.dim
-}
-
-# The matrix by which mgcv takes a basis to its identifiable form. It is found by having mgcv
-# apply the smooth's constraints to an identity matrix, which is the basis of a random effect.
-# bam centres a smooth by subtracting each column's mean instead, which is the shift.
-constraints <- function(smooth, size) {
-  smooth[c("term", "dim", "by", "form")] <- list("f", 1, "NA", ~ f - 1)
-  class(smooth) <- "random.effect"
-  identity <- data.frame(f = factor(seq_len(size)))
-  shifted <- matrix(mgcv::PredictMat(smooth, identity), nrow = size)
-  if (inherits(attr(smooth, "qrc"), "sweepDrop")) attr(smooth, "qrc")[-1] <- 0
-  map <- matrix(mgcv::PredictMat(smooth, identity), nrow = size)
-  list(map = map, shift = shifted[1, ] - map[1, ])
-}
-
-# The weights with which a basis's functions add up to 1 everywhere.
-constant_weights <- function(smooth) {
-  if (is.null(smooth$UZ)) return(rep(1, basis_size(smooth)))
-  constant <- smooth$UZ[nrow(smooth$Xu) + 1, ]
-  constant / sum(constant^2)
-}
-
-export_basis <- function(smooth, variables) {
-  basis <- switch(class(smooth)[1],
-    cr.smooth = ,
-    cs.smooth = list(kind = "natural", knots = as.numeric(smooth$xp)),
-    cyclic.smooth = list(kind = "cyclic", knots = as.numeric(smooth$xp)),
-    pspline.smooth = list(kind = "b_splines", knots = as.numeric(smooth$knots), order = smooth$m[1]),
-    random.effect = list(kind = "random"),
-    tprs.smooth = ,
-    ts.smooth = list(
-      kind = "thin_plate", knots = smooth$Xu, shift = as.numeric(smooth$shift), mixing = smooth$UZ,
-      order = if (2 * smooth$p.order[1] > smooth$dim) smooth$p.order[1] else (smooth$dim + 3) %/% 2
-    ),
-    stop("a smooth of class ", class(smooth)[1], " cannot be saved", call. = FALSE)
-  )
-  c(basis, list(variables = unname(variables[smooth$term])))
 }
 
 # The summary -------------------------------------------------------------------------------------

@@ -7,14 +7,13 @@ import numpy as np
 from fairprice_r.errors import InputError, warn
 from fairprice_r.models.additive.design import Design
 from fairprice_r.models.additive.restarts import Start, null_start, with_restart
+from fairprice_r.models.additive.smooths import smooth_term
 from fairprice_r.models.aliasing import independent, warn_of_aliases
 from fairprice_r.models.families import KNOWN_SCALE, Response, not_converged
 from fairprice_r.models.r_job import fit_in_r, require, verify
 from fairprice_r.models.training import Fit
 from fairprice_r.record import Cell, Floats, Table, cell, table
-from fairprice_r.scoring import splines
-from fairprice_r.scoring.additive import Additive, Term
-from fairprice_r.scoring.bases import Basis, Dummies
+from fairprice_r.scoring.additive import Additive
 from fairprice_r.scoring.links import LEAST_RATE
 from fairprice_r.scoring.summary import Summary
 from fairprice_r.stats.deviance import deviance_power
@@ -39,7 +38,7 @@ def fit(design: Design, response: Response, **options: Any) -> Fit:
     result = _converged_fit(design, response, saturated, options)
 
     has_scale = options["family"] in KNOWN_SCALE or not saturated
-    smooth_terms = [_term(smooth, design) for smooth in result["smooths"]]
+    smooth_terms = [smooth_term(smooth, design.plain_basis) for smooth in result["smooths"]]
     scorer = Additive(
         terms=(*design.terms, *smooth_terms),
         coefficients=result["coefficients"],
@@ -118,34 +117,3 @@ def _rounding_gap(scorer: Additive, design: Design, rounded_log_rates: Floats) -
             "without discrete."
         )
     return gap
-
-
-def _term(smooth: dict[str, Any], design: Design) -> Term:
-    """A smooth that R exported, as a term of the scorer."""
-    bases: list[Basis] = []
-    # In mgcv's tensor products the last margin changes fastest; in a Term, the first.
-    for margin in reversed(smooth["margins"]):
-        bases += _bases(margin, design)
-    if smooth["by"]:
-        by = design.plain_basis(smooth["by"][0])
-        if isinstance(by, Dummies):
-            level = by.levels.index(smooth["level"][0])
-            by = by.replace(kept=(level,))
-        bases.append(by)
-    return Term(label=smooth["label"][0], bases=tuple(bases), transform=smooth["transform"])
-
-
-def _bases(margin: dict[str, Any], design: Design) -> list[Basis]:
-    kind = margin["kind"][0]
-    variables = margin["variables"]
-    if kind == "random":
-        return [design.plain_basis(variable) for variable in variables]
-    knots = np.asarray(margin["knots"], dtype=float)
-    if kind == "natural":
-        return [splines.natural(variables[0], knots)]
-    if kind == "cyclic":
-        return [splines.cyclic(variables[0], knots)]
-    order = int(margin["order"][0])
-    if kind == "b_splines":
-        return [splines.b_splines(variables[0], knots, degree=order + 1)]
-    return [splines.thin_plate(variables, margin["shift"], knots, order, margin["mixing"])]
