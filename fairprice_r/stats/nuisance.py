@@ -6,13 +6,15 @@ literature calls them nuisance functions. All are fitted in one way, whatever a 
 1. An additive model goes first. It shrinks next to nothing, and most risk is near additive.
 2. Boosted trees add the interactions, if they improve the fit on rows set aside for that test.
 
-Both steps are cross-fitted, so no row's prediction has seen that row's own target.
+Both steps are cross-fitted, so no row's prediction has seen that row's own target, but through one
+factor that may stretch the trees' part of a propensity.
 """
 
 from collections.abc import Mapping
 from functools import cached_property
 
 import numpy as np
+from scipy.optimize import minimize_scalar
 from scipy.special import expit
 
 from fairprice_r.expression.factor import Factor, Values
@@ -38,6 +40,9 @@ _PATIENCE = 4
 _FEWEST_BOOSTED_ROWS = 200
 _MOST_BOOSTED_ROWS = 200_000
 _VALIDATION_SHARE = 0.2
+# In standard errors: the evidence from which the trees count as having stopped short.
+_CLEARLY_SHORT = 3.0
+_MOST_STRETCH = 2.0
 
 
 class Nuisances:
@@ -66,7 +71,7 @@ class Nuisances:
         chance_of_remaining = np.ones(len(weights))
         for code in larger:
             is_member = group.codes == code
-            log_odds = self._scores(Logistic(), is_member.astype(float), weights, is_remaining)
+            log_odds = self._log_odds(is_member.astype(float), weights, is_remaining)
             propensity[:, code] = chance_of_remaining * expit(log_odds)
             chance_of_remaining = chance_of_remaining * expit(-log_odds)
             is_remaining = is_remaining & ~is_member
@@ -76,7 +81,7 @@ class Nuisances:
     def baseline(self, rate: Floats, offset: Floats, power: float) -> Floats:
         """exp(g(x)) in E[rate] = exp(g(x) + offset), fitted by the Tweedie deviance of a power."""
         mean, response, weights = self._standardised(rate, offset, power)
-        return mean * np.exp(self._scores(Tweedie(power), response, weights))
+        return mean * np.exp(np.add(*self._scores(Tweedie(power), response, weights)))
 
     def additive_baseline(
         self, rate: Floats, offset: Floats, power: float
@@ -91,7 +96,7 @@ class Nuisances:
         """E[values | x], for values with little noise, such as log prices."""
         scale = 0.01 * values.std() or 1.0  # The search then stops at a tiny share of the spread.
         weights = self.weights / self.weights.mean()
-        return scale * self._scores(Squared(), values / scale, weights)
+        return scale * np.add(*self._scores(Squared(), values / scale, weights))
 
     def _standardised(
         self, rate: Floats, offset: Floats, power: float
@@ -108,20 +113,42 @@ class Nuisances:
         dispersion = max(float(np.mean(weights * (relative - 1) ** 2)), 1e-6 * weights.mean())
         return mean, relative, weights / dispersion
 
+    def _log_odds(self, target: Floats, weights: Floats, usable: np.ndarray) -> Floats:
+        """The scores of a propensity, with the trees' part stretched if they clearly stopped short.
+
+        Early stopping leaves an interaction a little shrunk. Where the risk has that interaction
+        too, the two shortfalls multiply into a bias, which one factor on the trees' part removes.
+        """
+        loss = Logistic()
+        additive, interactions = self._scores(loss, target, weights, usable)
+        weights = weights * usable
+        _, slopes = loss.evaluate(target, additive + interactions)
+        gains = -weights * slopes * interactions
+        if gains.sum() <= _CLEARLY_SHORT * np.linalg.norm(gains):
+            return additive + interactions
+
+        def total_loss(stretch: float) -> float:
+            return weights @ loss.evaluate(target, additive + stretch * interactions)[0]
+
+        return additive + minimize_scalar(total_loss, bounds=(1, _MOST_STRETCH)).x * interactions
+
     def _scores(
         self, loss: Loss, target: Floats, weights: Floats, usable: np.ndarray | None = None
-    ) -> Floats:
-        """A score for every row, from fits to the `usable` rows of the other folds."""
+    ) -> tuple[Floats, Floats]:
+        """Each row's additive score and what trees add, from the `usable` rows of other folds."""
+        interactions = np.zeros(len(target))
 
         def held_out_scores(training: np.ndarray, held_out: np.ndarray) -> Floats:
             if usable is not None and (training & usable).any():
                 training = training & usable
             coefficients = self.main_effects.fit(loss, target, weights, training)
             scores = self.main_effects.scores(coefficients)
-            interactions = self._boosted(loss, target, weights, scores, training, held_out)
-            return scores[held_out] + interactions
+            interactions[held_out] = self._boosted(
+                loss, target, weights, scores, training, held_out
+            )
+            return scores[held_out]
 
-        return cross_fit(held_out_scores, len(target), _FOLDS)
+        return cross_fit(held_out_scores, len(target), _FOLDS), interactions
 
     def _boosted(
         self,
