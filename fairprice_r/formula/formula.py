@@ -2,9 +2,10 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
+from graphlib import TopologicalSorter
 from typing import TypeAlias
 
 from fairprice_r.errors import InputError
@@ -12,6 +13,7 @@ from fairprice_r.expression import syntax, variables
 from fairprice_r.expression.syntax import Call, Constant, Name, Node
 from fairprice_r.expression.variables import Kind, columns_of, refuse_chains
 from fairprice_r.formula import terms
+from fairprice_r.formula.contrasts import Contrast
 from fairprice_r.formula.left_side import LeftSide
 from fairprice_r.formula.terms import DOT, Part, Product, Smooth, Term
 
@@ -48,11 +50,15 @@ class Formula:
     @property
     def has_dot(self) -> bool:
         """Whether it has a `.`, which `with_dot_expanded` must replace before a fit."""
-        return DOT in self.variables
+        return DOT in (*self.variables, *self.removed)
 
     @property
     def products(self) -> list[Product]:
         return [term for term in self.terms if isinstance(term, Product)]
+
+    @property
+    def parts(self) -> list[Part]:
+        return list(dict.fromkeys(part for term in self.products for part in term.parts))
 
     @property
     def smooths(self) -> list[Smooth]:
@@ -80,7 +86,55 @@ class Formula:
 
     def right_side(self, rename: Callable[[str], str]) -> str:
         """The terms as R code, with each variable as `rename` names it. It has no offsets."""
-        return self._join(term.write(rename) for term in self.terms)
+        code: dict[Part, str] = {}
+        for part in self.parts:
+            text = part.write(rename)
+            while text in code.values():  # R would take two parts that are written alike for one.
+                text = f"I({text})"
+            code[part] = text
+        texts = [
+            term.write(rename)
+            if isinstance(term, Smooth)
+            else ":".join(map(code.__getitem__, term.parts))
+            for term in self.terms
+        ]
+        if self != self.reread():
+            # R orders an interaction's parts as they first appear, so name them all beforehand.
+            in_order = " + ".join(map(code.__getitem__, _order_of_parts(self.products)))
+            texts.insert(0, f"({in_order}) - ({in_order})")
+        return self._join(texts)
+
+    def reread(self) -> "Formula":
+        """With each interaction's parts in the order that mgcv gives them.
+
+        mgcv writes the terms out and reads them again, which turns `b:a + a` into `a + a:b`.
+        """
+        place = {part: i for i, part in enumerate(self.parts)}
+        terms = [
+            term
+            if isinstance(term, Smooth)
+            else Product(tuple(sorted(term.parts, key=place.__getitem__)))
+            for term in self.terms
+        ]
+        return replace(self, terms=tuple(terms))
+
+    def frozen(self, predvars: Mapping[str, str]) -> "Formula":
+        """With each variable in the form that `predvars` gives it. The terms keep their names."""
+        return replace(
+            self,
+            terms=tuple(term.frozen(predvars) for term in self.terms),
+            offsets=tuple(predvars.get(offset, offset) for offset in self.offsets),
+        )
+
+    def with_contrasts(self, contrasts: Mapping[str, Contrast]) -> "Formula":
+        """With these contrasts for the parts that they name."""
+
+        def coded(term: Product) -> Product:
+            parts = (replace(p, contrast=contrasts.get(p.label, p.contrast)) for p in term.parts)
+            return Product(tuple(parts))
+
+        terms = [term if isinstance(term, Smooth) else coded(term) for term in self.terms]
+        return replace(self, terms=tuple(terms))
 
     def _join(self, texts: Iterable[str]) -> str:
         if not self.intercept:
@@ -119,6 +173,15 @@ class Formula:
 
     def drop(self, term: Term) -> "Formula":
         return replace(self, terms=tuple(other for other in self.terms if other != term))
+
+
+def _order_of_parts(products: Iterable[Product]) -> list[Part]:
+    """An order of all the parts that each product's own order agrees with."""
+    sorter: TopologicalSorter[Part] = TopologicalSorter()
+    for term in products:
+        for i, part in enumerate(term.parts):
+            sorter.add(part, *term.parts[:i])
+    return list(sorter.static_order())
 
 
 def _contains(outer: Term, inner: Term) -> bool:
@@ -191,7 +254,7 @@ class _Expansion:
         if isinstance(node, Call) and node.function == "-":
             self.expand(node.arguments[0], not adding)
             return []
-        if isinstance(node, Call) and node.function == "|":
+        if isinstance(node, Call) and node.function == "|" and not _is_condition(node):
             raise InputError(
                 'Write a random effect as mgcv does: s(factor(Region), bs="re"), with '
                 '`method="REML"`. mgcv estimates its variance in its own way, so prices are near '
@@ -236,6 +299,12 @@ class _Expansion:
                 f"A formula may multiply {MOST_PRODUCTS:,} pairs of terms at most. Simplify it."
             )
         return _distinct([a | b for a in left for b in right])
+
+
+def _is_condition(either: Call) -> bool:
+    """Whether `a | b` compares something, and so is none of lme4's random effects."""
+    functions = {node.function for node, _ in syntax.walk(either) if isinstance(node, Call)}
+    return not functions.isdisjoint({*syntax.COMPARISONS, "%in%", "is.na", "!"})
 
 
 def _offset(call: Call, adding: bool) -> str:

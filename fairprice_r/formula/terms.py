@@ -1,19 +1,21 @@
 """The two kinds of term in a formula: a product of variables, and an mgcv smooth."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from itertools import cycle
 from typing import Any, NamedTuple, TypeAlias
 
 from fairprice_r.errors import InputError, listing
 from fairprice_r.expression import variables
-from fairprice_r.expression.syntax import Call, Constant, Name, Node, constants, deparse
+from fairprice_r.expression.syntax import Call, Constant, Node, deparse, parse
 from fairprice_r.expression.variables import Kind
+from fairprice_r.formula import contrasts, expansions, options
+from fairprice_r.formula.contrasts import Contrast
+from fairprice_r.formula.expansions import EXPANSIONS, Expansion
 
 DOT = "."
 SMOOTHS = ("s", "te", "ti")
 BASES = ("tp", "ts", "cr", "cs", "cc", "ps", "re")
-MOST_DEGREE = 20
 MOST_ORDER = 10
 _MOST_SMOOTHED = 4
 _OPTIONS = {"k": float, "bs": str, "m": float, "fx": bool, "sp": float}
@@ -26,22 +28,42 @@ def _same(variable: str) -> str:
 
 @dataclass(frozen=True)
 class Part:
-    """One factor of a product: a variable, or `poly()` of one."""
+    """One factor of a product: a variable, `C()` of one, or `poly()`, `ns()` or `bs()`."""
 
     label: str
-    variable: str
-    degree: int | None = None
-    raw: bool = False
+    """R's name for it. Freezing changes all else, and leaves this as it was written."""
+    variables: tuple[str, ...]
+    """Only `poly()` may have more than one."""
+    expansion: Expansion | None = None
+    contrast: Contrast | None = None
 
     @property
-    def variables(self) -> tuple[str, ...]:
-        return (self.variable,)
+    def variable(self) -> str:
+        return self.variables[0]
+
+    @property
+    def text(self) -> str:
+        """The label, in brackets where an operator would otherwise swallow its neighbours."""
+        return f"({self.label})" if _is_operation(parse(self.label)) else self.label
+
+    def frozen(self, predvars: Mapping[str, str]) -> "Part":
+        if self.label not in predvars:
+            return self
+        return replace(read_part(parse(predvars[self.label])), label=self.label)
+
+    def uses(self) -> list[tuple[str, Kind | None]]:
+        kind: Kind | None = None
+        if self.expansion is not None:
+            kind = "number"
+        elif self.contrast is not None:
+            kind = "category"
+        return [use for variable in self.variables for use in variables.uses(variable, kind)]
 
     def write(self, rename: Callable[[str], str] = _same) -> str:
-        if self.degree is None:
-            return rename(self.variable)
-        raw = ", raw = TRUE" if self.raw else ""
-        return f"poly({rename(self.variable)}, {self.degree}{raw})"
+        names = [rename(variable) for variable in self.variables]
+        if self.expansion is not None:
+            return self.expansion.write(names)
+        return names[0] if self.contrast is None else self.contrast.write(names[0])
 
 
 @dataclass(frozen=True)
@@ -56,21 +78,18 @@ class Product:
 
     @property
     def text(self) -> str:
-        return self.label
+        return ":".join(part.text for part in self.parts)
 
     @property
     def variables(self) -> tuple[str, ...]:
-        return tuple(part.variable for part in self.parts)
+        return tuple(variable for part in self.parts for variable in part.variables)
 
     def uses(self) -> list[tuple[str, Kind | None]]:
         """Each column with the kind that this term implies."""
-        found = []
-        for part in self.parts:
-            found += variables.uses(part.variable, "number" if part.degree else None)
-        return found
+        return [use for part in self.parts for use in part.uses()]
 
-    def write(self, rename: Callable[[str], str]) -> str:
-        return ":".join(part.write(rename) for part in self.parts)
+    def frozen(self, predvars: Mapping[str, str]) -> "Product":
+        return Product(tuple(part.frozen(predvars) for part in self.parts))
 
 
 class Margin(NamedTuple):
@@ -90,16 +109,20 @@ class Smooth:
     arguments: tuple[str, ...]
     by: str | None
     options: tuple[tuple[str, tuple[Any, ...]], ...]
+    written: "Smooth | None" = None
+    """What it was before its variables were frozen. That gives it its name."""
 
     @property
     def label(self) -> str:
         """mgcv's name for the term; a factor's level is appended to it."""
+        if self.written:
+            return self.written.label
         plain = f"{self.function}({','.join(self.arguments)})"
         return f"{plain}:{self.by}" if self.by else plain
 
     @property
     def text(self) -> str:
-        return self.write(_same)
+        return (self.written or self).write(_same)
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -143,7 +166,17 @@ class Smooth:
         return found
 
     def without_by(self) -> "Smooth":
-        return replace(self, by=None)
+        return replace(self, by=None, written=self.written and self.written.without_by())
+
+    def frozen(self, predvars: Mapping[str, str]) -> "Smooth":
+        if predvars.keys().isdisjoint(self.variables):
+            return self
+        return replace(
+            self,
+            arguments=tuple(predvars.get(argument, argument) for argument in self.arguments),
+            by=self.by and predvars.get(self.by, self.by),
+            written=self.written or self,
+        )
 
     def write(self, rename: Callable[[str], str]) -> str:
         parts = [rename(argument) for argument in self.arguments]
@@ -167,40 +200,27 @@ def _default_k(dimension: int, is_tensor: bool) -> int:
 
 def read(node: Node) -> Part | Smooth:
     """Check one operand of the formula's own operators."""
-    text = deparse(node)
     if isinstance(node, Call) and node.function in SMOOTHS:
-        return _smooth(node, text)
-    if isinstance(node, Call) and node.function == "poly":
-        return _polynomial(node, text)
-    if isinstance(node, Call) and not node.function[0].isalpha():
-        # A bare comparison would swallow its neighbours when the formula is written out again.
-        text = f"I({text})"
-    return Part(text, variables.checked(text))
+        return _smooth(node, deparse(node))
+    return read_part(node)
 
 
-def _values(name: str, node: Node, kind: type, term: str) -> tuple[Any, ...]:
-    """The constants that an option is set to, which must all be of this type."""
-    if kind is bool and node in (Name("T"), Name("F")):
-        return (node == Name("T"),)
-    values = constants(node)
-    if values is None or not all(type(v) is kind and v != float("inf") for v in values):
-        expected = {float: "a number", str: "text in quotes", bool: "TRUE or FALSE"}[kind]
-        raise InputError(f"In {term}, {name} must be {expected}, not {deparse(node)}.")
-    return tuple(values)
+def read_part(node: Node) -> Part:
+    label = deparse(node)
+    inner = node
+    while isinstance(inner, Call) and inner.function in ("I", "(") and len(inner.arguments) == 1:
+        inner = inner.arguments[0]
+    if isinstance(inner, Call) and inner.function in EXPANSIONS:
+        names, expansion = expansions.read(inner, label)
+        return Part(label, names, expansion=expansion)
+    if isinstance(inner, Call) and inner.function == "C":
+        name, contrast = contrasts.read(inner, label)
+        return Part(label, (name,), contrast=contrast)
+    return Part(label, (variables.checked(f"I({label})" if _is_operation(node) else label),))
 
 
-def _polynomial(node: Call, text: str) -> Part:
-    options = dict(node.options)
-    degrees = list(node.arguments[1:])
-    if "degree" in options:
-        degrees.append(options.pop("degree"))
-    raw = _values("raw", options.pop("raw", Constant(False)), bool, text)[0]
-    if options or len(degrees) > 1 or not node.arguments:
-        raise InputError(f"{text}: poly takes one variable, a degree and raw=, as in poly(Age, 3).")
-    degree = _values("the degree", degrees[0], float, text)[0] if degrees else 1
-    if degree not in range(1, MOST_DEGREE + 1):
-        raise InputError(f"In {text}, the degree must be a whole number from 1 to {MOST_DEGREE}.")
-    return Part(text, variables.checked(deparse(node.arguments[0])), int(degree), raw)
+def _is_operation(node: Node) -> bool:
+    return isinstance(node, Call) and not node.function[0].isalpha()
 
 
 def _smooth(node: Call, text: str) -> Smooth:
@@ -216,8 +236,10 @@ def _smooth(node: Call, text: str) -> Smooth:
     has_repeats = len(set(arguments)) < len(arguments)
     if not arguments or has_repeats or len(arguments) > _MOST_SMOOTHED:
         raise InputError(f"{text} must have from one to four different variables, as in s(Age).")
-    options = tuple((name, _values(name, v, known[name], text)) for name, v in given.items())
-    smooth = Smooth(node.function, arguments, by, options)
+    settings = tuple(
+        (name, options.values(name, v, known[name], text)) for name, v in given.items()
+    )
+    smooth = Smooth(node.function, arguments, by, settings)
     _check_options(smooth, text)
     return smooth
 

@@ -234,7 +234,7 @@ def importance(task: Task, gains: Floats) -> Table:
 
 def _is_plain_feature(term: Product | Smooth) -> bool:
     """Whether a term is no smooth, interaction or polynomial."""
-    return isinstance(term, Product) and len(term.parts) == 1 and not term.parts[0].degree
+    return isinstance(term, Product) and len(term.parts) == 1 and not term.parts[0].expansion
 
 
 def _input(variable: str, training: Training) -> Input:

@@ -7,6 +7,7 @@ from fairprice_r.data.rows import Rows
 from fairprice_r.errors import InputError
 from fairprice_r.expression.evaluation import evaluate
 from fairprice_r.expression.factor import Factor
+from fairprice_r.formula.contrasts import Contrast
 from fairprice_r.formula.formula import Formula
 from fairprice_r.formula.terms import Part, Product, Smooth
 
@@ -31,7 +32,7 @@ def full_codings(formula: Formula, factors: Collection[str]) -> list[list[bool]]
         for part in term.parts:
             margin = set(term.parts) - {part}
             is_full = not any(margin <= earlier for earlier in earlier_terms)
-            if not spans_constant and part.variable in factors:
+            if not spans_constant and part.variable in factors and part.expansion is None:
                 is_full = True
                 spans_constant = True
             coding.append(is_full)
@@ -53,12 +54,14 @@ def _level_counts(formula: Formula, rows: Rows) -> dict[str, int]:
 def _product_width(term: Product, coding: list[bool], levels: dict[str, int]) -> int:
     width = 1
     for part, is_full in zip(term.parts, coding, strict=True):
-        if part.variable not in levels:
-            width *= part.degree or 1
+        if part.expansion is not None:
+            width *= part.expansion.size
+        elif part.variable not in levels:
+            continue
         elif is_full:
             width *= levels[part.variable]
         else:
-            width *= levels[part.variable] - 1
+            width *= (part.contrast or Contrast()).size(levels[part.variable])
     return width
 
 

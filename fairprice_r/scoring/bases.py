@@ -86,7 +86,15 @@ class _Univariate(_Continuous):
         return (self.variable,)
 
 
-class Powers(_Univariate):
+class _Polynomials(_Univariate):
+    constant: bool = False
+    """Whether a column of ones comes first, as a polynomial in several variables needs."""
+
+    def _with_constant(self, columns: Floats) -> Floats:
+        return np.insert(columns, 0, 1.0, axis=1) if self.constant else columns
+
+
+class Powers(_Polynomials):
     """x, x^2, ... up to `degree`."""
 
     kind: Literal["powers"] = "powers"
@@ -94,16 +102,16 @@ class Powers(_Univariate):
 
     @property
     def size(self) -> int:
-        return self.degree
+        return self.degree + self.constant
 
     def matrix(self, rows: Rows) -> Floats:
-        x = numbers(self.variable, rows)[:, None]
-        if self.degree == 1:
-            return x
-        return np.multiply.accumulate(x.repeat(self.degree, axis=1), axis=1)
+        powers = numbers(self.variable, rows)[:, None]
+        if self.degree > 1:
+            powers = np.multiply.accumulate(powers.repeat(self.degree, axis=1), axis=1)
+        return self._with_constant(powers)
 
 
-class Orthogonal(_Univariate):
+class Orthogonal(_Polynomials):
     """R's `poly`: polynomials orthonormal on the training rows, by their three-term recurrence.
 
     p[i + 1](x) = (x - centres[i]) p[i](x) - norms[i] / norms[i - 1] p[i - 1](x), from p[0] = 1.
@@ -114,24 +122,9 @@ class Orthogonal(_Univariate):
     norms: FloatArray
     """The squared length on the training rows of each monic polynomial, from degree 0."""
 
-    @classmethod
-    def learn(cls, variable: str, x: Floats, degree: int) -> Self:
-        previous = np.zeros_like(x)
-        current = np.ones_like(x)
-        centres = []
-        norms = [float(len(x))]
-        for i in range(degree):
-            centres.append(np.sum(x * current**2) / norms[i])
-            norm_ratio = norms[i] / norms[i - 1] if i else 0.0
-            following = (x - centres[i]) * current - norm_ratio * previous
-            previous = current
-            current = following
-            norms.append(np.sum(current**2))
-        return cls(variable=variable, centres=np.array(centres), norms=np.array(norms))
-
     @property
     def size(self) -> int:
-        return len(self.centres)
+        return len(self.centres) + self.constant
 
     def matrix(self, rows: Rows) -> Floats:
         x = numbers(self.variable, rows)
@@ -139,7 +132,7 @@ class Orthogonal(_Univariate):
         for i, centre in enumerate(self.centres):
             norm_ratio = self.norms[i] / self.norms[i - 1] if i else 0.0
             columns.append((x - centre) * columns[-1] - norm_ratio * columns[-2])
-        return np.column_stack(columns[2:]) / np.sqrt(self.norms[1:])
+        return self._with_constant(np.column_stack(columns[2:]) / np.sqrt(self.norms[1:]))
 
 
 class Spline(_Univariate):

@@ -1,4 +1,4 @@
-"""The spline bases of GAMs, each rewritten as piecewise polynomials."""
+"""The spline bases of mgcv and of R's splines package, each rewritten as piecewise polynomials."""
 
 import math
 from collections.abc import Sequence
@@ -34,12 +34,51 @@ def cyclic(variable: str, knots: Floats) -> Spline:
     return _straight_beyond(variable, pieces, periodic=True)
 
 
+def _taylor(splines: BSpline, points: Floats) -> Floats:
+    """The splines' Taylor series at these points, by power (the highest first), point, column."""
+    powers = range(splines.k, -1, -1)
+    return np.array([splines(points, nu=power) / math.factorial(power) for power in powers])
+
+
 def b_splines(variable: str, knots: Floats, degree: int) -> Spline:
     """B-splines on these knots. Each piece is their Taylor series at its start."""
     splines = BSpline(knots, np.eye(len(knots) - degree - 1), degree)
     inner = knots[degree:-degree]
-    taylor = [splines(inner[:-1], nu=n) / math.factorial(n) for n in range(degree, -1, -1)]
-    return _straight_beyond(variable, PPoly(np.array(taylor), inner))
+    return _straight_beyond(variable, PPoly(_taylor(splines, inner[:-1]), inner))
+
+
+def _clamped(
+    knots: Sequence[float], boundary: Sequence[float], intercept: bool, degree: int
+) -> BSpline:
+    """B-splines whose outer knots repeat. Without `intercept`, the first is left out."""
+    every_knot = np.sort([*knots, *np.repeat(boundary, degree + 1)])
+    columns = np.eye(len(every_knot) - degree - 1)
+    return BSpline(every_knot, columns if intercept else columns[:, 1:], degree)
+
+
+def r_bs(
+    variable: str, knots: Sequence[float], boundary: Sequence[float], intercept: bool, degree: int
+) -> Spline:
+    """R's `bs`. Beyond each boundary knot, the nearest piece goes on as the polynomial it is."""
+    splines = _clamped(knots, boundary, intercept, degree)
+    breaks = np.unique(splines.t)
+    polynomials = _taylor(splines, np.append(breaks[0], breaks))
+    return Spline(variable=variable, knots=breaks, polynomials=polynomials)
+
+
+def r_ns(
+    variable: str, knots: Sequence[float], boundary: Sequence[float], intercept: bool
+) -> Spline:
+    """R's `ns`: the cubic B-splines' combinations with no curvature at either boundary knot.
+
+    They are the last columns of Q in the QR decomposition of those curvatures.
+    """
+    splines = _clamped(knots, boundary, intercept, degree=3)
+    # Adding 0 turns -0 into 0, whose sign would otherwise choose another Q than R's.
+    orthogonal, _ = np.linalg.qr(splines(boundary, nu=2).T + 0.0, mode="complete")
+    breaks = np.unique(splines.t)
+    pieces = PPoly(_taylor(splines, breaks[:-1]) @ orthogonal[:, 2:], breaks)
+    return _straight_beyond(variable, pieces)
 
 
 def thin_plate(

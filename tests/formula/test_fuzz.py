@@ -29,15 +29,12 @@ OPERANDS += [
 OPERATORS = [*"++++--**::/", " %in% "]
 NOISE = [*"()+-*:^,=~01`'\". L!e_\\", "^2", "**", "s(", "I("]
 
-# A term is compared as the set of its variables; the order of the terms counts. A bare
-# operation, such as !a, is named I(!a) here.
+# A term is compared as the set of its variables; the order of the terms counts.
 TERMS = r"""
 read <- function(text) tryCatch({
   found <- terms(as.formula(text))
   uses <- attr(found, "factors")
-  variables <- as.list(attr(found, "variables"))[-1]
-  bare <- sapply(variables, function(v) is.call(v) && !grepl("^[A-Za-z]", v[[1]]))
-  names <- if (length(uses)) ifelse(bare, paste0("I(", rownames(uses), ")"), rownames(uses))
+  names <- rownames(uses)
   each <- function(j) paste(sort(names[uses[, j] > 0], method = "radix"), collapse = "&")
   paste(c(attr(found, "intercept"), sapply(seq_along(labels(found)), each)), collapse = ";")
 }, error = function(e) "refused")
@@ -67,7 +64,8 @@ def test_a_formula_is_refused_or_has_rs_terms():
         with contextlib.suppress(InputError):
             formula = parse_formula(text)
             labels = [sorted(part.label for part in term.parts) for term in formula.products]
-            if not formula.smooths and "N" not in formula.columns:  # A fit refuses the latter.
+            # A fit refuses the left side among the terms.
+            if not (formula.smooths or formula.has_dot or "N" in formula.columns):
                 ours[text] = "=" + ";".join([f"{formula.intercept:d}", *map("&".join, labels)])
     theirs = rscript(TERMS, texts=pl.DataFrame({"text": list(ours)}))["terms"]
     wrong = [

@@ -1,20 +1,26 @@
 """A formula's parametric terms as R's `model.matrix` codes them, and the checks on a design."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from itertools import product
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fairprice_r.data.rows import Rows
 from fairprice_r.errors import InputError, listing, warn
-from fairprice_r.expression.evaluation import evaluate, numbers
+from fairprice_r.expression.evaluation import evaluate
 from fairprice_r.expression.factor import Factor, Values
+from fairprice_r.expression.operations import LOGICAL_LEVELS
+from fairprice_r.expression.syntax import Name, deparse
+from fairprice_r.formula.contrasts import Contrast
 from fairprice_r.formula.formula import Formula
-from fairprice_r.formula.terms import Part, Product, Smooth
+from fairprice_r.formula.freezing import predvars
+from fairprice_r.formula.terms import Product, Smooth
+from fairprice_r.models.additive.coding import coding, column_names, product_term
 from fairprice_r.models.width import full_codings
 from fairprice_r.record import Floats, Integers
 from fairprice_r.scoring.additive import Term
-from fairprice_r.scoring.bases import Basis, Dummies, Orthogonal, Powers
+from fairprice_r.scoring.bases import Basis, Dummies, Powers
 
 INTERCEPT = "(Intercept)"
 
@@ -22,32 +28,38 @@ INTERCEPT = "(Intercept)"
 class Design:
     """The variables of a formula on the training rows, and the terms that they make.
 
-    Every factor is unordered, with treatment contrasts against its first level.
+    A factor has the contrasts that `contrasts` gives it, else those of its `C()`, else R's default.
 
     Attributes:
+        formula: The formula, frozen, and with each factor's contrasts.
         values: Each variable of the formula, evaluated.
         terms: The intercept, if there is one, and then the parametric terms. No smooths.
         names: R's name for each column of these terms.
     """
 
-    def __init__(self, formula: Formula, rows: Rows) -> None:
-        self.formula = formula
+    def __init__(
+        self, formula: Formula, rows: Rows, contrasts: Mapping[str, str | ArrayLike] | None = None
+    ) -> None:
         self.rows = rows
+        formula = formula.frozen(predvars(formula, rows))
         self.values = {variable: self._value(variable) for variable in formula.variables}
+        self.formula = formula = formula.with_contrasts(self._contrasts(formula, contrasts or {}))
         for smooth in formula.smooths:
             self._check_smooth(smooth)
 
         factors = [variable for variable in self.values if self.levels(variable)]
-        codings = full_codings(formula, factors)
         self.terms: list[Term] = []
         self.names: list[str] = []
         if formula.intercept:
             self.terms.append(Term(label=INTERCEPT))
             self.names.append(INTERCEPT)
-        for term, coding in zip(formula.products, codings, strict=True):
-            bases = tuple(map(self._basis, term.parts, coding))
-            self.terms.append(Term(label=term.label, bases=bases))
-            self.names += _coefficient_names(term, bases)
+        for term, are_full in zip(formula.products, full_codings(formula, factors), strict=True):
+            codings = [
+                coding(part, self.levels(part.variable), is_full)
+                for part, is_full in zip(term.parts, are_full, strict=True)
+            ]
+            self.terms.append(product_term(term.label, codings))
+            self.names += column_names([part.label for part in term.parts], codings)
         for term in formula.products:
             self._warn_of_empty_cells(term)
 
@@ -79,7 +91,8 @@ class Design:
 
     def _value(self, variable: str) -> Values:
         values = evaluate(variable, self.rows)
-        if not isinstance(values, Factor):
+        # As in R, a condition keeps both its levels, even if it never holds.
+        if not isinstance(values, Factor) or values.levels == LOGICAL_LEVELS:
             return values
         values = values.observed()
         if len(values.levels) < 2:
@@ -88,6 +101,27 @@ class Design:
                 "every row that the model is fitted on. Take it out of the formula."
             )
         return values
+
+    def is_ordered(self, variable: str) -> bool:
+        values = self.values[variable]
+        return isinstance(values, Factor) and values.ordered
+
+    def _contrasts(
+        self, formula: Formula, given: Mapping[str, str | ArrayLike]
+    ) -> dict[str, Contrast]:
+        """By the parts' labels: the contrasts that are given, and those of ordered factors."""
+        chosen = {
+            part.label: (part.contrast or Contrast()).for_factor(ordered=True)
+            for part in formula.parts
+            if self.is_ordered(part.variable)
+        }
+        labels = {part.label for part in formula.parts}
+        for name, value in given.items():
+            label = name if name in labels else deparse(Name(name))
+            # A model that has lost a term, as the unaware one has, needs no contrasts for it.
+            if label in labels:
+                chosen[label] = Contrast.given(value, label)
+        return chosen
 
     def levels(self, variable: str) -> tuple[str, ...] | None:
         """A category's levels, or None for a number."""
@@ -101,20 +135,6 @@ class Design:
             return Powers(variable=variable)
         first_kept = 0 if full else 1
         return Dummies(variable=variable, levels=levels, kept=tuple(range(first_kept, len(levels))))
-
-    def _basis(self, part: Part, full: bool) -> Basis:
-        if part.degree is None:
-            return self.plain_basis(part.variable, full)
-        x = numbers(part.variable, self.rows)
-        distinct = len(np.unique(x))
-        if part.degree >= distinct:
-            raise InputError(
-                f"In {part.label}, the degree must be below the number of distinct values of "
-                f"{part.variable}, which is {distinct}. Lower it."
-            )
-        if part.raw:
-            return Powers(variable=part.variable, degree=part.degree)
-        return Orthogonal.learn(part.variable, x, part.degree)
 
     def _check_smooth(self, smooth: Smooth) -> None:
         for variables, basis, k in smooth.margins():
@@ -146,18 +166,3 @@ class Design:
                 f"No training row has these combinations of {term.label}: {listing(empty, 5)}. "
                 "Their prices rest on no data. Merge levels or drop the interaction."
             )
-
-
-def _coefficient_names(term: Product, bases: Sequence[Basis]) -> list[str]:
-    """R's names for a term's columns, among which the first part changes fastest."""
-    names_by_part = list(map(_column_names, term.parts, bases))
-    # itertools.product changes its last argument fastest.
-    return [":".join(reversed(names)) for names in product(*reversed(names_by_part))]
-
-
-def _column_names(part: Part, basis: Basis) -> list[str]:
-    if isinstance(basis, Dummies):
-        return [part.label + basis.levels[i] for i in basis.kept]
-    if basis.size == 1:
-        return [part.label]
-    return [f"{part.label}{degree}" for degree in range(1, basis.size + 1)]
