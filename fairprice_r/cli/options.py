@@ -2,6 +2,7 @@
 
 import functools
 import tomllib
+import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from fairprice_r.errors import InputError, listing
+from fairprice_r.errors import FairpriceWarning, InputError, listing
 
 if TYPE_CHECKING:
     from fairprice_r.tariff.spec import Spec
@@ -236,7 +237,11 @@ class Job:
     def check(self) -> None:
         """Refuse bad settings before any data is read."""
         from fairprice_r.fitting.learners import load_spec
+        from fairprice_r.fitting.r_call.translation import check_call
 
+        if "r_call" in self.settings:
+            check_call(self.settings["r_call"])  # The rest of it needs the data.
+            return
         if self.settings.keys().isdisjoint({"formula", "r_call"}):
             remedy = f"Add one to {self.spec}, above every [section]" if self.spec else "Give one"
             raise InputError(f"A fit needs --formula or --r-call. {remedy}.")
@@ -255,13 +260,16 @@ class Job:
         from fairprice_r.tariff.spec import make_spec
 
         specs = list(specs)
-        if not specs and self.settings:
+        is_pasted = not specs and "r_call" in self.settings
+        if not specs and self.settings and not is_pasted:
             specs = [make_spec(self.settings)]
         roles = Roles.of(specs)
         needed = [*roles.read, *columns] if specs else None
         context = click.get_current_context()
         policies = read_source(self.data, needed, **self.reader)
         context.with_resource(located(policies.locator))
+        if is_pasted:
+            roles = Roles.of([self._pasted_spec(policies.frame())])
         if not self.claims:
             return frames(roles, policies, None)
         # Text options describe both files, but a second table is seldom on the same sheet.
@@ -270,6 +278,13 @@ class Job:
         claims = read_source(self.claims, needed, **options)
         context.with_resource(located(claims.locator, "claims"))
         return frames(roles, policies, claims)
+
+    def _pasted_spec(self, data: Any) -> "Spec":
+        from fairprice_r.fitting.learners import load_spec
+
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FairpriceWarning)  # The fit will give them.
+            return load_spec(self.settings, str(self.spec or "the options"), data)
 
 
 def fitting(command: Command, data_required: bool = True) -> Command:

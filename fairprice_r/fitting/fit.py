@@ -17,7 +17,11 @@ from fairprice_r.tariff.tariff import Tariff
 
 
 def fit(
-    portfolio: Portfolio, model: Learner, *, severity: Learner | None = None, **settings: Any
+    portfolio: "Portfolio | Frame",
+    model: Learner | None = None,
+    *,
+    severity: Learner | None = None,
+    **settings: Any,
 ) -> Tariff:
     """Fit a model with and without the protected columns, and build the premiums on it.
 
@@ -29,13 +33,15 @@ def fit(
     - `discrimination_free` is the sum over d of mu(x, d) P(d), with each group's share P(d).
 
     Args:
-        portfolio: The policies.
+        portfolio: The policies. With `r_call`, a polars or pandas frame will do.
         model: A learner, such as `GAM("Claims ~ Gender + s(Age)")`. The left side of its formula is
             each row's total, not a rate. The learner is left unchanged.
         severity: A learner of the cost per claim, with the amount on its formula's left side.
             With it the premiums are money.
         settings: Any other setting of a spec, such as `mix="rows"`, `balance="tilt"`,
-            `eliminate=0.05` or `split={"test": 0.2}`.
+            `eliminate=0.05` or `split={"test": 0.2}`. In place of a model, `r_call` takes a whole
+            call of R, such as "glm(Claims ~ Age, poisson, d)". The tariff's premium `imported` is
+            then R's own prediction.
 
     Returns:
         The tariff, which prices policies and can be saved. It needs neither R nor the portfolio.
@@ -67,32 +73,38 @@ def fit(
         [0.125, 0.125]
     """
     spec = spec_of(portfolio, model, severity, settings)
+    if not isinstance(portfolio, Portfolio):
+        return fit_spec(portfolio, spec)
     return fit_spec(portfolio.data, spec, claims=portfolio.claims)
 
 
 def spec_of(
-    portfolio: Portfolio, model: Learner, severity: Learner | None, settings: Mapping[str, Any]
+    portfolio: "Portfolio | Frame",
+    model: Learner | None,
+    severity: Learner | None,
+    settings: Mapping[str, Any],
 ) -> dict[str, Any]:
     """The spec that the arguments of `fit` amount to."""
-    if not isinstance(portfolio, Portfolio):
+    is_pasted = "r_call" in settings
+    stated: dict[str, Any] = {}
+    if isinstance(portfolio, Portfolio):
+        stated["exposure"] = portfolio.exposure
+        stated["exposure_unit"] = portfolio.exposure_unit
+        stated["protected"] = portfolio.protected
+        stated["columns"] = portfolio.columns
+        stated["policy_id"] = portfolio.policy_id
+    elif not is_pasted:
         raise InputError(
             f"fit needs a Portfolio, not {type(portfolio).__name__}. "
             "Wrap the data: Portfolio(data, exposure=..., protected=...)."
         )
-    _check_learner(model)
+    if is_pasted and model is not None:
+        raise InputError("`r_call` states the whole model. Leave out the other one.")
+    if not is_pasted:
+        model = _checked_learner(model)
+        stated |= {"formula": model.formula, "model": model.name, "params": model.params()}
     if severity is not None:
-        _check_learner(severity)
-    stated = {
-        "formula": model.formula,
-        "model": model.name,
-        "params": model.params(),
-        "exposure": portfolio.exposure,
-        "exposure_unit": portfolio.exposure_unit,
-        "protected": portfolio.protected,
-        "columns": portfolio.columns,
-        "policy_id": portfolio.policy_id,
-    }
-    if severity is not None:
+        _checked_learner(severity)
         stated["severity_formula"] = severity.formula
         stated["severity_model"] = severity.name
         stated["severity_params"] = severity.params()
@@ -102,7 +114,7 @@ def spec_of(
     return stated | dict(settings)
 
 
-def _check_learner(learner: object) -> None:
+def _checked_learner(learner: object) -> Learner:
     if not isinstance(learner, Learner):
         kind = type(learner).__name__
         message = f'fit needs a model such as GAM("Claims ~ ..."), not {kind}.'
@@ -114,6 +126,7 @@ def _check_learner(learner: object) -> None:
             "A tariff needs a formula, with the claims on its left. Give the model one: "
             '.set_params(formula="Claims ~ Gender + Age")'
         )
+    return learner
 
 
 @guarded
@@ -124,8 +137,8 @@ def fit_spec(
 
     Args:
         data: A polars or pandas frame with one row for each policy or tariff cell.
-        spec: The path of a TOML file, or a dict of the same settings. It needs `formula`,
-            `exposure` and `protected`. The manual's page on the spec lists the others.
+        spec: The path of a TOML file, or a dict of the same settings. It needs `formula` or
+            `r_call`. The manual's page on the spec lists the others.
         claims: A second frame with one row for each claim, if the amounts are there. The spec's
             `policy_id` names the column that joins the two.
 
@@ -158,7 +171,7 @@ def fit_spec(
         >>> tariff.price(cells, "best_estimate").to_series().round(3).to_list()
         [0.1, 0.1, 0.15, 0.15]
     """
-    checked_spec = load_spec(spec)
+    checked_spec = load_spec(spec, data=data)
     with rows_of(data, claims):
         portfolio = checked_portfolio(data, checked_spec, claims)
         return Tariff(fit_portfolio(portfolio))

@@ -4,7 +4,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from fairprice_r.data.frames import Frame
 from fairprice_r.errors import InputError
+from fairprice_r.fitting.r_call.translation import translated
 from fairprice_r.models import learner_class
 from fairprice_r.models.learner import Learner
 from fairprice_r.tariff.spec import Spec, make_spec
@@ -51,14 +53,21 @@ def _severity_learner(spec: Spec) -> Learner:
     return learner
 
 
-def load_spec(spec: str | Path | Mapping[str, Any], subject: str = "the spec") -> Spec:
-    """Check a spec, and fill in the learners' defaults so that the tariff records them."""
+def load_spec(
+    spec: str | Path | Mapping[str, Any], subject: str = "the spec", data: "Frame | None" = None
+) -> Spec:
+    """Check a spec, and fill in the learners' defaults so that the tariff records them.
+
+    A pasted `r_call` is written out as settings, for which it needs the `data`.
+    """
     if not isinstance(spec, str | Path | Mapping):
         raise InputError(
             f"A spec is a TOML file or a dict of settings, not {type(spec).__name__}. Write: "
             '{"formula": ..., "exposure": ..., "protected": ..., "model": "glm", "params": {...}}'
         )
     settings = spec if isinstance(spec, Mapping) else read_settings(spec)
+    if data is not None:
+        settings = translated(settings, data)
     checked = make_spec(settings, subject)
     with_defaults = {}
     for part, learner in learners(checked).items():

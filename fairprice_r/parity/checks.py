@@ -113,7 +113,7 @@ def check_spec(
     >>> check_spec(data, spec | {"params": {"engine": "python"}})
     <Parity: passed>
     """
-    given = load_spec(spec)
+    given = load_spec(spec, data=data)
     skipped = []
     if given.group_effect == "auto" and given.model == "gbm":
         given = load_spec(dict(given) | {"group_effect": "plain"})

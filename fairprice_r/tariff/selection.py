@@ -56,12 +56,17 @@ def _warn_of_twin_codes(series: pl.Series) -> None:
         )
 
 
-def meets(condition: str, frame: Frame, setting: str) -> np.ndarray:
-    """Which rows meet a condition on the raw columns."""
-    kinds = dict(variables.uses(condition))
+def raw_rows(expression: str, frame: Frame, setting: str) -> Rows:
+    """The raw columns that an expression reads, with their gaps."""
+    kinds = dict(variables.uses(expression))
     raw = cells.pick(frame, kinds, f"the {setting}")
     columns = {name: _unchecked_values(raw[name], kind) for name, kind in kinds.items()}
-    rows = Rows(columns, len(frame))
+    return Rows(columns, len(frame))
+
+
+def meets(condition: str, frame: Frame, setting: str) -> np.ndarray:
+    """Which rows meet a condition on the raw columns."""
+    rows = raw_rows(condition, frame, setting)
     for absent in absent_levels(condition, rows):
         warn(f"In the {setting}, {absent}")
     truth = holds(condition, rows)  # 1, 0, or NaN where R would give NA.

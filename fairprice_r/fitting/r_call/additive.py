@@ -158,4 +158,6 @@ def _knots(given: Arguments, table: Table) -> dict[str, list[float]] | None:
     if node is None:
         return None
     place = given.place("knots")
-    return {table.variable(name): table.numbers(value, place) for name, value in entries(node, place)}
+    return {
+        table.variable(name): table.numbers(value, place) for name, value in entries(node, place)
+    }

@@ -5,7 +5,17 @@ from typing import Any, NoReturn
 
 from fairprice_r.errors import InputError, listing, suggestion
 from fairprice_r.expression.matching import match_arguments
-from fairprice_r.expression.syntax import EMPTY, NULL, Call, Constant, Name, Node, constants, deparse, walk
+from fairprice_r.expression.syntax import (
+    EMPTY,
+    NULL,
+    Call,
+    Constant,
+    Name,
+    Node,
+    constants,
+    deparse,
+    walk,
+)
 
 _LOGICALS = {Name("T"): True, Name("F"): False}
 

@@ -384,7 +384,9 @@ def data_name(node: Node) -> str | None:
 
 def bracketed(node: Node, bracket: str = "(") -> Node:
     """An operation in brackets, so that it stays whole wherever it is put."""
-    is_operation = isinstance(node, Call) and not (node.function[0].isalpha() or node.function == "(")
+    is_operation = isinstance(node, Call) and not (
+        node.function[0].isalpha() or node.function == "("
+    )
     return Call(bracket, (node,)) if is_operation else node
 
 
