@@ -68,6 +68,11 @@ def load_spec(
     settings = spec if isinstance(spec, Mapping) else read_settings(spec)
     if data is not None:
         settings = translated(settings, data)
+    elif "r_call" in settings and "formula" not in settings:
+        raise InputError(
+            f"A spec needs its formula here, but {subject} has only an `r_call`. Fit it, and use "
+            "the equivalent spec that fairprice show prints."
+        )
     checked = make_spec(settings, subject)
     with_defaults = {}
     for part, learner in learners(checked).items():

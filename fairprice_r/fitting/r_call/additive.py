@@ -27,7 +27,8 @@ GLM_NB = (
 )
 GAM = (
     "formula family data weights subset na.action offset method optimizer control scale select "
-    "knots sp min.sp H gamma fit paraPen G in.out drop.unused.levels drop.intercept nei discrete ..."
+    "knots sp min.sp H gamma fit paraPen G in.out drop.unused.levels drop.intercept nei "
+    "discrete ..."
 )
 BAM = (
     "formula family data weights subset na.action offset method control select scale gamma knots "

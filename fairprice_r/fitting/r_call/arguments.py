@@ -101,7 +101,7 @@ class Arguments:
                 return found
             if len(candidates) == 1:
                 return candidates[0]
-        refuse_value(value, self.place(name), f"one of {listing(map(repr, choices), 20)}")
+        return refuse_value(value, self.place(name), f"one of {listing(map(repr, choices), 20)}")
 
     def place(self, name: str) -> str:
         return f"{name} of {self.function}()"

@@ -103,7 +103,7 @@ class Table:
         return map_arguments(node, self._counted)
 
     def _frozen(self, node: Node) -> Node:
-        """The expression with what it learns from this table's rows, such as a mean, written out."""
+        """The expression with what it learns from these rows, such as a mean, written out."""
         rows = selection.raw_rows(deparse(node), self.data, "call")
         return freezing.frozen(node, rows.take(self.kept()))
 
@@ -146,7 +146,7 @@ class Table:
             if len(names) == 1:
                 return owner, owner.columns[names[0]]
         raise InputError(
-            f"{deparse(node)} cannot be read as one column of the data. Write its name, as in d$Age."
+            f"{deparse(node)} is not one column of the data. Write its name, as in d$Age."
         )
 
     # Tables --------------------------------------------------------------------------------------
