@@ -10,8 +10,10 @@ source("smooths.R", local = TRUE)
 
 fit_gam <- function(data, right_side, variables, family, shape, method, sp, select, gamma, knots,
                     max_iterations, large = FALSE, discrete = FALSE, saturated = FALSE,
-                    start = NULL, tolerance = 1e-7) {
+                    start = NULL, tolerance = 1e-7, ordered = NULL) {
   variables <- unlist(variables)
+  # In `by`, the first level of an ordered factor gets no smooth.
+  for (alias in names(variables)[variables %in% ordered]) data[[alias]] <- as.ordered(data[[alias]])
   formula <- model_formula(right_side, data)
   if (length(knots)) {
     aliases <- names(variables)[match(names(knots), variables)]

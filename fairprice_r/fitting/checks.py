@@ -1,7 +1,6 @@
 """A portfolio prepared for a fit, once it is clear that the spec means what its user thinks."""
 
 from dataclasses import replace
-from typing import Any
 
 import polars as pl
 
@@ -22,7 +21,7 @@ from fairprice_r.tariff.spec import Spec
 def checked_portfolio(data: Frame, spec: Spec, claims: "Frame | None" = None) -> PreparedPortfolio:
     """Prepare the portfolio, and refuse or warn of whatever would make a fit on it wrong.
 
-    The result's spec is the one to fit: it has R's ranks of factors written out.
+    The result has R's ranks of factors written out.
     """
     portfolio = prepare_portfolio(data, spec, claims)
     assert portfolio.outcomes is not None
@@ -33,7 +32,7 @@ def checked_portfolio(data: Frame, spec: Spec, claims: "Frame | None" = None) ->
     for problem in portfolio.unreadable:
         described = problem.within(portfolio.positions).describe()
         warn(f"{described} Test figures leave these rows out.")
-    return replace(portfolio, spec=_with_frozen_ranks(portfolio, data), outcomes=outcomes)
+    return _with_ranks(replace(portfolio, outcomes=outcomes), data)
 
 
 def _warn_of_exposure_unit(portfolio: PreparedPortfolio) -> None:
@@ -90,8 +89,8 @@ def _with_reported_mismatches(portfolio: PreparedPortfolio, outcomes: Outcomes) 
     return replace(outcomes, mismatches=tuple(found))
 
 
-def _with_frozen_ranks(portfolio: PreparedPortfolio, data: Frame) -> Spec:
-    """The spec with each as.numeric(category) written out as R's ranks in the whole table.
+def _with_ranks(portfolio: PreparedPortfolio, data: Frame) -> PreparedPortfolio:
+    """With each as.numeric(category) written out as R's ranks in the whole table.
 
     Only some learners mind the gaps between ranks that a filter or a split leaves.
     """
@@ -100,13 +99,14 @@ def _with_frozen_ranks(portfolio: PreparedPortfolio, data: Frame) -> Spec:
     sources = [category.source for category in categories]
     every_row = pl.DataFrame(cells.pick(data, sources, "the fit"))
 
-    changes: dict[str, Any] = {}
-    if learner_class(spec.model).freezes_ranks:
-        changes["formula"] = ranks.frozen(spec.formula, categories, every_row)
-    if spec.severity_formula and learner_class(spec.severity_model or spec.model).freezes_ranks:
-        changes["severity_formula"] = ranks.frozen(spec.severity_formula, categories, every_row)
-    changes["relativities"] = dict(spec.relativities)
-    for name, rule in spec.relativities.items():
-        if isinstance(rule, str):
-            changes["relativities"][name] = ranks.frozen(rule, categories, every_row)
-    return spec.replace(**changes)
+    models = zip(spec.formulas, (spec.model, spec.severity_model or spec.model), strict=False)
+    formulas = [formula for formula, model in models if learner_class(model).freezes_ranks]
+    relativities = {
+        name: ranks.frozen(rule, categories, every_row) if isinstance(rule, str) else rule
+        for name, rule in spec.relativities.items()
+    }
+    return replace(
+        portfolio,
+        spec=spec.replace(relativities=relativities),
+        ranks=ranks.predvars(formulas, categories, every_row),
+    )

@@ -150,6 +150,7 @@ class Pipeline:
 
         target = self.targets[part]
         training = target.with_rows(rows)
+        formula = formula.frozen(learner.predvars(training))
         training.check(formula)
         groups = Groups.learn(rows, protected, self.portfolio.years)
         is_recorded = self.portfolio.is_group_recorded[target.index]

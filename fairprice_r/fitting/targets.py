@@ -52,6 +52,7 @@ def targets(portfolio: PreparedPortfolio, imposed: Additive | None = None) -> di
         weight=portfolio.years,
         positions=portfolio.positions,
         relativity=None if imposed is None else imposed.rate(portfolio.rows),
+        ranks=portfolio.ranks,
     )
     found = {portfolio.spec.main_part: Target(main, slice(None))}
     if portfolio.spec.severity_formula is not None:
@@ -78,6 +79,7 @@ def _severity(portfolio: PreparedPortfolio, frequency: Training) -> Target:
         total=amounts,
         weight=counts,
         positions=portfolio.positions[paid],
+        ranks=portfolio.ranks,
         role="severity",
     )
     return Target(training, paid)

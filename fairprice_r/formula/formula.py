@@ -70,6 +70,20 @@ class Formula:
         return list(dict.fromkeys(v for term in self.terms for v in term.variables))
 
     @property
+    def written_variables(self) -> list[str]:
+        """R's variables, as they were written: whole calls of `ns` and `C`, and the offsets too."""
+        in_smooths = [v for smooth in self.smooths for v in (smooth.written or smooth).variables]
+        return [*(part.label for part in self.parts), *in_smooths, *self.offsets]
+
+    @property
+    def frozen_in_smooths(self) -> dict[str, str]:
+        """The frozen form of the smooths' variables, under their names as they were written."""
+        found: dict[str, str] = {}
+        for smooth in self.smooths:
+            found.update(zip((smooth.written or smooth).variables, smooth.variables, strict=True))
+        return found
+
+    @property
     def columns(self) -> list[str]:
         """Those that the terms read, without the offsets."""
         return list(dict.fromkeys(c for v in self.variables for c in columns_of(v)))

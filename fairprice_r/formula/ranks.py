@@ -1,6 +1,6 @@
 """R's `as.numeric` of a factor, which counts the levels that no training row has."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import polars as pl
 
@@ -13,10 +13,20 @@ from fairprice_r.expression.functions import FUNCTIONS
 from fairprice_r.expression.labels import label
 from fairprice_r.expression.operations import FACTOR_FUNCTIONS, LOGICAL_LEVELS, are_logical
 from fairprice_r.expression.syntax import Call, Name, Node
+from fairprice_r.formula.formula import Formula
+
+
+def predvars(
+    formulas: Iterable[Formula], categories: Sequence[Category], table: pl.DataFrame
+) -> dict[str, str]:
+    """The variables whose ranks `frozen` writes out, for `freezing.predvars` to go on from."""
+    written = [variable for formula in formulas for variable in formula.written_variables]
+    rewritten = {variable: frozen(variable, categories, table) for variable in written}
+    return {variable: text for variable, text in rewritten.items() if text != variable}
 
 
 def frozen(text: str, categories: Sequence[Category], table: pl.DataFrame) -> str:
-    """A formula or expression whose ranks are R's, whatever levels the training rows lack.
+    """An expression whose ranks are R's, whatever levels the training rows lack.
 
     A category keeps only the levels that it was fitted on. Where that would shift a rank,
     `as.numeric(Area)` becomes `match(Area, c("A", "B", "C"))`, which lists R's levels. `table` has

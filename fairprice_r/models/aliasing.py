@@ -139,7 +139,7 @@ def _penalty_null_space(smooth: Smooth, design: Design) -> list[Term]:
         if not isinstance(multiplier, Factor) and np.ptp(multiplier) > 0:
             orders.append(0)
 
-    by = [design.plain_basis(smooth.by)] if smooth.by else []
+    by = [design.plain_basis(smooth.by, full=not design.is_ordered(smooth.by))] if smooth.by else []
     terms = []
     for order in orders:
         for names in combinations(linear, order):

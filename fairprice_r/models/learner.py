@@ -20,7 +20,7 @@ from fairprice_r.data.portfolio import read_claims, read_years
 from fairprice_r.data.problems import refuse, rows_of
 from fairprice_r.errors import InputError, listing, suggestion, warn
 from fairprice_r.expression.syntax import Name, deparse
-from fairprice_r.formula import ranks
+from fairprice_r.formula import freezing, ranks
 from fairprice_r.formula.formula import Formula, kinds, parse_formula
 from fairprice_r.models.flatness import warn_if_flat
 from fairprice_r.models.training import Fit, Role, Training
@@ -92,6 +92,20 @@ class Learner(RegressorMixin, BaseEstimator, ABC):
     def parsed(self) -> Formula:
         return parse_formula(self.formula)
 
+    def predvars(self, training: Training) -> dict[str, str]:
+        """What the formula's variables learn from the rows: see formula/freezing.py."""
+        rows = training.term_rows or training.rows
+        known = training.ranks if self.freezes_ranks else {}
+        return freezing.predvars(self.parsed(), rows, self._keeps_tied_knots, known)
+
+    def _keeps_tied_knots(self) -> bool:
+        """Whether it fits in an R whose `ns` and `bs` leave a knot on the boundary."""
+        if getattr(self, "engine", "python") == "python":
+            return False
+        from fairprice_r.r import bridge  # Here, so that the Python engines load nothing of it.
+
+        return tuple(map(int, bridge.versions()["R"].split(".")[:2])) < (4, 3)
+
     def with_formula(self, formula: Formula) -> Self:
         """The same learner with fewer terms. Override it to drop settings that name lost terms."""
         return replace(self, formula=formula.text)
@@ -128,10 +142,11 @@ class Learner(RegressorMixin, BaseEstimator, ABC):
 
     def fit_rows(self, training: Training) -> Fit:
         """Fit on prepared rows: `learn`, between the checks that every learner gets."""
-        formula = self.parsed()
         # scikit-learn forbids a constructor to check or convert parameters, so that happens here.
         learner = self.with_params({})
         learner.check(training.role)
+        predvars = learner.predvars(training)
+        formula = self.parsed().frozen(predvars)
         training.check(formula)
         check_width(formula, training.rows)
         if not training.total.any():
@@ -141,7 +156,7 @@ class Learner(RegressorMixin, BaseEstimator, ABC):
             )
         fit = learner.learn(formula, training)
         warn_if_flat(formula, training, fit.scorer, learner.loss_power(training.role), self.if_flat)
-        return fit
+        return replace(fit, summary=fit.summary.replace(predvars=predvars))
 
     @guarded
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
@@ -181,8 +196,6 @@ class Learner(RegressorMixin, BaseEstimator, ABC):
         if not formula:
             formula = "~ " + " + ".join(deparse(Name(name)) for name in names)
         learnt = features.learn(frame, kinds([parse_formula(formula)]), {})
-        if self.freezes_ranks:
-            formula = _with_frozen_ranks(formula, learnt, frame)
 
         rows, feature_problems = features.prepare(learnt, frame, "the model")
         rate, rate_problems = read_claims(_as_series("y", y, rows.size))
@@ -193,7 +206,11 @@ class Learner(RegressorMixin, BaseEstimator, ABC):
         with rows_of(frame):
             refuse(feature_problems + rate_problems + exposure_problems, _BAD_ROWS_REMEDY)
             training = Training(
-                rows=rows, total=rate * years, weight=years, positions=np.arange(rows.size)
+                rows=rows,
+                total=rate * years,
+                weight=years,
+                positions=np.arange(rows.size),
+                ranks=_ranks(formula, learnt, frame) if self.freezes_ranks else {},
             )
             fit = replace(self, formula=formula).fit_rows(training)
 
@@ -305,10 +322,10 @@ def _parameter_model(learner: Any) -> type[BaseModel]:
     return create_model(learner.__name__, **definitions)
 
 
-def _with_frozen_ranks(formula: str, learnt: list[Feature], frame: Frame) -> str:
+def _ranks(formula: str, learnt: list[Feature], frame: Frame) -> dict[str, str]:
     categories = [feature for feature in learnt if isinstance(feature, Category)]
     sources = cells.pick(frame, [feature.source for feature in learnt], "the model")
-    return ranks.frozen(formula, categories, pl.DataFrame(sources))
+    return ranks.predvars([parse_formula(formula)], categories, pl.DataFrame(sources))
 
 
 def _as_frame(data: Any) -> Frame:

@@ -51,6 +51,7 @@ def require(*packages: str) -> dict[str, str]:
 def fit_in_r(script: str, function: str, design: Design, response: Response, **options: Any) -> Any:
     """Call a fitting function. Only the variables in use cross, already evaluated."""
     names = aliases(design.values)
+    written = {frozen: name for name, frozen in design.formula.frozen_in_smooths.items()}
     columns = [to_series(names[variable], values) for variable, values in design.values.items()]
     left_side = {".y": response.y, ".weights": response.weights, ".offset": response.offset}
     try:
@@ -59,7 +60,7 @@ def fit_in_r(script: str, function: str, design: Design, response: Response, **o
             function,
             data=pl.DataFrame(left_side).with_columns(columns),
             right_side=design.formula.right_side(names.__getitem__),
-            variables={alias: variable for variable, alias in names.items()},
+            variables={alias: written.get(variable, variable) for variable, alias in names.items()},
             **options,
         )
     except RError as error:

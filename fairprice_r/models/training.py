@@ -1,5 +1,6 @@
 """What a learner is given, and what it gives back."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Literal, TypeAlias
 
@@ -38,6 +39,10 @@ class Training:
     relativity: Floats | None = None
     """A known factor of each row's rate. The scorer gives the rate without it."""
     role: Role = "frequency"
+    term_rows: Rows | None = None
+    """The rows that knots and means are learnt from, where R's `subset` makes them more."""
+    ranks: Mapping[str, str] = field(default_factory=dict)
+    """The variables that read a category's ranks, with R's levels written out."""
 
     @property
     def rate(self) -> Floats:

@@ -139,7 +139,7 @@ def _written(arguments: Arguments) -> str:
 def _additive(
     learner: Any, part: str, summary: Summary, spec: Spec, names: Mapping[str, str], pinned: bool
 ) -> dict[str, Any]:
-    formula = parse_formula(summary.formula)
+    formula = parse_formula(summary.formula).frozen(summary.predvars)
     family = families.family_for("severity" if part == "severity" else "frequency", learner.family)
     terms = formula.right_side(lambda variable: expression(variable, names))
     arguments = {"family": _family(family, learner), "data": Code("d"), "weights": Code(".w")}

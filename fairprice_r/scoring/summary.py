@@ -14,6 +14,8 @@ class Summary(Record):
 
     engine: str
     formula: str
+    predvars: dict[str, str] = {}
+    """Each variable that learnt from the training rows, with its knots or its mean written out."""
     tuned: dict[str, Any] = {}
     """The parameters that a search chose."""
     statistics: dict[str, Cell] = {}

@@ -6,8 +6,8 @@ There are two ways to get one, which share every step but the origin of the feat
 - `prepare_as_fitted` takes them from a tariff.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal, Self
 
@@ -47,6 +47,8 @@ class PreparedPortfolio(Policies):
     unreadable: tuple[Problem, ...] = ()
     """Why features of some rows could not be read, such as a level that only held-out rows have."""
     rows_before_imputing: Rows | None = None
+    ranks: Mapping[str, str] = field(default_factory=dict)
+    """The variables that read a category's ranks, with R's levels written out."""
 
     @cached_property
     def membership(self) -> Membership:

@@ -114,7 +114,7 @@ class GAM(Learner):
         if unknown:
             raise InputError(f"knots names {unknown[0]}, which is in no smooth. Correct the name.")
 
-        design = Design(formula, training.rows)
+        design = Design(formula.reread(), training.rows)
         response = families.response(family, training, formula.response)
         if self.engine == "python":
             return native.fit(
@@ -162,7 +162,7 @@ class GAM(Learner):
 
 
 def _smoothed_variables(smooths: Iterable[Smooth]) -> set[str]:
-    return {variable for smooth in smooths for variable in smooth.arguments}
+    return {variable for smooth in smooths for variable in (smooth.written or smooth).arguments}
 
 
 def _smooth_of(penalty: str, smooths: Iterable[Smooth]) -> Smooth | None:

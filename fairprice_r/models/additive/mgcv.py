@@ -38,7 +38,10 @@ def fit(design: Design, response: Response, **options: Any) -> Fit:
     result = _converged_fit(design, response, saturated, options)
 
     has_scale = options["family"] in KNOWN_SCALE or not saturated
-    smooth_terms = [smooth_term(smooth, design.plain_basis) for smooth in result["smooths"]]
+    smooth_terms = [
+        smooth_term(smooth, design.plain_basis, design.formula.frozen_in_smooths)
+        for smooth in result["smooths"]
+    ]
     scorer = Additive(
         terms=(*design.terms, *smooth_terms),
         coefficients=result["coefficients"],
@@ -73,8 +76,11 @@ def _converged_fit(
 ) -> Any:
     """What `fit_gam` returns: from mgcv's own start, or else from one rate for all."""
 
+    in_smooths = design.formula.frozen_in_smooths
+    ordered = [name for name, variable in in_smooths.items() if design.is_ordered(variable)]
+
     def run(start: Start | None) -> Any:
-        arguments = {"saturated": saturated, **options}
+        arguments = {"saturated": saturated, "ordered": ordered, **options}
         if start is not None:
             arguments["start"] = start.means
             # Only an exact fit has a deviance so small that rounding hides its changes.

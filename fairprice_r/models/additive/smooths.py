@@ -1,6 +1,6 @@
 """The smooths that r_scripts/smooths.R exports, as terms of a scorer."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -13,14 +13,18 @@ from fairprice_r.scoring.bases import Basis, Dummies
 PlainBasis: TypeAlias = Callable[[str], Basis]
 
 
-def smooth_term(smooth: dict[str, Any], plain_basis: PlainBasis) -> Term:
-    """A smooth that R exported, as a term of the scorer."""
+def smooth_term(
+    smooth: dict[str, Any], plain_basis: PlainBasis, frozen: Mapping[str, str] | None = None
+) -> Term:
+    """A smooth that R exported, as a term of the scorer. `frozen` replaces its variables."""
+    frozen = frozen or {}
     bases: list[Basis] = []
     # In mgcv's tensor products the last margin changes fastest; in a Term, the first.
     for margin in reversed(smooth["margins"]):
-        bases += _bases(margin, plain_basis)
+        variables = [frozen.get(variable, variable) for variable in margin["variables"]]
+        bases += _bases(margin, variables, plain_basis)
     if smooth["by"]:
-        by = plain_basis(smooth["by"][0])
+        by = plain_basis(frozen.get(smooth["by"][0], smooth["by"][0]))
         if isinstance(by, Dummies):
             level = by.levels.index(smooth["level"][0])
             by = by.replace(kept=(level,))
@@ -28,9 +32,8 @@ def smooth_term(smooth: dict[str, Any], plain_basis: PlainBasis) -> Term:
     return Term(label=smooth["label"][0], bases=tuple(bases), transform=smooth["transform"])
 
 
-def _bases(margin: dict[str, Any], plain_basis: PlainBasis) -> list[Basis]:
+def _bases(margin: dict[str, Any], variables: list[str], plain_basis: PlainBasis) -> list[Basis]:
     kind = margin["kind"][0]
-    variables = margin["variables"]
     if kind == "random":
         return [plain_basis(variable) for variable in variables]
     knots = np.asarray(margin["knots"], dtype=float)

@@ -92,7 +92,7 @@ def _curves_of(
 ) -> list[Curve]:
     (variable,) = smooth.arguments
     distinct, counts = np.unique(numbers(variable, design.rows), return_counts=True)
-    knots = _knots(smooth, distinct, given_knots.get(variable))
+    knots = _knots(smooth, distinct, given_knots.get((smooth.written or smooth).arguments[0]))
     spline = splines.natural(variable, knots)
     columns = spline.replace(variable="x").matrix(Rows({"x": distinct}, len(distinct)))
 
@@ -110,6 +110,9 @@ def _curves_of(
     _, singular_values, right_vectors = np.linalg.svd(root @ transform)
     null_dimension = len(right_vectors) - len(singular_values)
     eigenvalues = np.append(singular_values**2, np.zeros(null_dimension))
+    multipliers = list(_multipliers(by).items())
+    if smooth.by and design.is_ordered(smooth.by):
+        del multipliers[0]  # As in mgcv, the other levels' curves are differences from the first.
     return [
         Curve(
             smooth=smooth,
@@ -118,7 +121,7 @@ def _curves_of(
             eigenvalues=eigenvalues,
             sp=_sp_in_formula(smooth),
         )
-        for level, bases in _multipliers(by).items()
+        for level, bases in multipliers
     ]
 
 
