@@ -3,14 +3,14 @@
 #
 # `data` holds the response (.y), the prior weights (.weights), the offset (.offset) and the
 # variables that `right_side` names. `variables` gives, for each of these names, the user's own.
-# `start` has the means from which to iterate. A `saturated` model leaves nothing from which to
-# estimate a scale, so it is fitted at a scale of 1, which moves no rate.
+# `family` is described in common.R. `start` has the means from which to iterate. A `saturated`
+# model leaves nothing from which to estimate a scale, so it comes with 1, which moves no rate.
 source("common.R", local = TRUE)
 source("smooths.R", local = TRUE)
 
-fit_gam <- function(data, right_side, variables, family, shape, method, sp, select, gamma, knots,
-                    max_iterations, large = FALSE, discrete = FALSE, saturated = FALSE,
-                    start = NULL, tolerance = 1e-7, ordered = NULL) {
+fit_gam <- function(data, right_side, variables, family, method, sp, scale, optimizer, select,
+                    gamma, knots, tolerance, max_iterations, large = FALSE, discrete = FALSE,
+                    saturated = FALSE, start = NULL, ordered = NULL) {
   variables <- unlist(variables)
   # In `by`, the first level of an ordered factor gets no smooth.
   for (alias in names(variables)[variables %in% ordered]) data[[alias]] <- as.ordered(data[[alias]])
@@ -20,7 +20,7 @@ fit_gam <- function(data, right_side, variables, family, shape, method, sp, sele
     knots <- stats::setNames(lapply(knots, unlist), aliases)
   }
   engine <- if (large) mgcv::bam else mgcv::gam
-  distribution <- log_family(family, shape)
+  distribution <- model_family(family)
   # Unlike gam, bam takes no starting means, but both ask the family for them.
   if (!is.null(start)) {
     distribution$initialize <- bquote({
@@ -33,24 +33,24 @@ fit_gam <- function(data, right_side, variables, family, shape, method, sp, sele
       family = distribution, data = data, weights = .weights, method = method,
       select = select, gamma = gamma, knots = if (length(knots)) knots, na.action = stats::na.fail,
       control = mgcv::gam.control(epsilon = tolerance, maxit = max_iterations),
-      discrete = discrete, scale = if (saturated) 1 else 0, ...
+      discrete = discrete, scale = scale, ...
     )
   }
   # An exact fit leaves residuals and tests undefined, of which R warns. Convergence is checked.
   quietly <- if (saturated) suppressWarnings else identity
-  fit <- quietly(
-    if (length(sp)) run(sp = fixed_smoothing(run(fit = FALSE), sp, variables)) else run()
-  )
+  if (length(names(sp))) sp <- quietly(fixed_smoothing(run(fit = FALSE), sp, variables))
+  given <- Filter(length, list(sp = unlist(sp), optimizer = unlist(optimizer)))
+  fit <- quietly(without_count_warnings(do.call(run, given)))
   # bam calls every fit converged, even one that ran out of iterations.
-  if (large) fit$converged <- fit$iter < max_iterations && all(is.finite(fit$coefficients))
+  if (large) fit$converged <- all(fit$iter < max_iterations, is.finite(fit$coefficients))
   summary <- quietly(mgcv::summary.gam(fit))
   list(
     coefficients = unname(fit$coefficients),
     covariance = unname(fit$Vp),
-    log_rates = as.numeric(fit$linear.predictors - data$.offset),
+    predictors = as.numeric(fit$linear.predictors - data$.offset),
     unrounded = if (discrete) unrounded_rates(fit, data),
     smooths = lapply(fit$smooth, export_smooth, variables),
-    statistics = gam_statistics(fit, summary, family, shape),
+    statistics = gam_statistics(fit, summary, family$name, family[["shape"]]),
     tables = gam_tables(fit, summary, variables)
   )
 }
@@ -61,7 +61,7 @@ unrounded_rates <- function(fit, data) {
   most_rows <- 2000
   rows <- seq(1, nrow(data), by = nrow(data) %/% most_rows + 1)
   link <- mgcv::predict.bam(fit, data[rows, , drop = FALSE], discrete = FALSE)
-  list(rows = rows - 1, log_rates = as.numeric(link) - data$.offset[rows])
+  list(rows = rows - 1, predictors = as.numeric(link) - data$.offset[rows])
 }
 
 # Names -------------------------------------------------------------------------------------------

@@ -1,7 +1,7 @@
 """The base of the learners for which a formula just lists the features."""
 
 from abc import abstractmethod
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from types import ModuleType
 from typing import Annotated, ClassVar
 
@@ -14,7 +14,7 @@ from fairprice_r.expression.factor import Factor
 from fairprice_r.formula.formula import Formula
 from fairprice_r.formula.terms import Product, Smooth
 from fairprice_r.models import cells, families
-from fairprice_r.models.families import Family, TweediePower
+from fairprice_r.models.families import Distribution, Family, TweediePower
 from fairprice_r.models.learner import Learner
 from fairprice_r.models.training import Fit, Role, Training
 from fairprice_r.record import Floats, Integers, Table, table
@@ -41,8 +41,8 @@ class Cells:
 class Task:
     """What a `FeatureLearner` solves: predict `rate` from `values`.
 
-    The loss is the sum of `weight` times the Tweedie deviance of this `power`. Exposure and any
-    imposed relativity are already in `rate` and `weight`, so no offset is needed.
+    The loss is the sum of `weight` times the Tweedie deviance of this `power`. Exposure, offsets
+    and any imposed relativity are already in `rate` and `weight`.
     """
 
     formula: Formula
@@ -171,8 +171,12 @@ class FeatureLearner(Learner):
     def learn(self, formula: Formula, training: Training) -> Fit:
         task = self._task(formula, training)
         if task.inputs:
-            return self.solve(task)
-        return Fit(constant(task.mean), Summary(engine="mean", formula=formula.text))
+            fit = self.solve(task)
+        else:
+            fit = Fit(constant(task.mean), Summary(engine="mean", formula=formula.text))
+        if not formula.offsets:
+            return fit
+        return replace(fit, scorer=fit.scorer.replace(offsets=formula.offsets))
 
     def library(self, module: str, extra: str) -> ModuleType:
         """Import an optional library, or refuse with the command that installs this `extra`."""
@@ -180,7 +184,7 @@ class FeatureLearner(Learner):
 
     def _family(self, role: Role) -> str:
         """The loss, which is the same for the Poisson and the quasi-Poisson family."""
-        return families.family_for(role, self.family).removeprefix("quasi")
+        return families.family_for(role, self.family).replace("quasipoisson", "poisson")
 
     def _task(self, formula: Formula, training: Training) -> Task:
         """The rows as a weighted regression with no offset.
@@ -190,7 +194,9 @@ class FeatureLearner(Learner):
         """
         power = self.loss_power(training.role)
         # This refuses the rows that the family cannot take, while they are still the user's own.
-        families.response("gamma" if power == 2 else "tweedie", training, formula.response)
+        distribution = Distribution(self._family(training.role), shape=self.power)
+        families.check_range(distribution, training, formula.response or "y")
+        training = training.net_of_offsets(formula, power)
         origin = None
         if training.are_cells:
             training, origin = self._divide_cells(formula, training, power)

@@ -8,7 +8,7 @@ from fairprice_r.formula.formula import Formula
 from fairprice_r.models.margins import Margins, fit_margins
 from fairprice_r.models.training import Training
 from fairprice_r.record import Floats, Integers
-from fairprice_r.scoring.scorer import Scorer
+from fairprice_r.scoring.scorer import Scorer, without_offsets
 
 # A fit is flat if its rates' coefficient of variation (CV) is under _LITTLE_CV, and also under
 # _LITTLE_SHARE of the one that a single feature shows in the data.
@@ -26,6 +26,8 @@ def warn_if_flat(
     formula: Formula, training: Training, scorer: Scorer, power: float, remedy: str
 ) -> None:
     """Warn if the fitted rates hardly vary, though the observed ones plainly do by a feature."""
+    training = training.net_of_offsets(formula, power)
+    scorer = without_offsets(scorer)
     sample = slice(None, None, training.rows.size // _SAMPLE_ROWS + 1)
     sample_rates = scorer.rate(training.rows.take(sample))
     fitted_cv = _coefficient_of_variation(sample_rates, training.weight[sample])

@@ -22,11 +22,12 @@ from fairprice_r.errors import InputError, listing, suggestion, warn
 from fairprice_r.expression.syntax import Name, deparse
 from fairprice_r.formula import freezing, ranks
 from fairprice_r.formula.formula import Formula, kinds, parse_formula
+from fairprice_r.models.families import warn_of_plain_gamma
 from fairprice_r.models.flatness import warn_if_flat
 from fairprice_r.models.training import Fit, Role, Training
 from fairprice_r.models.width import check_width
 from fairprice_r.record import Floats, explain
-from fairprice_r.stats.deviance import unit_deviance
+from fairprice_r.stats.deviance import Loss
 
 _BAD_ROWS_REMEDY = "Correct or leave out these rows."
 
@@ -66,6 +67,8 @@ class Learner(RegressorMixin, BaseEstimator, ABC):
     """Whether a tariff estimates the groups' own effect apart by default: see debiasing.py."""
     freezes_ranks: ClassVar[bool] = False
     """Whether as.numeric(category) must keep R's ranks, which count the levels that no row has."""
+    takes_missing: ClassVar[bool] = False
+    """Whether, under `as_in_r`, it fits and prices rows that lack a feature."""
     # With scikit-learn's metadata routing on, exposure reaches the fit and the score unasked.
     __metadata_request__fit = {"sample_weight": True}
     __metadata_request__score = {"sample_weight": True}
@@ -81,6 +84,22 @@ class Learner(RegressorMixin, BaseEstimator, ABC):
     @abstractmethod
     def loss_power(self, role: Role) -> float:
         """The power of the Tweedie deviance by which this learner's rates are judged."""
+
+    def loss(self, role: Role) -> Loss:
+        """The variance and the deviance by which candidates are tuned, and groups imputed."""
+        return Loss(self.loss_power(role))
+
+    def is_multiplicative(self, role: Role) -> bool:
+        """Whether it has the log link, and a variance from the Poisson's to the gamma's.
+
+        The groups' own effect is estimated apart, and flatness is tested, only for such a model.
+        """
+        return True
+
+    @classmethod
+    def r_defaults(cls, params: Mapping[str, Any]) -> dict[str, Any]:
+        """What R takes for the parameters that are left out of these, for `as_in_r`."""
+        return {}
 
     def check(self, role: Role) -> None:
         """Refuse what is wrong whatever the data, so that no long fit runs before the refusal."""
@@ -120,6 +139,7 @@ class Learner(RegressorMixin, BaseEstimator, ABC):
                     f"The model {cls.name} has no parameter {name!r}.{suggestion(name, known)} "
                     f"It has: {listing(known, 30)}."
                 )
+        warn_of_plain_gamma(params)
         try:
             checked = _parameter_model(cls)(formula=formula, **params)
         except ValidationError as error:
@@ -147,7 +167,7 @@ class Learner(RegressorMixin, BaseEstimator, ABC):
         learner.check(training.role)
         predvars = learner.predvars(training)
         formula = self.parsed().frozen(predvars)
-        training.check(formula)
+        training.check(formula, self.takes_missing)
         check_width(formula, training.rows)
         if not training.total.any():
             raise InputError(
@@ -155,7 +175,9 @@ class Learner(RegressorMixin, BaseEstimator, ABC):
                 "fit. Check that the formula's left side names the claims."
             )
         fit = learner.learn(formula, training)
-        warn_if_flat(formula, training, fit.scorer, learner.loss_power(training.role), self.if_flat)
+        if learner.is_multiplicative(training.role):
+            power = learner.loss_power(training.role)
+            warn_if_flat(formula, training, fit.scorer, power, self.if_flat)
         return replace(fit, summary=fit.summary.replace(predvars=predvars))
 
     @guarded
@@ -293,15 +315,15 @@ class Learner(RegressorMixin, BaseEstimator, ABC):
                 "sklearn.set_config(enable_metadata_routing=True)."
             )
         actual = np.asarray(y, dtype=float)
-        power = self.loss_power("frequency")
+        loss = self.loss("frequency")
         years = None
         if sample_weight is not None:
             exposure = _as_series("sample_weight", sample_weight, len(actual))
             years, problems = read_years(exposure, "years", may_be_zero=True)
             refuse(problems, _BAD_ROWS_REMEDY)
         mean = np.full(len(actual), np.average(actual, weights=years))
-        deviance = np.average(unit_deviance(actual, self.predict(X), power), weights=years)
-        null_deviance = np.average(unit_deviance(actual, mean, power), weights=years)
+        deviance = np.average(loss.deviance(actual, self.predict(X)), weights=years)
+        null_deviance = np.average(loss.deviance(actual, mean), weights=years)
         return float(1 - deviance / null_deviance)
 
     def __sklearn_tags__(self) -> Any:

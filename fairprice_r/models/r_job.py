@@ -14,13 +14,15 @@ from fairprice_r.models.additive.design import Design
 from fairprice_r.models.families import Response
 from fairprice_r.r import bridge
 from fairprice_r.record import Floats
+from fairprice_r.scoring.additive import Additive
 from fairprice_r.scoring.links import LEAST_RATE
-from fairprice_r.scoring.scorer import Scorer
 
 _LONGEST_NAME = 40
 _VERIFIED_ROWS = 2000
-# The most by which a scorer's log rate may differ from R's.
+# The most by which a scorer's linear predictor may differ from R's.
 _TOLERANCE = 1e-6
+# Under the other links the linear predictor has a unit, so the gap is taken relative to its size.
+_UNITLESS_LINKS = ("log", "logit", "probit", "cauchit", "cloglog")
 
 
 def aliases(texts: Iterable[str]) -> dict[str, str]:
@@ -54,6 +56,10 @@ def fit_in_r(script: str, function: str, design: Design, response: Response, **o
     written = {frozen: name for name, frozen in design.formula.frozen_in_smooths.items()}
     columns = [to_series(names[variable], values) for variable, values in design.values.items()]
     left_side = {".y": response.y, ".weights": response.weights, ".offset": response.offset}
+    if response.trials is not None:
+        left_side[".y"] = response.y * response.trials
+        left_side[".failures"] = response.trials - left_side[".y"]
+        left_side[".weights"] = response.weights / np.where(response.trials > 0, response.trials, 1)
     try:
         return bridge.run(
             script,
@@ -70,11 +76,16 @@ def fit_in_r(script: str, function: str, design: Design, response: Response, **o
         ) from error
 
 
-def verify(scorer: Scorer, rows: Rows, log_rates: Floats) -> None:
-    """Refuse a scorer that does not give R's own fitted rates, rather than misprice with it."""
+def verify(scorer: Additive, rows: Rows, predictors: Floats) -> None:
+    """Refuse a scorer that does not give R's own X beta, rather than misprice with it."""
     sample = slice(None, None, rows.size // _VERIFIED_ROWS + 1)
-    expected = np.maximum(log_rates[sample], np.log(LEAST_RATE))
-    gap = np.max(np.abs(np.log(scorer.rate(rows.take(sample))) - expected))
+    expected = predictors[sample]
+    found = scorer.replace(offsets=()).predictors(rows.take(sample), [{}])[0]
+    if scorer.link == "log":
+        expected, found = np.maximum([expected, found], np.log(LEAST_RATE))
+    gap = np.max(np.abs(found - expected))
+    if scorer.link not in _UNITLESS_LINKS and expected.any():
+        gap /= np.max(np.abs(expected))
     if np.isnan(gap) or gap >= _TOLERANCE:
         raise FitError(
             f"The saved form of this model would miss R's fitted rates by {gap:.1e}, so it is "

@@ -71,6 +71,13 @@ def slope(link: Link, eta: Floats) -> Floats:
         return _functions(link).slope(eta)
 
 
+def exponent(link: Link) -> float | None:
+    """The lambda of a link that is mu^lambda, with 0 for the log. None for any other."""
+    if not isinstance(link, str):
+        return link
+    return next((power for power, name in _NAMED_POWERS.items() if name == link), None)
+
+
 def label(link: Link) -> str:
     """The link's name in R."""
     return link if isinstance(link, str) else f"mu^{link:g}"
@@ -107,11 +114,11 @@ def _functions(link: Link) -> _Functions:
     return _LINKS[link] if isinstance(link, str) else _power(link)
 
 
-def _power(exponent: float) -> _Functions:
+def _power(power: float) -> _Functions:
     return _Functions(
-        predictor=lambda mu: mu**exponent,
-        mean=lambda eta: eta ** (1 / exponent),
-        slope=lambda eta: eta ** (1 / exponent - 1) / exponent,
+        predictor=lambda mu: mu**power,
+        mean=lambda eta: eta ** (1 / power),
+        slope=lambda eta: eta ** (1 / power - 1) / power,
     )
 
 

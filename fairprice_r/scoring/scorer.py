@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import TypeAlias
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 
@@ -38,3 +38,11 @@ class Scorer(Record):
     def log_variance(self, rows: Rows) -> Floats | None:
         """The sampling variance of each log rate, where the model gives one."""
         return None
+
+
+S = TypeVar("S", bound=Scorer)
+
+
+def without_offsets(scorer: S) -> S:
+    """The same model with every offset at 0."""
+    return scorer.replace(offsets=()) if getattr(scorer, "offsets", ()) else scorer

@@ -1,5 +1,7 @@
 """The deviance of the Tweedie family, by which rates are fitted and judged."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from fairprice_r.errors import InputError
@@ -7,6 +9,15 @@ from fairprice_r.record import Floats
 from fairprice_r.stats.means import Mean, weighted_mean
 
 _DEFAULT_TWEEDIE_POWER = 1.5
+# By family, and by the variance function of R's quasi(). Any other has the power 1.
+_POWERS: dict[str | None, float] = {
+    "gaussian": 0.0,
+    "constant": 0.0,
+    "gamma": 2.0,
+    "mu^2": 2.0,
+    "inverse_gaussian": 3.0,
+    "mu^3": 3.0,
+}
 
 
 def unit_deviance(actual: Floats, expected: Floats, power: float) -> Floats:
@@ -42,10 +53,31 @@ def rise(actual: Floats, old: Floats, new: Floats, weights: Floats, power: float
     return weighted_mean(differences, weights)
 
 
-def deviance_power(family: str | None, power: float | None) -> float:
-    """The Tweedie power of a family's deviance. `power` is the Tweedie family's own, if given."""
-    if family == "gamma":
-        return 2.0
+def deviance_power(family: str | None, power: float | None, variance: str | None = None) -> float:
+    """The Tweedie power of a family's deviance.
+
+    `power` is the Tweedie family's own, if given, and `variance` the quasi family's. The binomial
+    and the negative binomial get the Poisson's, whose expectation the true mean minimises too.
+    """
     if family == "tweedie":
-        return power or _DEFAULT_TWEEDIE_POWER
-    return 1.0
+        return _DEFAULT_TWEEDIE_POWER if power is None else power
+    if family == "quasi":
+        return _POWERS.get(variance or "constant", 1.0)
+    return _POWERS.get(family, 1.0)
+
+
+@dataclass(frozen=True)
+class Loss:
+    """A variance function and its deviance: mu^power, or the binomial's mu (1 - mu)."""
+
+    power: float
+    is_binomial: bool = False
+
+    def variance(self, expected: Floats) -> Floats:
+        return expected * (1 - expected) if self.is_binomial else expected**self.power
+
+    def deviance(self, actual: Floats, expected: Floats) -> Floats:
+        """Each row's. The binomial's adds the Poisson's of the successes and of the failures."""
+        if self.is_binomial:
+            return unit_deviance(actual, expected, 1) + unit_deviance(1 - actual, 1 - expected, 1)
+        return unit_deviance(actual, expected, self.power)

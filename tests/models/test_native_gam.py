@@ -303,7 +303,9 @@ def test_derivatives_are_those_of_the_score(family):
     formula = parse_formula(f"{FAMILIES[family]} ~ {NESTED} + s(Power, bs='cr', sp=9)")
     rows = replace(training(formula.text), relativity=np.linspace(0.5, 2, len(TRAIN)))
     design = Design(formula, rows.rows)
-    likelihood = Likelihood(family, families.response(family, rows, None))
+    likelihood = Likelihood(
+        family, families.response(families.Distribution(family), rows, parse_formula("~ 1"))
+    )
     problem = reparameterise(design, smooths.curves(design, {}, {}), likelihood)
     criterion = Criterion(len(TRAIN), 1.3, likelihood.known_scale)
 

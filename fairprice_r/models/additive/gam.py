@@ -10,38 +10,52 @@ from fairprice_r.errors import InputError
 from fairprice_r.formula.formula import Formula
 from fairprice_r.formula.terms import Smooth
 from fairprice_r.models import families
+from fairprice_r.models.additive.additive_learner import AdditiveLearner
 from fairprice_r.models.additive.design import Design
 from fairprice_r.models.additive.native import fitting as native
-from fairprice_r.models.families import Count, Family, Positive, TweediePower
-from fairprice_r.models.learner import Learner
+from fairprice_r.models.families import Distribution, Finite, Positive, TweediePower
 from fairprice_r.models.training import Fit, Role, Training
-from fairprice_r.stats.deviance import deviance_power
 
-_Finite = Annotated[float, Field(allow_inf_nan=False)]
 _Method = Annotated[
-    Literal["GCV", "REML"], BeforeValidator(lambda name: "GCV" if name == "GCV.Cp" else name)
+    Literal["GCV", "GACV.Cp", "REML", "fREML", "ML", "P-REML", "P-ML"],
+    BeforeValidator(lambda name: "GCV" if name == "GCV.Cp" else name),
 ]
+_Optimizer = Literal["outer", "efs", "newton", "bfgs", "optim", "nlm"]
 
 
 @dataclass(repr=False, eq=False)
-class GAM(Learner):
-    """A GAM with a log link, fitted by `mgcv::gam`, `mgcv::bam` or natively.
+class GAM(AdditiveLearner):
+    """A generalised additive model, fitted by `mgcv::gam`, `mgcv::bam` or natively.
 
-    The log rate is a sum of parametric terms and penalised splines. The fit minimises the deviance
-    plus each spline's roughness times its smoothing parameter, and chooses those parameters by GCV
-    or REML (Wood 2017, Generalized Additive Models, chapter 6).
+    The linear predictor, by default the log rate, is a sum of parametric terms and penalised
+    splines. The fit minimises the deviance plus each spline's roughness times its smoothing
+    parameter, and chooses those parameters by GCV or REML (Wood 2017, Generalized Additive Models,
+    chapter 6).
 
     Args:
         formula: As in R, with the claim count on the left.
         engine: "r" is `gam`. "bam" is for large portfolios; its prices are not identical to
-            `gam`'s. "python" needs no R, and has only `bs="cr"` smooths, GCV, and the
-            quasi-Poisson, Poisson and Gamma families.
-        family: "quasipoisson" (the default), "poisson", "negative_binomial", "gamma" or "tweedie".
-        method: "GCV" or "REML". By default GCV, but REML for bam and where theta or power is
-            estimated.
+            `gam`'s. "python" needs no R, and has only `bs="cr"` smooths, GCV, the log link, and
+            the quasi-Poisson, Poisson and Gamma families.
+        family: "quasipoisson" (the default), "poisson", "negative_binomial", "gamma", "tweedie",
+            "gaussian", "inverse_gaussian", "binomial", "quasibinomial", or "quasi" with `variance`.
+        link: R's name for it, such as "log", "identity" or "cloglog", or the number lambda of the
+            link mu^lambda. By default it is R's for the family, but the log for gamma and tweedie.
+        method: "GCV" or "REML", or mgcv's "GACV.Cp", "ML", "P-REML", "P-ML" or "fREML". By default
+            GCV, but REML for bam and where theta or power is estimated.
         theta: The negative binomial's shape; estimated unless given.
-        power: The Tweedie power, between 1 and 2; estimated unless given.
+        power: The Tweedie power, above 1 and at most 2; estimated unless given.
+        variance: The quasi family's: "constant", "mu", "mu^2", "mu^3" or "mu(1-mu)".
+        init_theta: Where the search for theta starts.
+        init_power: Where the search for the power starts.
+        power_range: The least and the greatest power searched. By default 1.01 and 1.99.
+        extended: Fit a given theta or power by mgcv's `nb` or `tw`, not `negbin` or `Tweedie`.
+        contrasts: How a category is coded, by variable, as in `{"Region": "contr.sum"}`.
         sp: Smoothing parameters to hold fixed, by the names in the summary's "smoothing" table.
+            Or a list of them all as in mgcv, where a negative one is estimated.
+        scale: mgcv's `scale`: a known scale if positive, and an estimated one if negative.
+        optimizer: mgcv's `optimizer`, such as `["outer", "bfgs"]`.
+        tolerance: Stop when the deviance changes by less than this share. By default 1e-7.
         select: mgcv's `select`: also penalise straight lines, so that a smooth can vanish.
         gamma: mgcv's `gamma`: above 1 it gives smoother fits.
         knots: Knots by variable, such as the two ends of a cyclic smooth's period.
@@ -67,25 +81,37 @@ class GAM(Learner):
     """
 
     name = "gam"
-    shrinks_group_effect = False
-    freezes_ranks = True
     _: KW_ONLY
     engine: Literal["r", "bam", "python"] = "r"
-    family: Family | None = None
     method: _Method | None = None
-    theta: Positive | None = None
-    power: TweediePower | None = None
-    sp: dict[str, Annotated[_Finite, Field(ge=0)]] | None = None
+    power: Annotated[float, Field(gt=1, le=2)] | None = None
+    init_power: TweediePower | None = None
+    power_range: tuple[TweediePower, TweediePower] | None = None
+    extended: bool | None = None
+    sp: dict[str, Annotated[Finite, Field(ge=0)]] | list[Finite] | None = None
+    scale: Finite | None = None
+    optimizer: list[_Optimizer] | None = None
     select: bool = False
     gamma: Positive = 1.0
-    knots: dict[str, list[_Finite]] | None = None
-    max_iterations: Count = 200
+    knots: dict[str, list[Finite]] | None = None
     discrete: bool = False
 
     def check(self, role: Role) -> None:
+        super().check(role)
+        family = self.distribution(role).family
+        families.only_with("tweedie", family, init_power=self.init_power)
+        families.only_with("tweedie", family, power_range=self.power_range)
+        if self.init_power and self.power:
+            raise InputError("init_power starts a search for power, which is given. Remove one.")
+        if self.method == "fREML" and self.engine != "bam":
+            raise InputError("method=fREML needs engine=bam. Use that, or method=REML.")
+        if self.optimizer and self.engine == "bam":
+            raise InputError("bam has no choice of optimizer. Remove it, or use engine=r.")
+        if self.formula:
+            _check_offsets(self.parsed())
         if not self.discrete:
             return
-        if self.engine != "bam" or self.method == "GCV":
+        if self.engine != "bam" or self.method not in (None, "REML", "fREML"):
             raise InputError(
                 "discrete needs engine=bam and the method REML. Set these, or drop discrete."
             )
@@ -93,20 +119,23 @@ class GAM(Learner):
             for smooth in self.parsed().smooths:
                 _check_discrete(smooth)
 
-    def mgcv_method(self, estimated: bool = False) -> str:
+    def mgcv_method(self, estimated: bool = False, as_in_r: bool = False) -> str:
         """mgcv's name for the method. `estimated`: whether the family's shape is estimated."""
-        if self.engine == "bam":
-            return "GCV.Cp" if self.method == "GCV" else "fREML"
-        return "REML" if estimated or self.method == "REML" else "GCV.Cp"
+        if self.engine == "bam" and (
+            self.method is None or (self.method == "REML" and not as_in_r)
+        ):
+            return "fREML"
+        if self.method is None:
+            return "REML" if estimated else "GCV.Cp"
+        return "GCV.Cp" if self.method == "GCV" else self.method
 
     def learn(self, formula: Formula, training: Training) -> Fit:
-        family = families.family_for(training.role, self.family)
-        shape = families.shape(family, self.theta, self.power)
+        distribution = self.distribution(training.role)
         if self.engine == "python":
-            native.check(formula, family=family, method=self.method, select=self.select)
-        estimates_shape = family in families.SHAPES and shape is None
-        if estimates_shape and self.method == "GCV":
-            name = families.SHAPES[family]
+            self._check_native(formula, distribution, training)
+        # mgcv itself would turn to REML without a word.
+        if distribution.estimates_shape and self.method == "GCV" and not training.as_in_r:
+            name = families.SHAPES[distribution.family]
             raise InputError(
                 f"mgcv estimates {name} by REML only. Give {name}, or use method=REML."
             )
@@ -114,13 +143,14 @@ class GAM(Learner):
         if unknown:
             raise InputError(f"knots names {unknown[0]}, which is in no smooth. Correct the name.")
 
-        design = Design(formula.reread(), training.rows)
-        response = families.response(family, training, formula.response)
+        design = Design(formula.reread(), training.rows, self.contrasts)
+        response = families.response(distribution, training, formula)
         if self.engine == "python":
+            assert not isinstance(self.sp, list)
             return native.fit(
                 design,
                 response,
-                family=family,
+                family=distribution.family,
                 sp=self.sp,
                 gamma=self.gamma,
                 knots=self.knots,
@@ -132,26 +162,51 @@ class GAM(Learner):
         return mgcv.fit(
             design,
             response,
-            family=family,
-            shape=shape,
-            method=self.mgcv_method(estimates_shape),
+            distribution,
+            as_in_r=training.as_in_r,
+            family=distribution.for_r(
+                first_shape=self.init_theta or self.init_power,
+                power_range=self.power_range and list(self.power_range),
+                extended=self.extended,
+            ),
+            method=self.mgcv_method(distribution.estimates_shape, training.as_in_r),
             large=self.engine == "bam",
             discrete=self.discrete and bool(formula.smooths),
             sp=self.sp,
+            scale=self.scale or 0,
+            optimizer=self.optimizer,
             select=self.select,
             gamma=self.gamma,
             knots=self.knots,
+            tolerance=self.tolerance or mgcv.TOLERANCE,
             max_iterations=self.max_iterations,
         )
 
-    def loss_power(self, role: Role) -> float:
-        return deviance_power(families.family_for(role, self.family), self.power)
+    def _check_native(
+        self, formula: Formula, distribution: Distribution, training: Training
+    ) -> None:
+        settings = {
+            "select": self.select,
+            "scale": self.scale,
+            "optimizer": self.optimizer,
+            "tolerance": self.tolerance,
+            "sp as a list": isinstance(self.sp, list),
+            "weights of 0": not training.weight.all(),
+            "mgcv's own search for smoothness, which `as_in_r` asks for": training.as_in_r,
+        }
+        asked = [name for name, value in settings.items() if value]
+        native.check(formula, distribution, method=self.method, lacking=asked)
 
     def with_formula(self, formula: Formula) -> Self:
         """Settings for smooths that the new formula lacks go with them."""
         dropped = set(self.parsed().smooths) - set(formula.smooths)
         sp = self.sp
-        if sp:
+        if isinstance(sp, list) and formula.smooths != self.parsed().smooths:
+            raise InputError(
+                f"sp as a list fits only the whole formula, but {formula.text} is fitted too. Give "
+                'it by name, as in `sp={"s(Age)": 10}`, or inside each smooth.'
+            )
+        if isinstance(sp, dict):
             smooths = [*dropped, *formula.smooths]
             sp = {name: sp[name] for name in sp if _smooth_of(name, smooths) not in dropped}
         knots = self.knots
@@ -159,6 +214,14 @@ class GAM(Learner):
             unsmoothed = _smoothed_variables(dropped) - _smoothed_variables(formula.smooths)
             knots = {name: knots[name] for name in knots if name not in unsmoothed}
         return replace(self, formula=formula.text, sp=sp, knots=knots)
+
+
+def _check_offsets(formula: Formula) -> None:
+    if len(formula.offsets) > 1:
+        raise InputError(
+            f"A GAM takes one offset() term, not {len(formula.offsets)}: mgcv would use the first "
+            f"and ignore the rest. Write them as one: offset({' + '.join(formula.offsets)})"
+        )
 
 
 def _smoothed_variables(smooths: Iterable[Smooth]) -> set[str]:

@@ -1,39 +1,53 @@
-"""The generalised linear model, by R's `glm` or by statsmodels."""
+"""The generalised linear model, by R or by statsmodels."""
 
+from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
-from typing import Literal
+from typing import Any, Literal
 
-from fairprice_r.errors import InputError
+from fairprice_r.errors import InputError, listing
 from fairprice_r.formula.formula import Formula
 from fairprice_r.models import families
-from fairprice_r.models.additive import glm_engines
+from fairprice_r.models.additive import glm_engines, glm_python
+from fairprice_r.models.additive.additive_learner import AdditiveLearner
 from fairprice_r.models.additive.design import Design
+from fairprice_r.models.additive.glm_engines import Problem
 from fairprice_r.models.additive.glm_report import report
-from fairprice_r.models.additive.restarts import Start, newton_start, with_restart
-from fairprice_r.models.families import Count, Family, Positive, TweediePower
-from fairprice_r.models.learner import Learner
+from fairprice_r.models.additive.restarts import Start, mean_start, newton_start, with_restart
+from fairprice_r.models.families import Distribution, Finite
 from fairprice_r.models.training import Fit, Role, Training
-from fairprice_r.stats.deviance import deviance_power
+
+_ENGINES = {"r": glm_engines.in_r, "lm": glm_engines.in_lm, "python": glm_python.in_statsmodels}
+# The default of R's glm.control().
+_R_MAX_ITERATIONS = 25
 
 
 @dataclass(repr=False, eq=False)
-class GLM(Learner):
-    """A GLM with a log link. Both engines take the same formulas and give R's coefficient names.
+class GLM(AdditiveLearner):
+    """A generalised linear model. Its engines take the same formulas, and name terms as R does.
 
     Args:
         formula: As in R, with the claim count (for severity, the amount) on the left.
         family: "quasipoisson" (the default; for severity, "gamma"), "poisson", "gamma",
-            "negative_binomial" with `theta`, or "tweedie" with `power`.
-        engine: "r" for `stats::glm`, or "python" for statsmodels, which needs no R.
-        theta: The negative binomial's shape.
-        power: The Tweedie power, between 1 and 2.
+            "negative_binomial", "tweedie" with `power`, "gaussian", "inverse_gaussian",
+            "binomial", "quasibinomial", or "quasi" with `variance`.
+        link: R's name for it, such as "log", "identity" or "cloglog", or the number lambda of the
+            link mu^lambda. By default it is R's for the family, but the log for gamma and tweedie.
+        engine: "r" for `stats::glm`, "lm" for `stats::lm`, or "python" for statsmodels, which
+            needs no R.
+        theta: The negative binomial's shape. Unless it is given, it is estimated by maximum
+            likelihood, as `MASS::glm.nb` does.
+        power: The Tweedie variance power: 0, or from 1 to 3.
+        variance: The quasi family's: "constant", "mu", "mu^2", "mu^3" or "mu(1-mu)".
+        init_theta: Where the search for theta starts.
+        contrasts: How a category is coded, by variable, as in `{"Region": "contr.sum"}`.
+        start: The coefficients at which the iteration starts, as R's `start`.
         tolerance: Stop when the deviance changes by less than this share. By default R stops at
             its own 1e-8, and statsmodels at 1e-14.
         max_iterations: The limit on reweighting steps, past which the fit is refused.
 
     Raises:
         InputError: When it is fitted, if the formula has a smooth, a parameter is out of range or
-            belongs to another family, or the family's `theta` or `power` is not given.
+            belongs to another family, or the Tweedie `power` is not given.
         FitError: When it is fitted, if it does not converge or the engine fails.
         RError: When it is fitted in R, if R is missing.
 
@@ -55,53 +69,86 @@ class GLM(Learner):
     """
 
     name = "glm"
-    shrinks_group_effect = False
-    freezes_ranks = True
     _: KW_ONLY
-    family: Family | None = None
-    engine: Literal["r", "python"] = "r"
-    theta: Positive | None = None
-    power: TweediePower | None = None
-    tolerance: Positive | None = None
-    max_iterations: Count = 200
+    engine: Literal["r", "lm", "python"] = "r"
+    start: list[Finite] | None = None
+
+    @classmethod
+    def r_defaults(cls, params: Mapping[str, Any]) -> dict[str, Any]:
+        return super().r_defaults(params) | {"max_iterations": _R_MAX_ITERATIONS}
+
+    def distribution(self, role: Role) -> Distribution:
+        if self.engine == "lm" and self.family is None:
+            return Distribution.checked(
+                "gaussian", self.link, self.theta, self.power, self.variance
+            )
+        return super().distribution(role)
+
+    def check(self, role: Role) -> None:
+        super().check(role)
+        if self.power is not None and self.power != 0 and not 1 <= self.power <= 3:
+            raise InputError(
+                f"A Tweedie power must be 0 or from 1 to 3, not {self.power:g}. For amounts that "
+                "can be 0, choose one between 1 and 2."
+            )
+        if self.engine == "lm" and self.distribution(role) != Distribution("gaussian", "identity"):
+            raise InputError(
+                "engine=lm fits only family=gaussian with the identity link. Use engine=r."
+            )
 
     def learn(self, formula: Formula, training: Training) -> Fit:
+        problem = self.problem(formula, training)
+        engine = _ENGINES[self.engine]
+        if training.as_in_r:
+            estimate = engine(problem, None)
+            if not estimate.converged:
+                families.warn_of_no_convergence(formula, self.max_iterations)
+            return report(problem, estimate)
+        estimate = with_restart(
+            fit=lambda start: engine(problem, start),
+            converged=lambda estimate: estimate.converged,
+            start=lambda: _second_start(problem),
+        )
+        if not estimate.converged:
+            raise families.not_converged(formula, self.max_iterations)
+        return report(problem, estimate)
+
+    def problem(self, formula: Formula, training: Training) -> Problem:
+        """What an engine is given, once the formula and the rows are found fit for a GLM."""
         if formula.smooths:
             raise InputError(
                 f"A GLM has no smooths, but the formula has {formula.smooths[0].text}. Use "
                 '`model="gam"` to fit it, or replace it with poly(), which is another model.'
             )
-        family = families.family_for(training.role, self.family)
-        shape = families.shape(family, self.theta, self.power)
-        if shape is None and family in families.SHAPES:
-            name = families.SHAPES[family]
+        distribution = self.distribution(training.role)
+        if distribution.family == "tweedie" and distribution.estimates_shape:
             raise InputError(
-                f"A GLM does not estimate {name}. Give it, as in `{name}=1.5`, or use "
+                "A GLM does not estimate power. Give it, as in `power=1.5`, or use "
                 '`model="gam"` with engine=r, which estimates it also without smooths.'
             )
-        problem = glm_engines.Problem(
-            design=Design(formula, training.rows),
-            response=families.response(family, training, formula.response),
-            family=family,
-            shape=shape,
+        design = Design(formula, training.rows, self.contrasts)
+        if self.start is not None and len(self.start) != len(design.names):
+            raise InputError(
+                f"start has {len(self.start)} numbers, but {formula.text} has "
+                f"{len(design.names)} coefficients: {listing(design.names)}. Give one for each, "
+                "or leave it out."
+            )
+        return Problem(
+            design=design,
+            response=families.response(distribution, training, formula),
+            distribution=distribution,
             tolerance=self.tolerance,
             max_iterations=self.max_iterations,
+            first_coefficients=self.start,
+            first_theta=self.init_theta,
+            as_in_r=training.as_in_r,
         )
-        engine = glm_engines.in_r if self.engine == "r" else glm_engines.in_statsmodels
 
-        def near_optimum() -> Start:
-            columns = glm_engines.orthonormal(problem.design).columns
-            power = self.loss_power(training.role)
-            return newton_start(columns, problem.response, power, self.max_iterations)
 
-        estimate = with_restart(
-            fit=lambda start: engine(problem, start),
-            converged=lambda estimate: estimate.converged,
-            start=near_optimum,
-        )
-        if not estimate.converged:
-            raise families.not_converged(formula, self.max_iterations)
-        return report(problem.design, family, estimate)
-
-    def loss_power(self, role: Role) -> float:
-        return deviance_power(families.family_for(role, self.family), self.power)
+def _second_start(problem: Problem) -> Start:
+    """Near the optimum where the deviance is convex, and otherwise at the left side's mean."""
+    distribution = problem.distribution
+    if not distribution.is_multiplicative:
+        return mean_start(problem.response, distribution.link, problem.design.matrix())
+    columns = glm_engines.orthonormal(problem.design).columns
+    return newton_start(columns, problem.response, distribution.power, problem.max_iterations)

@@ -1,38 +1,53 @@
-"""The two ways to estimate a GLM's coefficients."""
+"""A GLM as its engines are given it and return it, and the engines in R."""
 
-import warnings
 from dataclasses import dataclass
-from importlib.metadata import version
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
 
-from fairprice_r.errors import FitError
+from fairprice_r.errors import InputError
 from fairprice_r.models.additive.design import Design
-from fairprice_r.models.additive.restarts import Start, deviance_rounding, null_start
+from fairprice_r.models.additive.restarts import Start
 from fairprice_r.models.aliasing import independent
-from fairprice_r.models.families import KNOWN_SCALE, Response
+from fairprice_r.models.families import Distribution, Response
 from fairprice_r.models.r_job import fit_in_r, require
 from fairprice_r.record import Floats
-from fairprice_r.stats.deviance import deviance_power
+from fairprice_r.scoring import links
 
-# Each engine's default for the relative change in the deviance at which it stops.
-_R_TOLERANCE = 1e-8
-_STATSMODELS_TOLERANCE = 1e-14
+# R's default for the relative change in the deviance at which it stops.
+R_TOLERANCE = 1e-8
 
 
 @dataclass(frozen=True)
 class Problem:
-    """A GLM to fit, and when to stop."""
+    """A GLM to fit, where to start, and when to stop."""
 
     design: Design
     response: Response
-    family: str
-    shape: float | None
-    """The negative binomial's theta, or the Tweedie power."""
+    distribution: Distribution
     tolerance: float | None
     max_iterations: int
+    first_coefficients: list[float] | None = None
+    first_theta: float | None = None
+    as_in_r: bool = False
+
+    @property
+    def needs_statmod(self) -> bool:
+        """mgcv's Tweedie family has fewer powers and links than statmod's."""
+        distribution = self.distribution
+        is_usual = distribution.link == "log" and 1 < distribution.power < 2
+        return distribution.family == "tweedie" and not is_usual
+
+    def family_for_r(self) -> dict[str, Any]:
+        """The argument of `model_family` in r_scripts/common.R."""
+        statmod = links.exponent(self.distribution.link) if self.needs_statmod else None
+        if self.needs_statmod and statmod is None:
+            raise InputError(
+                f"The tweedie family takes the log or a power as its link, not "
+                f"{self.distribution.link}. Choose one of those."
+            )
+        return self.distribution.for_r(first_shape=self.first_theta, statmod=statmod)
 
 
 @dataclass(frozen=True)
@@ -43,11 +58,14 @@ class Estimate:
     """False for a column that earlier ones add up to. Coefficients cover only the others."""
     coefficients: Floats
     covariance: Floats
-    log_rates: Floats
+    predictors: Floats
+    """X beta, without the offset."""
     deviance: float
     null_deviance: float
     scale: float
     converged: bool
+    theta: float | None = None
+    """The negative binomial's, if it was estimated."""
 
 
 class Orthonormal(NamedTuple):
@@ -69,93 +87,38 @@ def orthonormal(design: Design) -> Orthonormal:
 
 
 def in_r(problem: Problem, start: Start | None) -> Estimate:
-    """Fit with `stats::glm`. The families that have a shape come from mgcv."""
-    versions = require() if problem.shape is None else require("mgcv")
+    """Fit with `stats::glm`, or with `MASS::glm.nb` where theta is to be estimated."""
+    distribution = problem.distribution
+    engine = "stats::glm"
+    if distribution.estimates_shape:
+        engine, versions = "MASS::glm.nb", require("MASS")
+    elif problem.needs_statmod:
+        versions = require("statmod")
+    else:
+        versions = require() if distribution.shape is None else require("mgcv")
     options: dict[str, Any] = {
-        "family": problem.family,
-        "shape": problem.shape,
-        "tolerance": problem.tolerance or _R_TOLERANCE,
+        "family": problem.family_for_r(),
+        "tolerance": problem.tolerance or R_TOLERANCE,
         "max_iterations": problem.max_iterations,
+        "first_coefficients": problem.first_coefficients,
     }
     if start is not None:
         options["start"] = start.means
+        options["first_coefficients"] = start.coefficients
         options["tolerance"] = max(options["tolerance"], start.tolerance)
     result = fit_in_r("glm.R", "fit_glm", problem.design, problem.response, **options)
-    for name in ("deviance", "null_deviance", "scale", "converged"):
-        result[name] = result[name].item()
-    return Estimate(engine="stats::glm", versions=versions, **result)
+    return _estimate(engine, versions, result)
 
 
-def in_statsmodels(problem: Problem, start: Start | None) -> Estimate:
-    """Fit with statsmodels, on orthonormal columns."""
-    # Imported here, since it is slow to load, and before the warnings are silenced.
-    from statsmodels.genmod.generalized_linear_model import GLM
-
-    response = problem.response
-    distribution = _statsmodels_family(problem.family, problem.shape)
-    power = deviance_power(problem.family, problem.shape)
-
-    def fit(columns: Floats, start: Start | None) -> Any:
-        model = GLM(
-            response.y, columns, distribution, offset=response.offset, var_weights=response.weights
-        )
-        start_params = None
-        if start is not None:
-            start_params = columns.T @ (np.log(start.means) - response.offset)
-        return model.fit(
-            start_params,
-            maxiter=problem.max_iterations,
-            atol=deviance_rounding(response, power),
-            rtol=problem.tolerance or _STATSMODELS_TOLERANCE,
-            scale=1.0,  # So that the deviance that it watches is the one that R watches.
-        )
-
-    columns, estimable, to_design = orthonormal(problem.design)
-    rows, rank = columns.shape
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # Convergence is checked by the caller.
-        try:
-            result = fit(columns, start)
-            null_result = fit(np.full((rows, 1), rows**-0.5), null_start(response, power))
-        except (ValueError, np.linalg.LinAlgError) as error:
-            raise FitError(
-                f"statsmodels could not fit {problem.design.formula.text}\n{error}\n"
-                "Merge levels that have few claims, or cap extreme values."
-            ) from None
-        scale = _pearson_scale(result, problem.family, residual_df=rows - rank)
-    null_means = null_result.mu if problem.design.formula.intercept else np.exp(response.offset)
-    return Estimate(
-        engine="statsmodels",
-        versions={"statsmodels": version("statsmodels")},
-        estimable=estimable,
-        coefficients=to_design @ result.params,
-        covariance=to_design @ result.normalized_cov_params @ to_design.T * scale,
-        log_rates=columns @ result.params,
-        deviance=result.deviance,
-        null_deviance=distribution.deviance(response.y, null_means, response.weights),
-        scale=scale,
-        converged=bool(result.converged),
-    )
+def in_lm(problem: Problem, start: Start | None) -> Estimate:
+    """Fit with `stats::lm`, which needs no start."""
+    versions = require()
+    result = fit_in_r("glm.R", "fit_lm", problem.design, problem.response)
+    return _estimate("stats::lm", versions, result)
 
 
-def _statsmodels_family(family: str, shape: float | None) -> Any:
-    from statsmodels.genmod import families
-
-    log = families.links.Log()
-    if family == "tweedie":
-        return families.Tweedie(log, var_power=shape, eql=True)
-    if family == "negative_binomial":
-        assert shape is not None
-        return families.NegativeBinomial(log, alpha=1 / shape)
-    if family == "gamma":
-        return families.Gamma(log)
-    return families.Poisson(log)
-
-
-def _pearson_scale(result: Any, family: str, residual_df: int) -> float:
-    """Pearson's statistic over its degrees of freedom, where the scale is not known to be 1."""
-    if family in KNOWN_SCALE:
-        return 1.0
-    if residual_df == 0:
-        return np.nan
-    return result.pearson_chi2 / residual_df
+def _estimate(engine: str, versions: dict[str, str], result: dict[str, Any]) -> Estimate:
+    for name in ("deviance", "null_deviance", "scale", "converged", "theta"):
+        if result.get(name) is not None:
+            result[name] = result[name].item()
+    return Estimate(engine=engine, versions=versions, **result)

@@ -1,22 +1,24 @@
-"""From a GLM's estimate, by either engine, to its scorer and the tables of R's summary."""
+"""From a GLM's estimate, by any engine, to its scorer and the tables of R's summary."""
 
 import numpy as np
 from scipy import stats
 
 from fairprice_r.models.additive.design import Design
-from fairprice_r.models.additive.glm_engines import Estimate
+from fairprice_r.models.additive.glm_engines import Estimate, Problem
 from fairprice_r.models.additive.wald import wald_statistic
 from fairprice_r.models.aliasing import warn_of_aliases
-from fairprice_r.models.families import KNOWN_SCALE
 from fairprice_r.models.r_job import verify
 from fairprice_r.models.training import Fit
 from fairprice_r.record import Floats, Table, cell, table
+from fairprice_r.scoring import links
 from fairprice_r.scoring.additive import Additive
 from fairprice_r.scoring.summary import Summary
 
 
-def report(design: Design, family: str, estimate: Estimate) -> Fit:
+def report(problem: Problem, estimate: Estimate) -> Fit:
     """The fit, in which an aliased column has a coefficient of 0 and no test."""
+    design = problem.design
+    distribution = problem.distribution
     estimable = estimate.estimable
     size = len(design.names)
     coefficients = np.zeros(size)
@@ -27,13 +29,15 @@ def report(design: Design, family: str, estimate: Estimate) -> Fit:
         terms=tuple(design.terms),
         coefficients=coefficients,
         covariance=covariance if np.isfinite(covariance).all() else None,
+        link=distribution.link,
+        offsets=design.formula.offsets,
     )
-    verify(scorer, design.rows, estimate.log_rates)
+    verify(scorer, design.rows, estimate.predictors)
     if not estimable.all():
         warn_of_aliases(design, ~estimable)
 
     rank = int(estimable.sum())
-    residual_df = None if family in KNOWN_SCALE else design.rows.size - rank
+    residual_df = None if distribution.has_known_scale else problem.response.rows_weighted - rank
     errors = np.where(estimable, np.sqrt(np.diag(covariance)), np.nan)
     with np.errstate(all="ignore"):
         z_scores = coefficients / errors
@@ -48,7 +52,7 @@ def report(design: Design, family: str, estimate: Estimate) -> Fit:
     )
     term_table = _term_tests(design, coefficients, covariance, np.isfinite(z_scores), residual_df)
     statistics = {
-        "family": family,
+        "family": distribution.family,
         "rows": design.rows.size,
         "coefficients": size,
         "rank": rank,
@@ -57,6 +61,10 @@ def report(design: Design, family: str, estimate: Estimate) -> Fit:
         "scale": estimate.scale,
         "converged": estimate.converged,
     }
+    if distribution.link != "log":
+        statistics["link"] = links.label(distribution.link)
+    if estimate.theta is not None:
+        statistics["theta"] = estimate.theta
     summary = Summary(
         engine=estimate.engine,
         formula=design.formula.text,

@@ -6,55 +6,74 @@ import numpy as np
 
 from fairprice_r.errors import InputError, warn
 from fairprice_r.models.additive.design import Design
-from fairprice_r.models.additive.restarts import Start, null_start, with_restart
+from fairprice_r.models.additive.restarts import Start, mean_start, null_start, with_restart
 from fairprice_r.models.additive.smooths import smooth_term
 from fairprice_r.models.aliasing import independent, warn_of_aliases
-from fairprice_r.models.families import KNOWN_SCALE, Response, not_converged
+from fairprice_r.models.families import (
+    Distribution,
+    Response,
+    not_converged,
+    warn_of_no_convergence,
+)
 from fairprice_r.models.r_job import fit_in_r, require, verify
 from fairprice_r.models.training import Fit
 from fairprice_r.record import Cell, Floats, Table, cell, table
+from fairprice_r.scoring import links
 from fairprice_r.scoring.additive import Additive
-from fairprice_r.scoring.links import LEAST_RATE
 from fairprice_r.scoring.summary import Summary
-from fairprice_r.stats.deviance import deviance_power
 
 # The most that discrete=TRUE may move a training row's rate without a warning.
 _LARGEST_ROUNDING_GAP = 0.05
 # mgcv's default for the relative change in the deviance at which it stops.
-_TOLERANCE = 1e-7
+TOLERANCE = 1e-7
 
 
-def fit(design: Design, response: Response, **options: Any) -> Fit:
+def fit(
+    design: Design, response: Response, distribution: Distribution, as_in_r: bool, **options: Any
+) -> Fit:
     """Fit in R. The `options` are the arguments of `fit_gam` in r_scripts/gam.R."""
     versions = require("mgcv")
     if len(design.names) > design.rows.size:
         raise design.too_wide(len(design.names))
     saturated = _is_saturated(design)
-    if saturated and options["family"] == "tweedie" and options["shape"] is None:
+    if saturated and distribution.family == "tweedie" and distribution.estimates_shape:
         raise InputError(
             f"The power cannot be estimated from {design.rows.size:,} rows that the model fits "
             "exactly. Give it, as in `power=1.5`: here every power gives the same prices."
         )
-    result = _converged_fit(design, response, saturated, options)
+    if saturated:
+        options["scale"] = 1
+    options["saturated"] = saturated
+    in_smooths = design.formula.frozen_in_smooths
+    options["ordered"] = [name for name, frozen in in_smooths.items() if design.is_ordered(frozen)]
+    if as_in_r:
+        result = fit_in_r("gam.R", "fit_gam", design, response, **options)
+        if not _converged(result):
+            warn_of_no_convergence(design.formula, options["max_iterations"])
+    else:
+        result = _converged_fit(design, response, distribution, options)
 
-    has_scale = options["family"] in KNOWN_SCALE or not saturated
+    has_scale = distribution.has_known_scale or not saturated
     smooth_terms = [
-        smooth_term(smooth, design.plain_basis, design.formula.frozen_in_smooths)
-        for smooth in result["smooths"]
+        smooth_term(smooth, design.plain_basis, in_smooths) for smooth in result["smooths"]
     ]
     scorer = Additive(
         terms=(*design.terms, *smooth_terms),
         coefficients=result["coefficients"],
         covariance=result["covariance"] if has_scale else None,
+        link=distribution.link,
+        offsets=design.formula.offsets,
     )
     statistics = {name: cell(value[0]) for name, value in result["statistics"].items()}
+    if distribution.link != "log":
+        statistics["link"] = links.label(distribution.link)
     unrounded = result["unrounded"]
     if unrounded:
         sample = design.rows.take(np.asarray(unrounded["rows"], np.intp))
-        verify(scorer, sample, unrounded["log_rates"])
-        statistics["rounding_gap"] = _rounding_gap(scorer, design, result["log_rates"])
+        verify(scorer, sample, unrounded["predictors"])
+        statistics["rounding_gap"] = _rounding_gap(scorer, design, result["predictors"])
     else:
-        verify(scorer, design.rows, result["log_rates"])
+        verify(scorer, design.rows, result["predictors"])
     parametric_variances = np.diag(result["covariance"])[: len(design.names)]
     warn_of_aliases(design, zeroed=parametric_variances == 0, select=options["select"])
 
@@ -71,28 +90,31 @@ def fit(design: Design, response: Response, **options: Any) -> Fit:
     return Fit(scorer, summary, versions)
 
 
+def _converged(result: Any) -> bool:
+    return bool(result["statistics"]["converged"][0])
+
+
 def _converged_fit(
-    design: Design, response: Response, saturated: bool, options: dict[str, Any]
+    design: Design, response: Response, distribution: Distribution, options: dict[str, Any]
 ) -> Any:
     """What `fit_gam` returns: from mgcv's own start, or else from one rate for all."""
 
-    in_smooths = design.formula.frozen_in_smooths
-    ordered = [name for name, variable in in_smooths.items() if design.is_ordered(variable)]
-
     def run(start: Start | None) -> Any:
-        arguments = {"saturated": saturated, "ordered": ordered, **options}
+        arguments = dict(options)
         if start is not None:
             arguments["start"] = start.means
             # Only an exact fit has a deviance so small that rounding hides its changes.
-            arguments["tolerance"] = max(_TOLERANCE, start.tolerance) if saturated else _TOLERANCE
+            if options["saturated"]:
+                arguments["tolerance"] = max(options["tolerance"], start.tolerance)
         return fit_in_r("gam.R", "fit_gam", design, response, **arguments)
 
-    def converged(result: Any) -> bool:
-        return bool(result["statistics"]["converged"][0])
+    def one_rate() -> Start:
+        if distribution.is_multiplicative:
+            return null_start(response, distribution.power)
+        return mean_start(response, distribution.link)
 
-    power = deviance_power(options["family"], options["shape"])
-    result = with_restart(run, converged, start=lambda: null_start(response, power))
-    if not converged(result):
+    result = with_restart(run, _converged, start=one_rate)
+    if not _converged(result):
         raise not_converged(design.formula, options["max_iterations"])
     return result
 
@@ -112,9 +134,11 @@ def _blank_what_needs_a_scale(statistics: dict[str, Cell], tables: dict[str, Tab
             columns[name] = [None] * len(columns[name])
 
 
-def _rounding_gap(scorer: Additive, design: Design, rounded_log_rates: Floats) -> float:
+def _rounding_gap(scorer: Additive, design: Design, rounded_predictors: Floats) -> float:
     """The largest relative gap between a training row's price and its rate as bam fitted it."""
-    fitted = np.maximum(np.exp(rounded_log_rates), LEAST_RATE)
+    fitted = links.mean(
+        scorer.link, rounded_predictors + links.total_offset(scorer.offsets, design.rows)
+    )
     gap = float(np.max(np.abs(scorer.rate(design.rows) / fitted - 1)))
     if gap > _LARGEST_ROUNDING_GAP:
         warn(

@@ -14,6 +14,8 @@ import numpy as np
 from fairprice_r.errors import FitError
 from fairprice_r.models.families import Response
 from fairprice_r.record import Floats
+from fairprice_r.scoring import links
+from fairprice_r.scoring.links import Link
 from fairprice_r.stats.deviance import unit_deviance
 
 T = TypeVar("T")
@@ -24,7 +26,7 @@ _ROUNDING = 2e-15
 _TOLERANCE = 1e-14
 _SHORTEST_STEP = 1e-10
 # R's test of convergence is |change| / (|deviance| + this) < tolerance.
-_R_DEVIANCE_FLOOR = 0.1
+R_DEVIANCE_FLOOR = 0.1
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,8 @@ class Start:
     means: Floats
     tolerance: float
     """The least relative change in the deviance that rounding lets R see."""
+    coefficients: Floats | None = None
+    """Of the design's columns. With them R can halve a first step that leaves the valid means."""
 
 
 def with_restart(
@@ -58,10 +62,22 @@ def deviance_rounding(response: Response, power: float) -> float:
 
     These are w y^(2 - p), and for a Tweedie power p they are divided by (p - 1)(2 - p).
     """
-    error = _ROUNDING * float(response.weights @ response.y ** (2 - power))
+    nonzero = response.y != 0
+    error = _ROUNDING * float(response.weights[nonzero] @ response.y[nonzero] ** (2 - power))
     if power in (1, 2):
         return error
-    return error / ((power - 1) * (2 - power))
+    return error / abs((power - 1) * (2 - power))
+
+
+def mean_start(response: Response, link: Link, matrix: Floats | None = None) -> Start:
+    """The mean of the left side, for any family and link. `matrix` is the design's."""
+    mean = np.full(len(response.y), np.average(response.y, weights=response.weights))
+    if matrix is None:
+        return Start(means=mean, tolerance=0)
+    level = links.predictor(link, mean) - np.average(response.offset, weights=response.weights)
+    coefficients = np.linalg.lstsq(matrix, level)[0]
+    means = links.mean(link, matrix @ coefficients + response.offset)
+    return Start(means=means, tolerance=0, coefficients=coefficients)
 
 
 def null_start(response: Response, power: float) -> Start:
@@ -91,7 +107,7 @@ def newton_start(columns: Floats, response: Response, power: float, max_iteratio
         eta = eta + step
         if previous - deviance(eta) <= rounding + _TOLERANCE * abs(previous):
             break
-    return Start(means=np.exp(eta), tolerance=rounding / (abs(deviance(eta)) + _R_DEVIANCE_FLOOR))
+    return Start(means=np.exp(eta), tolerance=rounding / (abs(deviance(eta)) + R_DEVIANCE_FLOOR))
 
 
 def _newton_step(columns: Floats, response: Response, power: float, eta: Floats) -> Floats:
@@ -103,5 +119,5 @@ def _newton_step(columns: Floats, response: Response, power: float, eta: Floats)
     observed = response.weights * response.y * np.exp((1 - power) * eta)
     expected = response.weights * np.exp((2 - power) * eta)
     root_weights = np.sqrt((power - 1) * observed + (2 - power) * expected)
-    residuals = (observed - expected) / root_weights
+    residuals = (observed - expected) / np.where(response.weights > 0, root_weights, 1)
     return columns @ np.linalg.lstsq(root_weights[:, None] * columns, residuals)[0]

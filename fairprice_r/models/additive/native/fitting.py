@@ -17,10 +17,11 @@ from fairprice_r.models.additive.native.problem import reparameterise
 from fairprice_r.models.additive.native.report import summarise
 from fairprice_r.models.additive.native.search import search
 from fairprice_r.models.aliasing import warn_of_aliases
-from fairprice_r.models.families import Response, not_converged
+from fairprice_r.models.families import Distribution, Response, not_converged
 from fairprice_r.models.training import Fit
 from fairprice_r.scoring.additive import Additive
 from fairprice_r.scoring.links import LEAST_RATE
+from fairprice_r.scoring.scorer import without_offsets
 
 _VERIFIED_ROWS = 2000
 # The most by which a scorer's rate may differ from the fitted one, as a share of it.
@@ -29,18 +30,25 @@ _TOLERANCE = 1e-6
 _thread_pools = cache(ThreadpoolController)
 
 
-def check(formula: Formula, *, family: str, method: str | None, select: bool) -> None:
-    """Refuse what this engine lacks, before any other check can ask for something else."""
+def check(
+    formula: Formula, distribution: Distribution, *, method: str | None, lacking: Sequence[str]
+) -> None:
+    """Refuse what this engine lacks, before any other check can ask for something else.
+
+    `lacking` names the other settings in use that only mgcv has.
+    """
 
     def lacks(feature: str, remedy: str) -> InputError:
         return InputError(f"engine=python lacks {feature}. {remedy}, or use engine=r.")
 
-    if family not in FAMILIES:
-        raise lacks(f"family={family}", f"Choose one of {listing(FAMILIES)}")
-    if method == "REML":
-        raise lacks("method=REML", "Use method=GCV")
-    if select:
-        raise lacks("select", "Remove it")
+    if distribution.family not in FAMILIES:
+        raise lacks(f"family={distribution.family}", f"Choose one of {listing(FAMILIES)}")
+    if distribution.link != "log":
+        raise lacks(f"link={distribution.link}", "Use link=log")
+    if method not in (None, "GCV"):
+        raise lacks(f"method={method}", "Use method=GCV")
+    if lacking:
+        raise lacks(lacking[0], "Remove it")
     for smooth in formula.smooths:
         smooths.check(smooth)
 
@@ -92,6 +100,7 @@ def _scorer(
         terms=(*design.terms, *(curve.term for curve in curves)),
         coefficients=transform @ solution.beta,
         covariance=symmetric if np.isfinite(scale) else None,
+        offsets=design.formula.offsets,
     )
 
 
@@ -99,7 +108,7 @@ def _verify(scorer: Additive, design: Design, solution: Solution) -> None:
     """The fit is made on well-conditioned columns; the scorer's own may cancel its digits away."""
     sample = slice(None, None, design.rows.size // _VERIFIED_ROWS + 1)
     fitted = solution.mu[sample] / np.exp(solution.problem.likelihood.offset[sample])
-    scored = scorer.rate(design.rows.take(sample))
+    scored = without_offsets(scorer).rate(design.rows.take(sample))
     gap = np.abs(scored / np.maximum(fitted, LEAST_RATE) - 1).max()
     if np.isnan(gap) or gap >= _TOLERANCE:
         raise FitError(

@@ -1,0 +1,62 @@
+"""What the GLM and the GAM share: R's families and links, and its contrasts."""
+
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+from fairprice_r.errors import InputError
+from fairprice_r.models import families
+from fairprice_r.models.families import (
+    Count,
+    Distribution,
+    Family,
+    Finite,
+    Positive,
+    Variance,
+)
+from fairprice_r.models.learner import Learner
+from fairprice_r.models.training import Role
+from fairprice_r.scoring.links import Link
+from fairprice_r.stats.deviance import Loss
+
+
+@dataclass(repr=False, eq=False)
+class AdditiveLearner(Learner):
+    """A learner whose linear predictor is a sum of terms. `GLM` describes its parameters."""
+
+    shrinks_group_effect = False
+    freezes_ranks = True
+    _: KW_ONLY
+    family: Family | None = None
+    link: Link | None = None
+    theta: Positive | None = None
+    power: Finite | None = None
+    variance: Variance | None = None
+    init_theta: Positive | None = None
+    contrasts: dict[str, str | list[list[Finite]]] | None = None
+    tolerance: Positive | None = None
+    max_iterations: Count = 200
+
+    @classmethod
+    def r_defaults(cls, params: Mapping[str, Any]) -> dict[str, Any]:
+        family = families.family_for("frequency", params.get("family"), default="gaussian")
+        return {"family": family, "link": families.default_link(family, as_in_r=True)}
+
+    def distribution(self, role: Role) -> Distribution:
+        family = families.family_for(role, self.family)
+        return Distribution.checked(family, self.link, self.theta, self.power, self.variance)
+
+    def check(self, role: Role) -> None:
+        family = self.distribution(role).family
+        families.only_with("negative_binomial", family, init_theta=self.init_theta)
+        if self.init_theta and self.theta:
+            raise InputError("init_theta starts a search for theta, which is given. Remove one.")
+
+    def loss_power(self, role: Role) -> float:
+        return self.distribution(role).power
+
+    def loss(self, role: Role) -> Loss:
+        return self.distribution(role).loss
+
+    def is_multiplicative(self, role: Role) -> bool:
+        return self.distribution(role).is_multiplicative
