@@ -6,6 +6,7 @@ import polars as pl
 
 from fairprice_r.batch.tally import Tally
 from fairprice_r.data import cells, problems
+from fairprice_r.data.features import sources
 from fairprice_r.errors import InputError, listing
 from fairprice_r.files.layout import unused
 from fairprice_r.files.streaming import Piece
@@ -46,9 +47,9 @@ class Order:
     @property
     def columns(self) -> list[str]:
         """The columns that pricing reads."""
-        names = [feature.source for feature in self._pricer.features]
+        names = sources(self._pricer.features)
         if self.for_exposure:
-            names.append(self.tariff._contents.spec.exposure)
+            names.append(self._pricer.exposure())
         return names
 
     @property
@@ -91,9 +92,9 @@ class Order:
     def _retyped(self, kept: pl.DataFrame, values: pl.DataFrame) -> list[pl.Series]:
         """As numbers, the kept columns that are text although the tariff reads numbers in them."""
         features = self._pricer.features
-        sources = [f.source for f in features if f.kind == "number" or f.steps.reads_numbers]
+        numeric = sources(f for f in features if f.kind == "number" or f.steps.reads_numbers)
         retyped = []
-        for column in cells.pick(values, sources, "this tariff").values():
+        for column in cells.pick(values, numeric, "this tariff").values():
             is_text = kept.schema.get(column.name) == pl.String
             if is_text and not cells.is_among(column.name, self.texts):
                 numbers, _ = cells.parse_numbers(column)

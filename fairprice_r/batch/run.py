@@ -14,7 +14,6 @@ from fairprice_r.batch.order import Order
 from fairprice_r.batch.tally import Tally
 from fairprice_r.data import fingerprint
 from fairprice_r.errors import FailedCheck, InputError, counted, warn
-from fairprice_r.fairness import PREMIUMS
 from fairprice_r.files import inputs, sources
 from fairprice_r.files.chunk import Chunk
 from fairprice_r.files.formats import READABLE, STANDARD, extension
@@ -64,7 +63,7 @@ class Run:
             if self.summary:
                 draft = outputs.enter_context(atomic(self.summary))
                 draft.write_text(json.dumps(summary, indent=2) + "\n", encoding="utf-8")
-        self._warn(tally)
+        self._warn(tally, tariff)
         return summary
 
     def _price(self, tariff: Tariff, files: list[File], outputs: ExitStack) -> Tally:
@@ -88,15 +87,15 @@ class Run:
         piece = Piece(Chunk(dataset, dataset), file=None, start=0, size=0)
         return local.write(order, [piece], self.out, self.rejects, outputs)
 
-    def _warn(self, tally: Tally) -> None:
+    def _warn(self, tally: Tally, tariff: Tariff) -> None:
         if tally.rejected:
             rejected = counted(tally.rejected)
             warn(f"Rejected {rejected} of {tally.rows:,}. {self.rejects} gives the reasons.")
         if not tally.rows:
             warn(f"{self.data} has no rows, so {self.out} has none.")
         tally.warn()
-        for name in self.premiums:
-            if PREMIUMS[name].reads_protected:
+        for name in self.premiums or tariff._contents.default_premiums:
+            if name in tariff._contents.direct_premiums:
                 warn(f"{name} reads the protected attribute: charging it is direct discrimination.")
 
     def _check_max_rejects(self) -> None:

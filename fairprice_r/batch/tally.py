@@ -6,7 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from fairprice_r.tariff.pricing import Batch, first_row, warn_of_extrapolation, warn_of_nearly_free
+from fairprice_r.tariff.pricing import (
+    Batch,
+    first_row,
+    warn_of_extrapolation,
+    warn_of_nearly_free,
+    warn_of_not_positive,
+)
 
 
 @dataclass
@@ -21,6 +27,8 @@ class Tally:
     totals: dict[str, float] = field(default_factory=dict)
     nearly_free: int = 0
     first_free: str = ""
+    not_positive: int = 0
+    first_not_positive: str = ""
     first_beyond: str = ""
 
     @property
@@ -38,6 +46,8 @@ class Tally:
             totals={name: float(np.nansum(prices)) for name, prices in batch.prices.items()},
             nearly_free=batch.nearly_free.size,
             first_free=first_row(batch.nearly_free + start, file),
+            not_positive=batch.not_positive.size,
+            first_not_positive=first_row(batch.not_positive + start, file),
             first_beyond=first_row(batch.extrapolated + start, file),
         )
 
@@ -50,9 +60,12 @@ class Tally:
             self.totals[name] = self.totals.get(name, 0) + total
         self.nearly_free += other.nearly_free
         self.first_free = self.first_free or other.first_free
+        self.not_positive += other.not_positive
+        self.first_not_positive = self.first_not_positive or other.first_not_positive
         self.first_beyond = self.first_beyond or other.first_beyond
 
     def warn(self) -> None:
+        warn_of_not_positive(self.not_positive, self.first_not_positive)
         warn_of_nearly_free(self.nearly_free, self.first_free)
         warn_of_extrapolation(self.extrapolated, self.first_beyond, self.beyond)
 

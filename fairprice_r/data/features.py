@@ -35,6 +35,11 @@ class _Feature(Record):
     may_be_missing: bool = False
     """Whether an empty cell is priced, as by a tree that has a branch for it."""
 
+    @property
+    def is_fixed(self) -> bool:
+        """Whether every policy is priced at one value, so that its column is never read."""
+        return False
+
     def _excusing_gaps(self, problems: list[Problem]) -> list[Problem]:
         return [p for p in problems if not (self.may_be_missing and p.fault == "is missing")]
 
@@ -72,11 +77,27 @@ class Number(_Feature):
         """Then its cut points lie at values such as 1.2000000477, which a 32-bit 1.2 must meet."""
         return is_widened(self.low) or is_widened(self.high)
 
+    @property
+    def is_fixed(self) -> bool:
+        return self.fixed is not None
+
+    def constant(self, size: int) -> Values:
+        """Its fixed value on so many rows, as models read it."""
+        return self.steps.apply(np.full(size, self.fixed))
+
+    def example(self, size: int) -> Values:
+        """One value that it can have, on so many rows."""
+        return self.steps.apply(np.full(size, self.high))
+
     def describe(self) -> str:
-        return f"{self.low:g} to {self.high:g}"
+        if self.is_fixed:
+            return f"held at {self.fixed:g}"
+        return f"{self.low:g} to {self.high:g}" if self.has_range else "any number"
 
     def outside(self, rows: Rows) -> np.ndarray:
         """Which rows lie beyond the training range."""
+        if not self.has_range:
+            return np.zeros(rows.size, dtype=bool)
         values = rows.numbers(self.name)
         low, high = cast(Floats, self.steps.apply(np.array([self.low, self.high])))
         return (values < low) | (values > high)
@@ -88,9 +109,15 @@ class Category(_Feature):
     kind: Literal["category"] = "category"
     levels: tuple[str, ...] = Field(min_length=1)
     """The reference level comes first."""
+    ordered: bool = False
+    """Whether models read it as one of R's ordered factors."""
 
     def describe(self) -> str:
         return listing(self.levels)
+
+    def example(self, size: int) -> Values:
+        """One value that it can have, on so many rows."""
+        return Factor(np.zeros(size, dtype=np.intp), self.levels, self.ordered)
 
     @cached_property
     def lookup(self) -> cells.Levels:
@@ -117,7 +144,7 @@ class Category(_Feature):
         problems += _ambiguous(self.source, codes, series)
         if problems:
             codes = np.maximum(codes, cells.MISSING)
-        return Factor(codes, self.levels), self._excusing_gaps(problems)
+        return Factor(codes, self.levels, self.ordered), self._excusing_gaps(problems)
 
     def _codes_of_numbers(self, series: pl.Series) -> tuple[Integers, list[Problem]]:
         values, problems = cells.read_numbers(self.source, series)
@@ -144,15 +171,23 @@ def _ambiguous(name: str, codes: np.ndarray, series: pl.Series) -> list[Problem]
     return find(name, fault, codes == cells.AMBIGUOUS, series, hint)
 
 
+def sources(features: Iterable[Feature]) -> list[str]:
+    """The raw columns that these features are read from."""
+    return list(dict.fromkeys(feature.source for feature in features if not feature.is_fixed))
+
+
 def prepare(
     features: Iterable[Feature], frame: Frame, needed_by: str
 ) -> tuple[Rows, list[Problem]]:
     """Read a frame's features. Where a row has a problem, its value is NaN or the code -1."""
     features = list(features)
-    raw = cells.pick(frame, [feature.source for feature in features], needed_by)
+    raw = cells.pick(frame, sources(features), needed_by)
     columns = {}
     problems = []
     for feature in features:
+        if isinstance(feature, Number) and feature.is_fixed:
+            columns[feature.name] = feature.constant(len(frame))
+            continue
         columns[feature.name], found = feature.read(raw[feature.source])
         problems += found
     return Rows(columns, len(frame)), problems
@@ -177,7 +212,8 @@ def narrow(learnt: Iterable[Feature], frame: pl.DataFrame) -> list[Feature]:
         if isinstance(feature, Category):
             narrowed.append(feature.replace(levels=rows.factor(feature.name).observed().levels))
         else:
-            narrowed.append(_learn(feature.name, frame[feature.source], feature.steps, "number"))
+            number = _learn(feature.name, frame[feature.source], feature.steps, "number")
+            narrowed.append(number.replace(may_be_missing=feature.may_be_missing))
     return narrowed
 
 

@@ -2,7 +2,7 @@
 
 polars has one type for ordered and unordered factors and no place for metadata, so whatever turns
 a factor into an Enum notes it here, by name and levels. That outlives a filter or a join of the
-frame. The note only ever decides a warning, never a price.
+frame. The note decides a warning, or, in a fit with R's meaning, how the factor is coded.
 """
 
 import polars as pl

@@ -25,10 +25,11 @@ class Portfolio:
 
     Args:
         data: A polars or pandas frame with one row per policy.
-        exposure: The column with each policy's time on risk.
+        exposure: The column with each policy's time on risk. Without it, each row counts once.
         exposure_unit: "years", "months" or "days". A year has 365 days. A column of durations
             has its own unit.
-        protected: The column or columns that a price may not depend on.
+        protected: The column or columns that a price may not depend on. Without any, a tariff has
+            a single premium.
         columns: How to prepare columns, as in a spec: `{"Bonus": {"bands": [-50, 0, 150]}}`.
         claims: A second frame with one row per claim, if the amounts are there.
         policy_id: The column, in both frames, that joins each claim to its policy.
@@ -50,8 +51,8 @@ class Portfolio:
         self,
         data: Frame,
         *,
-        exposure: str,
-        protected: str | Sequence[str],
+        exposure: str | None = None,
+        protected: str | Sequence[str] | None = None,
         exposure_unit: ExposureUnit = "years",
         columns: Mapping[str, Mapping[str, Any]] | None = None,
         claims: "Frame | None" = None,
@@ -68,18 +69,23 @@ class Portfolio:
         self.policy_id = policy_id
         self.exposure = exposure
         self.exposure_unit = exposure_unit
-        self.protected = (protected,) if isinstance(protected, str) else tuple(protected)
+        self.protected = (protected,) if isinstance(protected, str) else tuple(protected or ())
         sources = [self.columns.get(name, Column()).source or name for name in self.protected]
+        if exposure is None:
+            cells.pick(data, sources, "the portfolio")
+            return
         raw = cells.pick(data, [exposure, *sources], "the portfolio")
         _, problems = read_years(raw[exposure], exposure_unit)
         with rows_of(data):
             refuse(problems, "Correct or leave out these rows.")
 
     def __repr__(self) -> str:
-        return (
-            f"<Portfolio of {len(self.data):,} policies; exposure {self.exposure} in "
-            f"{self.exposure_unit}; protected {', '.join(self.protected)}>"
-        )
+        parts = [f"Portfolio of {len(self.data):,} policies"]
+        if self.exposure is not None:
+            parts.append(f"exposure {self.exposure} in {self.exposure_unit}")
+        if self.protected:
+            parts.append(f"protected {', '.join(self.protected)}")
+        return f"<{'; '.join(parts)}>"
 
 
 def per_year(exposure: pl.Series, unit: str) -> int:

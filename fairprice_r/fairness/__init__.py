@@ -24,7 +24,7 @@ from pydantic import Field
 from fairprice_r.fairness.conditional import AnalyticalUnaware, Hyperaware
 from fairprice_r.fairness.corrective import Corrective
 from fairprice_r.fairness.discrimination_free import DiscriminationFree
-from fairprice_r.fairness.fitted import BestEstimate, Unaware
+from fairprice_r.fairness.fitted import BestEstimate, Imported, Unaware
 from fairprice_r.fairness.no_protected_effect import NoProtectedEffect
 from fairprice_r.fairness.premium import Premium
 from fairprice_r.fairness.repaired import Repaired
@@ -39,6 +39,7 @@ _EveryPremium: TypeAlias = (
     | Repaired
     | Corrective
     | Hyperaware
+    | Imported
 )
 
 AnyPremium: TypeAlias = Annotated[_EveryPremium, Field(discriminator="name")]

@@ -1,4 +1,4 @@
-"""The two premiums that are a model's own rate."""
+"""The premiums that are a model's own rate."""
 
 from typing import Literal, Self
 
@@ -30,3 +30,24 @@ class Unaware(_Fitted):
     meaning = "the model refitted without it, so proxies can stand in"
     model = "unaware"
     name: Literal["unaware"] = "unaware"
+
+
+class Imported(_Fitted):
+    """The prediction of a model that its user fitted or wrote in R, unchanged."""
+
+    meaning = "the model's own prediction"
+    name: Literal["imported"] = "imported"
+    role: Literal["best_estimate", "unaware"] = "best_estimate"
+    """What the model is to the other premiums: "unaware" if it reads no protected column."""
+
+    @classmethod
+    def learn(cls, context: LearningContext) -> Self:
+        return cls(role="best_estimate" if "best_estimate" in context.models.by_name else "unaware")
+
+    @property
+    def model(self) -> str:  # type: ignore[override]
+        return self.role
+
+    @property
+    def reads_protected(self) -> bool:  # type: ignore[override]
+        return self.role == "best_estimate"

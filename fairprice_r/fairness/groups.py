@@ -56,6 +56,8 @@ class Groups(Record):
     @classmethod
     def learn(cls, rows: Rows, columns: Sequence[str], weights: Floats | None = None) -> Self:
         """The groups that these rows have. `weights` place a continuous attribute's bands."""
+        if not columns:
+            return cls(levels={}, members=((),))
         if weights is None:
             weights = np.ones(rows.size)
         continuous: dict[str, Floats] = {}
@@ -95,7 +97,9 @@ class Groups(Record):
 
     @property
     def labels(self) -> list[str]:
-        """Each group's name: its levels, joined by commas."""
+        """Each group's name: its levels, joined by commas. With no protected column there is one."""
+        if not self.levels:
+            return ["all"]
         labels = []
         for member in self.members:
             pairs = zip(self.levels.values(), member, strict=True)
@@ -140,6 +144,8 @@ class Groups(Record):
 
     def problems(self, rows: Rows) -> list[Problem]:
         """The rows that are in no group."""
+        if not self.levels:
+            return []
         columns = zip(self.levels.items(), self.codes(rows), strict=True)
         row_levels = pl.DataFrame(
             [to_series(column, Factor(codes, levels)) for (column, levels), codes in columns]

@@ -129,7 +129,7 @@ class LearningContext:
     """What the premiums should add up to over these rows: the observed claims."""
     options: Options
     models: Models
-    """It has "best_estimate" and "unaware", and whatever `add_model` has added."""
+    """It has "best_estimate", "unaware" or both, and whatever `add_model` has added."""
     add_model: Callable[[str, Rows], None]
     """Fits the unaware model on other features of these rows, and adds it to `models` by name."""
     classifier: Callable[[], Classifier]

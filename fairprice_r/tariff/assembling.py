@@ -1,24 +1,35 @@
 """From scorers and a prepared portfolio to a tariff, whoever fitted the scorers."""
 
 import platform
-from collections.abc import Mapping
-from dataclasses import dataclass
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cache
 from importlib.metadata import version
 from typing import Any, Protocol
 
+import numpy as np
+from pydantic import ValidationError
+
+from fairprice_r.data.features import Feature
 from fairprice_r.data.rows import Rows
-from fairprice_r.errors import InputError
+from fairprice_r.errors import FairpriceWarning, InputError, listing, warn
 from fairprice_r.fairness import PREMIUMS
+from fairprice_r.fairness.fitted import Imported
+from fairprice_r.fairness.groups import Groups
 from fairprice_r.fairness.premium import LearningContext, Models, Premium
 from fairprice_r.record import Table, table
 from fairprice_r.scoring.classifier import Classifier
 from fairprice_r.scoring.model import Model
 from fairprice_r.scoring.summary import Summary
-from fairprice_r.tariff import exposure, overview
+from fairprice_r.tariff import absence, exposure, overview
+from fairprice_r.tariff.annual import Annual, make_annual
 from fairprice_r.tariff.contents import Contents, Provenance
 from fairprice_r.tariff.prepared import PreparedPortfolio
+from fairprice_r.tariff.spec import IMPORTED, STANDARD_PREMIUMS, Spec
 from fairprice_r.version import __version__
+
+_NEED_REFIT = ("unaware", "repaired")
 
 
 @dataclass(frozen=True)
@@ -51,15 +62,24 @@ def assemble(
 ) -> Contents:
     """Build the premiums that the portfolio's spec asks for, and all else that a tariff holds.
 
-    `models` has "best_estimate" and "unaware". Without a `fitter`, a premium that needs a further
-    fit is refused.
+    `models` has those of the spec's `fitted_models`, with any offsets, and not yet annual. Without a
+    `fitter`, a premium that needs a further fit is refused.
     """
-    fitted = dict(models)
-    scorers = {name: one.model for name, one in fitted.items()}
+    spec = training.spec
+    as_given = training
+    annual = make_annual(
+        spec, training.features, models["best_estimate"].model, (training, training.rows)
+    )
+    training = _made_annual(training, annual)
+    test = None if test is None else _made_annual(test, annual)
+    fitted = dict(models) if spec.refit else _by_role(models["best_estimate"], spec)
+    scorers = {name: annual.applied_to(one.model) for name, one in fitted.items()}
 
     def add_model(name: str, rows: Rows) -> None:
-        fitted[name] = _required(fitter, f"the {name} model").fit_model(name, rows)
-        scorers[name] = fitted[name].model
+        # A model is fitted on each policy's own exposure, not on the year that it is priced at.
+        own = {f.name: as_given.rows[f.name] for f in annual.features if f.is_fixed}
+        fitted[name] = _required(fitter, f"the {name} model").fit_model(name, rows.replace(own))
+        scorers[name] = annual.applied_to(fitted[name].model)
 
     @cache
     def classifier() -> Classifier:
@@ -70,24 +90,123 @@ def assemble(
         rows=training.rows,
         years=training.years,
         membership=training.membership,
-        observed_total=float(training.observed.sum()),
-        options=training.spec,
+        observed_total=_total_to_collect(training, next(iter(scorers.values()))),
+        options=spec,
         models=Models(scorers, training.groups),
         add_model=add_model,
         classifier=classifier,
     )
-    spec = training.spec
-    premiums: Any = [_learn_premium(name, context, spec.total) for name in spec.wanted_premiums]
+    premiums: Any
+    if spec.refit:
+        premiums = [_learn_premium(name, context, spec.total) for name in spec.wanted_premiums]
+    else:
+        premiums = _premiums_without_refit(spec, context)
     return Contents(
         spec=spec,
-        provenance=_provenance(training, test, fitter),
+        provenance=_provenance(as_given, test, fitter),
         features=training.features,
         groups=training.groups,
         premiums=premiums,
         models=scorers,
         summaries={name: one.summaries for name, one in fitted.items()},
         tables=_tables(premiums, context.models, training, test),
+        is_annual=annual.is_annual,
     )
+
+
+def assemble_without_data(
+    spec: Spec, features: Sequence[Feature], fitted: FittedModel, versions: Mapping[str, str]
+) -> Contents:
+    """Build the tariff whose one premium is a model's own prediction."""
+    annual = make_annual(spec, features, fitted.model, None)
+    provenance = Provenance(
+        versions=_own_versions() | dict(versions),
+        data_fingerprint="",
+        rows_read=0,
+        training_rows=0,
+        test_rows=0,
+        years=0,
+        claims=0,
+    )
+    tables = overview.without_data(IMPORTED)
+    tables["exposure"] = exposure.by_level(annual.features, None, None)
+    return Contents(
+        spec=spec,
+        provenance=provenance,
+        features=annual.features,
+        groups=Groups.learn(Rows({}, 0), ()),
+        premiums=(Imported(),),
+        models={"best_estimate": annual.applied_to(fitted.model)},
+        summaries={"best_estimate": fitted.summaries},
+        tables=tables,
+        is_annual=annual.is_annual,
+    )
+
+
+def _made_annual(portfolio: PreparedPortfolio, annual: Annual) -> PreparedPortfolio:
+    rows = annual.rows(portfolio.rows, portfolio.table)
+    return replace(portfolio, features=annual.features, rows=rows)
+
+
+def _total_to_collect(training: PreparedPortfolio, model: Model) -> float:
+    """The observed claims, or else what the model itself collects."""
+    if training.outcomes is not None:
+        return float(training.observed.sum())
+    return float(model.rate(training.rows) @ training.years)
+
+
+def _by_role(fitted: FittedModel, spec: Spec) -> dict[str, FittedModel]:
+    """A model that is not refitted is the best estimate if it reads the protected columns."""
+    unread = [name for name in spec.protected if name not in fitted.model.columns]
+    if not unread:
+        return {"best_estimate": fitted}
+    if len(unread) == len(spec.protected):
+        return {"unaware": fitted}
+    raise InputError(
+        f"The model reads some of the protected columns, but not {listing(unread)}, so it is "
+        "neither a best estimate nor an unaware price. Name only those that it reads, or refit. "
+        f"{absence.way_to_refit(spec)}"
+    )
+
+
+def _premiums_without_refit(spec: Spec, context: LearningContext) -> list[Premium]:
+    """Every premium that the one model allows. One that was not asked for may fail."""
+    if not spec.protected:
+        names = [IMPORTED]
+    elif "unaware" in context.models.by_name:
+        names = [IMPORTED, "unaware"]
+    else:
+        names = [IMPORTED, *(name for name in PREMIUMS if name not in (IMPORTED, *_NEED_REFIT))]
+    for name in spec.wanted_premiums:
+        if name not in names:
+            raise InputError(f"{name} cannot be had.{absence.remedy(name, spec, names)}")
+
+    premiums = []
+    failed = []
+    for name in names:
+        if name in (*spec.wanted_premiums, *STANDARD_PREMIUMS):
+            premiums.append(_learn_premium(name, context, spec.total))
+        elif (premium := _attempt(name, context, spec.total)) is not None:
+            premiums.append(premium)
+        else:
+            failed.append(name)
+    if failed:
+        warn(
+            f"The tariff lacks {listing(failed)}, which cannot price every row: they need "
+            "predictions above 0, and no missing value."
+        )
+    return premiums
+
+
+def _attempt(name: str, context: LearningContext, total: float | None) -> Premium | None:
+    """The premium, unless it cannot be learnt from this model or cannot price these rows."""
+    with np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.simplefilter("ignore", FairpriceWarning)
+        try:
+            premium = _learn_premium(name, context, total)
+        except (InputError, ValidationError):
+            return None
+        return premium if np.isfinite(premium.price(context.rows, context.models)).all() else None
 
 
 def _required(fitter: Fitter | None, what: str) -> Fitter:
@@ -125,11 +244,15 @@ def _tables(
     return tables
 
 
+def _own_versions() -> dict[str, str]:
+    versions = {"fairprice-r": __version__, "Python": platform.python_version()}
+    return versions | {name: version(name) for name in ("numpy", "scipy", "polars")}
+
+
 def _provenance(
     training: PreparedPortfolio, test: PreparedPortfolio | None, fitter: Fitter | None
 ) -> Provenance:
-    versions = {"fairprice-r": __version__, "Python": platform.python_version()}
-    versions |= {name: version(name) for name in ("numpy", "scipy", "polars")}
+    versions = _own_versions()
     if fitter is not None:
         versions |= fitter.versions
     return Provenance(
@@ -139,6 +262,6 @@ def _provenance(
         training_rows=len(training),
         test_rows=0 if test is None else len(test),
         years=training.years.sum(),
-        claims=float(training.observed.sum()),
+        claims=0 if training.outcomes is None else float(training.observed.sum()),
         imputed_rows=int((~training.is_group_recorded).sum()),
     )

@@ -9,7 +9,7 @@ from fairprice_r.fairness.premium import Models
 from fairprice_r.record import Record, Table
 from fairprice_r.scoring.model import Model
 from fairprice_r.scoring.summary import Summary
-from fairprice_r.tariff.spec import Spec
+from fairprice_r.tariff.spec import IMPORTED, Spec
 
 IMPUTATION_ASSUMPTION = (
     "This assumes that, among policies with the same other features, leaving it out depends "
@@ -40,6 +40,33 @@ class Contents(Record):
     """By model, then by part."""
     tables: dict[str, Table] = {}
     """Aggregates of the training and test rows."""
+    is_annual: bool = True
+    """False where a price is for a row as it stands, whatever its exposure."""
+
+    @property
+    def main_model(self) -> str:
+        """The fullest model: an imported one that reads no protected column is only "unaware"."""
+        return "best_estimate" if "best_estimate" in self.models else "unaware"
+
+    @property
+    def has_data(self) -> bool:
+        """False for a model that was imported with none."""
+        return self.provenance.training_rows > 0
+
+    @property
+    def default_premiums(self) -> list[str]:
+        """The imported one, or else those that read no protected column."""
+        names = [premium.name for premium in self.premiums]
+        if IMPORTED in names:
+            return [IMPORTED]
+        return [name for name in names if name not in self.direct_premiums]
+
+    @property
+    def direct_premiums(self) -> list[str]:
+        """Those that read a protected column."""
+        if not self.groups.columns:
+            return []
+        return [premium.name for premium in self.premiums if premium.reads_protected]
 
     @cached_property
     def pricing_models(self) -> Models:

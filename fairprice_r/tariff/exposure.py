@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fairprice_r.data.features import Feature, Number
+from fairprice_r.data.features import Category, Feature, Number
 from fairprice_r.data.rows import Rows
 from fairprice_r.record import Floats, Table, table
 
@@ -13,25 +13,43 @@ _MOST_DISTINCT_VALUES = 100
 _GRID_POINTS = 50
 
 
-def by_level(features: Sequence[Feature], rows: Rows, years: Floats) -> Table:
+def by_level(features: Sequence[Feature], rows: Rows | None, years: Floats | None) -> Table:
     """Tabulate the exposure at each `level` of a category, and each `number` of a numeric feature.
 
-    A number's exposure is that from it up to the next.
+    A number's exposure is that from it up to the next. With no rows, each value counts alike.
     """
     lines: list[tuple[str, str | None, float | None, float]] = []
     for feature in features:
         if isinstance(feature, Number):
-            values = rows.numbers(feature.name)
-            points = _points(feature, values)
-            totals = _exposure_from_each(points, feature, values, years)
+            points, totals = _by_number(feature, rows, years)
             for point, total in zip(points, totals, strict=True):
                 lines.append((feature.name, None, point, total))
         else:
-            totals = rows.factor(feature.name).counts(years)
+            totals = _by_category(feature, rows, years)
             for level, total in zip(feature.levels, totals, strict=True):
                 lines.append((feature.name, level, None, total))
-    columns = zip(*lines, strict=True)
-    return table(dict(zip(("feature", "level", "number", "years"), columns, strict=True)))
+    names = ("feature", "level", "number", "years")
+    return table({name: [line[i] for line in lines] for i, name in enumerate(names)})
+
+
+def _by_category(feature: Category, rows: Rows | None, years: Floats | None) -> Floats:
+    if rows is None or years is None:
+        return np.ones(len(feature.levels))
+    codes = rows.factor(feature.name).codes_in(feature.levels)
+    is_known = codes >= 0
+    return np.bincount(codes[is_known], years[is_known], len(feature.levels)).astype(float)
+
+
+def _by_number(feature: Number, rows: Rows | None, years: Floats | None) -> tuple[Floats, Floats]:
+    if rows is None or years is None:
+        are_ends_whole = feature.low % 1 == 0 and feature.high % 1 == 0
+        values = np.linspace(feature.low, feature.high, 2 if are_ends_whole else _GRID_POINTS)
+        points = _points(feature, np.log(values) if feature.steps.log else values)
+        return points, np.ones(len(points))
+    values = rows.numbers(feature.name)
+    is_known = ~np.isnan(values)
+    points = _points(feature, values[is_known])
+    return points, _exposure_from_each(points, feature, values[is_known], years[is_known])
 
 
 def _exposure_from_each(points: Floats, feature: Number, values: Floats, years: Floats) -> Floats:
@@ -48,8 +66,11 @@ def _points(feature: Number, values: Floats) -> Floats:
     else a grid.
     """
     low, high = feature.low, feature.high
+    if low == high:
+        return np.array([low], dtype=float)
     raw = np.exp(values) if feature.steps.log else values
-    are_whole = np.abs(raw - raw.round()).max() < 1e-9
+    with_ends = np.append(raw, [low, high])
+    are_whole = np.abs(with_ends - with_ends.round()).max() < 1e-9
     if are_whole and high - low <= _WIDEST_WHOLE_RANGE:
         return np.arange(round(low), round(high) + 1, dtype=float)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from fairprice_r.errors import InputError, listing, suggestion, warn
+from fairprice_r.errors import InputError, listing, warn
 from fairprice_r.expression import variables
 from fairprice_r.expression.variables import Kind
 from fairprice_r.formula.formula import kinds
@@ -19,7 +19,12 @@ def feature_kinds(spec: Spec) -> dict[str, Kind | None]:
     for name, kind in in_formulas.items():
         needed[name] = kind or in_relativities.get(name)
 
-    _require_protected(spec, list(in_formulas))
+    if spec.left_holds_time:
+        for name, kind in variables.uses(spec.left_sides[0].variables[0], "number"):
+            needed.setdefault(name, kind)
+    for name in spec.protected:
+        needed.setdefault(name, None)
+
     _refuse_leaks(spec, list(needed))
     _check_repairs(spec, list(in_formulas))
     for name in in_relativities:
@@ -34,11 +39,14 @@ def feature_kinds(spec: Spec) -> dict[str, Kind | None]:
 def raw_columns(spec: Spec, features: Iterable[str]) -> list[str]:
     """Every column of the policies or of the claims that a fit with these features reads."""
     columns = [spec.source(name) for name in features]
-    columns += [*spec.responses, spec.exposure, *spec.split_columns, *spec.group_columns]
-    if spec.filter is not None:
-        columns += variables.columns_of(spec.filter)
-    if spec.policy_id is not None:
-        columns.append(spec.policy_id)
+    columns += [spec.source(name) for name in spec.protected]
+    columns += [column for side in spec.left_sides for column in side.columns]
+    columns += [*spec.split_columns, *spec.group_columns]
+    columns += [name for name in (spec.exposure, spec.policy_id) if name is not None]
+    removed = [variable for formula in spec.formulas for variable in formula.removed]
+    for expression in (spec.filter, spec.subset, spec.weights, *removed):
+        if expression is not None:
+            columns += variables.columns_of(expression)
     return list(dict.fromkeys(columns))
 
 
@@ -52,20 +60,26 @@ def relativity_kinds(spec: Spec) -> dict[str, Kind | None]:
     return found
 
 
-def _require_protected(spec: Spec, in_formulas: list[str]) -> None:
-    for name in spec.protected:
-        if name not in in_formulas:
-            raise InputError(
-                f"The formula must include the protected column {name}: its effect has to be "
-                "measured before it can be kept out of the other features' prices. Add it to the "
-                f"right side.{suggestion(name, in_formulas)}"
-            )
+def _reserved(spec: Spec) -> dict[str, str]:
+    """The columns that no feature may be made from, each with its role.
+
+    R lets a formula read any column. So does a fit that divides by neither of them.
+    """
+    if spec.as_in_r:
+        return {}
+    roles = {side.column: "claims" for side in spec.left_sides if side.column is not None}
+    main = spec.formulas[0]
+    if spec.exposure is not None and not (main.offsets or spec.takes_any_response):
+        roles[spec.exposure] = "exposure"
+    for column in spec.formulas[-1].offset_columns:
+        if spec.severity_formula and column == spec.count_column and column not in main.columns:
+            roles.pop(column, None)
+    return roles
 
 
 def _refuse_leaks(spec: Spec, features: list[str]) -> None:
     """No ordinary feature may be made from the claims, the exposure or a protected column."""
-    roles = dict.fromkeys(spec.responses, "claims")
-    roles[spec.exposure] = "exposure"
+    roles = _reserved(spec)
     protected_sources = {spec.source(name) for name in spec.protected}
     for name in features:
         source = spec.source(name)

@@ -6,24 +6,38 @@ from typing import Self
 import numpy as np
 import polars as pl
 
+from fairprice_r.data import cells
 from fairprice_r.data.amounts import Amounts, Mismatch, join
 from fairprice_r.data.frames import Frame
 from fairprice_r.data.portfolio import read_claims
-from fairprice_r.data.problems import Problem
-from fairprice_r.errors import InputError
+from fairprice_r.data.problems import Problem, find
+from fairprice_r.errors import InputError, listing
+from fairprice_r.expression.factor import Factor
+from fairprice_r.expression.syntax import Name, deparse
+from fairprice_r.formula.left_side import LeftSide
 from fairprice_r.record import Floats, Integers
+from fairprice_r.tariff import selection
 from fairprice_r.tariff.spec import Spec
 
 JoinedClaims = tuple[Amounts, list[Mismatch]]
+# A rate times its exposure may miss the claim count by this much, if a file rounded the rate.
+_COUNT_TOLERANCE = 1e-4
 
 
 @dataclass(frozen=True)
 class Outcomes:
     response: Floats
-    """The main formula's left side: claim counts, or amounts in a model of the pure premium."""
+    """Each row's total: its claims, or its amount in a model of the pure premium."""
     amounts: Amounts | None = None
     """The amounts, where they are not simply the response."""
     mismatches: tuple[Mismatch, ...] = ()
+    left: tuple[Floats, ...] = ()
+    """The main formula's left side as R evaluates it: one column, or the two of cbind()."""
+    is_factor: bool = False
+    """Whether that was a category, which is 0 at its first level and 1 at any other."""
+    is_rate: bool = False
+    """Whether it is per unit of exposure already."""
+    severity_left: Floats | None = None
 
     @property
     def observed(self) -> Floats:
@@ -31,8 +45,13 @@ class Outcomes:
         return self.response if self.amounts is None else self.amounts.full
 
     def take(self, kept: np.ndarray) -> Self:
-        amounts = None if self.amounts is None else self.amounts.take(kept)
-        return replace(self, response=self.response[kept], amounts=amounts)
+        return replace(
+            self,
+            response=self.response[kept],
+            amounts=None if self.amounts is None else self.amounts.take(kept),
+            left=tuple(column[kept] for column in self.left),
+            severity_left=None if self.severity_left is None else self.severity_left[kept],
+        )
 
     def claim_costs(self, spec: Spec) -> tuple[Integers, Floats, Floats]:
         """The rows with both a claim and an amount, and a severity's totals and weights there."""
@@ -48,12 +67,13 @@ class Outcomes:
 
 def outcome_columns(spec: Spec, has_claims_table: bool) -> list[str]:
     """The columns of the policies from which their outcomes are read."""
-    columns = spec.responses
+    sides = spec.left_sides
     if has_claims_table:
-        columns = columns[:-1]  # The amounts are in the table of claims.
+        sides = sides[:-1]  # The amounts are in the table of claims.
+    columns = [column for side in sides for column in side.columns]
     if spec.policy_id is not None:
         columns.append(spec.policy_id)
-    return columns
+    return list(dict.fromkeys(columns))
 
 
 def join_claims(table: pl.DataFrame, spec: Spec, claims: "Frame | None") -> JoinedClaims | None:
@@ -65,28 +85,136 @@ def join_claims(table: pl.DataFrame, spec: Spec, claims: "Frame | None") -> Join
             "A table of claims (`claims`) and the column that joins it to the policies "
             "(`policy_id`) go together. Give both."
         )
-    return join(table[spec.policy_id], claims, spec.policy_id, spec.responses[-1], spec.claim_cap)
+    left = spec.left_sides[-1]
+    if left.column is None:
+        raise InputError(
+            f"With a table of claims, the left side names its column of amounts, unlike "
+            f"{left.text}. Write the column alone. To limit each claim, give `claim_cap`."
+        )
+    return join(table[spec.policy_id], claims, spec.policy_id, left.column, spec.claim_cap)
 
 
 def read_outcomes(
-    table: pl.DataFrame, spec: Spec, joined: JoinedClaims | None, positions: Integers
+    table: pl.DataFrame,
+    spec: Spec,
+    joined: JoinedClaims | None,
+    positions: Integers,
+    weights: Floats | None,
 ) -> tuple[Outcomes, list[Problem]]:
     """`joined` is of the user's whole table, in which the rows of `table` stand at `positions`."""
     if joined is not None:
         every_amount, mismatches = joined
         amounts = every_amount.take(positions)
         if spec.severity_formula is None:
-            return Outcomes(amounts.capped, amounts, tuple(mismatches)), []
-        counts, problems = read_claims(table[spec.responses[0]])
-        return Outcomes(counts, amounts, tuple(mismatches)), problems
+            outcomes = Outcomes(amounts.capped, left=(amounts.capped,))
+            problems: list[Problem] = []
+        else:
+            outcomes, problems = _main_outcomes(table, spec, weights)
+        return replace(outcomes, amounts=amounts, mismatches=tuple(mismatches)), problems
 
-    response, problems = read_claims(table[spec.responses[0]])
+    outcomes, problems = _main_outcomes(table, spec, weights)
     if spec.severity_formula is None:
-        return Outcomes(response), problems
+        return outcomes, problems
 
     # An empty amount is no amount. Where there are claims, that is reported as a mismatch.
-    paid, amount_problems = read_claims(table[spec.responses[1]])
+    paid, left, amount_problems = _amounts(table, spec)
     paid = np.nan_to_num(paid)
     problems += [problem for problem in amount_problems if problem.fault != "is missing"]
-    amounts = Amounts(full=paid, capped=paid, count=np.where(paid > 0, response, 0))
-    return Outcomes(response, amounts), problems
+    amounts = Amounts(full=paid, capped=paid, count=np.where(paid > 0, outcomes.response, 0))
+    return replace(outcomes, amounts=amounts, severity_left=left), problems
+
+
+def counts_for(spec: Spec, outcomes: Outcomes | None, weights: Floats | None) -> Floats | None:
+    """How much each row counts where there is no exposure: its prior weight, times its trials."""
+    if outcomes is None or len(outcomes.left) < 2 or spec.left_holds_time:
+        return weights
+    trials = outcomes.left[0] + outcomes.left[1]
+    return trials if weights is None else trials * weights
+
+
+def _main_outcomes(
+    table: pl.DataFrame, spec: Spec, weights: Floats | None
+) -> tuple[Outcomes, list[Problem]]:
+    side = spec.left_sides[0]
+    left, is_factor, problems = _read_left(table, side, spec)
+    total = left[1] if spec.left_holds_time else left[0]
+    is_rate = False
+    with np.errstate(all="ignore"):
+        if spec.exposure is None:
+            total = total if weights is None else total * weights
+        elif spec.exposure in table and len(left) == 1:
+            total, is_rate = _as_total(total, table, spec)
+    return Outcomes(total, left=left, is_factor=is_factor, is_rate=is_rate), problems
+
+
+def _as_total(left: Floats, table: pl.DataFrame, spec: Spec) -> tuple[Floats, bool]:
+    """Each row's total, and whether the left side had to be multiplied by the exposure for it."""
+    assert spec.exposure is not None
+    ratio = spec.left_sides[0].ratio
+    if ratio is not None and ratio[1] == spec.rate_divisor:
+        return selection.numbers_of(ratio[0], table)[0], True
+    if spec.rate_divisor is not None:
+        total = left * selection.numbers_of(spec.rate_divisor, table)[0]
+        return (total.round() if _are_counts(total) else total), True
+    if spec.as_in_r and not _are_counts(left):
+        total = left * cells.parse_numbers(table[spec.exposure])[0]
+        if _are_counts(total):
+            return total.round(), True
+    return left, False
+
+
+def _are_counts(values: Floats) -> bool:
+    return not (np.abs(values - values.round()) > _COUNT_TOLERANCE).any()
+
+
+def _read_left(
+    table: pl.DataFrame, side: LeftSide, spec: Spec
+) -> tuple[tuple[Floats, ...], bool, list[Problem]]:
+    """The left side's columns, whether it is a category, and its bad rows."""
+    if side.column is not None and not (spec.as_in_r or spec.takes_any_response):
+        values, problems = read_claims(table[side.column])
+        return (values,), False, problems
+    columns = []
+    problems = []
+    is_factor = False
+    for variable in side.variables:
+        found, its_problems = selection.values_of(variable, table)
+        problems += its_problems
+        if isinstance(found, Factor):
+            is_factor = True
+            found = _as_events(variable, found, spec)
+        elif not (spec.as_in_r or spec.takes_any_response):
+            problems += find(variable, "holds claims and must not be negative", found < 0)
+        columns.append(found)
+    return tuple(columns), is_factor, problems
+
+
+def _as_events(variable: str, factor: Factor, spec: Spec) -> Floats:
+    """0 at the first level and 1 at any other, as R's binomial family reads a factor."""
+    if set(factor.levels) <= {"FALSE", "TRUE"}:
+        return factor.per_row([level == "TRUE" for level in factor.levels], np.nan)
+    factor = factor.observed()
+    is_binomial = spec.params.get("family") in ("binomial", "quasibinomial")
+    if not is_binomial and (len(factor.levels) > 2 or spec.model in ("glm", "gam")):
+        raise InputError(
+            f"The left side must be a number, but {variable} is a category: "
+            f"{listing(factor.levels)}. For the chance of one level, write a condition such as "
+            f'{variable} == "{factor.levels[-1]}" with a binomial model.'
+        )
+    return factor.per_row(np.arange(len(factor.levels)) > 0, np.nan)
+
+
+def _amounts(table: pl.DataFrame, spec: Spec) -> tuple[Floats, Floats, list[Problem]]:
+    """Each row's whole amount, the severity's left side as R evaluates it, and the bad rows."""
+    side = spec.left_sides[1]
+    if side.column is not None:
+        paid, problems = read_claims(table[side.column])
+        return paid, paid, problems
+    if len(side.variables) > 1:
+        raise InputError(f"A severity's left side is an amount, unlike {side.text}. Write one.")
+    count = spec.count_column
+    is_per_claim = side.ratio and count and side.ratio[1] == deparse(Name(count))
+    whole = side.ratio[0] if side.ratio and is_per_claim else side.text
+    paid, problems = selection.numbers_of(whole, table)
+    problems += find(whole, "holds claims and must not be negative", paid < 0)
+    return paid, selection.numbers_of(side.text, table)[0], problems

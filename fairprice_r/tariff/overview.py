@@ -20,10 +20,11 @@ def tables(
     """The table "premiums", with a row for each premium, and "groups", with one for each group."""
     prices = {premium.name: premium.price(training.rows, models) for premium in premiums}
     collected = [price @ training.years for price in prices.values()]
+    observed = _observed(training).sum()
     by_premium: dict[str, Any] = {
         "premium": list(prices),
         "mean": [total / training.years.sum() for total in collected],
-        "bias": [total / training.observed.sum() - 1 for total in collected],
+        "bias": [total / observed - 1 if observed else np.nan for total in collected],
         "deviance": _mean_deviances(training, list(prices.values())),
     }
     if test is not None:
@@ -32,16 +33,38 @@ def tables(
     return {"premiums": table(by_premium), "groups": _by_group(training, prices)}
 
 
+def without_data(premium: str) -> dict[str, Table]:
+    """The same tables for a tariff that has seen no data, and so has no figures."""
+    return {
+        "premiums": {"premium": [premium], "mean": [None], "bias": [None], "deviance": [None]},
+        "groups": {
+            "group": ["all"],
+            "rows": [0],
+            "years": [0],
+            "observed": [None],
+            premium: [None],
+        },
+    }
+
+
+def _observed(portfolio: PreparedPortfolio) -> Floats:
+    """NaN where the data has no claims."""
+    return np.full(len(portfolio), np.nan) if portfolio.outcomes is None else portfolio.observed
+
+
 def _mean_deviances(portfolio: PreparedPortfolio, prices: Sequence[Floats]) -> list[float]:
     """Each price's deviance per year of exposure, on the rows that every premium prices."""
-    priced = np.all([price > 0 for price in prices], axis=0)
+    power = portfolio.spec.deviance_power
+    priced = portfolio.years > 0
+    if power > 0:
+        priced &= np.all([price > 0 for price in prices], axis=0)
     if not priced.any():
         return [np.nan for _ in prices]
     years = portfolio.years[priced]
-    rates = portfolio.observed[priced] / years
+    rates = _observed(portfolio)[priced] / years
     shares = years / years.sum()
-    power = portfolio.spec.deviance_power
-    return [unit_deviance(rates, price[priced], power) @ shares for price in prices]
+    with np.errstate(all="ignore"):  # Claims that the deviance has no value for give no figure.
+        return [unit_deviance(rates, price[priced], power) @ shares for price in prices]
 
 
 def _by_group(portfolio: PreparedPortfolio, prices: dict[str, Floats]) -> Table:
@@ -51,7 +74,7 @@ def _by_group(portfolio: PreparedPortfolio, prices: dict[str, Floats]) -> Table:
         "group": portfolio.groups.labels,
         "rows": membership.totals(np.ones(len(portfolio))).round().astype(int),
         "years": years,
-        "observed": membership.totals(portfolio.observed) / years,
+        "observed": membership.totals(_observed(portfolio)) / years,
     }
     for name, price in prices.items():
         columns[name] = membership.means(price, portfolio.years)

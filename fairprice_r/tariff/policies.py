@@ -10,11 +10,17 @@ import polars as pl
 from fairprice_r.data import cells
 from fairprice_r.data.frames import Frame
 from fairprice_r.data.portfolio import read_years
-from fairprice_r.data.problems import Problem
+from fairprice_r.data.problems import Problem, find
 from fairprice_r.expression.variables import columns_of
 from fairprice_r.record import Floats, Integers
 from fairprice_r.tariff import selection
-from fairprice_r.tariff.outcomes import Outcomes, join_claims, outcome_columns, read_outcomes
+from fairprice_r.tariff.outcomes import (
+    Outcomes,
+    counts_for,
+    join_claims,
+    outcome_columns,
+    read_outcomes,
+)
 from fairprice_r.tariff.spec import Spec
 
 
@@ -28,8 +34,11 @@ class Policies:
     rows_read: int
     """The length of the user's table, before the filter."""
     years: Floats
+    """The exposure. With no such column, the prior weights, or else 1 for each row."""
     outcomes: Outcomes | None
-    """None if the data has no claims, which only an audit allows."""
+    """None if the data has no claims, which only an audit or an import allows."""
+    weights: Floats | None
+    """The prior weights, if the spec has any."""
 
     def __len__(self) -> int:
         return len(self.positions)
@@ -49,6 +58,7 @@ class Policies:
             positions=self.positions[kept],
             years=self.years[kept],
             outcomes=None if self.outcomes is None else self.outcomes.take(kept),
+            weights=None if self.weights is None else self.weights[kept],
         )
 
 
@@ -70,26 +80,41 @@ def read_policies(
     wanted = list(columns)
     if with_outcomes:
         wanted += outcome_columns(spec, has_claims_table=claims is not None)
-    if with_exposure:
-        wanted.append(spec.exposure)
-    if spec.filter is not None:
-        wanted += columns_of(spec.filter)
-    table = pl.DataFrame(cells.pick(data, wanted, needed_by))
-    rows_read = len(table)
+    exposure = spec.exposure if with_exposure else None
+    if exposure is not None:
+        wanted.append(exposure)
+    weighting = spec.weights if with_outcomes else None
+    for expression in (spec.filter, spec.subset, weighting):
+        if expression is not None:
+            wanted += columns_of(expression)
+    rows_read = len(data)
+    # A frame with no column would have no rows.
+    picked = cells.pick(data, wanted, needed_by) or {"": pl.Series(np.zeros(rows_read))}
+    table = pl.DataFrame(picked)
 
     # Claims are joined before the filter, or those of the rows left out would have no policy.
     joined = join_claims(table, spec, claims) if with_outcomes and rows_read else None
     positions = np.arange(rows_read)
     if spec.filter is not None and rows_read:
-        positions = np.flatnonzero(selection.meets(spec.filter, table, "filter"))
+        positions = np.flatnonzero(
+            selection.meets(spec.filter, table, "filter", as_in_r=spec.as_in_r)
+        )
         table = table[positions]
 
     years = np.ones(len(table))
     problems: list[Problem] = []
-    if with_exposure:
-        years, problems = read_years(table[spec.exposure], spec.exposure_unit)
+    if exposure is not None:
+        years, problems = read_years(table[exposure], spec.exposure_unit)
+    weights = None
+    if weighting is not None:
+        weights, weight_problems = selection.numbers_of(weighting, table)
+        problems += weight_problems
+        problems += find(weighting, "holds weights and must not be negative", weights < 0)
     outcomes = None
     if with_outcomes:
-        outcomes, outcome_problems = read_outcomes(table, spec, joined, positions)
+        outcomes, outcome_problems = read_outcomes(table, spec, joined, positions, weights)
         problems += outcome_problems
-    return Policies(spec, table, positions, rows_read, years, outcomes), problems
+    sizes = counts_for(spec, outcomes, weights)
+    if spec.exposure is None and sizes is not None:
+        years = sizes
+    return Policies(spec, table, positions, rows_read, years, outcomes, weights), problems

@@ -1,9 +1,10 @@
 """The prepared portfolio: a user's table as a fit, an audit, parity and compare all see it.
 
-There are two ways to get one, which share every step but the origin of the features:
+There are three ways to get one, which share every step but the origin of the features:
 
 - `prepare_portfolio` learns the features and the groups from the table's training rows.
-- `prepare_as_fitted` takes them from a tariff.
+- `prepare_for_model` takes the features from an imported model, and learns the groups.
+- `prepare_as_fitted` takes both from a tariff.
 """
 
 from collections.abc import Mapping, Sequence
@@ -17,20 +18,22 @@ from fairprice_r.data import cells, features
 from fairprice_r.data.columns import Column
 from fairprice_r.data.features import Feature
 from fairprice_r.data.fingerprint import of_arrays
-from fairprice_r.data.frames import Frame
+from fairprice_r.data.frames import Frame, column_names
 from fairprice_r.data.membership import Membership
+from fairprice_r.data.ordered import is_ordered
 from fairprice_r.data.problems import Problem, numbered, refuse
 from fairprice_r.data.protected import is_known, kind_of, without_unknowns
 from fairprice_r.data.rows import Rows
 from fairprice_r.errors import InputError
-from fairprice_r.expression.variables import Kind
+from fairprice_r.expression.variables import Kind, columns_of
 from fairprice_r.fairness.groups import Groups
-from fairprice_r.tariff import selection
+from fairprice_r.formula.formula import with_dot_expanded
+from fairprice_r.tariff import annual, omission, selection
 from fairprice_r.tariff.contents import Contents, Provenance
 from fairprice_r.tariff.needs import feature_kinds
 from fairprice_r.tariff.outcomes import outcome_columns
 from fairprice_r.tariff.policies import Policies, read_policies
-from fairprice_r.tariff.spec import Spec
+from fairprice_r.tariff.spec import IMPORTED, Spec
 
 UnknownGroups = Literal["refuse", "impute", "leave out"]
 
@@ -49,6 +52,19 @@ class PreparedPortfolio(Policies):
     rows_before_imputing: Rows | None = None
     ranks: Mapping[str, str] = field(default_factory=dict)
     """The variables that read a category's ranks, with R's levels written out."""
+    rows_before_subset: Rows | None = None
+
+    @property
+    def term_rows(self) -> Rows:
+        """Where ns(), poly() and the like are learnt: as in R, before rows are dropped."""
+        return self.rows if self.rows_before_subset is None else self.rows_before_subset
+
+    @property
+    def has_exposure_offset(self) -> bool:
+        """Whether the main formula's offsets hold the exposure, so that no fit may add it again."""
+        exposure = self.spec.exposure
+        offsets = self.spec.formulas[0].offsets
+        return exposure is not None and annual.carries(offsets, self.rows, exposure, self.years)
 
     @cached_property
     def membership(self) -> Membership:
@@ -104,7 +120,8 @@ class PreparedPortfolio(Policies):
 
     def fingerprint(self) -> str:
         """SHA-256 of the rows as a model sees them, whatever file they came from."""
-        totals_and_weights = [(self.observed, self.years)]
+        observed = np.zeros(len(self)) if self.outcomes is None else self.observed
+        totals_and_weights = [(observed, self.years)]
         if self.outcomes is not None:
             totals_and_weights.append((self.outcomes.response, self.years))
             if self.spec.severity_formula is not None:
@@ -115,18 +132,30 @@ class PreparedPortfolio(Policies):
 
 def prepare_portfolio(data: Frame, spec: Spec, claims: "Frame | None" = None) -> PreparedPortfolio:
     """Prepare a table for a new tariff, with the features and groups of its training rows."""
+    spec = _with_dots_expanded(spec, data)
     kinds = feature_kinds(spec)
     columns = [spec.source(name) for name in kinds] + spec.split_columns + spec.group_columns
+    columns += omission.removed_columns(spec)
     policies, problems = read_policies(data, spec, claims, columns, needed_by="the fit")
     if not policies.rows_read:
         raise InputError("There are no rows to fit on. Check the file.")
     if not len(policies):
         raise InputError("There are no rows to fit on after the filter. Loosen it.")
 
-    held_out = np.zeros(len(policies), dtype=bool)
+    rows_before_subset = None
     with numbered(policies.positions):
         # Bad cells are judged on all rows. Levels and ranges then narrow to the training rows.
         learnt = _learn_features(policies, kinds)
+        kept = omission.kept_rows(policies, learnt, problems)
+    if not kept.all():
+        rows_before_subset, _ = features.prepare(learnt, policies.table, "the portfolio")
+        policies = policies.take(kept)
+        problems = omission.among(problems, kept)
+        learnt = features.narrow(learnt, policies.table)
+    learnt = omission.allowing_gaps(learnt, policies)
+
+    held_out = np.zeros(len(policies), dtype=bool)
+    with numbered(policies.positions):
         rows, unreadable = _read_features(
             policies, learnt, problems, held_out, spec.missing_protected
         )
@@ -148,6 +177,33 @@ def prepare_portfolio(data: Frame, spec: Spec, claims: "Frame | None" = None) ->
         groups=groups,
         held_out=held_out,
         unreadable=tuple(unreadable),
+        rows_before_subset=rows_before_subset,
+    )
+
+
+def prepare_for_model(data: Frame, spec: Spec, recorded: Sequence[Feature]) -> PreparedPortfolio:
+    """Prepare a table with the features that an imported model recorded, and learn its groups.
+
+    The claims are read if the table has them.
+    """
+    unread = [name for name in spec.protected if name not in {f.name for f in recorded}]
+    policies, problems = read_policies(
+        data,
+        spec,
+        None,
+        [*features.sources(recorded), *unread],
+        needed_by="the import",
+        with_outcomes=_has_outcomes(data, spec, None),
+    )
+    if not len(policies):
+        raise InputError("The data has no rows, or the filter leaves none. Check them.")
+    held_out = np.zeros(len(policies), dtype=bool)
+    with numbered(policies.positions):
+        every = [*recorded, *_learn_features(policies, dict.fromkeys(unread))]
+        rows, _ = _read_features(policies, every, problems, held_out, "refuse")
+    groups = Groups.learn(rows, spec.protected, policies.years)
+    return PreparedPortfolio(
+        **vars(policies), features=tuple(every), rows=rows, groups=groups, held_out=held_out
     )
 
 
@@ -160,10 +216,10 @@ def prepare_as_fitted(
     fitted on, the same rows are held out.
     """
     spec = contents.spec
-    has_exposure = cells.has(data, spec.exposure)
+    has_exposure = spec.exposure is None or cells.has(data, spec.exposure)
     has_outcomes = has_exposure and _has_outcomes(data, spec, claims)
     may_be_fitted_table = has_outcomes and len(data) == contents.provenance.rows_read
-    wanted = [feature.source for feature in contents.features] + list(columns)
+    wanted = features.sources(contents.features) + list(columns)
     if may_be_fitted_table:
         wanted += spec.split_columns
     policies, problems = read_policies(
@@ -175,6 +231,14 @@ def prepare_as_fitted(
         with_exposure=has_exposure,
         with_outcomes=has_outcomes,
     )
+    with numbered(policies.positions):
+        kept = omission.kept_rows(policies, contents.features, problems)
+    kept &= (
+        policies.years != 0 if spec.exposure is None else True
+    )  # A weight of 0 counts for nothing.
+    if not kept.all():
+        policies = policies.take(kept)
+        problems = omission.among(problems, kept)
 
     held_out = np.zeros(len(policies), dtype=bool)
     with numbered(policies.positions):
@@ -204,9 +268,11 @@ def are_training_rows(policies: Policies, provenance: Provenance) -> bool:
 
 def _has_outcomes(data: Frame, spec: Spec, claims: "Frame | None") -> bool:
     needs_claims_table = spec.policy_id is not None
-    if needs_claims_table and claims is None:
+    if not spec.left_sides or (needs_claims_table and claims is None):
         return False
     columns = outcome_columns(spec, has_claims_table=needs_claims_table)
+    if spec.weights is not None:
+        columns += columns_of(spec.weights)
     return all(cells.has(data, name) for name in columns if name != spec.policy_id)
 
 
@@ -220,12 +286,35 @@ def _learn_features(policies: Policies, kinds: dict[str, Kind | None]) -> list[F
     spec = policies.spec
     kinds = dict(kinds)
     steps = dict(spec.columns)
-    for name in spec.protected:
+    in_formulas = {column for formula in spec.formulas for column in formula.columns}
+    for name in kinds.keys() & spec.protected:
+        if spec.as_in_r and name in in_formulas:
+            continue  # To R, a number is a number and "Unknown" is a level.
         column = policies.table[spec.source(name)]
         kinds[name] = kind_of(column, kinds[name])
         if kinds[name] == "category":
             steps[name] = without_unknowns(steps.get(name, Column()), column)
-    return features.learn(policies.table, kinds, steps)
+    learnt = features.learn(policies.table, kinds, steps)
+    if not spec.as_in_r:
+        return learnt
+    return [
+        f.replace(ordered=is_ordered(policies.table[f.source])) if f.kind == "category" else f
+        for f in learnt
+    ]
+
+
+def _with_dots_expanded(spec: Spec, data: Frame) -> Spec:
+    """Write out each formula's `.`, without the columns that the spec gives another role."""
+    reserved = {spec.policy_id, *(column for side in spec.left_sides for column in side.columns)}
+    if not (spec.as_in_r or spec.weights or spec.formulas[0].offsets):
+        reserved.add(spec.exposure)
+    columns = [name for name in column_names(data) if name not in reserved]
+    changes = {
+        name: with_dot_expanded(getattr(spec, name), columns)
+        for name, formula in zip(("formula", "severity_formula"), spec.formulas, strict=False)
+        if formula.has_dot
+    }
+    return spec.replace(**changes) if changes else spec
 
 
 def _read_features(
@@ -249,6 +338,8 @@ def _read_features(
             problems.append(problem)
         elif unknown_groups == "leave out":
             excused[problem.positions] = True
+        elif policies.spec.model == IMPORTED:
+            problems.append(problem)
         elif unknown_groups == "refuse":
             hint = (
                 'Not known is no group. To use these rows too, give `missing_protected="impute"`.'

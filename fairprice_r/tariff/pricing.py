@@ -12,11 +12,12 @@ from fairprice_r.data.frames import Frame
 from fairprice_r.data.portfolio import read_years
 from fairprice_r.data.problems import Problem, find, refuse, row_name
 from fairprice_r.data.rows import Rows
-from fairprice_r.errors import InputError, counted, listing, suggestion, warn
-from fairprice_r.fairness import PREMIUMS
+from fairprice_r.errors import InputError, counted, listing, warn
 from fairprice_r.fairness.premium import Premium
 from fairprice_r.record import Floats, Integers
+from fairprice_r.tariff import absence
 from fairprice_r.tariff.contents import Contents
+from fairprice_r.tariff.spec import IMPORTED
 
 # A price under this share of the mean is as good as free.
 NEARLY_FREE = 1e-3
@@ -40,8 +41,11 @@ class Batch:
     """How many priced rows lie beyond each training range."""
     nearly_free: Integers
     """The rows whose price is under a thousandth of its premium's mean."""
+    not_positive: Integers
+    """The rows that a model whose link allows it has priced at 0 or less."""
 
     def warn(self) -> None:
+        warn_of_not_positive(self.not_positive.size, first_row(self.not_positive))
         warn_of_nearly_free(self.nearly_free.size, first_row(self.nearly_free))
         warn_of_extrapolation(self.extrapolated.size, first_row(self.extrapolated), self.beyond)
 
@@ -49,6 +53,14 @@ class Batch:
 def first_row(rows: Integers, of: str = "") -> str:
     """Name the first of these rows for a message, if there is one."""
     return row_name(rows[0], of=of) if rows.size else ""
+
+
+def warn_of_not_positive(count: int, first: str) -> None:
+    if count:
+        warn(
+            f"The model predicts 0 or less for {counted(count)} (the first is {first}). That is "
+            "its own prediction, but no price to charge. A log link keeps every price above 0."
+        )
 
 
 def warn_of_nearly_free(count: int, first: str) -> None:
@@ -68,14 +80,6 @@ def warn_of_extrapolation(count: int, first: str, beyond: Mapping[str, int]) -> 
         )
 
 
-def _remedy(premium: str) -> str:
-    """For a premium that a tariff lacks."""
-    if premium not in PREMIUMS:
-        return suggestion(premium, PREMIUMS)
-    setting = "`repair=COL`" if premium == "repaired" else f'`premiums="{premium}"`'
-    return f" To get it, fit the tariff again with {setting}."
-
-
 class Pricer:
     """Some of a tariff's premiums, with the features that they need."""
 
@@ -84,10 +88,11 @@ class Pricer:
         for name in names:
             if name not in available:
                 raise InputError(
-                    f"This tariff has no premium {name!r}.{_remedy(name)} "
+                    f"This tariff has no premium {name!r}.{absence.remedy(name, contents.spec, available)} "
                     f"It has: {listing(available)}."
                 )
         self.spec = contents.spec
+        self.is_annual = contents.is_annual
         self.models = contents.pricing_models
         self.premiums = [available[name] for name in dict.fromkeys(names)]
 
@@ -100,6 +105,16 @@ class Pricer:
         self._training_means: dict[Any, Any] = dict(
             zip(overview["premium"], overview["mean"], strict=True)
         )
+
+    def exposure(self) -> str:
+        """The column that turns the annual rates into prices for each policy's own time on risk."""
+        if self.spec.exposure is None or not self.is_annual:
+            raise InputError(
+                "`for_exposure` multiplies an annual rate by the exposure, but this tariff's prices "
+                "are for each row as it stands. Leave it out, or make the tariff again with "
+                "`exposure` and a model that takes account of it."
+            )
+        return self.spec.exposure
 
     def prepare(self, frame: Frame) -> tuple[Rows, list[Problem]]:
         """Read raw policies as the fit read its own, and say which rows cannot be read."""
@@ -118,7 +133,7 @@ class Pricer:
         rows, problems = self.prepare(frame)
         years = None
         if for_exposure:
-            (exposure,) = cells.pick(frame, [self.spec.exposure], "`for_exposure`").values()
+            (exposure,) = cells.pick(frame, [self.exposure()], "`for_exposure`").values()
             years, exposure_problems = read_years(
                 exposure, self.spec.exposure_unit, may_be_zero=True
             )
@@ -136,7 +151,8 @@ class Pricer:
         # A row that one premium cannot price gets no price from any.
         for premium in self.premiums:
             rates = prices[premium.name]
-            is_valid = (rates > 0) & (rates < np.inf)
+            lowest = -np.inf if self._may_be_negative(premium) else 0
+            is_valid = (rates > lowest) & (rates < np.inf)
             failed = np.flatnonzero(good & ~is_valid)
             if failed.size:
                 reasons = self.why(premium, rows.take(failed))
@@ -147,6 +163,7 @@ class Pricer:
                 rates[~good] = np.nan
 
         nearly_free = self._nearly_free(prices)
+        not_positive = np.flatnonzero(np.any([rates <= 0 for rates in prices.values()], axis=0))
         extrapolated, beyond = self._extrapolation(rows, good)
         if years is not None:
             prices |= {f"{name}_for_exposure": rates * years for name, rates in prices.items()}
@@ -157,6 +174,7 @@ class Pricer:
             extrapolated=extrapolated,
             beyond=beyond,
             nearly_free=nearly_free,
+            not_positive=not_positive,
         )
 
     def score(self, premium: Premium, rows: Rows) -> Floats:
@@ -181,6 +199,13 @@ class Pricer:
         )
         return problems
 
+    def _may_be_negative(self, premium: Premium) -> bool:
+        """Whether 0 or less is the model's true prediction, as with an identity link."""
+        if self.spec.as_in_r or self.spec.model == IMPORTED:
+            return True
+        parts = self.models[premium.model].parts.values()
+        return any(part.kind == "additive" and part.link != "log" for part in parts)
+
     def _annual_rates(self, rows: Rows, is_readable: np.ndarray) -> dict[str, Floats]:
         """Score the readable rows under each premium, and give the others NaN."""
         # Where every row is readable, a slice spares copying them all.
@@ -196,7 +221,8 @@ class Pricer:
     def _nearly_free(self, prices: Mapping[str, Floats]) -> Integers:
         """Find the rows that any of the premiums gives away."""
         by_premium = [
-            rates < NEARLY_FREE * self._training_means[name] for name, rates in prices.items()
+            (rates > 0) & (rates < NEARLY_FREE * (self._training_means[name] or 0))
+            for name, rates in prices.items()
         ]
         return np.flatnonzero(np.any(by_premium, axis=0))
 

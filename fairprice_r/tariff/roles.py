@@ -17,7 +17,8 @@ from fairprice_r.tariff.spec import Spec
 
 @dataclass(frozen=True)
 class Roles:
-    read: list[str]
+    read: list[str] | None
+    """None for every column, as a formula with a `.` reads."""
     codes: list[str]
     """Categories, and the columns that group rows."""
     keys: list[str]
@@ -35,7 +36,9 @@ class Roles:
                 steps = spec.columns.get(name, Column())
                 if (kind == "category" or steps.is_category) and not steps.reads_numbers:
                     codes.append(spec.source(name))
-        return cls(read, codes, [spec.policy_id for spec in specs if spec.policy_id])
+        has_dot = any(formula.has_dot for spec in specs for formula in spec.formulas)
+        keys = [spec.policy_id for spec in specs if spec.policy_id]
+        return cls(None if has_dot else read, codes, keys)
 
 
 def frames(

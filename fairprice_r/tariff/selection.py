@@ -6,14 +6,15 @@ import polars as pl
 from fairprice_r.data import cells
 from fairprice_r.data.features import holds_numbers
 from fairprice_r.data.frames import Frame
-from fairprice_r.data.problems import find, refuse
+from fairprice_r.data.problems import Problem, find, refuse
 from fairprice_r.data.rows import Rows
 from fairprice_r.data.storage import readable
 from fairprice_r.errors import InputError, warn
 from fairprice_r.expression import variables
-from fairprice_r.expression.evaluation import absent_levels, holds
+from fairprice_r.expression.evaluation import absent_levels, evaluate, holds
 from fairprice_r.expression.factor import Factor, Values
 from fairprice_r.expression.labels import label, twin_codes
+from fairprice_r.expression.operations import Argument
 from fairprice_r.expression.variables import Kind
 from fairprice_r.record import Floats
 from fairprice_r.tariff.spec import Split
@@ -64,17 +65,52 @@ def raw_rows(expression: str, frame: Frame, setting: str) -> Rows:
     return Rows(columns, len(frame))
 
 
-def meets(condition: str, frame: Frame, setting: str) -> np.ndarray:
-    """Which rows meet a condition on the raw columns."""
-    rows = raw_rows(condition, frame, setting)
+def _raw_rows(expression: str, frame: Frame, needed_by: str, kind: Kind | None = None) -> Rows:
+    kinds = dict(variables.uses(expression, kind))
+    raw = cells.pick(frame, kinds, needed_by)
+    return Rows({name: _unchecked_values(raw[name], kinds[name]) for name in kinds}, len(frame))
+
+
+def meets(condition: str, frame: Frame, setting: str, *, as_in_r: bool = False) -> np.ndarray:
+    """Which rows meet a condition on the raw columns. In R's meaning, NA does not meet it."""
+    rows = _raw_rows(condition, frame, f"the {setting}")
     for absent in absent_levels(condition, rows):
         warn(f"In the {setting}, {absent}")
     truth = holds(condition, rows)  # 1, 0, or NaN where R would give NA.
-    refuse(
-        find(f"The {setting} {condition}", "meets a missing or unreadable value", np.isnan(truth)),
-        "Correct these rows, or decide them with a condition such as !is.na(Age) & Age >= 18.",
+    undecided = find(
+        f"The {setting} {condition}", "meets a missing or unreadable value", np.isnan(truth)
     )
+    if undecided and as_in_r:
+        warn(f"{undecided[0].describe()} As in R, such rows are left out.")
+    else:
+        remedy = "or decide them with a condition such as !is.na(Age) & Age >= 18."
+        refuse(undecided, f"Correct these rows, {remedy}")
     return truth == 1
+
+
+def values_of(
+    expression: str, table: pl.DataFrame, kind: Kind | None = None
+) -> tuple[Values, list[Problem]]:
+    """An expression of the raw columns, and the rows on which it has no usable value."""
+    rows = _raw_rows(expression, table, "the fit", kind)
+    values = evaluate(expression, rows)
+    is_open = values.codes < 0 if isinstance(values, Factor) else np.isnan(values)
+    problems = []
+    for name, column in rows.columns.items():
+        if not isinstance(column, Factor):
+            unreadable = cells.parse_numbers(table[name])[1]
+            problems += find(name, "must be a finite number", unreadable, table[name])
+            is_open &= ~unreadable
+    problems += find(expression, "is missing", is_open)
+    if not isinstance(values, Factor):
+        problems += find(expression, "is not a finite number", np.isinf(values))
+    return values, problems
+
+
+def numbers_of(expression: str, table: pl.DataFrame) -> tuple[Floats, list[Problem]]:
+    """As `values_of`, where the expression must be a number or a condition."""
+    values, problems = values_of(expression, table, "number")
+    return Argument(variables.tree(expression), values).numbers(), problems
 
 
 def held_out(split: Split, frame: Frame, claims: Floats) -> np.ndarray:

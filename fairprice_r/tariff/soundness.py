@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from fairprice_r.data.features import Category, Feature, Number
+from fairprice_r.data.features import Category, Feature
 from fairprice_r.data.rows import Rows
 from fairprice_r.expression.factor import Factor, Values
 from fairprice_r.fairness.groups import MOST_GROUPS, Groups
 from fairprice_r.record import Table
 from fairprice_r.tariff.contents import Contents
-from fairprice_r.tariff.spec import STANDARD_PREMIUMS
+from fairprice_r.tariff.spec import IMPORTED, STANDARD_PREMIUMS
 
 
 def check(contents: Contents) -> None:
@@ -24,6 +24,7 @@ def check(contents: Contents) -> None:
     exposure = pl.DataFrame(contents.tables["exposure"], strict=False)
     for feature in contents.features:
         _check_feature(feature, exposure.filter(feature=feature.name))
+    _require(contents.groups.columns == set(contents.spec.protected), "a protected column is lost")
     _check_groups(contents.groups, features)
     _check_points(contents.groups, features)
     _check_shares(contents)
@@ -52,7 +53,7 @@ def _are_numbers_or_missing(values: Sequence[Any]) -> bool:
 def _check_premiums_and_models(contents: Contents) -> None:
     names = [premium.name for premium in contents.premiums]
     _require(_are_distinct(names), "a premium is there twice")
-    _require(set(names) >= STANDARD_PREMIUMS, "a premium is lost")
+    _require(set(names) >= _required_premiums(contents), "a premium is lost")
     used_models = {premium.model for premium in contents.premiums}
     for model in used_models | set(contents.summaries):
         summaries = contents.summaries[model]
@@ -64,6 +65,17 @@ def _check_premiums_and_models(contents: Contents) -> None:
             for table in summary.tables.values():
                 _check_shape(table)
     _require(contents.models.keys() == contents.summaries.keys(), "a model has no summary")
+
+
+def _required_premiums(contents: Contents) -> set[str]:
+    spec = contents.spec
+    if not spec.protected:
+        return set(spec.wanted_premiums)
+    if spec.refit:
+        return set(STANDARD_PREMIUMS)
+    if contents.main_model == "unaware":
+        return {IMPORTED, "unaware"}
+    return {IMPORTED, "best_estimate", "discrimination_free"}
 
 
 def _check_shape(table: Table) -> None:
@@ -86,11 +98,13 @@ def _check_tables(contents: Contents) -> None:
         labels=contents.groups.labels,
         needed={"rows", "years", *premiums},
     )
-    _require(_are_numbers(tables["premiums"]["mean"]), "a premium has no mean")
+    has_means = _are_numbers(tables["premiums"]["mean"])
+    _require(has_means or not contents.has_data, "a premium has no mean")
+    _require(contents.has_data or contents.spec.model == IMPORTED, "the count of rows is lost")
 
     fault = "the table of exposure lacks a figure"
     years: list[Any] = tables["exposure"]["years"]
-    _require(_are_numbers(years) and min(years) >= 0, fault)
+    _require(_are_numbers(years) and min(years, default=0) >= 0, fault)
     _require(_are_numbers_or_missing(tables["exposure"]["number"]), fault)
 
 
@@ -119,13 +133,16 @@ def _check_feature(feature: Feature, exposure: pl.DataFrame) -> None:
     _require(len(points) > 0 and are_increasing, fault)
     ends = [feature.low, feature.high]
     _require(np.isfinite(ends).all() and np.allclose(points[[0, -1]], ends), fault)
+    if feature.is_fixed:
+        _require(feature.low == feature.fixed == feature.high, f"{feature.name} is not held")
     if feature.steps.log:
         _require(feature.low > 0, f"{feature.name} has no logarithm")
 
 
 def _check_groups(groups: Groups, features: Mapping[str, Feature]) -> None:
     fault = "the groups are not distinct"
-    _require(2 <= len(groups.members) <= MOST_GROUPS, fault)
+    fewest = 2 if groups.columns else 1
+    _require(fewest <= len(groups.members) <= MOST_GROUPS, fault)
     _require(_are_distinct(groups.members), fault)
     _require(groups.bands.keys() <= groups.columns, "bands are of no protected column")
     for name, levels in groups.levels.items():
@@ -185,19 +202,14 @@ def _check_pricing(contents: Contents) -> None:
         premium.problems(rows, models)  # Raises if a refusal could not be explained.
     for model in contents.models.values():
         _require(model.columns <= names, "a feature is lost")
-    unaware = contents.models["unaware"]
-    _require(unaware.columns.isdisjoint(contents.groups.columns), "unaware reads a group")
+    if "unaware" in contents.models:
+        unaware = contents.models["unaware"]
+        _require(unaware.columns.isdisjoint(contents.groups.columns), "unaware reads a group")
 
 
 def _made_up_policy(features: Sequence[Feature]) -> Rows:
     """One row, with each number at its highest and each category at its first level."""
-    columns: dict[str, Values] = {}
-    for feature in features:
-        if isinstance(feature, Number):
-            columns[feature.name] = np.array([feature.high])
-        else:
-            columns[feature.name] = Factor(np.zeros(1, dtype=np.intp), feature.levels)
-    return Rows(columns, 1)
+    return Rows({feature.name: feature.example(1) for feature in features}, 1)
 
 
 def _in_each_group(policy: Rows, groups: Groups) -> Rows:

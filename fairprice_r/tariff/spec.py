@@ -1,5 +1,6 @@
 """The spec: everything that decides a fit, apart from the data. Flags are shorthand for it."""
 
+import re
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self, TypeAlias
 
@@ -8,23 +9,26 @@ from pydantic import AfterValidator, BeforeValidator, Field, ValidationError, mo
 from fairprice_r.data.columns import Column, Label
 from fairprice_r.data.portfolio import ExposureUnit
 from fairprice_r.errors import listing, suggestion, warn
+from fairprice_r.expression.syntax import Name, deparse, parse, walk
 from fairprice_r.expression.variables import Variable, columns_of
 from fairprice_r.fairness import PREMIUMS
 from fairprice_r.fairness.premium import Options
 from fairprice_r.formula.formula import Formula, parse_formula
+from fairprice_r.formula.left_side import LeftSide
 from fairprice_r.record import Record, explain
 from fairprice_r.stats.deviance import deviance_power
 from fairprice_r.tariff.search_space import Tuning
 
-# Every tariff has these.
+# Every fit with a protected column has these.
 STANDARD_PREMIUMS = frozenset({"best_estimate", "unaware", "discrimination_free"})
+IMPORTED = "imported"
+"""The `model` of a tariff that was imported, and the name of its own premium."""
 # Frequency times severity is compound Poisson-gamma, whose Tweedie power lies between 1 and 2.
 _PURE_PREMIUM_POWER = 1.5
 
 
-def _with_response(text: str) -> str:
-    if parse_formula(text).response is None:
-        raise ValueError(f"the left side must name the claims column, as in Claims {text.strip()}")
+def _parsed(text: str) -> str:
+    parse_formula(text)
     return text
 
 
@@ -37,11 +41,16 @@ def _known_premium(name: str) -> str:
     return name
 
 
+def _reads_only(expression: str, column: str) -> bool:
+    names = {node.name for node, _ in walk(parse(expression)) if isinstance(node, Name)}
+    return names == {column}
+
+
 def _one_or_more(value: Any) -> Any:
     return (value,) if isinstance(value, str) else value
 
 
-FormulaText: TypeAlias = Annotated[str, AfterValidator(_with_response)]
+FormulaText: TypeAlias = Annotated[str, AfterValidator(_parsed)]
 Names: TypeAlias = Annotated[tuple[str, ...], BeforeValidator(_one_or_more)]
 _PremiumName: TypeAlias = Annotated[str, AfterValidator(_known_premium)]
 _PremiumNames: TypeAlias = Annotated[tuple[_PremiumName, ...], BeforeValidator(_one_or_more)]
@@ -110,6 +119,24 @@ class Spec(Options):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
+        for name in ("formula", "severity_formula"):
+            text = getattr(self, name)
+            if text and self.model != IMPORTED and parse_formula(text).left is None:
+                raise ValueError(
+                    f"{name}: the left side must name the claims column, as in Claims {text.strip()}"
+                )
+        if not self.protected and (self.repair or set(self.premiums) - set(self.wanted_premiums)):
+            raise ValueError(
+                f"{listing(self.premiums or ['a repair'])} cannot be had without a protected "
+                "column. Name one with `protected`."
+            )
+        if IMPORTED in self.premiums and self.refit:
+            raise ValueError(
+                "the premium imported is that of a model which is not refitted. Ask for "
+                "best_estimate, or set refit = false."
+            )
+        if self.exposure is None and self.exposure_unit != "years":
+            raise ValueError("`exposure_unit` needs the column of exposure. Give `exposure`.")
         has_severity_settings = (
             self.severity_model
             or self.severity_params
@@ -131,9 +158,54 @@ class Spec(Options):
         return [parse_formula(text) for text in (self.formula, self.severity_formula) if text]
 
     @property
+    def left_sides(self) -> list[LeftSide]:
+        """That of each formula. There are none if an imported model's is not known."""
+        sides = [formula.left for formula in self.formulas if formula.left is not None]
+        return sides if len(sides) == len(self.formulas) else []
+
+    @property
     def responses(self) -> list[str]:
-        """The column on the left of each formula."""
-        return [str(formula.response) for formula in self.formulas]
+        """The column, or else the expression, on the left of each formula."""
+        return [side.column or side.text for side in self.left_sides]
+
+    @property
+    def left_holds_time(self) -> bool:
+        """Whether the left side is rpart's cbind(time, events), and not a binomial pair."""
+        return self.model == "rpart" and len(self.left_sides[0].variables) == 2
+
+    @property
+    def takes_any_response(self) -> bool:
+        """Whether the left side may be negative or a category, unlike claims."""
+        return self.params.get("family") in ("gaussian", "quasi", "binomial", "quasibinomial")
+
+    @property
+    def count_column(self) -> str | None:
+        """The column of claim counts, if the main formula's left side names one."""
+        left = self.formulas[0].left
+        if left is None:
+            return None
+        columns = [column for column in left.columns if column != self.exposure]
+        return columns[0] if len(columns) == 1 else None
+
+    @property
+    def rate_divisor(self) -> str | None:
+        """The exposure in the unit that the left side is a rate of, if it is one.
+
+        It is a rate if it is divided by the exposure, or weighted by it with no offset for it.
+        """
+        formula = self.formulas[0]
+        if self.exposure is None or formula.left is None:
+            return None
+        ratio = formula.left.ratio
+        if ratio is not None and _reads_only(ratio[1], self.exposure):
+            return ratio[1]
+        if self.weights is None or not _reads_only(self.weights, self.exposure):
+            return None
+        if self.exposure in formula.offset_columns:
+            return None
+        column = deparse(Name(self.exposure))
+        changes_unit = re.fullmatch(rf"{re.escape(column)} ?/ ?[\d.]+", self.weights)
+        return self.weights if changes_unit else column
 
     @property
     def expressions(self) -> list[str]:
@@ -161,11 +233,29 @@ class Spec(Options):
 
     @property
     def wanted_premiums(self) -> list[str]:
-        """The three that every tariff has, and those asked for."""
-        wanted = {*STANDARD_PREMIUMS, *self.premiums}
+        """Those that the tariff must have. With no refit, the model decides which others it gets."""
+        if not self.protected:
+            return ["best_estimate" if self.refit else IMPORTED]
+        wanted = {*self.premiums, *(STANDARD_PREMIUMS if self.refit else [IMPORTED])}
         if self.repair:
             wanted.add("repaired")
         return [name for name in PREMIUMS if name in wanted]
+
+    @property
+    def fitted_models(self) -> tuple[str, ...]:
+        """The models that a fit starts with."""
+        return ("best_estimate", "unaware") if self.protected and self.refit else ("best_estimate",)
+
+    def best_estimate_formula(self, text: str) -> str:
+        """The formula with each protected column that no formula reads added to it.
+
+        Such a formula is the user's unaware model. With no refit it stays as it is.
+        """
+        read = {c for formula in self.formulas for c in formula.columns + formula.offset_columns}
+        lacking = [deparse(Name(name)) for name in self.protected if name not in read]
+        if not (lacking and self.refit):
+            return text
+        return " + ".join([parse_formula(text).text, *lacking])
 
     def tuning_of(self, part: str) -> Tuning | None:
         """A part's search. By default its folds keep together what the split does."""
@@ -227,7 +317,8 @@ def _warn_of_idle_settings(spec: Spec) -> None:
                 f"`{name}` has no effect, because no feature is repaired. Name one with `repair`, "
                 "or leave it out."
             )
-    if "corrective_strength" in given and premiums.isdisjoint({"corrective", "hyperaware"}):
+    has_transport = premiums & {"corrective", "hyperaware"} or (spec.protected and not spec.refit)
+    if "corrective_strength" in given and not has_transport:
         warn(
             "`corrective_strength` has no effect, because no premium uses it. Add corrective or "
             "hyperaware with `premiums`, or leave it out."

@@ -18,6 +18,7 @@ from fairprice_r.scoring.summary import Summary
 from fairprice_r.tariff import archive
 from fairprice_r.tariff.contents import Contents
 from fairprice_r.tariff.pricing import Pricer, in_blocks
+from fairprice_r.tariff.spec import IMPORTED
 
 Names = str | Sequence[str] | None
 
@@ -28,7 +29,7 @@ _VARIANCE_BLOCK_ROWS = 10_000
 class Tariff:
     """Fitted models and the premiums built on them. It prices with no R and no training data.
 
-    Get one from `fit`, `fit_spec` or `Tariff.load`.
+    Get one from `fit`, `fit_spec`, `import_model` or `Tariff.load`.
 
     Examples:
         Here women have 0.10 claims a year and men 0.15, whatever their car. Men drive most of the
@@ -136,13 +137,14 @@ class Tariff:
     ) -> Any:
         """Give each policy's annual rate under each premium.
 
+        A tariff that was given no exposure column gives its model's prediction for each row.
         It warns of rows that lie beyond a training range, or are priced at nearly nothing.
 
         Args:
             data: Raw policies, in polars or pandas. Only the columns that the premiums read must
                 be there.
-            premiums: A premium's name, or several. By default, those that do not read a protected
-                column.
+            premiums: A premium's name, or several. By default `imported`, if the tariff has it, or
+                else those that do not read a protected column.
             bad_rows: With "null", rows that cannot be priced get no value and `rejects` says why.
             for_exposure: Add `NAME_for_exposure`: each rate times the policy's own exposure.
 
@@ -233,12 +235,13 @@ class Tariff:
         return like(data, pl.DataFrame(rates))
 
     @guarded
-    def parts(self, data: Frame, model: str = "best_estimate") -> Any:
+    def parts(self, data: Frame, model: str | None = None) -> Any:
         """Give the factors of a model's rate, such as `frequency` and `severity`, for each policy.
 
         Args:
             data: Raw policies, with the columns that the model reads.
-            model: "best_estimate", "unaware", or "repaired" if the tariff has that premium.
+            model: "best_estimate", "unaware", "repaired" or "imported", if the tariff has that
+                premium. By default, the first of them that it has.
 
         Returns:
             A frame of the kind that came in, with a column for each factor.
@@ -254,7 +257,7 @@ class Tariff:
         return like(data, pl.DataFrame(scorer.factors(rows)))
 
     @guarded
-    def standard_errors(self, data: Frame, model: str = "best_estimate") -> Any:
+    def standard_errors(self, data: Frame, model: str | None = None) -> Any:
         """Give a model's rates and their standard errors, as R's `predict(se.fit=TRUE)` does.
 
         By the delta method, the error is rate * sqrt(x' V x), where x is the policy's row of the
@@ -263,7 +266,8 @@ class Tariff:
 
         Args:
             data: Raw policies, with the columns that the model reads.
-            model: "best_estimate", "unaware", or "repaired" if the tariff has that premium.
+            model: "best_estimate", "unaware", "repaired" or "imported", if the tariff has that
+                premium. By default, the first of them that it has.
 
         Returns:
             A frame of the kind that came in, with each policy's `rate` and `std_error`.
@@ -351,11 +355,12 @@ class Tariff:
         ]
         return pl.DataFrame(lines, schema=["feature", "column", "kind", "values"], orient="row")
 
-    def summary(self, model: str = "best_estimate", part: str | None = None) -> Summary:
+    def summary(self, model: str | None = None, part: str | None = None) -> Summary:
         """Give what the fit of one model reported: for a GAM, R's summary.
 
         Args:
-            model: "best_estimate", "unaware", or "repaired" if the tariff has that premium.
+            model: "best_estimate", "unaware", "repaired" or "imported", if the tariff has that
+                premium. By default, the first of them that it has.
             part: "severity" for the model of the cost per claim. By default, the main formula's.
 
         Returns:
@@ -368,17 +373,18 @@ class Tariff:
             >>> tariff.summary("unaware").formula
             'Claims ~ Car'
         """
-        self._check_model(model)
+        model = self._model_name(model)
         parts = self._contents.summaries[model]
         part = part or next(iter(parts))
         if part not in parts:
             raise InputError(f"This tariff's models have no part {part!r}, only: {listing(parts)}.")
         return parts[part]
 
-    def _model_and_rows(self, model: str, data: Frame) -> tuple[Model, Rows]:
+    def _model_and_rows(self, model: str | None, data: Frame) -> tuple[Model, Rows]:
         """Give a model, and the policies as it reads them: repaired, if it was fitted so."""
-        self._check_model(model)
-        pricer = self._pricer(model)  # Each model has a premium of its own name.
+        model = self._model_name(model)
+        # Each model has a premium of its own name, unless that is imported.
+        pricer = self._pricer(model if model in self.premiums else IMPORTED)
         (premium,) = pricer.premiums
         rows, unreadable = pricer.prepare(data)
         with problems.rows_of(data):
@@ -386,18 +392,20 @@ class Tariff:
             problems.refuse(premium.problems(rows, pricer.models), "Correct these rows.")
         return self._contents.models[model], premium.model_rows(rows, pricer.models)
 
-    def _check_model(self, model: str) -> None:
+    def _model_name(self, model: str | None) -> str:
+        """The name under which the tariff keeps a model. None stands for its fullest one."""
+        if model is None or (model == IMPORTED and IMPORTED in self.premiums):
+            return self._contents.main_model
         models = self._contents.summaries
         if model not in models:
             raise InputError(f"This tariff has no model {model!r}. It has: {listing(models)}.")
+        return model
 
     def _pricer(self, premiums: Names) -> Pricer:
-        """Give the pricer of these premiums, or of all that read no protected column."""
+        """Give the pricer of these premiums, or of the tariff's default ones."""
         names = (premiums,) if isinstance(premiums, str) else tuple(premiums or ())
         if names not in self._pricers:
-            default = [
-                premium.name for premium in self._contents.premiums if not premium.reads_protected
-            ]
+            default = self._contents.default_premiums
             self._pricers[names] = Pricer(self._contents, names or default)
         return self._pricers[names]
 
@@ -406,14 +414,17 @@ class Tariff:
 
     @guarded
     def _repr_html_(self) -> str:
-        title = f"Tariff, fitted on {counted(self._contents.provenance.training_rows)}"
+        contents = self._contents
+        title = f"Tariff, fitted on {counted(contents.provenance.training_rows)}"
+        if contents.spec.model == IMPORTED:
+            title = "Tariff, imported"
         lines = [
             f"{part}, by {summary.engine}: {summary.formula}"
-            for part, summary in self._contents.summaries["best_estimate"].items()
+            for part, summary in contents.summaries[contents.main_model].items()
         ]
         tables = {
             "Premiums": self.overview(),
-            "Mean annual rate by group": self.groups(),
+            f"Mean {'annual rate' if contents.is_annual else 'price'} by group": self.groups(),
             "Features": self.features(),
         }
         return display.html(title, lines, tables)

@@ -1,0 +1,38 @@
+"""Why a tariff lacks a premium, and how to get it."""
+
+from collections.abc import Collection
+
+from fairprice_r.errors import listing, suggestion
+from fairprice_r.fairness import PREMIUMS
+from fairprice_r.tariff.spec import IMPORTED, Spec
+
+
+def remedy(premium: str, spec: Spec, present: Collection[str]) -> str:
+    """Sentences to append to the refusal of a premium that is not among those `present`."""
+    if premium not in PREMIUMS:
+        return suggestion(premium, PREMIUMS)
+    if premium == IMPORTED:
+        return " Only an imported model or a pasted R call has it."
+    if not spec.protected:
+        needs = "`protected` and `data`" if spec.model == IMPORTED else "`protected`"
+        return f" It has no protected column. To name one, make the tariff again with {needs}."
+    setting = "`repair=COL`" if premium == "repaired" else f'`premiums="{premium}"`'
+    if spec.refit:
+        return f" To get it, fit the tariff again with {setting}."
+    if "best_estimate" not in present:
+        return (
+            f" The model does not read {listing(spec.protected)}, so it is an unaware price: other "
+            "features may stand in for the group, and only a model with the group's own effect can "
+            f"take that out. {way_to_refit(spec)}"
+        )
+    if premium in ("unaware", "repaired"):
+        return f" It needs another model. {way_to_refit(spec)}"
+    return " It could not price every row of the data."
+
+
+def way_to_refit(spec: Spec) -> str:
+    if spec.model != IMPORTED:
+        return "To refit, fit the tariff again with `refit=True`."
+    if spec.r_call is not None:
+        return "To refit, give the model's call to a fit as `r_call`, with `refit=True`."
+    return "To refit, give its features to a fit as a `formula`, with `protected`."
