@@ -264,7 +264,7 @@ class Job:
         if not specs and self.settings and not is_pasted:
             specs = [make_spec(self.settings)]
         roles = Roles.of(specs)
-        needed = [*roles.read, *columns] if specs else None
+        needed = [*roles.read, *columns] if specs and roles.read is not None else None
         context = click.get_current_context()
         policies = read_source(self.data, needed, **self.reader)
         context.with_resource(located(policies.locator))

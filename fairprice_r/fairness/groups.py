@@ -97,7 +97,7 @@ class Groups(Record):
 
     @property
     def labels(self) -> list[str]:
-        """Each group's name: its levels, joined by commas. With no protected column there is one."""
+        """Each group's name: its levels, joined by commas. With no column there is one."""
         if not self.levels:
             return ["all"]
         labels = []

@@ -8,7 +8,7 @@
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
@@ -21,19 +21,21 @@ from fairprice_r.data.rows import Rows
 from fairprice_r.errors import InputError, listing, warn
 from fairprice_r.expression.evaluation import numbers
 from fairprice_r.expression.factor import Values
-from fairprice_r.expression.syntax import Name, deparse
+from fairprice_r.expression.syntax import Call, Name, deparse, parse, walk
 from fairprice_r.expression.variables import columns_of
+from fairprice_r.formula.left_side import LeftSide
 from fairprice_r.record import Floats
 from fairprice_r.scoring.additive import Additive, Term
 from fairprice_r.scoring.model import Model
 from fairprice_r.tariff.policies import Policies
-from fairprice_r.tariff.spec import Spec
+from fairprice_r.tariff.spec import IMPORTED, Spec
 
 # How far from 1 the slope of an offset on log(exposure) may be, and its standard error from 0. The
 # other factors of an earlier model's expected claims go with the exposure a little.
 _SLOPE_TOLERANCE = 0.35
 # A copy of the exposure may have been rounded when it was written to a file.
 _COPY_TOLERANCE = 1e-4
+_KEEP_A_TOTAL = ("+", "-", "*", "/", "pmin", "pmax", "ifelse", "round", "as.numeric", "as.integer")
 
 
 @dataclass(frozen=True)
@@ -74,7 +76,7 @@ def make_annual(
     one_year: float = PER_YEAR[spec.exposure_unit]
     values = {f.name: one_year for f in features if _is_same(f.source, spec.exposure)}
     is_rate = spec.rate_divisor is not None
-    is_per_year = not spec.as_in_r
+    is_per_year = not is_as_written(spec, data)
     must_divide = False
 
     if data is None:
@@ -104,6 +106,43 @@ def make_annual(
         f"stands, and are not annual. For an annual rate, fit it with offset(log({spec.exposure}))."
     )
     return Annual(tuple(features), is_annual=False)
+
+
+def is_as_written(spec: Spec, data: tuple[Policies, Rows] | None) -> bool:
+    """Whether the main model predicts its left side as R would, and not that per year.
+
+    A fit divides by the exposure only where the left side is a plain total, and nothing else in the
+    spec deals with the exposure. An import whose left side is not known is taken for a rate.
+    """
+    if spec.as_in_r or spec.exposure is None:
+        return True
+    if spec.model == IMPORTED or data is None:
+        return False
+    policies, rows = data
+    formula = spec.formulas[0]
+    return (
+        spec.weights is not None
+        or spec.params.get("family") in ("binomial", "quasibinomial")
+        or not _is_total(spec.left_sides[0])
+        or any(_is_same(column, spec.exposure) for column in formula.columns)
+        or carries(formula.offsets, rows, spec.exposure, policies.years)
+    )
+
+
+def _is_total(left: LeftSide) -> bool:
+    """Whether the left side adds up over time, as claims do, capped or in thousands too."""
+    if len(left.variables) > 1:
+        return False
+    if left.ratio is not None and _names(left.ratio[1]):
+        return False
+    outermost = parse(left.text)
+    while isinstance(outermost, Call) and outermost.function in ("I", "("):
+        outermost = outermost.arguments[0]
+    return not isinstance(outermost, Call) or outermost.function in _KEEP_A_TOTAL
+
+
+def _names(expression: str) -> list[str]:
+    return [node.name for node, _ in walk(parse(expression)) if isinstance(node, Name)]
 
 
 def carries(offsets: Sequence[str], rows: Rows, column: str, values: Floats) -> bool:
@@ -140,7 +179,7 @@ def _is_proportional(offsets: Sequence[str], rows: Rows, values: Floats) -> bool
 def _copies(
     features: Sequence[Feature], policies: Policies, one_year: float, offsets: Sequence[str]
 ) -> dict[str, float]:
-    """The features that are the exposure in another unit, or its log, with their value at a year."""
+    """The features that are the exposure in any unit, or its log, with their value at a year."""
     years = policies.years
     does_vary = np.ptp(years) > 0
     in_offsets = {column for offset in offsets for column in columns_of(offset)}

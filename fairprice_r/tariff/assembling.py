@@ -62,8 +62,8 @@ def assemble(
 ) -> Contents:
     """Build the premiums that the portfolio's spec asks for, and all else that a tariff holds.
 
-    `models` has those of the spec's `fitted_models`, with any offsets, and not yet annual. Without a
-    `fitter`, a premium that needs a further fit is refused.
+    `models` has those of the spec's `fitted_models`, with any offsets, and not yet annual. Without
+    a `fitter`, a premium that needs a further fit is refused.
     """
     spec = training.spec
     as_given = training

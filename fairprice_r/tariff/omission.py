@@ -78,7 +78,9 @@ def _gaps(
         for variable in formula.removed:
             if all(cells.has(policies.table, name) for name in columns_of(variable)):
                 _, its_problems = selection.values_of(variable, policies.table)
-                gaps |= {variable: _mask(p, size) for p in its_problems if p.fault == "is missing"}
+                for problem in its_problems:
+                    if problem.fault == "is missing":
+                        gaps[variable] = _mask(problem, size)
     for variable in variables:
         if set(columns_of(variable)) <= rows.columns.keys():
             values = evaluate(variable, rows)

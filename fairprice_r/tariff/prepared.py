@@ -60,6 +60,11 @@ class PreparedPortfolio(Policies):
         return self.rows if self.rows_before_subset is None else self.rows_before_subset
 
     @property
+    def is_fitted_as_written(self) -> bool:
+        """Whether the main model is to predict its left side as R would, and not that per year."""
+        return annual.is_as_written(self.spec, (self, self.rows))
+
+    @property
     def has_exposure_offset(self) -> bool:
         """Whether the main formula's offsets hold the exposure, so that no fit may add it again."""
         exposure = self.spec.exposure

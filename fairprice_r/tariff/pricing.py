@@ -87,9 +87,9 @@ class Pricer:
         available: dict[str, Premium] = {premium.name: premium for premium in contents.premiums}
         for name in names:
             if name not in available:
+                remedy = absence.remedy(name, contents.spec, available)
                 raise InputError(
-                    f"This tariff has no premium {name!r}.{absence.remedy(name, contents.spec, available)} "
-                    f"It has: {listing(available)}."
+                    f"This tariff has no premium {name!r}.{remedy} It has: {listing(available)}."
                 )
         self.spec = contents.spec
         self.is_annual = contents.is_annual
@@ -110,9 +110,9 @@ class Pricer:
         """The column that turns the annual rates into prices for each policy's own time on risk."""
         if self.spec.exposure is None or not self.is_annual:
             raise InputError(
-                "`for_exposure` multiplies an annual rate by the exposure, but this tariff's prices "
-                "are for each row as it stands. Leave it out, or make the tariff again with "
-                "`exposure` and a model that takes account of it."
+                "`for_exposure` multiplies an annual rate by the exposure, but this tariff's "
+                "prices are for each row as it stands. Leave it out, or make the tariff again "
+                "with `exposure` and a model that takes account of it."
             )
         return self.spec.exposure
 

@@ -65,15 +65,16 @@ def raw_rows(expression: str, frame: Frame, setting: str) -> Rows:
     return Rows(columns, len(frame))
 
 
-def _raw_rows(expression: str, frame: Frame, needed_by: str, kind: Kind | None = None) -> Rows:
+def raw_rows(expression: str, frame: Frame, setting: str, kind: Kind | None = None) -> Rows:
+    """The raw columns that an expression reads, with their gaps."""
     kinds = dict(variables.uses(expression, kind))
-    raw = cells.pick(frame, kinds, needed_by)
+    raw = cells.pick(frame, kinds, f"the {setting}")
     return Rows({name: _unchecked_values(raw[name], kinds[name]) for name in kinds}, len(frame))
 
 
 def meets(condition: str, frame: Frame, setting: str, *, as_in_r: bool = False) -> np.ndarray:
     """Which rows meet a condition on the raw columns. In R's meaning, NA does not meet it."""
-    rows = _raw_rows(condition, frame, f"the {setting}")
+    rows = raw_rows(condition, frame, setting)
     for absent in absent_levels(condition, rows):
         warn(f"In the {setting}, {absent}")
     truth = holds(condition, rows)  # 1, 0, or NaN where R would give NA.
@@ -92,7 +93,7 @@ def values_of(
     expression: str, table: pl.DataFrame, kind: Kind | None = None
 ) -> tuple[Values, list[Problem]]:
     """An expression of the raw columns, and the rows on which it has no usable value."""
-    rows = _raw_rows(expression, table, "the fit", kind)
+    rows = raw_rows(expression, table, "fit", kind)
     values = evaluate(expression, rows)
     is_open = values.codes < 0 if isinstance(values, Factor) else np.isnan(values)
     problems = []

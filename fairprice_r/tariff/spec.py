@@ -123,7 +123,8 @@ class Spec(Options):
             text = getattr(self, name)
             if text and self.model != IMPORTED and parse_formula(text).left is None:
                 raise ValueError(
-                    f"{name}: the left side must name the claims column, as in Claims {text.strip()}"
+                    f"{name}: the left side must name the claims column, as in "
+                    f"Claims {text.strip()}"
                 )
         if not self.protected and (self.repair or set(self.premiums) - set(self.wanted_premiums)):
             raise ValueError(
@@ -233,7 +234,7 @@ class Spec(Options):
 
     @property
     def wanted_premiums(self) -> list[str]:
-        """Those that the tariff must have. With no refit, the model decides which others it gets."""
+        """Those that the tariff must have. With no refit, the model decides on the others."""
         if not self.protected:
             return ["best_estimate" if self.refit else IMPORTED]
         wanted = {*self.premiums, *(STANDARD_PREMIUMS if self.refit else [IMPORTED])}
