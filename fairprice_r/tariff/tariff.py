@@ -26,6 +26,14 @@ Names = str | Sequence[str] | None
 _VARIANCE_BLOCK_ROWS = 10_000
 
 
+class _Default(str):
+    """A default that can be told from the same text given by a caller."""
+
+
+# The best estimate, or the one model of an import that reads no protected column.
+MAIN_MODEL: str = _Default("best_estimate")
+
+
 class Tariff:
     """Fitted models and the premiums built on them. It prices with no R and no training data.
 
@@ -235,7 +243,7 @@ class Tariff:
         return like(data, pl.DataFrame(rates))
 
     @guarded
-    def parts(self, data: Frame, model: str | None = None) -> Any:
+    def parts(self, data: Frame, model: str = MAIN_MODEL) -> Any:
         """Give the factors of a model's rate, such as `frequency` and `severity`, for each policy.
 
         Args:
@@ -257,7 +265,7 @@ class Tariff:
         return like(data, pl.DataFrame(scorer.factors(rows)))
 
     @guarded
-    def standard_errors(self, data: Frame, model: str | None = None) -> Any:
+    def standard_errors(self, data: Frame, model: str = MAIN_MODEL) -> Any:
         """Give a model's rates and their standard errors, as R's `predict(se.fit=TRUE)` does.
 
         By the delta method, the error is rate * sqrt(x' V x), where x is the policy's row of the
@@ -355,7 +363,7 @@ class Tariff:
         ]
         return pl.DataFrame(lines, schema=["feature", "column", "kind", "values"], orient="row")
 
-    def summary(self, model: str | None = None, part: str | None = None) -> Summary:
+    def summary(self, model: str = MAIN_MODEL, part: str | None = None) -> Summary:
         """Give what the fit of one model reported: for a GAM, R's summary.
 
         Args:
@@ -380,7 +388,7 @@ class Tariff:
             raise InputError(f"This tariff's models have no part {part!r}, only: {listing(parts)}.")
         return parts[part]
 
-    def _model_and_rows(self, model: str | None, data: Frame) -> tuple[Model, Rows]:
+    def _model_and_rows(self, model: str, data: Frame) -> tuple[Model, Rows]:
         """Give a model, and the policies as it reads them: repaired, if it was fitted so."""
         model = self._model_name(model)
         # Each model has a premium of its own name, unless that is imported.
@@ -392,9 +400,9 @@ class Tariff:
             problems.refuse(premium.problems(rows, pricer.models), "Correct these rows.")
         return self._contents.models[model], premium.model_rows(rows, pricer.models)
 
-    def _model_name(self, model: str | None) -> str:
-        """The name under which the tariff keeps a model. None stands for its fullest one."""
-        if model is None or (model == IMPORTED and IMPORTED in self.premiums):
+    def _model_name(self, model: str) -> str:
+        """The name under which the tariff keeps a model."""
+        if model is MAIN_MODEL or (model == IMPORTED and IMPORTED in self.premiums):
             return self._contents.main_model
         models = self._contents.summaries
         if model not in models:

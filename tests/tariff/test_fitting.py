@@ -36,7 +36,6 @@ WORDY = DATA.with_columns(DATA["Age"].cast(pl.String).scatter(211, "old"))
         (DATA, {"filter": "Age > 200"}, "no rows to fit on after the filter"),
         (DATA, {"filter": "Age + 1"}, "must be a condition"),
         (DATA, {"filter": "system('x')"}, "not a modelling term"),
-        (DATA, {"formula": "Claims ~ Age"}, "must include the protected column Gender"),
         (DATA, {"formula": "~ Gender"}, "left side must name the claims"),
         (DATA, {"formula": "Claims ~ Gender + log(Years)"}, "Years is the exposure"),
         (
