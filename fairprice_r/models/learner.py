@@ -1,7 +1,7 @@
 """The base of every learner: checked parameters, and scikit-learn's conventions."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, fields, replace
 from functools import cache
 from typing import Any, ClassVar, Self, get_type_hints
@@ -128,6 +128,10 @@ class Learner(RegressorMixin, BaseEstimator, ABC):
     def with_formula(self, formula: Formula) -> Self:
         """The same learner with fewer terms. Override it to drop settings that name lost terms."""
         return replace(self, formula=formula.text)
+
+    def keeping(self, columns: Collection[str]) -> Self:
+        """The same learner, with any choice of terms bound to keep these columns."""
+        return self
 
     @classmethod
     def build(cls, formula: str | None, params: Mapping[str, Any]) -> Self:

@@ -1,8 +1,8 @@
 """The generalised linear model, by R or by statsmodels."""
 
-from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass
-from typing import Any, Literal
+from collections.abc import Collection, Mapping
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, Literal, Self
 
 from fairprice_r.errors import InputError, listing
 from fairprice_r.formula.formula import Formula
@@ -13,6 +13,7 @@ from fairprice_r.models.additive.design import Design
 from fairprice_r.models.additive.glm_engines import Problem
 from fairprice_r.models.additive.glm_report import report
 from fairprice_r.models.additive.restarts import Start, mean_start, newton_start, with_restart
+from fairprice_r.models.additive.stepwise import Step, chosen_formula
 from fairprice_r.models.families import Distribution, Finite
 from fairprice_r.models.training import Fit, Role, Training
 
@@ -41,6 +42,9 @@ class GLM(AdditiveLearner):
         init_theta: Where the search for theta starts.
         contrasts: How a category is coded, by variable, as in `{"Region": "contr.sum"}`.
         start: The coefficients at which the iteration starts, as R's `start`.
+        step: Choose among the formula's terms with R's `step`. `{}` searches backward by AIC. Its
+            entries are `direction`, `k`, `steps`, `function` ("step" or "stepAIC"), and the terms
+            `start` and `lower`, as in `{"direction": "forward", "start": "~ 1"}`.
         tolerance: Stop when the deviance changes by less than this share. By default R stops at
             its own 1e-8, and statsmodels at 1e-14.
         max_iterations: The limit on reweighting steps, past which the fit is refused.
@@ -72,6 +76,7 @@ class GLM(AdditiveLearner):
     _: KW_ONLY
     engine: Literal["r", "lm", "python"] = "r"
     start: list[Finite] | None = None
+    step: dict[str, Any] | None = None
 
     @classmethod
     def r_defaults(cls, params: Mapping[str, Any]) -> dict[str, Any]:
@@ -95,8 +100,34 @@ class GLM(AdditiveLearner):
             raise InputError(
                 "engine=lm fits only family=gaussian with the identity link. Use engine=r."
             )
+        if self.step is not None:
+            if self.engine == "python" or self.start is not None:
+                raise InputError("step needs R, and takes no start. Use engine=r, with no start.")
+            search = Step.of(self.step)
+            if self.formula:
+                search.check(self.parsed())
+
+    def with_formula(self, formula: Formula) -> Self:
+        learner = super().with_formula(formula)
+        if self.step is None:
+            return learner
+        return replace(
+            learner, step=Step.of(self.step).within(formula).model_dump(exclude_none=True)
+        )
+
+    def keeping(self, columns: Collection[str]) -> Self:
+        if self.step is None:
+            return self
+        return replace(
+            self,
+            step=Step.of(self.step).keeping(columns, self.parsed()).model_dump(exclude_none=True),
+        )
 
     def learn(self, formula: Formula, training: Training) -> Fit:
+        if self.step is not None:
+            largest = self.problem(formula, training)
+            chosen = chosen_formula(Step.of(self.step), largest, is_lm=self.engine == "lm")
+            return replace(self, step=None).with_formula(chosen).learn(chosen, training)
         problem = self.problem(formula, training)
         engine = _ENGINES[self.engine]
         if training.as_in_r:
