@@ -1,20 +1,17 @@
 """The choice of a GLM's terms by R's `step`."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import replace
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, Field
+from pydantic import AfterValidator, Field, ValidationError
 
 from fairprice_r.errors import InputError
 from fairprice_r.formula.formula import Formula, parse_formula
 from fairprice_r.formula.terms import Product
-from fairprice_r.models.additive.glm_engines import Problem
+from fairprice_r.models.additive.glm_engines import R_TOLERANCE, Problem
 from fairprice_r.models.r_job import fit_in_r, require
-from fairprice_r.record import Record
-
-# The default of R's glm.control().
-_R_TOLERANCE = 1e-8
+from fairprice_r.record import Record, explain
 
 
 def _readable(text: str) -> str:
@@ -42,6 +39,13 @@ class Step(Record):
     """The terms that must stay."""
     k: float = Field(2.0, ge=0, allow_inf_nan=False)
     steps: int = Field(1000, ge=0)
+
+    @classmethod
+    def of(cls, settings: Mapping[str, Any]) -> Self:
+        try:
+            return cls.model_validate(settings)
+        except ValidationError as error:
+            raise explain(error, "step", cls) from None
 
     def within(self, formula: Formula) -> Self:
         """The same search among fewer terms."""
@@ -110,9 +114,9 @@ def chosen_formula(step: Step, problem: Problem, is_lm: bool) -> Formula:
         "choose_terms",
         problem.design,
         problem.response,
-        family=problem.distribution.for_r(),
+        family=problem.family_for_r(),
         is_lm=is_lm,
-        tolerance=problem.tolerance or _R_TOLERANCE,
+        tolerance=problem.tolerance or R_TOLERANCE,
         max_iterations=problem.max_iterations,
         first=every_term if step.start is None else _positions(step.start, formula),
         lower=_positions(step.lower, formula),
