@@ -1,35 +1,67 @@
 """The value of an expression on each row, as R would compute it."""
 
+from functools import lru_cache
 from typing import Any
 
-import numpy as np
-
 from fairprice_r.errors import InputError, listing
+from fairprice_r.expression.arguments import Argument, Logical, are_logical
+from fairprice_r.expression.computing import computed
+from fairprice_r.expression.dependence import needs_freezing, reads_columns
 from fairprice_r.expression.factor import Columns, Factor, Values
-from fairprice_r.expression.functions import FUNCTIONS
+from fairprice_r.expression.freezing import frozen
 from fairprice_r.expression.labels import label
-from fairprice_r.expression.operations import Argument, Logical, are_logical, matching_levels
-from fairprice_r.expression.syntax import Call, Constant, Name, Node, constants, walk
-from fairprice_r.expression.variables import tree
+from fairprice_r.expression.operations import matching_levels
+from fairprice_r.expression.syntax import Call, Name, Node, constants, deparse, walk
+from fairprice_r.expression.variables import accepted, tree
 from fairprice_r.record import Floats
 
 
 def evaluate(variable: str, rows: Columns) -> Values:
     """The value for each row. Where R would give NA or NaN it is NaN or the code -1.
 
+    An expression that is not frozen learns from these rows, as it does in R.
+
+    >>> import numpy as np
     >>> evaluate("pmin(Age, 60) / 10", {"Age": np.array([25.0, 70.0])}).tolist()
     [2.5, 6.0]
     """
-    return evaluate_tree(tree(variable), rows)
+    node = tree(variable)
+    return _values(frozen(node, rows) if _is_unfrozen(variable) else node, rows)
+
+
+@lru_cache(maxsize=4096)
+def _is_unfrozen(variable: str) -> bool:
+    return needs_freezing(tree(variable))
 
 
 def evaluate_tree(node: Node, rows: Columns) -> Values:
     """As `evaluate`, for a tree. A condition becomes a factor, as it does in R's models."""
+    return _values(frozen(node, rows) if needs_freezing(node) else node, rows)
+
+
+def _values(node: Node, rows: Columns) -> Values:
     if isinstance(node, Name):
         return rows[node.name]
-    with np.errstate(all="ignore"):
-        value = _evaluate(node, rows)
+    value = computed(node, rows).value
+    if isinstance(value, Factor):
+        return Factor(value.codes, value.levels, value.ordered)
     return value.factor() if isinstance(value, Logical) else value
+
+
+def settings(node: Node, columns: Columns | None = None) -> list[Any]:
+    """The values of a list that is the same for all rows, with None for NA.
+
+    Without `columns`, it may not summarise any.
+
+    >>> from fairprice_r.expression.syntax import parse
+    >>> settings(parse("c(0, seq(20, 30, by = 5), Inf)")), settings(parse("rep(F, 2)"))
+    ([0.0, 20.0, 25.0, 30.0, inf], [False, False])
+    """
+    node = accepted(node, is_setting=True)
+    if columns is None and reads_columns(node):
+        raise InputError(f"{deparse(node)} reads the data, but must be constant. Write its values.")
+    columns = {} if columns is None else columns
+    return computed(frozen(node, columns), columns).listed()
 
 
 def numbers(variable: str, rows: Columns) -> Floats:
@@ -67,20 +99,3 @@ def _absent_from(column: Node, choices: Node, rows: Columns) -> list[str]:
         for choice in constants(choices) or []
         if not matching_levels(values.levels, [choice])
     ]
-
-
-def _evaluate(node: Node, rows: Columns) -> Any:
-    if isinstance(node, Name):
-        return rows[node.name]
-    if isinstance(node, Constant):
-        if isinstance(node.value, str):
-            return node.value
-        number = np.float64(node.value)
-        return Logical(number) if isinstance(node.value, bool) else number
-
-    function = FUNCTIONS[node.function]
-    arguments = [Argument(operand, _evaluate(operand, rows)) for operand in function.operands(node)]
-    options = {name.replace(".", "_"): constants(value) for name, value in node.options}
-    if function.lists_choices:
-        options["choices"] = constants(node.arguments[-1])
-    return function.compute(*arguments, **options)

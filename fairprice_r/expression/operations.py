@@ -1,105 +1,23 @@
-"""R's functions on whole columns, with R's rules for missing values and for factors.
-
-A missing number is NaN, and a missing level has the code -1.
-"""
+"""R's comparisons and logic on whole columns, with R's rules for missing values and for factors."""
 
 import re
-from dataclasses import dataclass
-from functools import reduce
 from typing import Any
 
 import numpy as np
 
-from fairprice_r.errors import InputError
+from fairprice_r.errors import InputError, listing
+from fairprice_r.expression.arguments import Argument, Logical, Text, are_logical
 from fairprice_r.expression.factor import Factor
-from fairprice_r.expression.labels import as_code, label, loose, twin_codes
-from fairprice_r.expression.syntax import Call, Node, constants, deparse, vector
+from fairprice_r.expression.labels import as_code, is_numeral, label, loose, twin_codes
+from fairprice_r.expression.syntax import deparse
 from fairprice_r.record import Floats
 
-FACTOR_FUNCTIONS = ("factor", "as.factor")
-LOGICAL_LEVELS = ("FALSE", "TRUE")
 _DATE = re.compile(r"\d{4}-\d\d-\d\d")
 _MIDNIGHT = re.compile(r"[ T]00:00(:00(\.0+)?)?(?![:.\d])|(?<=:\d\d)[+-]\d\d:\d\d$")
-_NUMBER = re.compile(r"[-+.\deE]*\d")
-
-
-@dataclass(frozen=True)
-class Logical:
-    """R's three-valued logic, as 0, 1 and NaN."""
-
-    values: Any
-
-    def factor(self) -> Factor:
-        codes = np.nan_to_num(self.values, nan=-1).astype(np.intp)
-        return Factor(codes, LOGICAL_LEVELS)
-
-
-def are_logical(levels: tuple[str, ...]) -> bool:
-    """Whether a factor with these levels stands for a logical column."""
-    return set(levels) <= set(LOGICAL_LEVELS)
-
-
-@dataclass(frozen=True)
-class Argument:
-    """An evaluated argument, with its expression for messages."""
-
-    node: Node
-    value: Any
-    """A number or an array of them, a `Logical`, a `Factor`, or one text."""
-
-    def numbers(self) -> Any:
-        """The value as numbers, with TRUE as 1 and FALSE as 0. A category is refused."""
-        value = self.value
-        if isinstance(value, Logical):
-            return value.values
-        if isinstance(value, Factor) and are_logical(value.levels):
-            return np.array([0.0, 1.0, np.nan])[value.codes_in(LOGICAL_LEVELS)]
-        if isinstance(value, Factor | str):
-            raise InputError(
-                f"{deparse(self.node)} is a category, but is used as a number. Use it as a term of "
-                'its own, in by=, or in a comparison such as I(Type == "A").'
-            )
-        return value
-
-    def truth(self) -> Any:
-        """1 for TRUE or any number but zero, 0 for FALSE or zero, and NaN where it is missing."""
-        return np.abs(np.sign(self.numbers()))
-
-    def factor(self) -> Factor:
-        """The value as a category, as R's `factor` gives it."""
-        if isinstance(self.value, Factor):
-            return self.value
-        if isinstance(self.value, Logical):
-            return self.value.factor()
-        distinct, codes = np.unique(np.atleast_1d(self.value), return_inverse=True)
-        spelt = Factor(codes, tuple(map(label, distinct)))
-        # Numbers that agree in 15 digits share a label, and so a level.
-        levels = tuple(level for level in dict.fromkeys(spelt.levels) if level != "nan")
-        return Factor(spelt.codes_in(levels), levels)
 
 
 def identity(x: Argument) -> Any:
     return x.value
-
-
-def plus(left: Floats, right: Floats | float = 0.0) -> Floats:
-    return left + right
-
-
-def minus(left: Floats, right: Floats | None = None) -> Floats:
-    return -left if right is None else left - right
-
-
-def log(x: Floats, base: Floats | None = None) -> Floats:
-    return np.log(x) if base is None else np.log(x) / np.log(base)
-
-
-def pmin(*columns: Floats) -> Floats:
-    return reduce(np.minimum, columns)
-
-
-def pmax(*columns: Floats) -> Floats:
-    return reduce(np.maximum, columns)
 
 
 def logical_not(x: Argument) -> Logical:
@@ -120,30 +38,68 @@ def logical_or(left: Argument, right: Argument) -> Logical:
     return Logical(np.where(either_is_true, 1.0, first + second))
 
 
+def logical_xor(left: Argument, right: Argument) -> Logical:
+    return Logical(np.abs(left.truth() - right.truth()))
+
+
 def is_na(x: Argument) -> Logical:
     is_missing = x.value.codes < 0 if isinstance(x.value, Factor) else np.isnan(x.numbers())
     return Logical(is_missing.astype(float))
 
 
+def is_finite(x: Argument) -> Logical:
+    return Logical(np.isfinite(x.numbers()).astype(float))
+
+
 def equality(compare: np.ufunc, left: Argument, right: Argument) -> Logical:
-    """`==` and `!=`, which also compare a category with a constant."""
-    for category, other in ((left, right), (right, left)):
-        choices = constants(other.node)
-        if isinstance(category.value, Factor) and choices:
-            is_equal = _among(category, choices, if_missing=np.nan)
+    """`==` and `!=`, which compare a category by its labels."""
+    if not any(isinstance(side.value, Factor) for side in (left, right)):
+        return _compare(compare, left.numbers(), right.numbers())
+    for column, other in ((left, right), (right, left)):
+        if column.per_row and not other.per_row and other.listed() != [None]:
+            is_equal = _among(column, other.listed(), if_missing=np.nan)
             return Logical(is_equal if compare is np.equal else 1 - is_equal)
-    return comparison(compare, left, right)
+    if not (left.is_category or right.is_category):
+        return _compare(compare, left.numbers(), right.numbers())
+    first, second = left.factor(), right.factor()
+    levels = tuple(dict.fromkeys([*first.levels, *second.levels]))
+    return _compare(compare, _ranks(first, levels), _ranks(second, levels))
 
 
-def comparison(compare: np.ufunc, left: Argument, right: Argument) -> Logical:
-    """Compare numbers with numbers, or a column of dates with a date in quotes."""
-    if isinstance(left.value, Factor) and isinstance(right.value, str):
-        texts = [*left.value.levels, right.value]
+def ordering(compare: np.ufunc, left: Argument, right: Argument) -> Logical:
+    """Compare numbers, an ordered factor with its levels, or dates with a date in quotes."""
+    for side in (left, right):
+        if isinstance(side.value, Factor) and side.value.ordered:
+            levels = side.value.levels
+            return _compare(compare, _ranks_among(left, levels), _ranks_among(right, levels))
+    if isinstance(left.value, Factor) and isinstance(right.value, Text) and not right.per_row:
+        texts = [*left.value.levels, right.word()]
         if all(_DATE.match(text) for text in texts):
-            return _compare_dates(compare, left.value, right.value)
-    first, second = left.numbers(), right.numbers()
+            return _compare_dates(compare, left.value, right.word())
+    return _compare(compare, left.numbers(), right.numbers())
+
+
+def _compare(compare: np.ufunc, first: Any, second: Any) -> Logical:
     is_missing = np.isnan(first) | np.isnan(second)
     return Logical(np.where(is_missing, np.nan, compare(first, second)))
+
+
+def _ranks(factor: Factor, levels: tuple[str, ...]) -> Floats:
+    codes = factor.codes_in(levels)
+    return np.where(codes < 0, np.nan, codes)
+
+
+def _ranks_among(side: Argument, levels: tuple[str, ...]) -> Floats:
+    """The place of each value among an ordered factor's levels."""
+    factor = side.factor()
+    if factor.ordered and factor.levels != levels:
+        side.refuse(f"an ordered factor with the levels {listing(levels)}")
+    if side.per_row:
+        return _ranks(factor, levels)
+    wanted = matching_levels(levels, side.listed())
+    if len(wanted) != 1:
+        side.refuse(f"one of the ordered levels {listing(levels)}")
+    return np.array([float(levels.index(*wanted))])
 
 
 def _compare_dates(compare: np.ufunc, dates: Factor, date: str) -> Logical:
@@ -168,86 +124,38 @@ def matching_levels(levels: tuple[str, ...], choices: list[Any]) -> set[str]:
 
 def _among(x: Argument, choices: list[Any], if_missing: float) -> Floats:
     """1 where the value is one of the choices, and 0 where it is another."""
-    if isinstance(x.value, Factor):
-        wanted = matching_levels(x.value.levels, choices)
-        return x.value.per_row([level in wanted for level in x.value.levels], if_missing)
-    if any(isinstance(choice, str) for choice in choices):
+    choices = [choice for choice in choices if choice is not None]
+    has_texts = any(isinstance(choice, str) for choice in choices)
+    if isinstance(x.value, Factor) or (x.is_logical and has_texts):
+        factor = x.factor()
+        wanted = matching_levels(factor.levels, choices)
+        return factor.per_row([level in wanted for level in factor.levels], if_missing)
+    if has_texts and not all(map(is_numeral, choices)):
         raise InputError(f"{deparse(x.node)} is a number. Compare it with numbers, without quotes.")
     numbers = x.numbers()
-    return np.where(np.isnan(numbers), if_missing, np.isin(numbers, choices))
+    return np.where(np.isnan(numbers), if_missing, np.isin(numbers, list(map(float, choices))))
 
 
-def is_in(x: Argument, choices: list[Any]) -> Logical:
+def is_in(x: Argument, table: Argument) -> Logical:
     """R's `%in%`, which says FALSE of a missing value where `==` says NA."""
-    return Logical(_among(x, choices, if_missing=0.0))
+    choices = table.listed()
+    return Logical(_among(x, choices, if_missing=float(None in choices)))
 
 
-def match(x: Argument, choices: list[Any]) -> Floats:
+def match(x: Argument, table: Argument, nomatch: Argument | None = None) -> Floats:
     """The first place of each value among the choices, from 1; NaN if it is not there."""
-    last_to_first = reversed(list(enumerate(choices, 1)))
+    choices = table.listed()
+    last_to_first = [(place, c) for place, c in enumerate(choices, 1) if c is not None][::-1]
+    unmatched = np.nan if nomatch is None or nomatch.listed() == [None] else nomatch.number()
+    if_missing = choices.index(None) + 1 if None in choices else unmatched
     if isinstance(x.value, Factor | Logical):
         factor = x.factor()
-        by_level = np.full(len(factor.levels), np.nan)
+        by_level = np.full(len(factor.levels), unmatched)
         for place, choice in last_to_first:
             wanted = matching_levels(factor.levels, [choice])
             by_level[[level in wanted for level in factor.levels]] = place
-        return factor.per_row(by_level, if_missing=np.nan)
-    places = np.full(np.shape(x.value), np.nan)
+        return factor.per_row(by_level, if_missing)
+    places = np.where(np.isnan(x.value), if_missing, unmatched)
     for place, choice in last_to_first:
-        places[_among(x, [choice], if_missing=0.0) == 1] = place
+        places = np.where(_among(x, [choice], if_missing=0.0) == 1, place, places)
     return places
-
-
-def as_numeric(x: Argument) -> Any:
-    """Of a factor, R gives the ranks of its levels, from 1."""
-    if not isinstance(x.value, Factor) or are_logical(x.value.levels):
-        return x.numbers()
-    if all(_NUMBER.fullmatch(level) for level in x.value.levels):
-        column = x.node
-        if isinstance(column, Call) and column.function in FACTOR_FUNCTIONS:
-            column = column.arguments[0]
-        raise InputError(
-            f"as.numeric({deparse(x.node)}) could mean the levels' own numbers or, as in R, their "
-            f"ranks. For their own numbers, write I({deparse(column)} + 0). For their ranks, write "
-            f"match({deparse(x.node)}, {deparse(vector(x.value.levels))})."
-        )
-    return np.where(x.value.codes < 0, np.nan, x.value.codes + 1.0)
-
-
-def ifelse(test: Argument, yes: Argument, no: Argument) -> Any:
-    """Choose between two numbers, or between two texts, which gives a factor."""
-    truth = test.truth()
-    is_missing = np.isnan(truth)
-    are_texts = [isinstance(branch.value, str) for branch in (yes, no)]
-    if not any(are_texts):
-        chosen = np.where(truth == 1, yes.numbers(), no.numbers())
-        return np.where(is_missing, np.nan, chosen)
-    if not all(are_texts):
-        raise InputError("ifelse must choose between two numbers or two texts in quotes.")
-    levels = tuple(sorted({yes.value, no.value}))
-    codes = np.where(truth == 1, levels.index(yes.value), levels.index(no.value))
-    return Factor(np.where(is_missing, -1, codes), levels)
-
-
-def cut(
-    x: Argument,
-    breaks: list[float],
-    labels: list[str],
-    right: list[bool],
-    include_lowest: list[bool],
-) -> Factor:
-    """The band of each number. `right` closes the bands on the right, and else on the left.
-
-    `include_lowest` closes the one outer edge that would otherwise be open.
-    """
-    numbers = x.numbers()
-    is_past = np.greater if right[0] else np.greater_equal
-    codes = np.zeros(len(numbers), dtype=np.intp)
-    for edge in breaks[1:-1]:
-        codes += is_past(numbers, edge)
-    inside = (numbers >= breaks[0]) & (numbers <= breaks[-1])
-    if not include_lowest[0]:
-        inside &= numbers != (breaks[0] if right[0] else breaks[-1])
-    if not inside.all():
-        codes = np.where(inside, codes, -1)
-    return Factor(codes, tuple(labels))

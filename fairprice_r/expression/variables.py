@@ -1,5 +1,6 @@
 """The expressions that may stand in a term, such as `log(Density)`."""
 
+import string
 from functools import lru_cache
 from typing import Annotated, NoReturn, TypeGuard
 
@@ -7,58 +8,107 @@ from pydantic import AfterValidator
 
 from fairprice_r.errors import InputError, listing
 from fairprice_r.expression import advice
-from fairprice_r.expression.functions import FUNCTIONS, Break
+from fairprice_r.expression.computing import computed, refuse_recycling
+from fairprice_r.expression.dependence import needs_freezing, reads_columns
+from fairprice_r.expression.functions import FUNCTIONS, Break, bound
 from fairprice_r.expression.functions import Kind as Kind
 from fairprice_r.expression.syntax import (
     COMPARISONS,
+    EMPTY,
+    NULL,
     Call,
     Constant,
     Name,
     Node,
-    Nothing,
     constants,
     deparse,
+    map_arguments,
     parse,
     refuse_deep,
+    vector,
     walk,
+    with_built_ins,
 )
+
+_ALPHABETS = {"LETTERS": vector(string.ascii_uppercase), "letters": vector(string.ascii_lowercase)}
 
 
 def _refuse_call(call: Call) -> NoReturn:
-    names = [name for name, function in FUNCTIONS.items() if function.in_formulas]
-    allowed = [*advice.TERM_FUNCTIONS, *(name for name in names if name[0].isalpha())]
+    allowed = [*advice.TERM_FUNCTIONS, *(name for name in FUNCTIONS if name[0].isalpha())]
     remedy = advice.for_call(call) or f"Use one of: {listing(allowed, len(allowed))}."
     shown = f"{call.function}()" if call.function[0].isalpha() else call.function
     raise InputError(f"{shown} is not a modelling term that may stand here. {remedy}")
 
 
-def _check_calls(node: Node) -> None:
-    if isinstance(node, Constant) and isinstance(node.value, Nothing):
-        raise InputError(f"{deparse(node) or 'An empty argument'} may not stand here.")
+def accepted(node: Node, is_setting: bool = False) -> Node:
+    """The tree, if it calls only what `FUNCTIONS` lists, and each in a way that R takes.
+
+    A setting is the same for all rows. There a name is one of R's own, such as `F` or `LETTERS`,
+    and comes back as its value.
+    """
+    refuse_deep(node)
+    return _accepted(node, is_setting)
+
+
+def _accepted(node: Node, is_setting: bool) -> Node:
+    if node in (NULL, EMPTY):
+        raise InputError(f"{deparse(node) or 'An empty argument'} may not stand here. Remove it.")
+    if isinstance(node, Name) and is_setting:
+        return _built_in(node)
     if not isinstance(node, Call):
-        return
-    function = FUNCTIONS.get(node.function)
-    if function is None or not function.in_formulas:
+        return node
+    if node.function not in FUNCTIONS:
         _refuse_call(node)
-    if node.options or len(node.arguments) not in function.arity:
-        counts = " or ".join(map(str, function.arity[:2]))
+    function = FUNCTIONS[node.function]
+    arguments = function.bind(node)
+    if function.gives == "summary":
+        per_row = arguments.operands
+    elif function.gives == "list" or is_setting:
+        per_row = []
+    else:
+        per_row = arguments.operands[1:] if node.function == "[" else arguments.operands
+
+    # The same text may be an operand and a setting, so the arguments are told apart by identity.
+    changed: dict[int, Node] = {}
+    for argument in arguments.nodes:
+        changed[id(argument)] = _accepted(argument, not any(argument is x for x in per_row))
+    call = map_arguments(node, lambda argument: changed.get(id(argument), argument))
+    if function.gives == "rows" and call.function != "[" and is_per_row(call):
+        lists = [x for x in bound(call).operands if isinstance(x, Call) and not reads_columns(x)]
+        refuse_recycling(call, [computed(x, {}) for x in lists], per_row=True)
+    return call
+
+
+def _built_in(name: Name) -> Node:
+    value = _ALPHABETS.get(name.name) or with_built_ins(name)
+    if value == name:
         raise InputError(
-            f"{deparse(node)}: {node.function} takes {counts} unnamed argument(s) here."
+            f"{deparse(name)} stands where values should be listed, and only the script that "
+            'defines it knows them. Write the values in its place, as in c(18, 25) or c("A", "B").'
         )
-    if function.lists_choices and constants(node.arguments[-1]) is None:
-        raise InputError(f'{deparse(node)}: list the values to look for, as in c("A", "B").')
-    for operand in function.operands(node):
-        _check_calls(operand)
+    return value
+
+
+def is_per_row(node: Node) -> bool:
+    """Whether an accepted tree has a value on each row, unlike a constant or a summary."""
+    if not isinstance(node, Call):
+        return isinstance(node, Name)
+    return FUNCTIONS[node.function].gives == "rows" and any(
+        is_per_row(argument) for _, argument in node.in_order()
+    )
 
 
 @lru_cache(maxsize=4096)
 def tree(variable: str) -> Node:
-    """The expression's tree. It must read a column, and call only what `FUNCTIONS` lists."""
-    node = parse(variable)
-    refuse_deep(node)
-    _check_calls(node)
-    if not any(isinstance(part, Name) for part, _ in walk(node)):
+    """The expression's tree, which must be accepted and have a value on each row."""
+    node = accepted(parse(variable))
+    if not reads_columns(node):
         raise InputError(f"{variable} reads no column. Remove it, or put a name in backticks.")
+    if not is_per_row(node):
+        raise InputError(
+            f"{variable} summarises the rows, but a value for each row is needed. For the larger "
+            "or smaller of two values, write pmax() or pmin()."
+        )
     return node
 
 
@@ -67,7 +117,19 @@ def checked(variable: str) -> str:
     return deparse(tree(variable))
 
 
-Variable = Annotated[str, AfterValidator(checked)]
+def _checked_as_frozen(variable: str) -> str:
+    if needs_freezing(tree(variable)):
+        raise InputError(
+            f"{variable} depends on the other rows that it is computed with, which a price may "
+            "not. Write the numbers or the levels that it takes from them in its place."
+        )
+    return checked(variable)
+
+
+Expression = Annotated[str, AfterValidator(checked)]
+"""As a user writes it. It may learn from its rows."""
+Variable = Annotated[str, AfterValidator(_checked_as_frozen)]
+"""As a scorer holds it. A row's value depends on that row alone."""
 
 
 def refuse_chains(variable: str) -> None:
@@ -109,6 +171,8 @@ def written_breaks(variable: str) -> tuple[Break | None, list[float]]:
     for node, _ in walk(tree(variable)):
         if isinstance(node, Call) and node.function in FUNCTIONS:
             breaks.add(FUNCTIONS[node.function].breaks)
+            if node.function in ("cut", "findInterval"):
+                numbers += _computed_edges(node)
         elif isinstance(node, Constant) and isinstance(node.value, float):
             numbers.append(node.value)
     if "jump" in breaks:
@@ -116,6 +180,15 @@ def written_breaks(variable: str) -> tuple[Break | None, list[float]]:
     if "bend" in breaks:
         return "bend", numbers
     return None, []
+
+
+def _computed_edges(call: Call) -> list[float]:
+    """The edges of a `cut` or `findInterval` that are not spelt out, as in `seq(20, 80, 5)`."""
+    settings = bound(call).settings
+    edges = settings.get("breaks") or settings["vec"]
+    if reads_columns(edges) or constants(edges):
+        return []
+    return [abs(edge) for edge in computed(edges, {}).listed() if isinstance(edge, float)]
 
 
 def uses(variable: str, kind: Kind | None = None) -> list[tuple[str, Kind | None]]:
@@ -133,23 +206,23 @@ def _uses(node: Node, kind: Kind | None) -> list[tuple[str, Kind | None]]:
     if isinstance(node, Constant):
         return []
     operand_kind = _kind_of_operands(node, kind)
+    operands, settings = bound(node)
     found = []
-    for operand in FUNCTIONS[node.function].operands(node):
+    for operand in operands:
         found += _uses(operand, operand_kind)
+    for setting in settings.values():
+        found += _uses(setting, None)
     return found
 
 
 def _kind_of_operands(call: Call, result_kind: Kind | None) -> Kind | None:
-    function = FUNCTIONS[call.function]
-    if function.lists_choices:
-        choices = constants(call.arguments[-1])
-        if choices and isinstance(choices[0], str):
-            return "category"
-    if any(_is_text(argument) for argument in call.arguments[:2]):
-        return "category" if call.function in COMPARISONS else None
-    if function.reads == "as its result":
-        return result_kind
-    return function.reads
+    operands, settings = bound(call)
+    if "table" in settings and any(_is_text(part) for part, _ in walk(settings["table"])):
+        return "category"
+    if call.function in COMPARISONS and any(map(_is_text, operands)):
+        return "category"
+    reads = FUNCTIONS[call.function].reads
+    return result_kind if reads == "as its result" else reads
 
 
 def _is_text(node: Node) -> bool:

@@ -9,9 +9,10 @@ from fairprice_r.data.features import Category
 from fairprice_r.data.names import safely_named
 from fairprice_r.errors import listing, warn
 from fairprice_r.expression import syntax
+from fairprice_r.expression.arguments import LOGICAL_LEVELS, are_logical
+from fairprice_r.expression.categories import FACTOR_FUNCTIONS
 from fairprice_r.expression.functions import FUNCTIONS
 from fairprice_r.expression.labels import label
-from fairprice_r.expression.operations import FACTOR_FUNCTIONS, LOGICAL_LEVELS, are_logical
 from fairprice_r.expression.syntax import Call, Name, Node
 from fairprice_r.formula.formula import Formula
 

@@ -10,7 +10,7 @@ from fairprice_r.data.columns import Column, Label
 from fairprice_r.data.portfolio import ExposureUnit
 from fairprice_r.errors import listing, suggestion, warn
 from fairprice_r.expression.syntax import Name, deparse, parse, walk
-from fairprice_r.expression.variables import Variable, columns_of
+from fairprice_r.expression.variables import Expression, columns_of
 from fairprice_r.fairness import PREMIUMS
 from fairprice_r.fairness.premium import Options
 from fairprice_r.formula.formula import Formula, parse_formula
@@ -64,7 +64,7 @@ class Split(Record):
     seed: int = Field(0, ge=0)
     stratify: bool = False
     group: str | None = None
-    where: Variable | None = None
+    where: Expression | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -84,7 +84,7 @@ class Spec(Options):
     formula: FormulaText
     exposure: str | None = None
     exposure_unit: ExposureUnit = "years"
-    weights: Variable | None = None
+    weights: Expression | None = None
     protected: Names = ()
     missing_protected: Literal["refuse", "impute"] = "refuse"
     model: str = "gam"
@@ -103,9 +103,9 @@ class Spec(Options):
     eliminate: float | None = Field(None, gt=0, lt=1)
     premiums: _PremiumNames = ()
     columns: dict[str, Column] = {}
-    relativities: dict[str, dict[Label, _Positive] | Variable] = {}
-    filter: Variable | None = None
-    subset: Variable | None = None
+    relativities: dict[str, dict[Label, _Positive] | Expression] = {}
+    filter: Expression | None = None
+    subset: Expression | None = None
     """As R's `subset =`: unlike with `filter`, terms such as ns() are learnt before it applies."""
     split: Split | None = None
     as_in_r: bool = False

@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 
 from fairprice_r.data.rows import Rows
 from fairprice_r.errors import InputError, listing, warn
+from fairprice_r.expression.arguments import LOGICAL_LEVELS
 from fairprice_r.expression.evaluation import evaluate
 from fairprice_r.expression.factor import Factor, Values
-from fairprice_r.expression.operations import LOGICAL_LEVELS
 from fairprice_r.expression.syntax import Name, deparse
 from fairprice_r.formula.contrasts import Contrast
 from fairprice_r.formula.formula import Formula
