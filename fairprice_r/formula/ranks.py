@@ -16,6 +16,8 @@ from fairprice_r.expression.labels import label
 from fairprice_r.expression.syntax import Call, Name, Node
 from fairprice_r.formula.formula import Formula
 
+_RANKING = ("as.numeric", "as.double", "as.integer")
+
 
 def predvars(
     formulas: Iterable[Formula], categories: Sequence[Category], table: pl.DataFrame
@@ -33,14 +35,14 @@ def frozen(text: str, categories: Sequence[Category], table: pl.DataFrame) -> st
     `as.numeric(Area)` becomes `match(Area, c("A", "B", "C"))`, which lists R's levels. `table` has
     all rows, since R too applies `subset` only after it has computed the variables.
     """
-    if "as.numeric" not in text:
+    if not any(function in text for function in _RANKING):
         return text
     by_name = {category.name: category for category in categories}
 
     def rewritten(node: Node) -> Node:
         if not isinstance(node, Call):
             return node
-        if node.function == "as.numeric":
+        if node.function in _RANKING and _has_one_argument(node):
             listed = _with_listed_levels(node.arguments[0], by_name, table)
             if listed is not None:
                 return listed
@@ -58,6 +60,8 @@ def _with_listed_levels(
     """The `match` that gives R's ranks of `argument`; None where `as.numeric` gives them too."""
     wrapper = None
     if isinstance(argument, Call) and argument.function in FACTOR_FUNCTIONS:
+        if not _has_one_argument(argument):
+            return None
         wrapper = argument.function
         argument = argument.arguments[0]
     if wrapper and _is_logical(argument, table):
@@ -73,6 +77,10 @@ def _with_listed_levels(
     if ranks_agree and not are_logical(category.levels):
         return None
     return _match(argument, levels)
+
+
+def _has_one_argument(call: Call) -> bool:
+    return len(call.arguments) == 1 and not call.options
 
 
 def _is_logical(node: Node, table: pl.DataFrame) -> bool:

@@ -169,9 +169,8 @@ def test_an_ordered_factor_warns_only_where_it_matters():
 @pytest.mark.parametrize(
     "term", ["cut(Age, c(0, 25, 40, Inf))", "cut(Age, breaks=c(18, 25, 40, 80), right=FALSE)"]
 )
-def test_following_the_advice_on_cut(term):
-    line = refusal(f"Gender + {term}").split("`spec` file: ")[1]
-    ours = fit("Gender + Band", **tomllib.loads(line))
+def test_cut_gives_rs_model(term):
+    ours = fit(f"Gender + {term}")
     assert worst_gap(rates(ours), rates_in_r(f"Gender + {term}")) < 1e-8
 
 
