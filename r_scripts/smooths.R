@@ -16,7 +16,10 @@ export_smooth <- function(smooth, variables) {
   tensor <- inherits(smooth, "tensor.smooth")
   margins <- if (tensor) smooth$margin else list(smooth)
   transform <- NULL
-  if (!inherits(smooth, "random.effect")) {
+  if (inherits(smooth, "fs.interaction")) {
+    margins <- margins_by_level(smooth)
+    transform <- kronecker(diag(length(smooth$flev)), smooth$P)
+  } else if (!inherits(smooth, "random.effect")) {
     maps <- lapply(seq_along(margins), function(i) {
       size <- basis_size(margins[[i]])
       map <- if (tensor && smooth$mc[i]) constraints(margins[[i]], size)$map else diag(size)
@@ -39,6 +42,14 @@ export_smooth <- function(smooth, variables) {
   )
 }
 
+# A smooth with bs = "fs" repeats one basis for each level of its factor.
+margins_by_level <- function(smooth) {
+  curve <- smooth
+  curve[c("term", "dim", "bs.dim")] <- with(smooth$base, list(term, length(term), bs.dim))
+  class(curve) <- smooth$base$bs
+  list(structure(list(term = smooth$fterm), class = "random.effect"), curve)
+}
+
 # A cyclic spline's two ends share one coefficient.
 basis_size <- function(smooth) {
   if (inherits(smooth, "cyclic.smooth")) smooth$bs.dim - 1 else smooth$bs.dim
@@ -59,10 +70,14 @@ constraints <- function(smooth, size) {
 
 # The weights with which a basis's functions add up to 1 everywhere.
 constant_weights <- function(smooth) {
+  if (inherits(smooth, "duchon.spline")) return(c(rep(0, ncol(smooth$UZ)), !rowSums(powers(smooth))))
   if (is.null(smooth$UZ)) return(rep(1, basis_size(smooth)))
   constant <- smooth$UZ[nrow(smooth$Xu) + 1, ]
   constant / sum(constant^2)
 }
+
+# The exponent of each variable in each monomial of a Duchon spline.
+powers <- function(smooth) asNamespace("mgcv")$poly.pow(smooth$p.order[1], smooth$dim)
 
 export_basis <- function(smooth, variables) {
   basis <- switch(class(smooth)[1],
@@ -70,6 +85,16 @@ export_basis <- function(smooth, variables) {
     cs.smooth = list(kind = "natural", knots = as.numeric(smooth$xp)),
     cyclic.smooth = list(kind = "cyclic", knots = as.numeric(smooth$xp)),
     pspline.smooth = list(kind = "b_splines", knots = as.numeric(smooth$knots), order = smooth$m[1]),
+    Bspline.smooth = list(
+      kind = "b_splines", knots = as.numeric(smooth$knots), order = smooth$m[1] - 1
+    ),
+    cpspline.smooth = list(
+      kind = "cyclic_b_splines", knots = sort(as.numeric(smooth$knots)), order = smooth$m[1]
+    ),
+    duchon.spline = list(
+      kind = "duchon", knots = smooth$knt, shift = as.numeric(smooth$shift), mixing = smooth$UZ,
+      order = 2 * sum(smooth$p.order) - smooth$dim, monomials = powers(smooth)
+    ),
     random.effect = list(kind = "random"),
     tprs.smooth = ,
     ts.smooth = list(

@@ -158,27 +158,27 @@ class Formula:
     def without(self, columns: Collection[str]) -> "Formula":
         """The formula without the terms and offsets that read these columns.
 
-        A smooth by one of them leaves its plain smooth.
+        A smooth by one of them leaves its plain smooth, and a polynomial in several variables
+        leaves that in the others.
         """
 
-        def reads(variables: Iterable[str]) -> bool:
-            return any(c in columns for variable in variables for c in columns_of(variable))
+        def is_lost(variable: str) -> bool:
+            return any(column in columns for column in columns_of(variable))
 
+        labels = {term.label for term in self.terms}
         kept: list[Term] = []
         for term in self.terms:
-            if not reads(term.variables):
-                kept.append(term)
-            elif isinstance(term, Smooth) and not reads(term.arguments):
-                plain = term.without_by()
-                if plain.label not in [other.label for other in (*self.terms, *kept)]:
-                    kept.append(plain)
+            rest = term.without(is_lost)
+            if rest is not None and (rest == term or rest.label not in labels):
+                kept.append(rest)
+                labels.add(rest.label)
         # In `0 + Gender + ...` the factor stands in for the intercept.
-        lost_product = any(reads(product.variables) for product in self.products)
+        lost_product = any(product not in kept for product in self.products)
         return replace(
             self,
             terms=tuple(kept),
             intercept=self.intercept or lost_product,
-            offsets=tuple(offset for offset in self.offsets if not reads([offset])),
+            offsets=tuple(offset for offset in self.offsets if not is_lost(offset)),
         )
 
     def droppable(self) -> list[Term]:

@@ -16,7 +16,7 @@ from fairprice_r.scoring.bases import Powers
 
 _ROWS_AT_ONCE = 5000
 # The bases whose penalty leaves no straight line free.
-_SHRINKING = ("cs", "ts", "cc", "re")
+_SHRINKING = ("cs", "ts", "cc", "cp", "re", "fs")
 # A column is aliased if no more than this share of its length lies outside the earlier ones.
 _ALIASED = 1e-11
 # A column of length 1 takes part in a linear dependence if its coefficient there exceeds this.

@@ -69,9 +69,8 @@ def _smooth_width(smooth: Smooth, levels: dict[str, int]) -> int:
     """The size of the basis before any constraint, once for each level of a factor in `by`."""
     width = levels.get(smooth.by, 1) if smooth.by else 1
     for variables, basis, k in smooth.margins():
-        if basis == "re":
-            width *= math.prod(levels.get(variable, 1) for variable in variables)
-        else:
+        width *= math.prod(levels.get(variable, 1) for variable in variables)
+        if basis != "re":
             width *= k
     return width
 

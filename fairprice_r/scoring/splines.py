@@ -6,6 +6,7 @@ from itertools import product
 
 import numpy as np
 from scipy.interpolate import BSpline, CubicHermiteSpline, CubicSpline, PPoly
+from scipy.linalg import block_diag
 
 from fairprice_r.record import Floats
 from fairprice_r.scoring.bases import Spline, ThinPlate
@@ -45,6 +46,17 @@ def b_splines(variable: str, knots: Floats, degree: int) -> Spline:
     splines = BSpline(knots, np.eye(len(knots) - degree - 1), degree)
     inner = knots[degree:-degree]
     return _straight_beyond(variable, PPoly(_taylor(splines, inner[:-1]), inner))
+
+
+def cyclic_b_splines(variable: str, knots: Floats, degree: int) -> Spline:
+    """Periodic B-splines: those that run past the last knot come in again at the first."""
+    size = len(knots) - 1
+    period = knots[-1] - knots[0]
+    extended = np.concatenate(
+        [knots[-degree - 1 : -1] - period, knots, knots[1 : degree + 1] + period]
+    )
+    splines = BSpline(extended, np.eye(size)[np.arange(size + degree) % size], degree)
+    return _straight_beyond(variable, PPoly(_taylor(splines, knots[:-1]), knots), periodic=True)
 
 
 def _clamped(
@@ -102,6 +114,26 @@ def thin_plate(
         power=2 * order - dimension,
         monomials=np.array(monomials),
         mixing=np.vstack([radial, polynomial]).T,
+    )
+
+
+def duchon(
+    variables: Sequence[str],
+    shift: Floats,
+    knots: Floats,
+    power: int,
+    monomials: Floats,
+    radial: Floats,
+) -> ThinPlate:
+    """Duchon's (1977) splines: mixtures of radial functions by `radial`, and then the monomials."""
+    sign = (-1) ** (power // 2 + 1)
+    return ThinPlate(
+        variables=tuple(variables),
+        shift=shift,
+        knots=knots,
+        power=power,
+        monomials=monomials.astype(int),
+        mixing=block_diag(sign * radial.T, np.eye(len(monomials))),
     )
 
 

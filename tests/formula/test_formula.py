@@ -43,7 +43,8 @@ from tests.support import policies, rscript
         "Age - offset(Years)",
         "Age:offset(Years)",
         "s(Age):Gender",
-        "s(Age, bs='fs')",
+        "s(Age, bs='mrf')",
+        "t2(Age, Power)",
         "s(Age, k=3) + s(Age, k=4)",
         "(1 | Region)",
         "Age +",
@@ -77,6 +78,13 @@ def test_long_sum():
         ("I(Age * (D == 'M')) + s(D, Type, bs='re') + Dx", "Dx"),
         ("0 + D + Age", "Age"),
         ("D", "1"),
+        (
+            "C(D, sum) * ns(Age, 3) + offset(log(w)) + offset(D == 'M')",
+            "ns(Age, 3) + offset(log(w))",
+        ),
+        ("poly(Age, D, degree = 2):Type", "poly(Age, degree = 2):Type"),
+        ("(D == 'M'):(Age > 30) + (Age > 30)", "(Age > 30)"),
+        ("s(Age, D, bs='fs', k=5)", 's(Age, bs = "fs", k = 5)'),
     ],
 )
 def test_dropping_the_protected_column(right, left_over):

@@ -15,7 +15,7 @@ from fairprice_r.expression.syntax import Name, deparse
 from fairprice_r.formula.contrasts import Contrast
 from fairprice_r.formula.formula import Formula
 from fairprice_r.formula.freezing import predvars
-from fairprice_r.formula.terms import Product, Smooth
+from fairprice_r.formula.terms import B_SPLINES, FOR_CATEGORIES, Product, Smooth
 from fairprice_r.models.additive.coding import coding, column_names, product_term
 from fairprice_r.models.width import full_codings
 from fairprice_r.record import Floats, Integers
@@ -138,7 +138,7 @@ class Design:
 
     def _check_smooth(self, smooth: Smooth) -> None:
         for variables, basis, k in smooth.margins():
-            if basis == "re":
+            if basis in FOR_CATEGORIES:
                 continue
             factors = [variable for variable in variables if self.levels(variable)]
             if factors:
@@ -147,7 +147,7 @@ class Design:
                     'Use it in by=, or with bs="re".'
                 )
             distinct = self.rows.replace(self.values).to_frame(variables).n_unique()
-            if k > distinct and basis != "ps":
+            if k > distinct and basis not in B_SPLINES:
                 remedy = f"Set k={distinct} or less" if distinct > 2 else "Use a plain term"
                 raise InputError(
                     f"In {smooth.text}, k is {k}, but it may not exceed the number of distinct "
@@ -155,7 +155,7 @@ class Design:
                 )
 
     def _warn_of_empty_cells(self, term: Product) -> None:
-        factors = [variable for variable in term.variables if self.levels(variable)]
+        factors = [variable for variable in dict.fromkeys(term.variables) if self.levels(variable)]
         if len(factors) < 2:
             return
         seen = set(self.rows.replace(self.values).to_frame(factors).unique().rows())

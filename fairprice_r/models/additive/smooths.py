@@ -44,4 +44,9 @@ def _bases(margin: dict[str, Any], variables: list[str], plain_basis: PlainBasis
     order = int(margin["order"][0])
     if kind == "b_splines":
         return [splines.b_splines(variables[0], knots, degree=order + 1)]
+    if kind == "cyclic_b_splines":
+        return [splines.cyclic_b_splines(variables[0], knots, degree=order + 1)]
+    if kind == "duchon":
+        monomials, radial = margin["monomials"], margin["mixing"]
+        return [splines.duchon(variables, margin["shift"], knots, order, monomials, radial)]
     return [splines.thin_plate(variables, margin["shift"], knots, order, margin["mixing"])]

@@ -12,7 +12,7 @@ import numpy as np
 from fairprice_r.data.rows import Rows
 from fairprice_r.errors import InputError, listing
 from fairprice_r.expression.evaluation import numbers
-from fairprice_r.formula.terms import Smooth
+from fairprice_r.formula.terms import FOR_CATEGORIES, Smooth
 from fairprice_r.models.additive.design import Design
 from fairprice_r.record import Floats
 from fairprice_r.scoring import splines
@@ -51,15 +51,16 @@ def check(smooth: Smooth) -> None:
     _, basis, k = smooth.margins()[0]
     if smooth.function != "s":
         raise lacks(f"{smooth.function}()", 'Use s(x, bs="cr") of each variable')
-    if basis == "re":
-        raise lacks('the basis "re"', "Use a plain term")
+    if basis in FOR_CATEGORIES:
+        raise lacks(f'the basis "{basis}"', "Use a plain term")
     if len(smooth.arguments) > 1:
         raise lacks("smooths of several variables", 'Use s(x, bs="cr") of each variable')
     if basis != "cr":
         default = "" if smooth.option("bs") else ", the default"
         raise lacks(f'the basis "{basis}"{default}', 'Write bs="cr"')
-    if smooth.option("m"):
-        raise lacks("the option m", "Remove it")
+    for name in ("m", "id", "pc"):
+        if smooth.option(name):
+            raise lacks(f"the option {name}", "Remove it")
     if len(smooth.option("sp")) > 1 or len(smooth.option("fx")) > 1:
         raise InputError(f"In {smooth.text}, sp and fx take one value each. Give one.")
     if k < _FEWEST_KNOTS:
