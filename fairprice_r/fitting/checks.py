@@ -28,7 +28,8 @@ def checked_portfolio(data: Frame, spec: Spec, claims: "Frame | None" = None) ->
     _warn_of_exposure_unit(portfolio)
     _check_totals(portfolio, portfolio.outcomes, data)
     outcomes = _with_reported_mismatches(portfolio, portfolio.outcomes)
-    meanings.warn_of_differences(spec, portfolio.table, portfolio.rows)
+    if not spec.as_in_r:
+        meanings.warn_of_differences(spec, portfolio.table, portfolio.rows)
     for problem in portfolio.unreadable:
         described = problem.within(portfolio.positions).describe()
         warn(f"{described} Test figures leave these rows out.")
@@ -37,6 +38,8 @@ def checked_portfolio(data: Frame, spec: Spec, claims: "Frame | None" = None) ->
 
 def _warn_of_exposure_unit(portfolio: PreparedPortfolio) -> None:
     spec = portfolio.spec
+    if spec.exposure is None:
+        return
     unit = likelier_unit(portfolio.years, spec.exposure_unit)
     has_own_unit = portfolio.table[spec.exposure].dtype == pl.Duration
     if unit is not None and not has_own_unit:
@@ -54,7 +57,8 @@ def _check_totals(portfolio: PreparedPortfolio, outcomes: Outcomes, data: Frame)
     """
     spec = portfolio.spec
     has_claims_table = spec.policy_id is not None
-    if spec.models_counts or not has_claims_table:
+    if _must_be_total(portfolio) and (spec.models_counts or not has_claims_table):
+        assert spec.exposure is not None
         per_year = PER_YEAR[spec.exposure_unit]
         other_units = () if per_year == 1 else (per_year,)
         frequency = totals.Division(
@@ -65,14 +69,24 @@ def _check_totals(portfolio: PreparedPortfolio, outcomes: Outcomes, data: Frame)
             other_units=other_units,
         )
         totals.check_frequency(frequency, data, portfolio.positions, spec.models_counts)
-    if outcomes.amounts is not None and not has_claims_table:
+    if outcomes.amounts is not None and not has_claims_table and spec.left_sides[1].column:
         severity = totals.Division(
             name=spec.responses[1],
             values=outcomes.amounts.full,
-            divisor_name=spec.responses[0],
+            divisor_name=spec.count_column or spec.responses[0],
             divisor=outcomes.response,
         )
         totals.check_severity(severity, data, portfolio.positions)
+
+
+def _must_be_total(portfolio: PreparedPortfolio) -> bool:
+    """Whether the main left side is a column whose mean the fit takes to grow with the exposure."""
+    spec = portfolio.spec
+    if spec.as_in_r or spec.left_sides[0].column is None:
+        return False
+    if not portfolio.is_fitted_as_written:
+        return True
+    return portfolio.has_exposure_offset and not spec.takes_any_response
 
 
 def _with_reported_mismatches(portfolio: PreparedPortfolio, outcomes: Outcomes) -> Outcomes:

@@ -72,7 +72,7 @@ def debias(
         learner: The one that will fit the rest.
     """
     power = learner.loss_power(training.role)
-    recorded = training.take(is_recorded)
+    recorded = training.take(is_recorded).net_of_offsets(formula, power)
     if recorded.are_cells:
         recorded = cells.divide(
             formula, recorded, cells.part_counts(recorded.weight), power, seed=0

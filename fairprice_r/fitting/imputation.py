@@ -20,7 +20,7 @@ from fairprice_r.models.training import Training
 from fairprice_r.record import Floats, Integers
 from fairprice_r.scoring.classifier import Classifier
 from fairprice_r.scoring.scorer import Scorer
-from fairprice_r.stats.deviance import unit_deviance
+from fairprice_r.stats.deviance import Loss
 from fairprice_r.tariff.contents import IMPUTATION_ASSUMPTION
 from fairprice_r.tariff.prepared import PreparedPortfolio
 
@@ -42,23 +42,26 @@ def announce(known: np.ndarray, columns: Sequence[str]) -> None:
 
 
 def log_likelihoods(
-    scorer: Scorer, power: float, training: Training, known: np.ndarray, groups: Groups
+    scorer: Scorer, loss: Loss, training: Training, known: np.ndarray, groups: Groups
 ) -> Floats:
     """For each point and each row that is not known, the quasi-likelihood of the row's claims.
 
     It is -w D(y, mu) / (2 phi), with D the unit deviance. The dispersion phi is estimated by
-    moments on the rows that are known: phi = sum of (w (y - mu))² / sum of w mu^p.
+    moments on the rows that are known: phi = sum of (w (y - mu))² / sum of w V(mu).
     """
     recorded = training.take(known)
     fitted = scorer.rate(recorded.rows) * recorded.known_factor
     squared_errors = np.sum((recorded.weight * (recorded.rate - fitted)) ** 2)
-    dispersion = squared_errors / (recorded.weight @ fitted**power)
+    dispersion = squared_errors / (recorded.weight @ loss.variance(fitted))
 
     unknown = training.take(~known)
     at_each_point = groups.variants(unknown.rows.size)
     rates = scorer.rates(unknown.rows, at_each_point) * unknown.known_factor
-    deviances = unit_deviance(unknown.rate, rates, power)
-    # A level that no known row has gets no rate, and its claims then say nothing.
+    # A row's claims say nothing if it gets no rate, as at a level that no known row has, or one
+    # that the family lacks, as a negative one under the identity link.
+    with np.errstate(all="ignore"):
+        deviances = loss.deviance(unknown.rate, rates)
+    deviances[:, ~np.isfinite(deviances).all(axis=0)] = 0
     return np.nan_to_num(-unknown.weight * deviances / (2 * dispersion))
 
 

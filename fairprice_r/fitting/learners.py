@@ -18,14 +18,16 @@ _INHERITED = ("engine", "seed")
 
 def learners(spec: Spec) -> dict[str, Learner]:
     """The learner of each fitted part, by the part's name."""
-    main = learner_class(spec.model).build(spec.formula, spec.params)
+    kind = learner_class(spec.model)
+    defaults = kind.r_defaults(spec.params) if spec.as_in_r else {}
+    main = kind.build(spec.formula, defaults | spec.params)
     main.check("frequency")
-    models_money = main.loss_power("frequency") > 1
+    models_money = not spec.replace(params=main.params()).models_counts
     if spec.severity_formula is not None:
         if models_money:
             raise InputError(
                 "With a severity formula the main model is of claim counts, so its family cannot "
-                "be gamma or tweedie. Use one model or the other."
+                "be gamma or tweedie, nor gaussian or inverse_gaussian. Use one model or the other."
             )
         return {"frequency": main, "severity": _severity_learner(spec)}
     if models_money:
@@ -46,7 +48,8 @@ def _severity_learner(spec: Spec) -> Learner:
         for name, value in spec.params.items()
         if name in _INHERITED and name in its_parameters
     }
-    if inherited.get("engine") == "bam" and kind.name != "gam":
+    engine = inherited.get("engine")
+    if engine == "lm" or (engine == "bam" and kind.name != "gam"):
         del inherited["engine"]
     learner = kind.build(spec.severity_formula, inherited | spec.severity_params)
     learner.check("severity")

@@ -1,7 +1,7 @@
 """The fitting pipeline: from a prepared portfolio to the scorers of a tariff."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from importlib.metadata import version
 from typing import Any
@@ -11,7 +11,8 @@ import numpy as np
 from fairprice_r import progress
 from fairprice_r.data.problems import numbered
 from fairprice_r.data.rows import Rows
-from fairprice_r.errors import FairpriceWarning, warn
+from fairprice_r.errors import FairpriceWarning, InputError, listing, warn
+from fairprice_r.expression.variables import columns_of
 from fairprice_r.fairness.groups import Groups
 from fairprice_r.fitting import imputation, plausibility
 from fairprice_r.fitting.debiasing import Debiasing, debias
@@ -19,7 +20,7 @@ from fairprice_r.fitting.elimination import eliminate
 from fairprice_r.fitting.learners import learners, uses_bam
 from fairprice_r.fitting.targets import fixed_parts, targets
 from fairprice_r.fitting.tuning import search
-from fairprice_r.formula.formula import parse_formula
+from fairprice_r.formula.formula import Formula, parse_formula
 from fairprice_r.models.aliasing import warn_of_perfect_proxies
 from fairprice_r.models.learner import Learner
 from fairprice_r.models.training import Fit, Training
@@ -27,6 +28,7 @@ from fairprice_r.models.width import check_width, refuse_identifiers
 from fairprice_r.record import Table
 from fairprice_r.scoring.classifier import Classifier
 from fairprice_r.scoring.model import AnyScorer, Model, offset_of
+from fairprice_r.scoring.scorer import without_offsets
 from fairprice_r.tariff import selection
 from fairprice_r.tariff.assembling import FittedModel, assemble
 from fairprice_r.tariff.contents import Contents
@@ -40,10 +42,9 @@ def fit_portfolio(portfolio: PreparedPortfolio) -> Contents:
     pipeline.check()
     if not training.is_group_recorded.all():
         training = training.with_imputed(pipeline.impute())
-    plausibility.warn_of_small_groups(training)
-    models = {
-        name: pipeline.fit_model(name, training.rows) for name in ("best_estimate", "unaware")
-    }
+    if training.spec.protected:
+        plausibility.warn_of_small_groups(training)
+    models = {name: pipeline.fit_model(name, training.rows) for name in training.spec.fitted_models}
     return assemble(training, models, test=portfolio.test, fitter=pipeline)
 
 
@@ -57,7 +58,10 @@ class Pipeline:
         self.fixed_parts = fixed_parts(portfolio)
         self.targets = targets(portfolio, self.fixed_parts.get("relativities"))
         # Elimination drops terms from these, so that the later models lack them too.
-        self.formulas = {part: learner.parsed() for part, learner in self.learners.items()}
+        self.formulas = {
+            part: parse_formula(self.spec.best_estimate_formula(str(learner.formula)))
+            for part, learner in self.learners.items()
+        }
         # A GLM or GAM would estimate the groups' effect afresh and so undo the offset. Where it is
         # debiased, it therefore loses its protected terms.
         self.parts_fitted_blind: set[str] = set()
@@ -68,7 +72,9 @@ class Pipeline:
         for part, formula in self.formulas.items():
             check_width(formula, self.targets[part].training.rows)
             refuse_identifiers(formula, self.portfolio.rows)
-        if uses_bam(self.spec):
+            if "unaware" in self.spec.fitted_models:
+                _check_protected_offsets(formula, self.spec.protected)
+        if uses_bam(self.spec) and not self.spec.as_in_r:
             warn(
                 "mgcv::bam is not identical to gam: it places knots and chooses smoothness in its "
                 "own way, so prices differ. For gam's prices, use engine=r."
@@ -93,7 +99,7 @@ class Pipeline:
                 if debiasing.scorer is not None:
                     scorers[offset_of(part)] = debiasing.scorer
             if name == "best_estimate" and training.role == "frequency":
-                plausibility.warn_of_free_insurance(training, fit.scorer.rate(training.rows))
+                self._warn_of_free_insurance(part, training, fit.scorer)
         if name == "best_estimate":
             warn_of_perfect_proxies(rows, self._columns(), self.spec.protected)
         return FittedModel(Model(parts=scorers | self.fixed_parts), summaries)
@@ -105,7 +111,7 @@ class Pipeline:
 
         ordinary = [column for column in self._columns() if column not in self.spec.protected]
         self.versions["lightgbm"] = version("lightgbm")
-        are_cells = self.targets[self.spec.main_part].training.are_cells
+        are_cells = self._policies_are_cells
         return classify(portfolio.rows, ordinary, portfolio.membership, portfolio.years, are_cells)
 
     def impute(self) -> Rows:
@@ -115,7 +121,7 @@ class Pipeline:
         imputation.announce(known, self.spec.protected)
         log_likelihood = np.zeros((len(groups.points), len(known)))
         for part, target in self.targets.items():
-            learner = self.learners[part]
+            learner = self._learner("best_estimate", part, {})
             # A severity's target has only some of the portfolio's rows.
             portfolio_rows = np.arange(len(known))[target.index]
             is_known = known[portfolio_rows]
@@ -123,9 +129,9 @@ class Pipeline:
             with progress.step(label), warnings.catch_warnings():
                 warnings.simplefilter("ignore", FairpriceWarning)  # This fit prices nothing.
                 scorer = learner.fit_rows(target.training.take(is_known)).scorer
-            power = learner.loss_power(target.training.role)
+            loss = learner.loss(target.training.role)
             log_likelihood[:, portfolio_rows[~is_known]] += imputation.log_likelihoods(
-                scorer, power, target.training, is_known, groups
+                scorer, loss, target.training, is_known, groups
             )
         classifier = self.fit_classifier(self.portfolio.take(known))
         return imputation.imputed_rows(self.portfolio, classifier, log_likelihood[:, ~known])
@@ -135,11 +141,20 @@ class Pipeline:
         learner = self.learners[part]
         formula = self.formulas[part]
         protected = [column for column in self.spec.protected if column in formula.columns]
+        target = self.targets[part]
+        is_own_model = target.training.as_in_r or not self.spec.refit
+        is_usual = learner.shrinks_group_effect and not is_own_model
         is_wanted = self.spec.group_effect == "debiased" or (
-            self.spec.group_effect == "auto" and learner.shrinks_group_effect
+            self.spec.group_effect == "auto" and is_usual
         )
         if not is_wanted or not protected:
             return None
+        if not learner.is_multiplicative(target.training.role):
+            raise InputError(
+                "The groups' own effect is estimated apart as a factor of the rate. That needs the "
+                "log link, and a Poisson, negative binomial, Tweedie or gamma family. Use one of "
+                'those, or `group_effect="plain"`.'
+            )
         if not learner.monotone_columns().isdisjoint(protected):
             warn(
                 "A monotone constraint on a protected column leaves its effect to the learner, so "
@@ -148,7 +163,6 @@ class Pipeline:
             )
             return None
 
-        target = self.targets[part]
         training = target.with_rows(rows)
         formula = formula.frozen(learner.predvars(training))
         training.check(formula)
@@ -161,6 +175,24 @@ class Pipeline:
             self.parts_fitted_blind.add(part)
         return debiasing
 
+    def _warn_of_free_insurance(self, part: str, training: Training, scorer: AnyScorer) -> None:
+        """A short policy is cheap for a good reason, so offsets that multiply are left out."""
+        learner = self.learners[part]
+        if learner.is_multiplicative(training.role):
+            power = learner.loss_power(training.role)
+            training = training.net_of_offsets(
+                self.formulas[part].frozen(learner.predvars(training)), power
+            )
+            scorer = without_offsets(scorer)
+        plausibility.warn_of_free_insurance(training, scorer.rate(training.rows))
+
+    @property
+    def _policies_are_cells(self) -> bool:
+        assert self.portfolio.outcomes is not None
+        main = self.targets[self.spec.main_part].training
+        totals = self.portfolio.outcomes.response
+        return replace(main, total=totals, weight=self.portfolio.years, written=None).are_cells
+
     def _columns(self) -> list[str]:
         """Those that any part's formula reads."""
         used = (column for formula in self.formulas.values() for column in formula.columns)
@@ -170,11 +202,18 @@ class Pipeline:
         """A part's learner with these parameters, and the formula that this model may use."""
         learner = self.learners[part].with_params(params)
         formula = self.formulas[part]
-        if model != "best_estimate" or part in self.parts_fitted_blind:
+        given = learner.parsed()
+        if model != "best_estimate":
             formula = formula.without(self.spec.protected)
-        if formula == learner.parsed():
-            return learner  # It keeps the user's own spelling.
-        return learner.with_formula(formula)
+            if set(given.columns).isdisjoint(self.spec.protected):
+                formula = replace(formula, intercept=given.intercept)  # It is the user's own model.
+        elif part in self.parts_fitted_blind:
+            formula = replace(formula.without(self.spec.protected), offsets=formula.offsets)
+        if formula != given:  # Otherwise it keeps the user's own spelling.
+            learner = learner.with_formula(formula)
+        if model == "best_estimate" and self.spec.refit and self.spec.protected:
+            return learner.keeping(self.spec.protected)
+        return learner
 
     def _fit_part(self, model: str, part: str, training: Training) -> Fit:
         """Tune, then fit. Only the best estimate has terms eliminated."""
@@ -201,6 +240,26 @@ class Pipeline:
             clusters = every_cluster[self.targets[part].index]
         parameter_sets = tuning.points()
         candidates = [self._learner(model, part, params) for params in parameter_sets]
-        power = self.learners[part].loss_power(training.role)
-        best, table = search(tuning, candidates, training, power, clusters)
+        learner = self.learners[part]
+        loss = learner.loss(training.role)
+        formula = candidates[0].parsed()
+        if learner.is_multiplicative(training.role) and not training.as_in_r:
+            # A share of each tariff cell is held out, which only a plain rate allows.
+            plain = training.net_of_offsets(formula, loss.power)
+            if plain is not training and plain.are_cells and clusters is None:
+                training = plain
+                candidates = [one.with_formula(replace(formula, offsets=())) for one in candidates]
+        best, table = search(tuning, candidates, training, loss, clusters)
         return parameter_sets[best], {"tuning": table}
+
+
+def _check_protected_offsets(formula: Formula, protected: Sequence[str]) -> None:
+    """The unaware model loses such an offset whole, and would lose the exposure with it."""
+    for offset in formula.offsets:
+        columns = columns_of(offset)
+        others = [column for column in columns if column not in protected]
+        if others and len(others) < len(columns):
+            raise InputError(
+                f"The unaware model cannot keep offset({offset}), which reads a protected column, "
+                f"nor drop it, since it reads {listing(others)} too. Write it as two offsets."
+            )

@@ -21,7 +21,7 @@ def warn_of_small_groups(portfolio: PreparedPortfolio) -> None:
     """
     assert portfolio.outcomes is not None
     response = portfolio.outcomes.response
-    claims = response if portfolio.spec.models_counts else response > 0
+    claims = np.abs(response) if portfolio.spec.models_counts else response != 0
     counts = portfolio.membership.totals(np.where(portfolio.is_group_recorded, claims, 0))
     small = [
         f"{label} ({count:g})"
@@ -36,7 +36,9 @@ def warn_of_small_groups(portfolio: PreparedPortfolio) -> None:
 
 
 def warn_of_free_insurance(training: Training, rates: Floats) -> None:
-    """Warn of rates near zero, which a level or a range with no claims gets."""
+    """Warn of rates near zero or below it, which a level or a range with no claims gets."""
+    if (training.total < 0).any():
+        return  # The left side is no cost, and 0 is a value like any other.
     mean_rate = training.total.sum() / training.weight.sum()
     nearly_free = rates < NEARLY_FREE * mean_rate
     if not nearly_free.any():

@@ -7,13 +7,17 @@ import numpy as np
 from fairprice_r.data.amounts import Amounts
 from fairprice_r.data.problems import numbered, refuse
 from fairprice_r.data.rows import Rows
-from fairprice_r.errors import InputError, listing
+from fairprice_r.errors import InputError, listing, warn
 from fairprice_r.expression.evaluation import evaluate
 from fairprice_r.expression.factor import Factor
+from fairprice_r.expression.syntax import Name, deparse
 from fairprice_r.fitting import relativities
-from fairprice_r.models.training import Training
+from fairprice_r.formula.left_side import LeftSide
+from fairprice_r.models.training import Training, Written
 from fairprice_r.scoring.additive import Additive, Term
+from fairprice_r.tariff import annual, selection
 from fairprice_r.tariff.prepared import PreparedPortfolio
+from fairprice_r.tariff.spec import Spec
 
 
 @dataclass(frozen=True)
@@ -46,18 +50,52 @@ def fixed_parts(portfolio: PreparedPortfolio) -> dict[str, Additive]:
 def targets(portfolio: PreparedPortfolio, imposed: Additive | None = None) -> dict[str, Target]:
     """The target of each fitted part, by the part's name. `imposed` are the relativities."""
     assert portfolio.outcomes is not None
+    has_subset = portfolio.rows_before_subset is not None
     main = Training(
         rows=portfolio.rows,
         total=portfolio.outcomes.response,
         weight=portfolio.years,
         positions=portfolio.positions,
         relativity=None if imposed is None else imposed.rate(portfolio.rows),
+        term_rows=portfolio.term_rows if has_subset else None,
         ranks=portfolio.ranks,
+        as_in_r=portfolio.spec.as_in_r,
     )
+    if portfolio.is_fitted_as_written:
+        main = main.as_written(_written(portfolio))
     found = {portfolio.spec.main_part: Target(main, slice(None))}
     if portfolio.spec.severity_formula is not None:
         found["severity"] = _severity(portfolio, main)
     return found
+
+
+def _written(portfolio: PreparedPortfolio) -> Written:
+    """The main left side as R has it. Unless `as_in_r`, a rate is weighted by its exposure."""
+    spec = portfolio.spec
+    outcomes = portfolio.outcomes
+    assert outcomes is not None
+    weights = portfolio.weights
+    if weights is None and not spec.as_in_r:
+        if spec.rate_divisor is not None:
+            weights, _ = selection.numbers_of(spec.rate_divisor, portfolio.table)
+        else:
+            _warn_of_unweighted_ratio(spec.left_sides[0])
+    return Written(
+        values=outcomes.left[0],
+        second=outcomes.left[1] if len(outcomes.left) == 2 else None,
+        is_category=outcomes.is_factor,
+        weights=weights,
+        holds_time=spec.left_holds_time,
+    )
+
+
+def _warn_of_unweighted_ratio(left: LeftSide) -> None:
+    if left.ratio is not None and not annual.is_total(left):
+        divisor = left.ratio[1]
+        warn(
+            f"Every row of {left.text} counts the same, as in R, however small its {divisor} is. "
+            f'To weight the rows, give `weights="{divisor}"`.'
+        )
 
 
 def _severity(portfolio: PreparedPortfolio, frequency: Training) -> Target:
@@ -65,12 +103,18 @@ def _severity(portfolio: PreparedPortfolio, frequency: Training) -> Target:
     assert portfolio.outcomes is not None
     spec = portfolio.spec
     formula = spec.formulas[1]
+    assert portfolio.outcomes.amounts is not None
     paid, amounts, counts = portfolio.outcomes.claim_costs(spec)
     if not paid.size:
         raise InputError(
             f"No row has both a claim and a {formula.response} above 0. Check the data."
         )
-    # The severity is fitted on few rows, but it must price them all.
+    _require_amount(spec)
+    # The severity is fitted on few rows, but it must price them all, each at one claim.
+    count = spec.count_column
+    reads_count = count in formula.columns + formula.offset_columns
+    at_one_claim = {str(count): np.ones(len(portfolio))} if reads_count else {}
+    frequency = replace(frequency, rows=portfolio.rows.replace(at_one_claim), as_in_r=False)
     frequency.check(formula.without(spec.protected))
     for variable in formula.variables:
         _require_paid_claims(variable, portfolio.rows, paid)
@@ -82,7 +126,26 @@ def _severity(portfolio: PreparedPortfolio, frequency: Training) -> Target:
         ranks=portfolio.ranks,
         role="severity",
     )
+    if not reads_count and annual.carries(formula.offsets, training.rows, str(count), counts):
+        raise InputError(
+            f"The severity's offset, {listing(formula.offsets)}, grows with the number of claims, "
+            "so it cannot be priced for one. Leave it out: the fit divides by the claims itself."
+        )
+    if reads_count and annual.is_total(spec.left_sides[1]):
+        training = training.as_written(Written(portfolio.outcomes.amounts.capped[paid]))
     return Target(training, paid)
+
+
+def _require_amount(spec: Spec) -> None:
+    """The premium is the frequency times the severity, which must therefore be a cost per claim."""
+    left = spec.left_sides[1]
+    count = spec.count_column
+    is_per_claim = left.ratio and count and left.ratio[1] == deparse(Name(count))
+    if not (is_per_claim or annual.is_total(left)):
+        raise InputError(
+            f"A severity's left side must be each row's whole amount, or that over its claims, "
+            f"unlike {left.text}. Write the column of amounts alone."
+        )
 
 
 def _require_paid_claims(variable: str, rows: Rows, paid: np.ndarray) -> None:

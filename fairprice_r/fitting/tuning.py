@@ -16,7 +16,7 @@ from fairprice_r.models import cells
 from fairprice_r.models.learner import Learner
 from fairprice_r.models.training import Training
 from fairprice_r.record import Floats, Integers, Table, table
-from fairprice_r.stats.deviance import unit_deviance
+from fairprice_r.stats.deviance import Loss
 from fairprice_r.tariff.search_space import Tuning
 
 
@@ -32,21 +32,21 @@ def search(
     tuning: Tuning,
     candidates: Sequence[Learner],
     training: Training,
-    power: float,
+    loss: Loss,
     clusters: Integers | None = None,
 ) -> tuple[int, Table]:
     """The position of the best of the learners made from `tuning.points()`, and a table of all.
 
-    The best has the lowest weighted mean Tweedie deviance, of this `power`, over the held-out rows.
+    The best has the lowest weighted mean deviance, that of the `loss`, over the held-out rows.
     Rows that share a number in `clusters` are held out together.
     """
-    losses = _cross_validate(tuning, candidates, training, power, clusters)
+    losses = _cross_validate(tuning, candidates, training, loss, clusters)
     shape = (len(candidates), tuning.folds)
-    totals = np.reshape([loss.total_deviance for loss in losses], shape)
-    weights = np.reshape([loss.weight for loss in losses], shape)
+    totals = np.reshape([fold.total_deviance for fold in losses], shape)
+    weights = np.reshape([fold.weight for fold in losses], shape)
     deviances = totals.sum(axis=1) / weights.sum(axis=1)
 
-    first_failure = next((loss.failure for loss in losses if loss.failure is not None), "")
+    first_failure = next((fold.failure for fold in losses if fold.failure is not None), "")
     if not np.isfinite(deviances).any():
         raise FitError(f"No candidate could be fitted on every fold. {first_failure}")
     if first_failure:
@@ -106,16 +106,16 @@ def _cross_validate(
     tuning: Tuning,
     candidates: Sequence[Learner],
     training: Training,
-    power: float,
+    loss: Loss,
     clusters: Integers | None,
 ) -> list[_FoldLoss]:
     """The losses of the first candidate on every fold, then those of the second, and so on."""
     formula = candidates[0].parsed()
     fit_count = len(candidates) * tuning.folds
     tasks = (
-        joblib.delayed(_fold_loss)(learner, fitted_on, held_out, power)
+        joblib.delayed(_fold_loss)(learner, fitted_on, held_out, loss)
         for learner in candidates
-        for fitted_on, held_out in _splits(tuning, formula, training, power, clusters)
+        for fitted_on, held_out in _splits(tuning, formula, training, loss.power, clusters)
     )
     jobs = min(tuning.jobs or joblib.cpu_count(), fit_count)
     # Processes, because embedded R serves one thread at a time.
@@ -123,15 +123,13 @@ def _cross_validate(
     losses = []
     label = f"Tuning: {counted(len(candidates), 'candidate')} on {tuning.folds} folds"
     with progress.step(label, fit_count) as advance:
-        for loss in pool(tasks):
-            losses.append(loss)
+        for fold in pool(tasks):
+            losses.append(fold)
             advance(1)
     return losses
 
 
-def _fold_loss(
-    learner: Learner, fitted_on: Training, held_out: Training, power: float
-) -> _FoldLoss:
+def _fold_loss(learner: Learner, fitted_on: Training, held_out: Training, loss: Loss) -> _FoldLoss:
     with warnings.catch_warnings(), progress.shown_by(progress.silent):
         warnings.simplefilter("ignore", FairpriceWarning)  # The final fit gives them once.
         try:
@@ -142,7 +140,10 @@ def _fold_loss(
     # A level that only this fold has gets no rate, from any candidate.
     has_rate = ~np.isnan(rates)
     weights = held_out.weight[has_rate]
-    deviances = unit_deviance(held_out.rate[has_rate], rates[has_rate], power)
+    with np.errstate(all="ignore"):
+        deviances = loss.deviance(held_out.rate[has_rate], rates[has_rate])
+    if np.isnan(deviances).any():
+        return _FoldLoss(np.nan, np.nan, failure="Its link gave a mean that its family lacks.")
     return _FoldLoss(total_deviance=float(deviances @ weights), weight=float(weights.sum()))
 
 

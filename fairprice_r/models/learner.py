@@ -224,7 +224,11 @@ class Learner(RegressorMixin, BaseEstimator, ABC):
         learnt = features.learn(frame, kinds([parse_formula(formula)]), {})
 
         rows, feature_problems = features.prepare(learnt, frame, "the model")
-        rate, rate_problems = read_claims(_as_series("y", y, rows.size))
+        response = _as_series("y", y, rows.size)
+        if self.loss_power("frequency") == 0:
+            rate, rate_problems = cells.read_numbers("y", response)
+        else:
+            rate, rate_problems = read_claims(response)
         if sample_weight is None:
             sample_weight = np.ones(rows.size)
         exposure = _as_series("sample_weight", sample_weight, rows.size)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal, TypeAlias
+from typing import Literal, TypeAlias
 
 import numpy as np
 
@@ -35,20 +35,26 @@ class Written:
     """The second column of `cbind()`."""
     is_category: bool = False
     weights: Floats | None = None
+    holds_time: bool = False
+    """Whether `cbind()` is rpart's time and events, and not successes and failures."""
 
     @property
     def mean(self) -> Floats:
-        """What a model predicts: the left side, or the share of successes in `cbind()`."""
+        """What a model predicts: the left side, or from `cbind()` a share or a rate."""
         if self.second is None:
             return self.values
+        if self.holds_time:
+            return self.second / self.values
         trials = self.values + self.second
         return np.divide(self.values, trials, out=np.zeros(len(trials)), where=trials != 0)
 
     @property
     def weight(self) -> Floats:
-        """The weight of `mean`: the prior weight, times the trials in `cbind()`."""
+        """The weight of `mean`: the prior weight, times the trials or the time in `cbind()`."""
         prior = np.ones(len(self.values)) if self.weights is None else self.weights
-        return prior if self.second is None else prior * (self.values + self.second)
+        if self.second is None:
+            return prior
+        return prior * (self.values if self.holds_time else self.values + self.second)
 
     def take(self, index: np.ndarray) -> "Written":
         return replace(
@@ -83,10 +89,10 @@ class Training:
     as_in_r: bool = False
     """Whether to keep R's starts and stopping rules, and a fit that R would only warn of."""
 
-    @classmethod
-    def as_written(cls, written: Written, **fields: Any) -> "Training":
+    def as_written(self, written: Written) -> "Training":
+        """The same rows, with this left side in place of the total and the weight."""
         weight = written.weight
-        return cls(total=written.mean * weight, weight=weight, written=written, **fields)
+        return replace(self, total=written.mean * weight, weight=weight, written=written)
 
     @property
     def rate(self) -> Floats:

@@ -12,6 +12,7 @@ from fairprice_r.expression.evaluation import evaluate, numbers
 from fairprice_r.expression.factor import Factor, Values
 from fairprice_r.expression.variables import Variable, columns_of
 from fairprice_r.record import Floats, Integers, Record
+from fairprice_r.scoring import links
 from fairprice_r.scoring.scorer import Scorer
 
 
@@ -67,6 +68,8 @@ class InputScorer(Scorer):
     """A scorer of a list of inputs. A row with an unknown level or no number gets no rate."""
 
     inputs: tuple[Input, ...]
+    offsets: tuple[Variable, ...] = ()
+    """Their sum is added to the log of the rate, or for trees to the linear predictor."""
 
     @abstractmethod
     def score(self, values: Floats) -> Floats:
@@ -79,10 +82,14 @@ class InputScorer(Scorer):
 
     @property
     def columns(self) -> frozenset[str]:
-        return frozenset(column for one in self.inputs for column in columns_of(one.variable))
+        variables = [*(one.variable for one in self.inputs), *self.offsets]
+        return frozenset(column for variable in variables for column in columns_of(variable))
 
     def rate(self, rows: Rows) -> Floats:
-        return self._on_usable_rows(self.score, rows)
+        rates = self._on_usable_rows(self.score, rows)
+        if self.offsets:
+            return rates * links.mean("log", links.total_offset(self.offsets, rows))
+        return rates
 
     def _on_usable_rows(self, function: Callable[[Floats], Floats], rows: Rows) -> Floats:
         """A function of the `matrix`; NaN on the rows that this scorer cannot read."""
@@ -111,4 +118,4 @@ class InputScorer(Scorer):
             elif is_unusable.any():
                 shown = to_series("", evaluate(one.variable, rows))
                 problems.append(unseen_level(one.variable, is_unusable, shown, one.levels))
-        return problems
+        return problems + links.offset_problems(self.offsets, rows)

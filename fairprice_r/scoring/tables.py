@@ -104,7 +104,8 @@ class Tables(InputScorer):
         terms = tuple(term for term in self.terms if term.columns.isdisjoint(columns))
         used = {axis.variable for term in terms for axis in term.axes}
         inputs = tuple(one for one in self.inputs if one.variable in used)
-        return self.replace(inputs=inputs, terms=terms)
+        offsets = tuple(one for one in self.offsets if set(columns_of(one)).isdisjoint(columns))
+        return self.replace(inputs=inputs, terms=terms, offsets=offsets)
 
     def cells(self, term: TableTerm) -> pl.DataFrame:
         """A row for each cell: its `level`, or its bin [`lower`, `upper`), `score` and `share`.

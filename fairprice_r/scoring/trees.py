@@ -6,9 +6,7 @@ from typing import Literal, Self, TypeAlias
 import numpy as np
 from pydantic import Field, model_validator
 
-from fairprice_r.data.problems import Problem
 from fairprice_r.data.rows import Rows
-from fairprice_r.expression.variables import Variable, columns_of
 from fairprice_r.record import FloatArray, Floats, IntArray, Integers
 from fairprice_r.scoring import links
 from fairprice_r.scoring.inputs import InputScorer, level_counts
@@ -25,7 +23,6 @@ class Trees(InputScorer):
 
     kind: Literal["trees"] = "trees"
     link: TreeLink
-    offsets: tuple[Variable, ...] = ()
     base: float = Field(allow_inf_nan=False)
     single_precision: bool = False
     """Whether numbers are rounded to 32 bits before they are compared, as the library does."""
@@ -110,10 +107,6 @@ class Trees(InputScorer):
     def takes_missing(self) -> bool:
         return self.if_missing is not None
 
-    @property
-    def columns(self) -> frozenset[str]:
-        return super().columns.union(*map(columns_of, self.offsets))
-
     def predictor(self, values: Floats) -> Floats:
         """The linear predictor of the rows of a `matrix`, without the offsets."""
         return self.base + self._kernel.sum(values, self.single_precision)
@@ -127,9 +120,6 @@ class Trees(InputScorer):
             eta += links.total_offset(self.offsets, rows)
             eta[np.isinf(eta)] = np.nan
         return inverse_link(self.link, eta)
-
-    def problems(self, rows: Rows) -> list[Problem]:
-        return super().problems(rows) + links.offset_problems(self.offsets, rows)
 
 
 def inverse_link(link: TreeLink, eta: Floats) -> Floats:

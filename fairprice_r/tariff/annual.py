@@ -123,13 +123,13 @@ def is_as_written(spec: Spec, data: tuple[Policies, Rows] | None) -> bool:
     return (
         spec.weights is not None
         or spec.params.get("family") in ("binomial", "quasibinomial")
-        or not _is_total(spec.left_sides[0])
+        or not is_total(spec.left_sides[0])
         or any(_is_same(column, spec.exposure) for column in formula.columns)
         or carries(formula.offsets, rows, spec.exposure, policies.years)
     )
 
 
-def _is_total(left: LeftSide) -> bool:
+def is_total(left: LeftSide) -> bool:
     """Whether the left side adds up over time, as claims do, capped or in thousands too."""
     if len(left.variables) > 1:
         return False

@@ -218,7 +218,7 @@ class Spec(Options):
     @property
     def models_counts(self) -> bool:
         """Whether the main formula is of claim counts, and not of money."""
-        return self.params.get("family") not in ("gamma", "tweedie")
+        return self.params.get("family") not in ("gamma", "tweedie", "gaussian", "inverse_gaussian")
 
     @property
     def main_part(self) -> str:
@@ -230,7 +230,8 @@ class Spec(Options):
         """The power of the Tweedie deviance by which the premiums are judged."""
         if self.severity_formula is not None:
             return _PURE_PREMIUM_POWER
-        return deviance_power(self.params.get("family"), self.params.get("power"))
+        params = self.params
+        return deviance_power(params.get("family"), params.get("power"), params.get("variance"))
 
     @property
     def wanted_premiums(self) -> list[str]:

@@ -1,10 +1,12 @@
 """What the GLM and the GAM share: R's families and links, and its contrasts."""
 
 from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, Self
 
-from fairprice_r.errors import InputError
+from fairprice_r.errors import InputError, listing
+from fairprice_r.expression.syntax import Name, deparse
+from fairprice_r.formula.formula import Formula
 from fairprice_r.models import families
 from fairprice_r.models.families import (
     Count,
@@ -51,6 +53,20 @@ class AdditiveLearner(Learner):
         families.only_with("negative_binomial", family, init_theta=self.init_theta)
         if self.init_theta and self.theta:
             raise InputError("init_theta starts a search for theta, which is given. Remove one.")
+        if self.contrasts and self.formula and not self.parsed().has_dot:
+            formula = self.parsed()
+            for name in self.contrasts:
+                if not _is_part_of(name, formula):
+                    raise InputError(
+                        f"contrasts names {name}, which is in no term. Spell it as the formula "
+                        f"does: {listing(part.label for part in formula.parts)}."
+                    )
+
+    def with_formula(self, formula: Formula) -> Self:
+        """The contrasts of the variables that the new formula lacks go with them."""
+        given = self.contrasts or {}
+        kept = {name: given[name] for name in given if _is_part_of(name, formula)}
+        return replace(self, formula=formula.text, contrasts=kept or None)
 
     def loss_power(self, role: Role) -> float:
         return self.distribution(role).power
@@ -60,3 +76,7 @@ class AdditiveLearner(Learner):
 
     def is_multiplicative(self, role: Role) -> bool:
         return self.distribution(role).is_multiplicative
+
+
+def _is_part_of(name: str, formula: Formula) -> bool:
+    return any(part.label in (name, deparse(Name(name))) for part in formula.parts)

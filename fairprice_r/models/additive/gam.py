@@ -213,7 +213,7 @@ class GAM(AdditiveLearner):
         if knots:
             unsmoothed = _smoothed_variables(dropped) - _smoothed_variables(formula.smooths)
             knots = {name: knots[name] for name in knots if name not in unsmoothed}
-        return replace(self, formula=formula.text, sp=sp, knots=knots)
+        return replace(super().with_formula(formula), sp=sp, knots=knots)
 
 
 def _check_offsets(formula: Formula) -> None:

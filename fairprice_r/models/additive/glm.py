@@ -108,7 +108,8 @@ class GLM(AdditiveLearner):
                 search.check(self.parsed())
 
     def with_formula(self, formula: Formula) -> Self:
-        learner = super().with_formula(formula)
+        """`start` fits only the formula that it was given for."""
+        learner = replace(super().with_formula(formula), start=None)
         if self.step is None:
             return learner
         return replace(
