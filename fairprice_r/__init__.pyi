@@ -18,6 +18,7 @@ from .files.sources import load_dataset as load_dataset
 from .files.writing import write_table as write_table
 from .fitting.fit import fit as fit
 from .fitting.fit import fit_spec as fit_spec
+from .importing.import_model import import_model as import_model
 from .metrics.comparison import compare as compare
 from .models.additive.gam import GAM as GAM
 from .models.additive.glm import GLM as GLM

@@ -11,6 +11,7 @@ from fairprice_r.cli import (
     demo,
     doctor,
     fit,
+    import_model,
     parity,
     price,
     repair,
@@ -62,6 +63,19 @@ def main() -> None:
     """
 
 
-_MODULES = (demo, doctor, datasets, fit, show, price, audit, repair, parity, compare, reproduce)
+_MODULES = (
+    demo,
+    doctor,
+    datasets,
+    fit,
+    import_model,
+    show,
+    price,
+    audit,
+    repair,
+    parity,
+    compare,
+    reproduce,
+)
 for _module in _MODULES:
     main.add_command(_module.command)

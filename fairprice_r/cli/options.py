@@ -213,6 +213,24 @@ _SETTINGS = dict(
 )
 
 
+def settings(*names: str) -> Callable[[Command], Command]:
+    """Add the flags of some of a spec's settings."""
+
+    def add_options(command: Command) -> Command:
+        for name in reversed(names):
+            command = _SETTINGS[name](command)
+        return command
+
+    return add_options
+
+
+def pairs(flag: str, name: str, text: str) -> Callable[[Command], Command]:
+    """An option that takes KEY=VALUE, any number of times."""
+    return click.option(
+        flag, name, help=text, multiple=True, metavar="KEY=VALUE", callback=_parse_params
+    )
+
+
 @dataclass(frozen=True, kw_only=True)
 class Job:
     """A fit as the command line states it."""

@@ -19,7 +19,7 @@ from fairprice_r.cli import options
     "premiums",
     multiple=True,
     metavar="NAME",
-    help="A premium to write. Default: those that do not read a protected column.",
+    help="A premium to write. Default: imported, or else those that read no protected column.",
 )
 @click.option(
     "--keep", multiple=True, metavar="COL", help="A column to pass through. Default: all."

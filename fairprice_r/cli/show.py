@@ -1,5 +1,5 @@
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -36,7 +36,14 @@ def _print_json(tariff: "Tariff") -> None:
         for part, summary in parts.items():
             tables = {name: summary.table(name) for name in summary.tables}
             models[model][part] = summary.model_dump() | {"tables": tables}
-    description = {"spec": tariff.spec, "features": tariff.features(), "models": models}
+    description: dict[str, Any] = {
+        "spec": tariff.spec,
+        "features": tariff.features(),
+        "models": models,
+    }
+    spec_text = _equivalent_spec(tariff)
+    if spec_text is not None:
+        description["equivalent_spec"] = spec_text
     console.print_json(description | tariffs.results(tariff))
 
 
@@ -45,15 +52,23 @@ def _print_text(tariff: "Tariff") -> None:
 
     from fairprice_r.cli import console, tariffs
 
-    summaries = tariff._contents.summaries
+    contents = tariff._contents
+    summaries = contents.summaries
+    # A model that was not refitted goes by the name of its own premium.
+    names = {model: model if contents.spec.refit else "imported" for model in summaries}
     for model, parts in summaries.items():
         for part, summary in parts.items():
-            console.say(f"{model} {part}, by {summary.engine}: {summary.formula}")
+            console.say(f"{names[model]} {part}, by {summary.engine}: {summary.formula}")
+    spec_text = _equivalent_spec(tariff)
+    if spec_text is not None:
+        console.say(f"\nThe equivalent spec, for fairprice fit --spec:\n\n{spec_text.rstrip()}")
+    elif contents.spec.r_call is not None:
+        console.say(f"Its call: {contents.spec.r_call}")
 
-    for part, summary in summaries["best_estimate"].items():
+    for part, summary in summaries[contents.main_model].items():
         values = [console.format_cell(value) for value in summary.statistics.values()]
         statistics = pl.DataFrame({"statistic": list(summary.statistics), "value": values})
-        console.print_table(f"The best_estimate {part} model", statistics)
+        console.print_table(f"The {names[contents.main_model]} {part} model", statistics)
         for name in summary.tables:
             table = summary.table(name)
             # These two are printed below, with the results.
@@ -66,7 +81,22 @@ def _print_text(tariff: "Tariff") -> None:
     provenance = tariff.provenance
     versions = [f"{name} {version}" for name, version in provenance["versions"].items()]
     console.say(f"\nMade with {', '.join(versions)}")
-    console.say(f"Data fingerprint: {provenance['data_fingerprint']}")
+    if contents.has_data:
+        console.say(f"Data fingerprint: {provenance['data_fingerprint']}")
+
+
+def _equivalent_spec(tariff: "Tariff") -> str | None:
+    """For a pasted call, the TOML that fits the same tariff, without the learners' defaults."""
+    from fairprice_r.models import learner_class
+    from fairprice_r.tariff.spec import IMPORTED
+    from fairprice_r.tariff.spec_file import as_toml
+
+    spec = tariff._contents.spec
+    if spec.r_call is None or spec.model == IMPORTED:
+        return None
+    defaults = learner_class(spec.model)().params()
+    params = {name: value for name, value in spec.params.items() if value != defaults.get(name)}
+    return as_toml(tariff.spec | {"model": spec.model, "params": params})
 
 
 def _write_tables(tariff: "Tariff", out: Path, path: Path, as_json: bool) -> None:

@@ -1,10 +1,11 @@
 """How a tariff and its audit are printed."""
 
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import polars as pl
 
-from fairprice_r.cli.console import format_cell, print_table, say
+from fairprice_r.cli.console import format_cell, print_json, print_table, say
 from fairprice_r.cli.flags import worded
 from fairprice_r.fairness.premium import Premium
 from fairprice_r.tariff import absence
@@ -28,6 +29,16 @@ def results(tariff: Tariff) -> dict[str, Any]:
         "mismatches": tariff.mismatches(),
         **tariff.provenance,
     }
+
+
+def save_and_print(tariff: Tariff, out: Path, as_json: bool) -> None:
+    """Finish a command that makes a tariff."""
+    tariff.save(out)
+    if as_json:
+        print_json({"tariff": out, **results(tariff)})
+    else:
+        print_results(tariff)
+        say(f"\nSaved {out}")
 
 
 def print_results(tariff: Tariff) -> None:

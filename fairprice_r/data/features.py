@@ -111,6 +111,8 @@ class Category(_Feature):
     """The reference level comes first."""
     ordered: bool = False
     """Whether models read it as one of R's ordered factors."""
+    other: str | None = None
+    """The level of any value that is not listed, in a model that only tells some from the rest."""
 
     def describe(self) -> str:
         return listing(self.levels)
@@ -138,6 +140,8 @@ class Category(_Feature):
         else:
             codes = self.lookup.read(series)
             problems = find(self.source, "is missing", codes == cells.MISSING)
+        if self.other is not None:
+            codes = np.where(codes == cells.UNKNOWN, self.levels.index(self.other), codes)
         unknown = codes == cells.UNKNOWN
         if unknown.any():
             problems.append(unseen_level(self.source, unknown, series, self.levels))

@@ -88,10 +88,10 @@ def make_annual(
         is_rate = is_rate or bool(policies.outcomes and policies.outcomes.is_rate)
         candidates = [f for f in features if f.name in main.columns and f.name not in values]
         values |= _copies(candidates, policies, one_year, offsets)
-        at_one_year = rows.replace(_fixed_columns(_fixed(features, values), rows.size))
+        at_one_year = rows.replace(_fixed_columns(held(features, values), rows.size))
         must_divide = _is_proportional(offsets, at_one_year, policies.years)
 
-    features = _fixed(features, values)
+    features = held(features, values)
     if must_divide:
         assert data is not None
         return _divided(features, spec.exposure, data[0], one_year)
@@ -196,8 +196,8 @@ def _copies(
     return copies
 
 
-def _fixed(features: Sequence[Feature], values: Mapping[str, float]) -> list[Feature]:
-    """The features, with those that `values` names held there."""
+def held(features: Sequence[Feature], values: Mapping[str, float]) -> list[Feature]:
+    """The features, with those that `values` names fixed at those values."""
     changed = []
     for feature in features:
         if feature.name not in values:
@@ -221,7 +221,7 @@ def _at_one_claim(spec: Spec, features: Sequence[Feature], model: Model) -> list
     count = spec.count_column
     if "severity" not in model.parts or count is None:
         return list(features)
-    return _fixed(features, {f.name: 1 for f in features if _is_same(f.source, count)})
+    return held(features, {f.name: 1 for f in features if _is_same(f.source, count)})
 
 
 def _per_year(factor: float, offsets: tuple[str, ...] = ()) -> Additive:

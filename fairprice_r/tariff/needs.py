@@ -1,12 +1,21 @@
 """The features that a spec needs, and the rules that keep protected columns out of them."""
 
+import re
 from collections.abc import Iterable
 
+from fairprice_r.data import cells
+from fairprice_r.data.frames import Frame, column_names
 from fairprice_r.errors import InputError, listing, warn
 from fairprice_r.expression import variables
 from fairprice_r.expression.variables import Kind
 from fairprice_r.formula.formula import kinds
 from fairprice_r.tariff.spec import Spec
+
+_NAMED_AS_EXPOSURE = re.compile(
+    r".*expos.*|expo|exp+days|duration|time.?(at|on).?risk"
+    r"|((policy|insured|earned|risk).?)?(years|months|days)",
+    re.IGNORECASE,
+)
 
 
 def feature_kinds(spec: Spec) -> dict[str, Kind | None]:
@@ -48,6 +57,26 @@ def raw_columns(spec: Spec, features: Iterable[str]) -> list[str]:
         if expression is not None:
             columns += variables.columns_of(expression)
     return list(dict.fromkeys(columns))
+
+
+def warn_of_forgotten_exposure(spec: Spec, data: Frame) -> None:
+    """Warn where claims are fitted for each row, though the data says how long each was insured."""
+    formula = spec.formulas[0]
+    is_of_totals = spec.models_counts or spec.params.get("family") == "tweedie"
+    is_weighted = spec.weights or formula.offsets or spec.left_sides[0].column is None
+    if spec.exposure or spec.as_in_r or is_weighted or not is_of_totals:
+        return
+    names = [name for name in column_names(data) if _NAMED_AS_EXPOSURE.fullmatch(name)]
+    if any(cells.is_among(name, formula.columns) for name in names):
+        return
+    for name, column in cells.pick(data, names, "the fit").items():
+        values, unreadable = cells.parse_numbers(column)
+        if not unreadable.any() and (values > 0).any() and (values != 1).any():
+            warn(
+                f"The fit ignores {name}, which looks like the time on risk, so every row counts "
+                f'alike and prices are not annual. If it is, give `exposure="{name}"`.'
+            )
+            return
 
 
 def relativity_kinds(spec: Spec) -> dict[str, Kind | None]:

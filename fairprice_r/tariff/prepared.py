@@ -30,7 +30,7 @@ from fairprice_r.fairness.groups import Groups
 from fairprice_r.formula.formula import with_dot_expanded
 from fairprice_r.tariff import annual, omission, selection
 from fairprice_r.tariff.contents import Contents, Provenance
-from fairprice_r.tariff.needs import feature_kinds
+from fairprice_r.tariff.needs import feature_kinds, warn_of_forgotten_exposure
 from fairprice_r.tariff.outcomes import outcome_columns
 from fairprice_r.tariff.policies import Policies, read_policies
 from fairprice_r.tariff.spec import IMPORTED, Spec
@@ -142,6 +142,7 @@ def prepare_portfolio(data: Frame, spec: Spec, claims: "Frame | None" = None) ->
     columns = [spec.source(name) for name in kinds] + spec.split_columns + spec.group_columns
     columns += omission.removed_columns(spec)
     policies, problems = read_policies(data, spec, claims, columns, needed_by="the fit")
+    warn_of_forgotten_exposure(spec, data)
     if not policies.rows_read:
         raise InputError("There are no rows to fit on. Check the file.")
     if not len(policies):
@@ -202,6 +203,12 @@ def prepare_for_model(data: Frame, spec: Spec, recorded: Sequence[Feature]) -> P
     )
     if not len(policies):
         raise InputError("The data has no rows, or the filter leaves none. Check them.")
+    with numbered(policies.positions):
+        kept = omission.kept_rows(policies, recorded, problems)
+    if spec.exposure is None:
+        kept &= policies.years != 0
+    policies = policies.take(kept)
+    problems = omission.among(problems, kept)
     held_out = np.zeros(len(policies), dtype=bool)
     with numbered(policies.positions):
         every = [*recorded, *_learn_features(policies, dict.fromkeys(unread))]

@@ -57,14 +57,6 @@ def _warn_of_twin_codes(series: pl.Series) -> None:
         )
 
 
-def raw_rows(expression: str, frame: Frame, setting: str) -> Rows:
-    """The raw columns that an expression reads, with their gaps."""
-    kinds = dict(variables.uses(expression))
-    raw = cells.pick(frame, kinds, f"the {setting}")
-    columns = {name: _unchecked_values(raw[name], kind) for name, kind in kinds.items()}
-    return Rows(columns, len(frame))
-
-
 def raw_rows(expression: str, frame: Frame, setting: str, kind: Kind | None = None) -> Rows:
     """The raw columns that an expression reads, with their gaps."""
     kinds = dict(variables.uses(expression, kind))

@@ -1,8 +1,10 @@
-"""Reading a spec's TOML file, with advice on the mistakes that editors bring in."""
+"""A spec's TOML file: writing it, and reading it with advice on what editors bring in."""
 
+import json
 import os
 import re
 import tomllib
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +15,43 @@ from fairprice_r.files.decoding import to_utf8
 MOST_BYTES = 2**24
 # How a file starts if it is RTF, a zip such as .docx, an old .doc, or gzip.
 _NOT_PLAIN_TEXT = (b"{\\rtf", b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")
+
+
+def as_toml(settings: Mapping[str, Any]) -> str:
+    """Write settings as a spec, with a section for each table.
+
+    >>> print(as_toml({"params": {"knots": {"Age": [18, 90]}}, "filter": 'Use == "Work"'}), end="")
+    filter = 'Use == "Work"'
+    <BLANKLINE>
+    [params]
+    knots = { Age = [18, 90] }
+    """
+    sections = {name: value for name, value in settings.items() if isinstance(value, Mapping)}
+    lines = _assignments({name: value for name, value in settings.items() if name not in sections})
+    for name, section in sections.items():
+        if section:
+            lines += ["", f"[{_key(name)}]", *_assignments(section)]
+    return "\n".join(lines) + "\n"
+
+
+def _assignments(table: Mapping[str, Any]) -> list[str]:
+    return [f"{_key(name)} = {_value(value)}" for name, value in table.items() if value is not None]
+
+
+def _key(name: str) -> str:
+    return name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else _value(name)
+
+
+def _value(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return "{ " + ", ".join(_assignments(value)) + " }"
+    if isinstance(value, list | tuple):
+        return "[" + ", ".join(map(_value, value)) + "]"
+    if isinstance(value, float):
+        return repr(value)
+    if isinstance(value, str) and '"' in value and "'" not in value and value.isprintable():
+        return f"'{value}'"
+    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
 
 
 def read_settings(path: str | Path) -> dict[str, Any]:
