@@ -66,7 +66,7 @@ def spanning(
             if feature.has_range:
                 values = np.append(values, [feature.low, feature.high])
             if values.size:
-                feature = feature.replace(low=values.min(), high=values.max())  # noqa: PLW2901
+                feature = feature.replace(low=values.min(), high=values.max())
         changed.append(feature)
     return changed
 
