@@ -6,7 +6,7 @@ from fairprice_r.auditing.proxy import ProxyUse
 from fairprice_r.auditing.sample import SAMPLE_SIZE
 from fairprice_r.data.display import cell
 from fairprice_r.errors import listing
-from fairprice_r.metrics.policies import LEAST_GAP
+from fairprice_r.metrics.predictors import LEAST_GAP
 from fairprice_r.report.page import Statement
 
 FREE = "discrimination_free"

@@ -1,72 +1,72 @@
 """The audit from end to end."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
 from typing import Any
 
 from fairprice_r import progress
-from fairprice_r.auditing import accuracy, fairness, model, redistribution, sources, summary
+from fairprice_r.auditing import (
+    accuracy,
+    conditions,
+    fairness,
+    model,
+    redistribution,
+    sources,
+    summary,
+)
 from fairprice_r.auditing.effects import Tolerance
 from fairprice_r.auditing.evidence import Evidence
 from fairprice_r.auditing.findings import Findings
-from fairprice_r.auditing.thresholds import Threshold
+from fairprice_r.auditing.subject import Request, Subject
+from fairprice_r.auditing.thresholds import CheckedReport
+from fairprice_r.data.arguments import distinct_names
 from fairprice_r.data.forks import guarded
 from fairprice_r.data.frames import Frame
 from fairprice_r.data.problems import rows_of
-from fairprice_r.errors import InputError, listing, warn
+from fairprice_r.errors import listing
 from fairprice_r.metrics.inputs import FEW_ROWS
-from fairprice_r.report.page import Part, Report
+from fairprice_r.report.page import Part
 from fairprice_r.tariff.tariff import Tariff
 
 Names = str | Sequence[str]
 
 
-@dataclass(frozen=True, repr=False)
-class Audit(Report):
+class Audit(CheckedReport):
     """The page that `audit` returns."""
-
-    failures: list[str] = field(default_factory=list)
-    """The conditions of `fail_if` that a judged price meets."""
-
-    def to_dict(self) -> dict[str, Any]:
-        """The audit's statements and figures, as JSON can hold them.
-
-        Returns:
-            `title` and `lead`; `statements`, each with its `question`, `answer`, `detail` and
-            `alarm`; `tables`, each as a list of rows; and `failures`.
-
-        >>> from fairprice_r.auditing.audit import Audit
-        >>> report = Audit("An audit", "Of no policies.", parts=[], failures=["unaware: proxy"])
-        >>> report.to_dict()["failures"]
-        ['unaware: proxy']
-        """
-        return super().to_dict() | {"failures": self.failures}
 
 
 @guarded
 def audit(
-    tariff: Tariff,
+    tariff: Any,
     data: Frame,
     *,
     premiums: Names = (),
     price_columns: Names = (),
-    claims: "Frame | None" = None,
+    claims: "Frame | str | None" = None,
     fail_if: Names = (),
     tolerance: float | Mapping[str, float] | None = None,
+    benchmark: Tariff | None = None,
+    **settings: Any,
 ) -> Audit:
     """Report whether a price depends on the protected attribute, and what each remedy would do.
 
     Args:
-        tariff: The tariff to audit; or with `price_columns`, the benchmark.
+        tariff: The tariff to audit; or with `price_columns`, the benchmark. Or a function that
+            prices a frame, a fitted estimator, or a dict of these by name.
         data: Policies with their protected columns. Proxies and accuracy need exposure and claims.
-        premiums: The premiums to judge. By default "unaware", unless there are `price_columns`.
+        premiums: The premiums to judge. By default "imported" if the tariff has it, and else
+            "unaware", unless there are `price_columns`.
         price_columns: Columns of `data` with annual prices from another system, to be judged.
-        claims: The table of claims, if the tariff was fitted with one.
+        claims: The table of claims, if the tariff was fitted with one. Or the column of claims, for
+            a model that does not name it.
         fail_if: Conditions such as "proxy", "undecided" or "ratio > 1.25". The result lists those
             that are met.
         tolerance: The largest effect that raises no alarm, such as 0.02, or {"proxy": 0.02} for one
             kind alone. By default 0.5% for proxies and 1% for direct use, but any direct use at all
-            in a tariff's own premium.
+            in a price that can be worked out again.
+        benchmark: For a function, an estimator or a tariff with no discrimination-free price, the
+            tariff to set it against. By default one is fitted, on the columns that it reads.
+        settings: Those of a spec, for that fit: `protected`, usually `exposure`, and any other,
+            such as a `formula` and a `model`.
 
     Returns:
         The page. `save` writes it, `table` gives one of its tables, such as "figures" or
@@ -76,7 +76,7 @@ def audit(
         InputError: If the data lacks a column, has a row that cannot be priced, or has under two
             groups of ten policies; if a price column is a feature too, or is not above 0; if the
             tariff lacks a premium; if a tolerance is no share; or if a condition cannot be read,
-            or tested on this data.
+            or tested on this data. If a model fails, or a benchmark needs `protected` or `claims`.
 
     Men claim 0.15 a year and women 0.10, in either vehicle. But sports cars are mostly men's, so
     the unaware price is 0.14 for them and 0.11 for city cars. Men then pay 0.134 and women 0.116.
@@ -96,21 +96,29 @@ def audit(
     >>> tariff = fp.fit_spec(data, spec | {"model": "glm", "params": {"engine": "python"}})
     >>> fp.audit(tariff, data, fail_if=["direct", "ratio > 1.1"]).failures
     ['unaware: ratio > 1.1 (it is 1.155)']
-    """
-    if not isinstance(tariff, Tariff):
-        raise InputError(f"audit needs a Tariff, not {type(tariff).__name__}. Fit or load one.")
-    thresholds = [Threshold.parse(text) for text in _distinct(fail_if)]
-    limits = Tolerance.of(tolerance)
-    tariff._pricer(_distinct(premiums))  # It refuses a premium that the tariff lacks.
 
-    with progress.step("Pricing the policies"), rows_of(data, claims):
-        evidence = Evidence.read(tariff, data, claims, _distinct(price_columns))
-    judged = evidence.foreign + _distinct(premiums)
-    if not judged:
-        judged = ["unaware"]
+    Any function can be audited too. This one charges men a fifth more.
+
+    >>> def quote(policies):
+    ...     return [120 if gender == "M" else 100 for gender in policies["Gender"]]
+    >>> report = fp.audit(quote, data, benchmark=tariff, fail_if="direct_effect > 10%")
+    >>> report.failures
+    ['quote: direct_effect > 10% (it is 0.2)']
+    """
+    thresholds = conditions.CONDITIONS.read(fail_if)
+    limits = Tolerance.of(tolerance)
+    columns = distinct_names(price_columns)
+    with rows_of(data, None if isinstance(claims, str) else claims):
+        request = Request(data, distinct_names(premiums), columns, claims, benchmark, settings)
+        subject = Subject.of(tariff, request)
+        with progress.step("Pricing the policies"):
+            evidence = Evidence.read(
+                subject.tariff, subject.data, subject.claims, columns, subject.models
+            )
+    judged = evidence.foreign + subject.premiums
     with progress.step("Measuring fairness"):
         findings = Findings.of(evidence, judged, limits)
-    failures = _failures(findings, thresholds)
+    failures = conditions.failures(findings, thresholds)
 
     prices = " and ".join(findings.title(name) for name in judged)
     return Audit(
@@ -119,41 +127,6 @@ def audit(
         parts=_parts(findings),
         failures=failures,
     )
-
-
-def _distinct(names: Names) -> list[str]:
-    if isinstance(names, str):
-        return [names]
-    return list(dict.fromkeys(names))
-
-
-def _failures(findings: Findings, thresholds: list[Threshold]) -> list[str]:
-    if any(threshold.figure in ("proxy", "proxy_effect") for threshold in thresholds):
-        _warn_of_unchecked_proxies(findings)
-    failures = []
-    for figures in findings.figures.to_dicts():
-        if figures["premium"] not in findings.judged:
-            continue
-        for threshold in thresholds:
-            if threshold.is_met(figures):
-                failures.append(threshold.failure(figures))
-    return failures
-
-
-def _warn_of_unchecked_proxies(findings: Findings) -> None:
-    """A condition on proxies must not pass in silence where the claims could not test it."""
-    uses = [findings.proxy[name] for name in findings.judged if name in findings.proxy]
-    if findings.evidence.actual is None:
-        warn(
-            "The data has no claims, so proxies are not checked: the condition on them is tested "
-            "against the tariff's own discrimination-free price alone. Add exposure and claims."
-        )
-    elif any(use.effect.is_unknown for use in uses):
-        warn(
-            "The claims cannot compare some groups, so proxies are undecided, and proxy_effect is "
-            "measured against the tariff's own discrimination-free price. To fail on this, add "
-            "undecided to `fail_if`."
-        )
 
 
 def _parts(findings: Findings) -> list[Part]:

@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 import polars as pl
 
+from fairprice_r.auditing.subject import Models, main_premium
 from fairprice_r.data import cells
 from fairprice_r.data.frames import Frame
 from fairprice_r.data.problems import find, numbered, refuse
@@ -48,7 +49,9 @@ class Evidence:
     """The groups to compare, of which the smallest may be joined."""
     prices: dict[str, Floats]
     foreign: list[str]
-    """The names of the prices that come from another system."""
+    """The names of the prices that are not the tariff's own: columns, and models to probe."""
+    probed: dict[str, Floats]
+    """For each such model, every policy's gap between its dearest and its cheapest group."""
     tested: np.ndarray
     """The rows on which accuracy is judged: those held out of the fit, or else all."""
     standing: str
@@ -57,7 +60,12 @@ class Evidence:
 
     @classmethod
     def read(
-        cls, tariff: Tariff, data: Frame, claims: "Frame | None", price_columns: Sequence[str]
+        cls,
+        tariff: Tariff,
+        data: Frame,
+        claims: "Frame | None",
+        price_columns: Sequence[str],
+        models: Models | None = None,
     ) -> Self:
         contents = tariff._contents
         portfolio = prepare_as_fitted(data, contents, claims, price_columns)
@@ -68,6 +76,15 @@ class Evidence:
             foreign = _foreign(contents, portfolio.table, price_columns)
         has_test_rows = portfolio.held_out.any()
         portfolio = portfolio.take(kept)
+        foreign = {name: price[kept] for name, price in foreign.items()}
+        probed = {}
+        if models is not None:
+            notes += models.notes
+            for name, price, gaps in models.probe(portfolio):
+                while name in premiums or name in foreign:
+                    name += " (given)"
+                foreign[name] = price
+                probed[name] = gaps
 
         tested = portfolio.held_out if has_test_rows else ~portfolio.held_out
         if portfolio.outcomes is None or not portfolio.observed.any():
@@ -78,8 +95,9 @@ class Evidence:
             tariff=tariff,
             portfolio=portfolio,
             group=_groups_to_compare(portfolio),
-            prices={name: price[kept] for name, price in (foreign | premiums).items()},
+            prices=foreign | {name: price[kept] for name, price in premiums.items()},
             foreign=list(foreign),
+            probed=probed,
             tested=tested,
             standing=standing,
             notes=notes,
@@ -88,6 +106,16 @@ class Evidence:
     @property
     def contents(self) -> Contents:
         return self.tariff._contents
+
+    @property
+    def price_columns(self) -> list[str]:
+        """The foreign prices that cannot be asked what they would be for another group."""
+        return [name for name in self.foreign if name not in self.probed]
+
+    @property
+    def unfair(self) -> str:
+        """The tariff's own price that the discrimination-free one would most likely replace."""
+        return main_premium(self.tariff)
 
     @property
     def attribute(self) -> str:
@@ -119,8 +147,11 @@ class Evidence:
     @property
     def feature_names(self) -> list[str]:
         """All that the tariff prepares, but for the protected ones."""
-        protected = self.contents.groups.columns
-        return [feature.name for feature in self.contents.features if feature.name not in protected]
+        return [
+            feature.name
+            for feature in self.contents.features
+            if feature.name not in self.contents.groups.columns and not feature.is_fixed
+        ]
 
     @cached_property
     def ordinary(self) -> pl.DataFrame:
@@ -129,7 +160,7 @@ class Evidence:
         names = self.contents.models["best_estimate"].columns - self.contents.groups.columns
         columns = []
         for feature in self.contents.features:
-            if feature.name not in names:
+            if feature.name not in names or feature.is_fixed:
                 continue
             values = np.exp(rows.numbers(feature.name)) if feature.steps.log else rows[feature.name]
             columns.append(to_series(feature.name, values))
@@ -187,7 +218,9 @@ def _notes_on_reading(portfolio: PreparedPortfolio) -> list[str]:
     if spec.filter:
         left_out = portfolio.rows_read - len(portfolio)
         notes.append(f"The filter {spec.filter} leaves out {counted(left_out)}.")
-    if spec.exposure not in portfolio.table:
+    if spec.exposure is None:
+        notes.append("There is no exposure, so each price is for its policy as it stands.")
+    elif spec.exposure not in portfolio.table:
         notes.append(f"The data has no {spec.exposure}, so each policy counts as a year.")
     return notes
 

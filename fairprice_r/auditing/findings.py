@@ -15,8 +15,10 @@ from fairprice_r.auditing.mixing import departure
 from fairprice_r.auditing.proxy import ProxyEstimator, ProxyUse, is_flat
 from fairprice_r.auditing.sample import Sample
 from fairprice_r.fairness import PREMIUMS
-from fairprice_r.metrics.policies import LEAST_GAP
+from fairprice_r.metrics.policies import gap_table
+from fairprice_r.metrics.predictors import LEAST_GAP
 from fairprice_r.record import Floats
+from fairprice_r.stats.bootstrap import Bootstrap
 from fairprice_r.stats.deviance import rise, unit_deviance
 from fairprice_r.stats.group_effect import Obstacle
 from fairprice_r.stats.intervals import Z_95
@@ -43,7 +45,7 @@ class Findings:
     """The prices that the user asked about. The others are shown as remedies."""
     tolerance: Tolerance
     direct: dict[str, DirectUse]
-    """Estimated, for the prices from another system. A tariff's own are simply priced again."""
+    """Estimated, for columns of prices. Any other price is simply worked out again."""
     proxy: dict[str, ProxyUse]
     """For the prices that do not read the group, or have been freed of it."""
     obstacles: dict[int, Obstacle]
@@ -88,10 +90,12 @@ class Findings:
     @property
     def alternative(self) -> str:
         """The price that the audited one is most often set against."""
-        return "unaware" if self.audited == "discrimination_free" else "discrimination_free"
+        is_free = self.audited == "discrimination_free"
+        return self.evidence.unfair if is_free else "discrimination_free"
 
     def title(self, name: str) -> str:
-        return name if name in self.evidence.foreign else f"the {name} price"
+        is_premium = name in PREMIUMS and name not in self.evidence.price_columns
+        return f"the {name} price" if is_premium else name
 
     def row(self, table: str, premium: str) -> dict[str, Any]:
         """A price's row in one of `tables`. It is empty if the price was not measured there."""
@@ -185,18 +189,24 @@ class Findings:
 
 
 def direct_uses(evidence: Evidence, tolerance: float) -> dict[str, DirectUse]:
-    """For each price from another system."""
-    if not evidence.foreign:
+    """For each column of prices from another system."""
+    if not evidence.price_columns:
         return {}
     sample = Sample(evidence)
-    return {name: direct_use(sample, evidence.prices[name], tolerance) for name in evidence.foreign}
+    return {
+        name: direct_use(sample, evidence.prices[name], tolerance)
+        for name in evidence.price_columns
+    }
 
 
 def blind_prices(evidence: Evidence, direct: dict[str, DirectUse]) -> dict[str, Floats]:
     """The prices that do not read the group, or have been freed of it."""
     prices = {name: use.blind_price for name, use in direct.items()}
+    for name, gaps in evidence.probed.items():
+        if gaps.max() <= LEAST_GAP:
+            prices[name] = evidence.prices[name]
     for premium in evidence.contents.premiums:
-        if not PREMIUMS[premium.name].reads_protected:
+        if premium.name not in evidence.contents.direct_premiums:
             prices[premium.name] = evidence.prices[premium.name]
     return prices
 
@@ -240,11 +250,16 @@ def _individual_fairness(evidence: Evidence, group_count: int) -> pl.DataFrame:
     portfolio = evidence.portfolio
     shuffled = np.random.default_rng(0).permutation(len(portfolio))
     sampled = shuffled[: _MOST_REPRICINGS // group_count]
-    return metrics.individual_fairness(
+    own = metrics.individual_fairness(
         evidence.tariff,
         portfolio.table[sampled],
         weights=portfolio.years[sampled],
         resamples=RESAMPLES,
+    )
+    if not evidence.probed:
+        return own
+    return pl.concat(
+        [gap_table(evidence.probed, portfolio.years, Bootstrap(RESAMPLES, 0.95, 0)), own]
     )
 
 

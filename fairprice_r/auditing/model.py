@@ -33,7 +33,7 @@ def part(evidence: Evidence, proxies: list[str]) -> tuple[Part, list[str]]:
         sections += _summary_tables(evidence.tariff, model_part)
 
     ranked_features = list(dict.fromkeys(proxies + features))
-    relativities = explain.relativities(evidence.tariff, ["unaware", "discrimination_free"])
+    relativities = explain.relativities(evidence.tariff, [evidence.unfair, "discrimination_free"])
     for name in ranked_features[:_MOST_FEATURES]:
         sections.append(_relativities(relativities, name))
         sections.append(_dependence(evidence, name))

@@ -35,7 +35,8 @@ class Sample:
         rows = evidence.portfolio.rows.take(self.positions)
         features = {name: rows[name] for name in evidence.feature_names}
         # The unaware price is a function of x alone, and sums up how the features bear on risk.
-        features[""] = np.log(evidence.prices["unaware"][self.positions])
+        blind_price = evidence.prices.get("unaware", evidence.prices["discrimination_free"])
+        features[""] = np.log(blind_price[self.positions])
         self._nuisances = Nuisances(features, self.years)
 
     @cached_property

@@ -82,7 +82,7 @@ def _extreme_shifts(findings: Findings, shifts: pl.DataFrame, premium: str) -> l
 
 
 def _remedy(findings: Findings, name: str) -> Statement:
-    before = "unaware" if name == FREE else name
+    before = findings.evidence.unfair if name == FREE else name
     shifts = findings.shifts(before).filter(premium=FREE)
     total_years = findings.evidence.portfolio.years.sum()
     pay_more = (shifts["pay_more"].dot(shifts["weight"]) or 0) / total_years

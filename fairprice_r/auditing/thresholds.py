@@ -1,20 +1,50 @@
-"""Conditions under which an audit fails a pipeline."""
+"""Conditions under which a report fails a pipeline."""
 
 import math
 import re
-from dataclasses import dataclass
-from typing import Any, Self
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
 
+from fairprice_r.data.arguments import distinct_names
 from fairprice_r.errors import InputError, listing, suggestion
+from fairprice_r.report.page import Report
+
+_NUMBER = r"\d*\.?\d+(?:e-?\d+)?\s*%?"
+# A name, perhaps a number in brackets, and then perhaps a side and a number.
+_FORM = re.compile(rf"\s*(\w+)\s*(?:\(\s*({_NUMBER})\s*\)\s*)?(?:([<>])\s*(-?{_NUMBER}))?\s*")
+
+
+@dataclass(frozen=True, repr=False)
+class CheckedReport(Report):
+    """A page whose figures a pipeline can test."""
+
+    failures: list[str] = field(default_factory=list)
+    """The conditions of `fail_if` that are met."""
+
+    def to_dict(self) -> dict[str, Any]:
+        """The page's statements and figures, as JSON can hold them.
+
+        Returns:
+            `title` and `lead`; `statements`, each with its `question`, `answer`, `detail` and
+            `alarm`; `tables`, each as a list of rows; and `failures`.
+
+        >>> report = CheckedReport("An audit", "Of no policies.", [], failures=["unaware: proxy"])
+        >>> report.to_dict()["failures"]
+        ['unaware: proxy']
+        """
+        return super().to_dict() | {"failures": self.failures}
 
 
 @dataclass(frozen=True)
-class _Limits:
+class Limits:
     """The comparisons that can fail on a figure, and the range within which a limit can matter."""
 
     sides: str
     lowest: float
     highest: float = math.inf
+    takes_size: bool = False
+    """Whether the figure is named with a size in brackets, as in share_over(10%)."""
 
     def allow(self, side: str, limit: float) -> bool:
         return side in self.sides and self.lowest <= limit < self.highest
@@ -26,22 +56,6 @@ class _Limits:
         return f"{' or '.join(self.sides)} and a limit of {span}"
 
 
-_FINDINGS = ("direct", "proxy", "undecided")
-_FIGURES = {
-    "direct_effect": _Limits(">", 0),
-    "proxy_effect": _Limits(">", 0),
-    "ratio": _Limits(">", 1),
-    "masp": _Limits(">", 0, 1),
-    "demographic_unfairness": _Limits(">", 0, 1),
-    "proxy_discrimination": _Limits(">", 0, 1),
-    "proxy_discrimination_unbounded": _Limits(">", 0, 1),
-    "gini": _Limits("<", 0, 1),
-    "balance": _Limits("<>", 0),
-}
-# A name, and then perhaps a side, a number and a per cent sign.
-_FORM = re.compile(r"\s*(\w+)\s*(?:([<>])\s*(\d*\.?\d+(?:e-?\d+)?)\s*(%?))?\s*")
-
-
 @dataclass(frozen=True)
 class Threshold:
     text: str
@@ -49,60 +63,66 @@ class Threshold:
     side: str | None = None
     """Either < or >; or None for a finding, which is met if it was made."""
     limit: float = 0.0
+    size: float = 0.0
+    """What stands in brackets after the figure's name."""
 
-    @classmethod
-    def parse(cls, text: str) -> Self:
-        """Read a condition as a user writes it.
-
-        >>> Threshold.parse("proxy_effect > 2%").limit
-        0.02
-        """
-        match = _FORM.fullmatch(text)
-        if not match:
-            raise InputError(f"A threshold reads like proxy or 'ratio > 1.25', not {text!r}.")
-        name, side, number, percent = match.groups()
-        known = [*_FINDINGS, *_FIGURES]
-        if name not in known:
-            raise InputError(
-                f"There is no figure {name!r}.{suggestion(name, known)} "
-                f"Choose from: {listing(known)}."
-            )
-        if name in _FINDINGS:
-            if side:
-                instead = "`tolerance`" if name == "undecided" else f"{name}_effect"
-                raise InputError(f"{name} is a finding, and takes no limit. Try {instead}.")
-            return cls(text, name)
-
-        limit = float(number) if number else math.nan
-        if percent:
-            limit /= 100
-        if not side or not _FIGURES[name].allow(side, limit):
-            raise InputError(
-                f"A threshold on {name} takes {_FIGURES[name]}, unlike {text!r}. "
-                "Put it in quotes, as the shell reads < and > itself."
-            )
-        return cls(text=text, figure=name, side=side, limit=limit)
-
-    def is_met(self, figures: dict[str, Any]) -> bool:
-        """Whether one price's row of `Findings.figures` meets the condition."""
-        if self.figure == "undecided":
-            verdicts = {figures["direct_verdict"], figures["proxy_verdict"]}
-            return not verdicts.isdisjoint({"undecided", "not checked"})
-        value = figures[self.figure]
-        if value is None:
-            raise InputError(
-                f"{self.figure} is not measured for {figures['premium']} on this data, so "
-                f"{self.text!r} cannot be tested. Leave it out."
-            )
+    def is_met(self, value: float) -> bool:
         if self.side == ">":
             return bool(value > self.limit)
         if self.side == "<":
             return bool(value < self.limit)
         return bool(value)
 
-    def failure(self, figures: dict[str, Any]) -> str:
-        """What to report of a price that meets the condition."""
-        message = f"{figures['premium']}: {self.text}"
-        if self.side:
-            message += f" (it is {figures[self.figure]:.4g})"
-        return message
+    def failure(self, shown_value: str) -> str:
+        """What to report if the condition is met."""
+        return f"{self.text} (it is {shown_value})" if self.side else self.text
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """What one kind of report can be tested for."""
+
+    findings: Mapping[str, str]
+    """Those that take no limit, each with what to try instead for one."""
+    figures: Mapping[str, Limits]
+    example: str
+
+    def read(self, texts: str | Sequence[str]) -> list[Threshold]:
+        """Read conditions as a user writes them.
+
+        >>> Conditions({}, {"gap": Limits(">", 0)}, "gap > 1%").read("gap > 2%")[0].limit
+        0.02
+        """
+        return [self._parse(text) for text in distinct_names(texts)]
+
+    def _parse(self, text: str) -> Threshold:
+        match = _FORM.fullmatch(text)
+        if not match:
+            raise InputError(f"A threshold reads like {self.example}, not {text!r}.")
+        name, size, side, limit = match.groups()
+        known = [*self.findings, *self.figures]
+        if name not in known:
+            raise InputError(
+                f"There is no figure {name!r}.{suggestion(name, known)} "
+                f"Choose from: {listing(known)}."
+            )
+        if name in self.findings:
+            if side or size:
+                instead = self.findings[name]
+                raise InputError(f"{name} is a finding, and takes no limit. Try {instead}.")
+            return Threshold(text, name)
+
+        limits = self.figures[name]
+        if limits.takes_size != bool(size):
+            form = f"{name}(10%) > 5%" if limits.takes_size else f"{name} with no brackets"
+            raise InputError(f"Write {form}, unlike {text!r}.")
+        if not side or not limits.allow(side, _number(limit)):
+            raise InputError(
+                f"A threshold on {name} takes {limits}, unlike {text!r}. "
+                "Put it in quotes, as the shell reads < and > itself."
+            )
+        return Threshold(text, name, side, _number(limit), _number(size or "0"))
+
+
+def _number(text: str) -> float:
+    return float(text[:-1]) / 100 if text.endswith("%") else float(text)

@@ -4,6 +4,7 @@ import functools
 import io
 import itertools
 import math
+import re
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, Concatenate, ParamSpec
@@ -48,7 +49,12 @@ def chart(
 
     @functools.wraps(function)
     def public(table: Any, *args: P.args, **kwargs: P.kwargs) -> Figure:
-        return function(to_polars(table), *args, **kwargs)
+        given = to_polars(table)
+        try:
+            return function(given, *args, **kwargs)
+        except pl.exceptions.ColumnNotFoundError as error:
+            absent = re.search(r'"([^"]*)"', str(error))
+            raise _wrong_table(absent[1] if absent else "that it lacks") from None
 
     return guarded(public)
 
@@ -142,10 +148,14 @@ def percent(axis: Any, signed: bool = False) -> None:
 def require_column(table: pl.DataFrame, column: str) -> None:
     """Refuse a table that is empty, or is plainly that of another function."""
     if column not in table.columns or table.is_empty():
-        raise InputError(
-            "A chart needs the table of the function of its name, with rows and a column "
-            f"{column}. Pass that."
-        )
+        raise _wrong_table(column)
+
+
+def _wrong_table(column: str) -> InputError:
+    return InputError(
+        "A chart needs the table of the function of its name, with rows and a column "
+        f"{column}. Pass that."
+    )
 
 
 def pick(table: pl.DataFrame, column: str, wanted: object = None) -> tuple[str, pl.DataFrame]:

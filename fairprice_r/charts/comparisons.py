@@ -36,7 +36,7 @@ def concentration(table: pl.DataFrame, *, premium: str | None = None) -> Figure:
         A matplotlib Figure.
 
     Raises:
-        InputError: The table is empty, or lacks the column `premium` or the premium asked for.
+        InputError: The table is empty, or lacks a column or the premium asked for.
 
     >>> from fairprice_r import metrics
     >>> table = metrics.concentration([0, 1, 3, 0], [1, 2, 3, 2], points=2)
@@ -79,7 +79,7 @@ def actual_expected(table: pl.DataFrame, *, premium: str | None = None) -> Figur
         A matplotlib Figure.
 
     Raises:
-        InputError: The table is empty, or lacks the column `premium` or the premium asked for.
+        InputError: The table is empty, or lacks a column or the premium asked for.
 
     >>> from fairprice_r import metrics
     >>> table = metrics.actual_expected([0, 2] * 20, [1, 1.5] * 20, by=["a", "b"] * 20)
@@ -101,7 +101,7 @@ def double_lift(table: pl.DataFrame) -> Figure:
         A matplotlib Figure.
 
     Raises:
-        InputError: The table is empty, or lacks the column `premium`.
+        InputError: The table is empty, or lacks a column.
 
     >>> from fairprice_r import metrics
     >>> prices = {"new": [1, 2] * 20, "old": [1.5] * 40}
@@ -140,7 +140,7 @@ def trade_off(
         A matplotlib Figure.
 
     Raises:
-        InputError: The table is empty, or lacks the column `numerator` or the numerator asked for.
+        InputError: The table is empty, or lacks a column or the numerator asked for.
 
     >>> from fairprice_r import metrics
     >>> table = metrics.trade_off([0, 2] * 20, [1, 2] * 20, ["F", "M"] * 20, numerator="M")
@@ -173,7 +173,7 @@ def premium_shifts(table: pl.DataFrame, *, money: bool = False) -> Figure:
         A matplotlib Figure.
 
     Raises:
-        InputError: The table is empty, or lacks the column `premium`.
+        InputError: The table is empty, or lacks a column.
 
     >>> from fairprice_r import metrics
     >>> table = metrics.premium_shifts([100, 200] * 10, [110, 190] * 10, ["F", "M"] * 10)
@@ -202,7 +202,7 @@ def price_distribution(table: pl.DataFrame, *, premium: str | None = None) -> Fi
         A matplotlib Figure.
 
     Raises:
-        InputError: The table is empty, or lacks the column `premium` or the premium asked for.
+        InputError: The table is empty, or lacks a column or the premium asked for.
 
     >>> from fairprice_r import metrics
     >>> table = metrics.price_distribution(range(1, 41), ["F", "M"] * 20)
@@ -228,7 +228,7 @@ def fidelity(table: pl.DataFrame) -> Figure:
         A matplotlib Figure.
 
     Raises:
-        InputError: The table is empty, or lacks the column `premium`.
+        InputError: The table is empty, or lacks a column.
 
     >>> from fairprice_r import metrics
     >>> table = metrics.fidelity([1, 2, 3], {"same": [1, 2, 3], "flat": [2, 2, 2]})
@@ -250,7 +250,7 @@ def grouped_fidelity(table: pl.DataFrame) -> Figure:
         A matplotlib Figure.
 
     Raises:
-        InputError: The table is empty, or lacks the column `band`.
+        InputError: The table is empty, or lacks a column.
 
     >>> from fairprice_r import metrics
     >>> table = metrics.grouped_fidelity(range(1, 41), range(2, 42), bands=2)
@@ -276,7 +276,7 @@ def adverse_selection(table: pl.DataFrame) -> Figure:
         A matplotlib Figure.
 
     Raises:
-        InputError: The table is empty, or lacks the column `competitor`.
+        InputError: The table is empty, or lacks a column.
 
     >>> from fairprice_r import metrics
     >>> table = metrics.adverse_selection([0, 2] * 20, [1.5] * 40, {"rival": [1, 2] * 20})
@@ -303,7 +303,7 @@ def proxy_attribution(table: pl.DataFrame, *, premium: str | None = None) -> Fig
         A matplotlib Figure.
 
     Raises:
-        InputError: The table is empty, or lacks the column `premium` or the premium asked for.
+        InputError: The table is empty, or lacks a column or the premium asked for.
 
     >>> table = pl.DataFrame({"premium": "unaware", "feature": ["Age", "Car"]})
     >>> table = table.with_columns(contribution=pl.Series([0.01, 0.04]))

@@ -27,7 +27,7 @@ def smooths(table: pl.DataFrame, *, feature: str | None = None) -> Figure:
         A matplotlib Figure.
 
     Raises:
-        InputError: The table is empty, or lacks the column `feature` or the feature asked for.
+        InputError: The table is empty, or lacks a column or the feature asked for.
 
     >>> curve = {"number": [20, 40], "relativity": [1.4, 0.9], "low": [1.2, 0.8], "high": [2, 1]}
     >>> table = pl.DataFrame({"feature": "Age", "group": None} | curve)
@@ -50,7 +50,7 @@ def relativities(table: pl.DataFrame, *, feature: str | None = None) -> Figure:
         A matplotlib Figure.
 
     Raises:
-        InputError: The table is empty, or lacks the column `feature` or the feature asked for.
+        InputError: The table is empty, or lacks a column or the feature asked for.
 
     >>> curve = {"number": [20, 40], "relativity": [1.4, 1.0]}
     >>> table = pl.DataFrame({"premium": "unaware", "feature": "Age"} | curve)
@@ -79,7 +79,7 @@ def split_importance(table: pl.DataFrame) -> Figure:
         A matplotlib Figure.
 
     Raises:
-        InputError: The table is empty, or lacks the column `feature`.
+        InputError: The table is empty, or lacks a column.
 
     >>> table = pl.DataFrame({"feature": ["Age", "Car"], "share": [0.75, 0.25]})
     >>> split_importance(table).axes[0].containers[0].datavalues.tolist()
@@ -102,7 +102,7 @@ def permutation_importance(table: pl.DataFrame) -> Figure:
         A matplotlib Figure.
 
     Raises:
-        InputError: The table is empty, or lacks the column `feature`.
+        InputError: The table is empty, or lacks a column.
 
     >>> table = pl.DataFrame({"feature": ["Age", "Car"], "share": [0.75, 0.25]})
     >>> permutation_importance(table).axes[0].containers[0].datavalues.tolist()
@@ -123,7 +123,7 @@ def partial_dependence(table: pl.DataFrame, *, group: str | None = None) -> Figu
         A matplotlib Figure.
 
     Raises:
-        InputError: The table is empty, or lacks the column `feature` or the group asked for.
+        InputError: The table is empty, or lacks a column or the group asked for.
 
     >>> curve = {"number": [20, 40], "price": [0.14, 0.1]}
     >>> table = pl.DataFrame({"feature": "Age", "group": None} | curve)
@@ -159,7 +159,7 @@ def interactions(table: pl.DataFrame) -> Figure:
         A matplotlib Figure.
 
     Raises:
-        InputError: The table is empty, or lacks the column `feature`.
+        InputError: The table is empty, or lacks a column.
 
     >>> table = pl.DataFrame({"feature": ["Age", "Car"], "h": [0.3, 0.1]})
     >>> interactions(table).axes[0].containers[0].datavalues.tolist()
@@ -180,7 +180,7 @@ def pair_interactions(table: pl.DataFrame) -> Figure:
         A matplotlib Figure.
 
     Raises:
-        InputError: The table is empty, or lacks the column `feature_2`.
+        InputError: The table is empty, or lacks a column.
 
     >>> table = pl.DataFrame({"feature": ["Age"], "feature_2": ["Car"], "h": [0.3]})
     >>> pair_interactions(table).axes[0].get_yticklabels()[0].get_text()
@@ -203,7 +203,7 @@ def ebm_terms(table: pl.DataFrame, *, term: str | None = None) -> Figure:
         A matplotlib Figure.
 
     Raises:
-        InputError: The table is empty, or lacks the column `term` or the term asked for.
+        InputError: The table is empty, or lacks a column or the term asked for.
 
     >>> cells = {"level": ["A", "B"], "level_2": None, "lower_2": None, "score": [-0.2, 0.2]}
     >>> ebm_terms(pl.DataFrame({"term": "Area"} | cells)).axes[0].get_ylabel()
@@ -263,7 +263,7 @@ def breakdown(table: pl.DataFrame) -> Figure:
         A matplotlib Figure.
 
     Raises:
-        InputError: The table is empty, or lacks the column `factor`.
+        InputError: The table is empty, or lacks a column.
 
     >>> steps = {"value": [None, "B"], "factor": [1.0, 1.5], "price": [100, 150]}
     >>> table = pl.DataFrame({"feature": ["(base policy)", "Area"]} | steps)

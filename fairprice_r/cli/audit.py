@@ -62,13 +62,17 @@ def command(
 ) -> None:
     """Report whether a price depends on the protected attribute.
 
-    With a TARIFF, this judges its unaware premium, or those named by --premium. With
-    --price-column and the options of fit, it fits a benchmark and judges that column.
+    With a TARIFF, this judges its imported premium, or else its unaware one, or those named by
+    --premium. If it has no discrimination-free price, a benchmark is fitted: give --protected,
+    --exposure, and the column of claims as --claims, where the tariff does not name them.
+
+    With --price-column and the options of fit, it fits a benchmark and judges that column.
     """
     from fairprice_r.auditing.audit import audit
+    from fairprice_r.auditing.conditions import CONDITIONS
     from fairprice_r.auditing.effects import Tolerance
-    from fairprice_r.auditing.thresholds import Threshold
-    from fairprice_r.cli import console, tariffs
+    from fairprice_r.cli import reports
+    from fairprice_r.data.arguments import distinct_names
     from fairprice_r.data.cells import pick
     from fairprice_r.files.writing import check_output
     from fairprice_r.fitting.fit import fit_spec
@@ -78,8 +82,6 @@ def command(
     if job.data:
         tariff_path = Path(first_argument)
         premiums = job.settings.pop("premiums", ())
-        if job.settings:
-            raise click.UsageError("TARIFF holds its own spec. Leave out the options of fit.")
     else:
         # A lone argument is DATA.
         job = replace(job, data=first_argument)
@@ -89,16 +91,20 @@ def command(
             raise click.UsageError(
                 "Give TARIFF and DATA; or DATA, --price-column and a model to fit."
             )
+    job, claims_column = job.with_claims_column()
     check_name(out)
     check_output(out, inputs=[*job.inputs, Path(first_argument)])
-    for rule in fail_if:
-        Threshold.parse(rule)  # Refuse a bad rule before any data is read.
+    CONDITIONS.read(fail_if)  # Refuse a bad rule before any data is read.
     Tolerance.of(tolerance)
 
     if tariff_path:
         tariff = Tariff.load(tariff_path)
-        policies, claims = job.tables([tariff._contents.spec], columns)
+        settings = job.settings
+        named = [*columns, *distinct_names(settings.get("protected", ()))]
+        named += filter(None, [settings.get("exposure"), claims_column])
+        policies, claims = job.tables([tariff._contents.spec], named)
     else:
+        settings = {}
         job.check()
         policies, claims = job.tables(columns=columns)
         pick(policies, columns, "--price-column")  # Refuse an absent column before the fit.
@@ -108,17 +114,9 @@ def command(
         policies,
         premiums=premiums,
         price_columns=columns,
-        claims=claims,
+        claims=claims_column or claims,
         fail_if=fail_if,
         tolerance=tolerance,
+        **settings,
     )
-    report.save(out)
-
-    if as_json:
-        console.print_json({"out": out, **report.to_dict()})
-    else:
-        tariffs.print_audit(report)
-        console.say(f"\nSaved {out}")
-    for failure in report.failures:
-        console.note(f"Failed: {failure}")
-    click.get_current_context().exit(1 if report.failures else 0)
+    reports.finish(report, out, as_json, shown=["remedies"])

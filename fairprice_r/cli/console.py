@@ -88,11 +88,16 @@ def format_cell(value: Any, percent: bool = False) -> str:
     return str(value)
 
 
-def print_table(title: str, frame: "pl.DataFrame", percent: Collection[str] = ()) -> None:
-    """Print a table under its title. The columns named in `percent` are shown as percentages."""
+def print_table(
+    title: str, frame: "pl.DataFrame", percent: Collection[str] = (), right: Collection[str] = ()
+) -> None:
+    """Print a table under its title.
+
+    The columns named in `percent` are shown as percentages. Those in `right` hold numbers as text.
+    """
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     for name, dtype in frame.schema.items():
-        side: Any = "right" if dtype.is_numeric() else "left"
+        side: Any = "right" if dtype.is_numeric() or name in right else "left"
         table.add_column(Text(name), justify=side, overflow="fold")
     for row in frame.iter_rows(named=True):
         cells = [format_cell(value, percent=name in percent) for name, value in row.items()]

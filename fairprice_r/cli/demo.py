@@ -12,7 +12,7 @@ from fairprice_r.cli import options
 @options.as_json
 def command(out: Path, as_json: bool) -> None:
     """Fit, price and audit a synthetic motor portfolio."""
-    from fairprice_r.cli import console, tariffs
+    from fairprice_r.cli import console, reports, tariffs
     from fairprice_r.studies import demo
 
     tariff, by_vehicle, report = demo.run(out)
@@ -31,5 +31,5 @@ def command(out: Path, as_json: bool) -> None:
     console.say("  fairprice fit portfolio.csv --spec spec.toml --out motor.tariff")
     console.say("  fairprice price motor.tariff quotes.csv --out prices.csv")
     console.say("  fairprice audit motor.tariff portfolio.csv --out audit.html\n")
-    tariffs.print_audit(report)
+    reports.print_report(report, shown=["remedies"])
     console.say(f"\nOpen the full report in a browser: {(out / 'audit.html').resolve().as_uri()}")

@@ -3,8 +3,8 @@
 import functools
 import tomllib
 import warnings
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -265,12 +265,27 @@ class Job:
             raise InputError(f"A fit needs --formula or --r-call. {remedy}.")
         load_spec(self.settings, str(self.spec or "the options"))
 
-    def tables(self, specs: "Iterable[Spec]" = (), columns: Iterable[str] = ()) -> tuple[Any, Any]:
+    def with_claims_column(self) -> "tuple[Job, str | None]":
+        """Where --claims may name a column of DATA too: the job without that name, and the name."""
+        from fairprice_r.files.formats import READABLE, extension
+        from fairprice_r.files.inputs import is_glob
+
+        name = self.claims
+        if not name or name == "-" or name.startswith("cas:") or is_glob(name):
+            return self, None
+        if Path(name).expanduser().exists() or extension(Path(name)) in READABLE:
+            return self, None
+        return replace(self, claims=None), name
+
+    def tables(
+        self, specs: "Iterable[Spec]" = (), columns: Iterable[str] = (), codes: Sequence[str] = ()
+    ) -> tuple[Any, Any]:
         """The policies, and the claims or None. From here on, messages say where a row is shown.
 
         Args:
             specs: Those that will read the tables. By default, that of the job's own settings.
             columns: Any other columns that will be read.
+            codes: Any other columns of codes, which keep their spelling.
         """
         from fairprice_r.data.problems import located
         from fairprice_r.files.sources import read_source
@@ -282,7 +297,10 @@ class Job:
         if not specs and self.settings and not is_pasted:
             specs = [make_spec(self.settings)]
         roles = Roles.of(specs)
-        needed = [*roles.read, *columns] if specs and roles.read is not None else None
+        roles = replace(roles, codes=[*roles.codes, *codes])
+        needed = None
+        if roles.read is not None and not is_pasted:
+            needed = [*roles.read, *columns, *codes] or None
         context = click.get_current_context()
         policies = read_source(self.data, needed, **self.reader)
         context.with_resource(located(policies.locator))

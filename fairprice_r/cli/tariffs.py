@@ -1,7 +1,7 @@
-"""How a tariff and its audit are printed."""
+"""How a tariff is printed."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import polars as pl
 
@@ -12,9 +12,6 @@ from fairprice_r.tariff import absence
 from fairprice_r.tariff.contents import IMPUTATION_ASSUMPTION, Contents
 from fairprice_r.tariff.spec import IMPORTED
 from fairprice_r.tariff.tariff import Tariff
-
-if TYPE_CHECKING:
-    from fairprice_r.report.page import Report
 
 # Beyond this many groups the table is too wide with a column for each.
 _MOST_ACROSS = 5
@@ -143,15 +140,3 @@ def _rates_by_group(tariff: Tariff) -> pl.DataFrame:
     # A group that is called "premium" must not clash with the first column.
     labels = [f"{label} " if label == "premium" else label for label in groups["group"]]
     return rates.transpose(include_header=True, header_name="premium", column_names=labels)
-
-
-def print_audit(report: "Report") -> None:
-    """Print an audit's summary: its findings, and what moving to each other price would cost."""
-    say(f"{report.title}\n{report.lead}")
-    summary = report.parts[0]
-    for statement in summary.statements:
-        say(f"\n{statement.question} {statement.answer}.\n  {statement.detail}")
-    (remedies,) = summary.sections
-    cells = pl.DataFrame(remedies.cells(), schema=remedies.table.columns, orient="row")
-    print_table(remedies.title, cells)
-    say(worded(remedies.note))

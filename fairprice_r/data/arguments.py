@@ -1,4 +1,4 @@
-"""Checks on the pandas arguments of a public function."""
+"""Checks on the arguments of a public function."""
 
 import functools
 import sys
@@ -31,6 +31,17 @@ def by_position(function: Callable[P, T]) -> Callable[P, T]:
         return function(*args, **kwargs)
 
     return guarded(checked)
+
+
+def distinct_names(names: str | Iterable[str]) -> list[str]:
+    """One name or several, each once."""
+    return [names] if isinstance(names, str) else list(dict.fromkeys(names))
+
+
+def is_reordered(one: Any, other: Any) -> bool:
+    """Whether both are of pandas, with the same index labels in different orders."""
+    indexes = _pandas_indexes([one, other])
+    return len(indexes) == 2 and _is_reordered(*indexes)
 
 
 def _pandas_indexes(arguments: Iterable[Any]) -> list[Any]:

@@ -9,11 +9,12 @@ import numpy as np
 import polars as pl
 
 from fairprice_r.data import features as preparation
-from fairprice_r.data.arguments import by_position
+from fairprice_r.data.frames import Frame
 from fairprice_r.data.problems import refuse
 from fairprice_r.errors import InputError
 from fairprice_r.expression.factor import Factor
 from fairprice_r.metrics import inputs
+from fairprice_r.metrics.arguments import measure
 from fairprice_r.metrics.proxies import ProxyFreeFit
 from fairprice_r.record import Floats, Integers
 from fairprice_r.stats.bootstrap import Bootstrap
@@ -27,7 +28,7 @@ _ORDERS = 24
 _UNATTRIBUTED = "(unattributed)"
 
 
-@by_position
+@measure
 def proxy_attribution(
     prices: Any,
     by_group: Any,
@@ -38,6 +39,7 @@ def proxy_attribution(
     resamples: int = 50,
     level: float = 0.95,
     seed: int = 0,
+    data: "Frame | None" = None,
 ) -> pl.DataFrame:
     """Split `proxy_discrimination` among the features, by Shapley values.
 
@@ -53,6 +55,8 @@ def proxy_attribution(
         weights: Usually the exposure. By default all policies weigh the same.
         resamples, level, seed: The bootstrap's number of draws (0 for no interval), the interval's
             confidence level, and the random seed.
+        data: The policies. With them, a price may be a function or a fitted estimator, and a
+            column may be given by its name.
 
     Returns:
         A row for each `premium` and `feature`, with its `contribution` and an interval from `low`

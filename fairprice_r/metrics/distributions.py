@@ -6,15 +6,16 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from fairprice_r.data.arguments import by_position
+from fairprice_r.data.frames import Frame
 from fairprice_r.errors import listing, warn
 from fairprice_r.metrics import inputs
+from fairprice_r.metrics.arguments import measure
 from fairprice_r.metrics.inputs import FEW_ROWS, Grouped
 from fairprice_r.record import Floats, Integers
 from fairprice_r.stats.bootstrap import Bootstrap
 
 
-@by_position
+@measure
 def masp(
     prices: Any,
     groups: Any,
@@ -23,6 +24,7 @@ def masp(
     resamples: int = 200,
     level: float = 0.95,
     seed: int = 0,
+    data: "Frame | None" = None,
 ) -> pl.DataFrame:
     """Maximum absolute statistical parity: the largest gap between groups' distribution functions.
 
@@ -37,6 +39,8 @@ def masp(
         weights: Usually the exposure. By default all policies weigh the same.
         resamples, level, seed: The bootstrap's number of draws (0 for no interval), the interval's
             confidence level, and the random seed.
+        data: The policies. With them, a price may be a function or a fitted estimator, and a
+            column may be given by its name.
 
     Returns:
         Each `premium` and its `masp`, with an interval from `low` to `high`.
@@ -55,7 +59,7 @@ def masp(
     return pl.DataFrame({"premium": list(data.prices)}).with_columns(columns)
 
 
-@by_position
+@measure
 def conditional_masp(
     prices: Any,
     groups: Any,
@@ -65,6 +69,7 @@ def conditional_masp(
     resamples: int = 200,
     level: float = 0.95,
     seed: int = 0,
+    data: "Frame | None" = None,
 ) -> pl.DataFrame:
     """The `masp` among policies that share their values of some features.
 
@@ -76,6 +81,8 @@ def conditional_masp(
         weights: Usually the exposure. By default all policies weigh the same.
         resamples, level, seed: The bootstrap's number of draws (0 for no interval), the interval's
             confidence level, and the random seed.
+        data: The policies. With them, a price may be a function or a fitted estimator, and a
+            column may be given by its name.
 
     Returns:
         A row for each `premium` and each combination of `given` that occurs. It has the number of

@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from fairprice_r.data.arguments import by_position
+from fairprice_r.data.frames import Frame
 from fairprice_r.errors import warn
 from fairprice_r.metrics import inputs
+from fairprice_r.metrics.arguments import measure
 from fairprice_r.record import Floats
 from fairprice_r.stats.deviance import unit_deviance
 from fairprice_r.stats.means import weighted_variance
@@ -17,8 +18,10 @@ _LARGEST_COUNT = 50
 _FEWEST_SUSPECT_ROWS = 30
 
 
-@by_position
-def accuracy(actual: Any, prices: Any, *, weights: Any = None, power: float = 1) -> pl.DataFrame:
+@measure
+def accuracy(
+    actual: Any, prices: Any, *, weights: Any = None, power: float = 1, data: "Frame | None" = None
+) -> pl.DataFrame:
     """Each premium's losses against what happened.
 
     Compare rates with `weights=exposure`, or counts with prices times exposure and no weights.
@@ -28,6 +31,8 @@ def accuracy(actual: Any, prices: Any, *, weights: Any = None, power: float = 1)
         prices: A frame or dict with a column for each premium, or one column.
         weights: Usually the exposure. By default all policies weigh the same.
         power: The deviance's Tweedie power: 0 is normal, 1 Poisson and 2 Gamma.
+        data: The policies. With them, a price may be a function or a fitted estimator, and a
+            column may be given by its name.
 
     Returns:
         A row for each `premium`, with these columns. Means are weighted.
@@ -112,8 +117,10 @@ def _area_above_concentration_curve(actual: Floats, price: Floats, weights: Floa
     return 0.5 - float(np.average(mid_heights, weights=step_weights))
 
 
-@by_position
-def fidelity(reference: Any, prices: Any, *, weights: Any = None) -> pl.DataFrame:
+@measure
+def fidelity(
+    reference: Any, prices: Any, *, weights: Any = None, data: "Frame | None" = None
+) -> pl.DataFrame:
     """How closely each premium follows a reference price.
 
     It is 1 - sum((price - reference)²) / sum((reference - its mean)²), so 1 means equal prices.
@@ -123,6 +130,8 @@ def fidelity(reference: Any, prices: Any, *, weights: Any = None) -> pl.DataFram
         reference: The price to follow, for each policy.
         prices: A frame or dict with a column for each premium, or one column.
         weights: Usually the exposure. By default all policies weigh the same.
+        data: The policies. With them, a price may be a function or a fitted estimator, and a
+            column may be given by its name.
 
     Returns:
         Each `premium` and its `r_squared`, which is null if the reference is flat.

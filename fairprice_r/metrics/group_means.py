@@ -6,16 +6,17 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from fairprice_r.data.arguments import by_position
+from fairprice_r.data.frames import Frame
 from fairprice_r.errors import InputError, listing
 from fairprice_r.expression.labels import label
 from fairprice_r.metrics import inputs
+from fairprice_r.metrics.arguments import measure
 from fairprice_r.metrics.inputs import Grouped
 from fairprice_r.record import Floats
 from fairprice_r.stats.bootstrap import Bootstrap
 
 
-@by_position
+@measure
 def disparate_impact(
     prices: Any,
     groups: Any,
@@ -26,6 +27,7 @@ def disparate_impact(
     resamples: int = 200,
     level: float = 0.95,
     seed: int = 0,
+    data: "Frame | None" = None,
 ) -> pl.DataFrame:
     """One group's mean price over another's. Doumont calls this ratio of means the EPR.
 
@@ -39,6 +41,8 @@ def disparate_impact(
         weights: Usually the exposure. By default all policies weigh the same.
         resamples, level, seed: The bootstrap's number of draws (0 for no interval), the interval's
             confidence level, and the random seed.
+        data: The policies. With them, a price may be a function or a fitted estimator, and a
+            column may be given by its name.
 
     Returns:
         A row for each `premium`, `numerator` and `denominator`. It has the `numerator_mean`, the
@@ -105,7 +109,7 @@ def _position(levels: Sequence[str], group: object) -> int | None:
     return levels.index(name)
 
 
-@by_position
+@measure
 def demographic_unfairness(
     prices: Any,
     groups: Any,
@@ -114,6 +118,7 @@ def demographic_unfairness(
     resamples: int = 200,
     level: float = 0.95,
     seed: int = 0,
+    data: "Frame | None" = None,
 ) -> pl.DataFrame:
     """The share of a price's variance that the groups explain.
 
@@ -126,6 +131,8 @@ def demographic_unfairness(
         weights: Usually the exposure. By default all policies weigh the same.
         resamples, level, seed: The bootstrap's number of draws (0 for no interval), the interval's
             confidence level, and the random seed.
+        data: The policies. With them, a price may be a function or a fitted estimator, and a
+            column may be given by its name.
 
     Returns:
         Each `premium` and its `demographic_unfairness`, with an interval from `low` to `high`.
@@ -160,7 +167,7 @@ def demographic_unfairness(
     return pl.DataFrame({"premium": list(data.prices)}).with_columns(columns)
 
 
-@by_position
+@measure
 def calibration(
     actual: Any,
     prices: Any,
@@ -171,6 +178,7 @@ def calibration(
     resamples: int = 200,
     level: float = 0.95,
     seed: int = 0,
+    data: "Frame | None" = None,
 ) -> pl.DataFrame:
     """Actual over expected claims, in each group and each band of price.
 
@@ -185,6 +193,8 @@ def calibration(
         weights: Usually the exposure. By default all policies weigh the same.
         resamples, level, seed: The bootstrap's number of draws (0 for no interval), the interval's
             confidence level, and the random seed.
+        data: The policies. With them, a price may be a function or a fitted estimator, and a
+            column may be given by its name.
 
     Returns:
         A row for each `premium`, `group` and `band` that has policies. It has their `weight`, the

@@ -5,19 +5,20 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from fairprice_r.data.arguments import by_position
+from fairprice_r.data.frames import Frame
 from fairprice_r.errors import InputError
 from fairprice_r.expression.factor import Factor
 from fairprice_r.metrics import inputs, pooling
+from fairprice_r.metrics.arguments import measure
 from fairprice_r.metrics.fit_quality import totals_by_price, variance_to_explain
 from fairprice_r.record import Floats
 from fairprice_r.stats.intervals import Z_95
 from fairprice_r.stats.means import means_by_level, standard_errors_by_level
 
 
-@by_position
+@measure
 def concentration(
-    actual: Any, prices: Any, *, weights: Any = None, points: int = 20
+    actual: Any, prices: Any, *, weights: Any = None, points: int = 20, data: "Frame | None" = None
 ) -> pl.DataFrame:
     """The concentration curve of the claims, and the Lorenz curve of the premium.
 
@@ -29,6 +30,8 @@ def concentration(
         prices: A frame or dict with a column for each premium, or one column.
         weights: Usually the exposure. By default all policies weigh the same.
         points: The number of equal steps from a share of 0 to one of 1.
+        data: The policies. With them, a price may be a function or a fitted estimator, and a
+            column may be given by its name.
 
     Returns:
         For each `premium` and the cheapest `share` of the weight, its share of the `claims`, and
@@ -65,9 +68,15 @@ def _cumulative_shares(totals: Floats) -> Floats:
         return cumulative / cumulative[-1]
 
 
-@by_position
+@measure
 def actual_expected(
-    actual: Any, prices: Any, *, by: Any = None, bands: int = 10, weights: Any = None
+    actual: Any,
+    prices: Any,
+    *,
+    by: Any = None,
+    bands: int = 10,
+    weights: Any = None,
+    data: "Frame | None" = None,
 ) -> pl.DataFrame:
     """Mean claims against the mean price, in bands of each price or by the levels of a feature.
 
@@ -79,6 +88,8 @@ def actual_expected(
         by: A column, or a frame of several. By default, each price itself.
         bands: The number of bands of about equal weight that a number is cut into.
         weights: Usually the exposure. By default all policies weigh the same.
+        data: The policies. With them, a price may be a function or a fitted estimator, and a
+            column may be given by its name.
 
     Returns:
         A row for each `premium` and `level`. It has the `weight`, the mean `actual` with a 95%
@@ -102,8 +113,10 @@ def actual_expected(
     return pl.concat(tables).with_columns(ratio=actual_over_expected).fill_nan(None)
 
 
-@by_position
-def double_lift(actual: Any, prices: Any, *, bands: int = 10, weights: Any = None) -> pl.DataFrame:
+@measure
+def double_lift(
+    actual: Any, prices: Any, *, bands: int = 10, weights: Any = None, data: "Frame | None" = None
+) -> pl.DataFrame:
     """Two premiums against the claims, in bands of the first premium over the second.
 
     The better premium is the one whose `expected` follows `actual` in the outer bands, where the
@@ -114,6 +127,8 @@ def double_lift(actual: Any, prices: Any, *, bands: int = 10, weights: Any = Non
         prices: A frame or dict with exactly two premiums.
         bands: The number of bands, of about equal weight.
         weights: Usually the exposure. By default all policies weigh the same.
+        data: The policies. With them, a price may be a function or a fitted estimator, and a
+            column may be given by its name.
 
     Returns:
         A row for each `premium` and band, whose range is `level`. It has the `weight`, the mean
@@ -160,9 +175,14 @@ def _actual_and_expected(
     )
 
 
-@by_position
+@measure
 def grouped_fidelity(
-    reference: Any, prices: Any, *, bands: int = 20, weights: Any = None
+    reference: Any,
+    prices: Any,
+    *,
+    bands: int = 20,
+    weights: Any = None,
+    data: "Frame | None" = None,
 ) -> pl.DataFrame:
     """`fidelity` in each band of the reference price.
 
@@ -174,6 +194,8 @@ def grouped_fidelity(
         prices: A frame or dict with a column for each premium, or one column.
         bands: The number of bands, of about equal weight.
         weights: Usually the exposure. By default all policies weigh the same.
+        data: The policies. With them, a price may be a function or a fitted estimator, and a
+            column may be given by its name.
 
     Returns:
         A row for each `premium` and `band`, cheapest first, with its `weight`, its mean `reference`

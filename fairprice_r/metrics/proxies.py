@@ -6,8 +6,9 @@ from typing import Any, Self
 import numpy as np
 import polars as pl
 
-from fairprice_r.data.arguments import by_position
+from fairprice_r.data.frames import Frame
 from fairprice_r.metrics import inputs
+from fairprice_r.metrics.arguments import measure
 from fairprice_r.record import Floats, Integers
 from fairprice_r.stats.bootstrap import Bootstrap
 from fairprice_r.stats.projection import NonNegativeProjection, Total
@@ -59,7 +60,7 @@ class ProxyFreeFit:
         return residuals
 
 
-@by_position
+@measure
 def proxy_discrimination(
     prices: Any,
     by_group: Any,
@@ -69,6 +70,7 @@ def proxy_discrimination(
     resamples: int = 200,
     level: float = 0.95,
     seed: int = 0,
+    data: "Frame | None" = None,
 ) -> pl.DataFrame:
     """The share of a price's variance that no fixed mix of the groups' best estimates explains.
 
@@ -85,6 +87,8 @@ def proxy_discrimination(
         weights: Usually the exposure. By default all policies weigh the same.
         resamples, level, seed: The bootstrap's number of draws (0 for no interval), the interval's
             confidence level, and the random seed.
+        data: The policies. With them, a price may be a function or a fitted estimator, and a
+            column may be given by its name.
 
     Returns:
         Each `premium` and its `proxy_discrimination`, with an interval from `low` to `high`.

@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from fairprice_r.data.arguments import by_position
+from fairprice_r.data.frames import Frame
 from fairprice_r.errors import InputError
 from fairprice_r.expression.factor import Factor
 from fairprice_r.metrics import inputs, pooling
+from fairprice_r.metrics.arguments import measure
 from fairprice_r.metrics.fit_quality import accuracy
 from fairprice_r.metrics.group_means import disparate_impact
 from fairprice_r.metrics.inputs import Grouped
@@ -18,12 +19,12 @@ from fairprice_r.stats.means import means_by_level
 BAND = (0.8, 1.25)
 """The four-fifths rule's range for a ratio of means."""
 EVERYONE = "(all)"
-_NOTICEABLE_CHANGE = 0.01
+NOTICEABLE_CHANGE = 0.01
 # A saving of exactly the margin must not pass it by rounding error.
 _ROUNDING = 1e-12
 
 
-@by_position
+@measure
 def trade_off(
     actual: Any,
     prices: Any,
@@ -33,6 +34,7 @@ def trade_off(
     denominator: object = None,
     weights: Any = None,
     power: float = 1,
+    data: "Frame | None" = None,
 ) -> pl.DataFrame:
     """Each premium's `accuracy` beside its `disparate_impact`.
 
@@ -46,6 +48,8 @@ def trade_off(
         numerator, denominator: The groups to compare, as in `disparate_impact`.
         weights: Usually the exposure. By default all policies weigh the same.
         power: The deviance's Tweedie power, as in `accuracy`.
+        data: The policies. With them, a price may be a function or a fitted estimator, and a
+            column may be given by its name.
 
     Returns:
         A row for each `premium`, `numerator` and `denominator`. It has the `ratio` of their mean
@@ -69,9 +73,15 @@ def trade_off(
     return impact.join(losses, on="premium", maintain_order="left")
 
 
-@by_position
+@measure
 def premium_shifts(
-    reference: Any, prices: Any, by: Any, *, bands: int = 10, weights: Any = None
+    reference: Any,
+    prices: Any,
+    by: Any,
+    *,
+    bands: int = 10,
+    weights: Any = None,
+    data: "Frame | None" = None,
 ) -> pl.DataFrame:
     """What moving from a reference price to each premium does, by the levels of a column.
 
@@ -81,6 +91,8 @@ def premium_shifts(
         by: A column, or a frame such as a feature and the group.
         bands: The number of bands of about equal weight that a number is cut into.
         weights: Usually the exposure. By default all policies weigh the same.
+        data: The policies. With them, a price may be a function or a fitted estimator, and a
+            column may be given by its name.
 
     Returns:
         A row for each `premium` and `level`, with its `weight` and these columns.
@@ -102,10 +114,15 @@ def premium_shifts(
     inputs.require("reference", "must be above 0", before > 0)
     w = inputs.weights_or_ones(weights, len(before))
     cells = pooling.of("by", by, w, bands)
+    return shifts_in(cells, before, inputs.price_columns(prices, len(before)), w)
+
+
+def shifts_in(cells: Factor, before: Floats, prices: dict[str, Floats], w: Floats) -> pl.DataFrame:
+    """The result of `premium_shifts`, for these very cells."""
     cell_weights = cells.counts(w)
     mean_before = means_by_level(cells, before, w)
     tables = []
-    for name, after in inputs.price_columns(prices, len(before)).items():
+    for name, after in prices.items():
         mean_after = means_by_level(cells, after, w)
         change = mean_after - mean_before
         table = {
@@ -117,16 +134,16 @@ def premium_shifts(
             "change": change,
             "relative": change / mean_before,
             "total": change * cell_weights,
-            "pay_more": means_by_level(cells, after > (1 + _NOTICEABLE_CHANGE) * before, w),
-            "pay_less": means_by_level(cells, after < (1 - _NOTICEABLE_CHANGE) * before, w),
+            "pay_more": means_by_level(cells, after > (1 + NOTICEABLE_CHANGE) * before, w),
+            "pay_less": means_by_level(cells, after < (1 - NOTICEABLE_CHANGE) * before, w),
         }
         tables.append(pl.DataFrame(table))
     return pl.concat(tables)
 
 
-@by_position
+@measure
 def price_distribution(
-    prices: Any, groups: Any, *, weights: Any = None, points: int = 50
+    prices: Any, groups: Any, *, weights: Any = None, points: int = 50, data: "Frame | None" = None
 ) -> pl.DataFrame:
     """Each group's quantiles of each price.
 
@@ -135,6 +152,8 @@ def price_distribution(
         groups: Each policy's protected group, as a column or a frame of several.
         weights: Usually the exposure. By default all policies weigh the same.
         points: The number of quantiles. They lie at the middles of equal shares of the weight.
+        data: The policies. With them, a price may be a function or a fitted estimator, and a
+            column may be given by its name.
 
     Returns:
         For each `premium` and `group`, the `price` that a `share` of its weight pays at most.
@@ -162,7 +181,7 @@ def price_distribution(
     return pl.concat(tables)
 
 
-@by_position
+@measure
 def adverse_selection(
     actual: Any,
     price: Any,
@@ -171,6 +190,7 @@ def adverse_selection(
     by: Any = None,
     margin: float = 0.05,
     weights: Any = None,
+    data: "Frame | None" = None,
 ) -> pl.DataFrame:
     """Whom each competitor would take, if all leave who would save enough.
 
@@ -183,6 +203,8 @@ def adverse_selection(
         by: A column, or a frame of several, to break the figures down by.
         margin: Policyholders leave if they would save more than this share of their price.
         weights: Usually the exposure. By default all policies weigh the same.
+        data: The policies. With them, a price may be a function or a fitted estimator, and a
+            column may be given by its name.
 
     Returns:
         A row for each `competitor` and `level`: first "(all)", and then those of `by`. `lost` is

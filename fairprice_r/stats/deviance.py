@@ -18,6 +18,8 @@ _POWERS: dict[str | None, float] = {
     "inverse_gaussian": 3.0,
     "mu^3": 3.0,
 }
+# Amounts may be whole numbers too, but even their smallest is seldom this small.
+_MOST_OF_FEWEST_CLAIMS = 2
 
 
 def unit_deviance(actual: Floats, expected: Floats, power: float) -> Floats:
@@ -51,6 +53,13 @@ def rise(actual: Floats, old: Floats, new: Floats, weights: Floats, power: float
     """
     differences = unit_deviance(actual, new, power) - unit_deviance(actual, old, power)
     return weighted_mean(differences, weights)
+
+
+def power_for(totals: Floats) -> float:
+    """A power for claims of which no more is known: Poisson's for counts, else one for amounts."""
+    claims = totals[totals > 0]
+    are_counts = (claims % 1 == 0).all() and claims.min(initial=np.inf) <= _MOST_OF_FEWEST_CLAIMS
+    return 1.0 if are_counts else _DEFAULT_TWEEDIE_POWER
 
 
 def deviance_power(family: str | None, power: float | None, variance: str | None = None) -> float:

@@ -199,7 +199,7 @@ def prepare_for_model(data: Frame, spec: Spec, recorded: Sequence[Feature]) -> P
         None,
         [*features.sources(recorded), *unread],
         needed_by="the import",
-        with_outcomes=_has_outcomes(data, spec, None),
+        with_outcomes=has_outcomes(data, spec, None),
     )
     if not len(policies):
         raise InputError("The data has no rows, or the filter leaves none. Check them.")
@@ -229,8 +229,8 @@ def prepare_as_fitted(
     """
     spec = contents.spec
     has_exposure = spec.exposure is None or cells.has(data, spec.exposure)
-    has_outcomes = has_exposure and _has_outcomes(data, spec, claims)
-    may_be_fitted_table = has_outcomes and len(data) == contents.provenance.rows_read
+    with_outcomes = has_exposure and has_outcomes(data, spec, claims)
+    may_be_fitted_table = with_outcomes and len(data) == contents.provenance.rows_read
     wanted = features.sources(contents.features) + list(columns)
     if may_be_fitted_table:
         wanted += spec.split_columns
@@ -241,7 +241,7 @@ def prepare_as_fitted(
         wanted,
         needed_by="the audit",
         with_exposure=has_exposure,
-        with_outcomes=has_outcomes,
+        with_outcomes=with_outcomes,
     )
     with numbered(policies.positions):
         kept = omission.kept_rows(policies, contents.features, problems)
@@ -278,7 +278,7 @@ def are_training_rows(policies: Policies, provenance: Provenance) -> bool:
     return bool(np.allclose(found, expected, rtol=1e-9))
 
 
-def _has_outcomes(data: Frame, spec: Spec, claims: "Frame | None") -> bool:
+def has_outcomes(data: Frame, spec: Spec, claims: "Frame | None") -> bool:
     needs_claims_table = spec.policy_id is not None
     if not spec.left_sides or (needs_claims_table and claims is None):
         return False

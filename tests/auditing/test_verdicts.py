@@ -8,10 +8,10 @@ import pytest
 
 import fairprice_r as fp
 from fairprice_r.auditing import fairness, summary
+from fairprice_r.auditing.conditions import CONDITIONS, figure_for
 from fairprice_r.auditing.effects import Effect, Tolerance, clearest
 from fairprice_r.auditing.evidence import Evidence
 from fairprice_r.auditing.findings import Findings
-from fairprice_r.auditing.thresholds import Threshold
 from tests.auditing.test_findings import MALE, SPEC, answers, findings, loaded, portfolio
 
 pytestmark = pytest.mark.filterwarnings("ignore::fairprice_r.FairpriceWarning")
@@ -24,9 +24,9 @@ def judged(size, below, above, rows=1000):
 
 
 def fails(found, condition):
-    return Threshold.parse(condition).is_met(
-        found.figures.filter(premium=found.audited).to_dicts()[0]
-    )
+    (threshold,) = CONDITIONS.read(condition)
+    figures = found.figures.filter(premium=found.audited).to_dicts()[0]
+    return threshold.is_met(figure_for(threshold, figures))
 
 
 def proxy_detail(found, position=0):

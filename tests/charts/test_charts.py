@@ -39,3 +39,18 @@ def test_of_too_many_levels_the_largest_are_drawn_and_the_chart_says_so():
     assert [label.get_text() for label in axes.get_yticklabels()] == levels["level"][5:]
     assert axes.lines[0].get_xdata().tolist() == list(range(5, 25))
     assert axes.get_title("right") == "Showing 20 of 25 levels"
+
+
+def test_a_table_that_lacks_a_column_is_refused_by_its_name():
+    table = fp.metrics.premium_shifts([100, 200] * 10, [110, 190] * 10, ["F", "M"] * 10)
+    for column in ("premium", "level", "relative"):
+        with pytest.raises(fp.InputError, match=f"a column {column}\\."):
+            fp.charts.premium_shifts(table.drop(column))
+
+
+@pytest.mark.parametrize("name", fp.charts.__all__)
+def test_every_chart_refuses_a_table_with_only_its_labels(name):
+    labels = ("premium", "feature", "feature_2", "term", "numerator", "competitor")
+    table = pl.DataFrame(dict.fromkeys(labels, "a") | {"band": 1, "factor": 1.0})
+    with pytest.raises(fp.InputError, match="A chart needs the table"):
+        getattr(fp.charts, name)(table)

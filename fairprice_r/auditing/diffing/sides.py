@@ -1,0 +1,89 @@
+"""One side of a diff: a premium of a tariff, a column of prices, or a user's own model."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from fairprice_r.auditing.annual import (
+    Exposure,
+    annual_predictor,
+    annual_tariff,
+    warn_if_for_exposure,
+)
+from fairprice_r.auditing.subject import main_premium
+from fairprice_r.data import cells
+from fairprice_r.data.frames import Frame
+from fairprice_r.data.problems import Problem, find
+from fairprice_r.errors import InputError
+from fairprice_r.metrics.predictors import Predictor, is_predictor
+from fairprice_r.record import Floats
+from fairprice_r.tariff.tariff import Tariff
+
+
+@dataclass(frozen=True)
+class Side:
+    letter: str
+    source: Tariff | Predictor | str
+    """A string is the name of a column."""
+    name: str
+    """The premium, the column or the model."""
+    file: Path | None = None
+
+    @classmethod
+    def of(cls, letter: str, given: Any, premium: str | None, shared_premium: str | None) -> Self:
+        file = given if isinstance(given, Path) else None
+        source = Tariff.load(file) if file else given
+        if isinstance(source, Tariff):
+            name = premium or shared_premium or main_premium(source)
+            source._pricer(name)  # It refuses a premium that the tariff lacks.
+            return cls(letter, source, name, file)
+        if premium:
+            raise InputError(
+                f"`premium_{letter.lower()}` chooses among a tariff's premiums, but {letter} is no "
+                "tariff. Leave it out."
+            )
+        if isinstance(source, str):
+            return cls(letter, source, source)
+        if is_predictor(source):
+            predictor = Predictor.of(source)
+            return cls(letter, predictor, predictor.name)
+        raise InputError(
+            f"{letter} must be a Tariff, a column's name, a function or a fitted estimator, not "
+            f"{type(given).__name__}. Add stored prices to the data as a column."
+        )
+
+    @property
+    def title(self) -> str:
+        if isinstance(self.source, str):
+            return f"the column {self.name}"
+        if isinstance(self.source, Predictor):
+            return self.name
+        return f"the {self.name} price" + (f" of {self.file}" if self.file else "")
+
+    def price(
+        self, data: Frame, exposure: Exposure, for_exposure: bool
+    ) -> tuple[Floats, list[Problem]]:
+        """Each row's annual price, and why some rows have none."""
+        if isinstance(self.source, Tariff):
+            batch = annual_tariff(self.source, data, exposure)._pricer(self.name).price(data)
+            batch.warn()
+            return batch.prices[self.name], batch.problems
+        if isinstance(self.source, Predictor):
+            price = annual_predictor(self.source, exposure)(data)
+            problems = []
+        else:
+            column = cells.pick(data, [self.name], f"side {self.letter}")[self.name]
+            price, problems = cells.read_numbers(self.name, column)
+        problems += find(self.name, "is a price and must be above 0", price <= 0)
+        if not isinstance(self.source, str):
+            warn_if_for_exposure(self.name, price, exposure.years, "Have it give annual prices.")
+        elif for_exposure:
+            with np.errstate(all="ignore"):
+                price = price / exposure.years
+        else:
+            warn_if_for_exposure(
+                self.name, price, exposure.years, "If so, add `for_exposure=True`."
+            )
+        return price, problems
