@@ -18,6 +18,7 @@ from fairprice_r.tariff.spec import IMPORTED, Spec, make_spec
 # A longer call has data written into it, as after do.call().
 _LONGEST_CALL = 2000
 _NAMED_AS_AVERAGE = re.compile(r"avg|aver|mean|moyen|sev|per.?claim", re.IGNORECASE)
+_OF_AMOUNTS = ("gamma", "inverse_gaussian")
 _LOGS = ("log", "log10", "log2")
 _TRANSFORMS = (*_LOGS, "log1p", "sqrt")
 
@@ -43,7 +44,7 @@ def describe(
     spec = make_spec(described | dict(settings), "the import's settings")
     if severity is None:
         return spec
-    _check_pair(spec, main, severity)
+    _check_pair(main, severity)
     return spec.replace(severity_formula=_formula(_whole_amount(severity, spec), severity))
 
 
@@ -74,8 +75,8 @@ def _formula(left: str, model: Imported) -> str:
     return f"{left} ~ {' + '.join(terms) or '1'}".strip()
 
 
-def _check_pair(spec: Spec, frequency: Imported, severity: Imported) -> None:
-    if not spec.models_counts:
+def _check_pair(frequency: Imported, severity: Imported) -> None:
+    if frequency.family in _OF_AMOUNTS:
         raise InputError(
             f"With `severity`, the first model is of claim counts, but its family is "
             f"{frequency.family}. Give the frequency model first."
@@ -117,7 +118,7 @@ def with_its_own_rows(spec: Spec, model: Imported, data: pl.DataFrame) -> Spec:
     needed = []
     if left is not None:
         logged.append(left.text)
-        if model.family in ("gamma", "inverse_gaussian"):
+        if model.family in _OF_AMOUNTS:
             needed.append(left.ratio[0] if left.ratio else left.text)
     for node in map(parse, logged):
         if isinstance(node, Call) and node.function in _LOGS:

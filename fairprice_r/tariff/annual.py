@@ -86,8 +86,9 @@ def make_annual(
         one_year = per_year(policies.table[spec.exposure], spec.exposure_unit)
         values = dict.fromkeys(values, one_year)
         is_rate = is_rate or bool(policies.outcomes and policies.outcomes.is_rate)
-        candidates = [f for f in features if f.name in main.columns and f.name not in values]
-        values |= _copies(candidates, policies, one_year, offsets)
+        if not is_per_year:
+            candidates = [f for f in features if f.name in main.columns and f.name not in values]
+            values |= _copies(candidates, policies, one_year, offsets)
         at_one_year = rows.replace(_fixed_columns(held(features, values), rows.size))
         must_divide = _is_proportional(offsets, at_one_year, policies.years)
 

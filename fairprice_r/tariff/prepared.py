@@ -27,12 +27,12 @@ from fairprice_r.data.rows import Rows
 from fairprice_r.errors import InputError
 from fairprice_r.expression.variables import Kind, columns_of
 from fairprice_r.fairness.groups import Groups
-from fairprice_r.formula.formula import with_dot_expanded
 from fairprice_r.tariff import annual, omission, selection
 from fairprice_r.tariff.contents import Contents, Provenance
 from fairprice_r.tariff.needs import feature_kinds, warn_of_forgotten_exposure
 from fairprice_r.tariff.outcomes import outcome_columns
 from fairprice_r.tariff.policies import Policies, read_policies
+from fairprice_r.tariff.shorthand import written_out
 from fairprice_r.tariff.spec import IMPORTED, Spec
 
 UnknownGroups = Literal["refuse", "impute", "leave out"]
@@ -137,7 +137,7 @@ class PreparedPortfolio(Policies):
 
 def prepare_portfolio(data: Frame, spec: Spec, claims: "Frame | None" = None) -> PreparedPortfolio:
     """Prepare a table for a new tariff, with the features and groups of its training rows."""
-    spec = _with_dots_expanded(spec, data)
+    spec = written_out(spec, column_names(data))
     kinds = feature_kinds(spec)
     columns = [spec.source(name) for name in kinds] + spec.split_columns + spec.group_columns
     columns += omission.removed_columns(spec)
@@ -313,20 +313,6 @@ def _learn_features(policies: Policies, kinds: dict[str, Kind | None]) -> list[F
         f.replace(ordered=is_ordered(policies.table[f.source])) if f.kind == "category" else f
         for f in learnt
     ]
-
-
-def _with_dots_expanded(spec: Spec, data: Frame) -> Spec:
-    """Write out each formula's `.`, without the columns that the spec gives another role."""
-    reserved = {spec.policy_id, *(column for side in spec.left_sides for column in side.columns)}
-    if not (spec.as_in_r or spec.weights or spec.formulas[0].offsets):
-        reserved.add(spec.exposure)
-    columns = [name for name in column_names(data) if name not in reserved]
-    changes = {
-        name: with_dot_expanded(getattr(spec, name), columns)
-        for name, formula in zip(("formula", "severity_formula"), spec.formulas, strict=False)
-        if formula.has_dot
-    }
-    return spec.replace(**changes) if changes else spec
 
 
 def _read_features(

@@ -223,7 +223,7 @@ class Spec(Options):
     @property
     def main_part(self) -> str:
         """The name of what the main formula fits, in a tariff's models."""
-        return "frequency" if self.models_counts else "pure_premium"
+        return "frequency" if self.models_counts or self.severity_formula else "pure_premium"
 
     @property
     def deviance_power(self) -> float:

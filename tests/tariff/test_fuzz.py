@@ -44,7 +44,7 @@ SPECS = {
         "model": "lightgbm",
         "params": {"n_estimators": 3},
         "repair": "Age",
-        "premiums": list(PREMIUMS),
+        "premiums": [name for name in PREMIUMS if name != "imported"],
     },
     "tables": {"model": "ebm", "params": {"outer_bags": 1, "interactions": 1}},
     "network": {
