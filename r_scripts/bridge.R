@@ -6,6 +6,8 @@ scripts <- new.env(parent = emptyenv())
 # Gives the setting that it replaces.
 suspend_interrupts <- function(suspended) .Internal(interruptsSuspended(suspended))
 
+serialise_first <- function(values) serialize(values[[1]], NULL)
+
 # Carry out one request. Nothing is thrown across the border: the reply is
 # list(status, value or error message, warnings), with status "ok", "error" or "interrupt".
 serve <- function(script, name, arguments, released) {

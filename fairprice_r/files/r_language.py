@@ -3,12 +3,10 @@
 import math
 
 from fairprice_r.errors import InputError
-from fairprice_r.expression.syntax import MOST_CHAINED, Call, Constant, Name, Node
+from fairprice_r.expression.syntax import EMPTY, MOST_CHAINED, NA, NULL, PACKAGES, Call, Constant, Name, Node
 from fairprice_r.files.r_parser import Kind
 from fairprice_r.files.r_vectors import Value
 
-# The packages whose functions a formula may call, so that pkg::f means f.
-_PACKAGES = ("base", "stats", "splines", "mgcv")
 _PLAIN = (Kind.LOGICAL, Kind.INTEGER, Kind.DOUBLE, Kind.CHARACTER)
 _LONGEST_VECTOR = 2000
 
@@ -25,9 +23,9 @@ def to_tree(value: Value, depth: int = 0) -> Node:
     if kind == Kind.SYMBOL:
         return Name(symbol(value))
     if kind == Kind.MISSING_ARGUMENT:
-        return Name("")
+        return EMPTY
     if kind == Kind.NULL:
-        return Call("c", ())
+        return NULL
     if kind in _PLAIN:
         return _vector(value)
     if kind == Kind.LIST:
@@ -57,7 +55,7 @@ def function_name(head: Value) -> str:
         if len(parts) == 3 and all(part.node.kind == Kind.SYMBOL for part in parts):
             operator, package, name = map(symbol, parts)
             if operator in ("::", ":::"):
-                return name if package in _PACKAGES else f"{package}::{name}"
+                return name if package in PACKAGES else f"{package}::{name}"
     raise InputError(
         "A term may call a function only by its name, but one holds a function's own code. "
         "Compute that term as a column of the data, and fit the model again."
@@ -67,7 +65,8 @@ def function_name(head: Value) -> str:
 def _call(function: str, parts: list[tuple[str, Value]], depth: int) -> Call:
     arguments = tuple(to_tree(part, depth + 1) for name, part in parts if not name)
     options = tuple((name, to_tree(part, depth + 1)) for name, part in parts if name)
-    return Call(function, arguments, options)
+    places = tuple(place for place, (name, _) in enumerate(parts) if name)
+    return Call(function, arguments, options, places=places)
 
 
 def _vector(value: Value) -> Node:
@@ -84,6 +83,7 @@ def _constant(item: float | str | bool | None) -> Node:
     if isinstance(item, str | bool):
         return Constant(item)
     if item is None or math.isnan(item):
-        return Name("NA")
+        return NA
+    size = Constant(float(abs(item)), f"{abs(item)}L" if isinstance(item, int) else "")
     # R's parser, and so ours, reads -1 as a call.
-    return Call("-", (Constant(float(-item)),)) if item < 0 else Constant(float(item))
+    return Call("-", (size,)) if item < 0 else size

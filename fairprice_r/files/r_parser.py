@@ -129,6 +129,8 @@ class Node:
     stored: Any = None
     """The content, or a function that gives it: 1:1e9 takes no room until it is needed."""
     attributes: dict[Text, "Node"] = field(default_factory=dict)
+    environment: "Node | None" = None
+    """Where a function finds its variables."""
 
     @cached_property
     def content(self) -> Any:
@@ -319,6 +321,8 @@ class _Parser:
                 if not node.stored:  # The first cell's are those of the whole.
                     node.attributes = dict(attributes.content or ())
             tag = (yield self.item()) if flags & _HAS_TAG else None
+            if node.kind == Kind.CLOSURE and not node.stored:
+                node.environment = tag
             name = tag.content if tag and tag.kind == Kind.SYMBOL else None
             node.stored.append((name, (yield self.item())))
             flags = self.stream.integer()

@@ -93,7 +93,7 @@ def _tables(value: Value, path: list[str], *, in_model: bool) -> Iterator[_Candi
 
 def _chunk(table: Value) -> Chunk:
     if table.is_list:
-        height, row_names = _rows(table)
+        height, row_names = frame_rows(table)
         columns = list(_frame_columns(table, "", height))
         index = None
         if row_names is not None and row_names.dtype == pl.String:
@@ -118,7 +118,7 @@ def _chunk(table: Value) -> Chunk:
     return Chunk(given, values, row_names)
 
 
-def _rows(frame: Value) -> tuple[int | None, pl.Series | None]:
+def frame_rows(frame: Value) -> tuple[int | None, pl.Series | None]:
     """Give a data frame's number of rows, and their names unless those are 1, 2, 3 and so on."""
     stored = frame.attribute("row.names")
     if stored is None:

@@ -85,6 +85,20 @@ class Value:
             raise KeyError(name)
         return part
 
+    def variable(self, name: str) -> "Value | None":
+        """Look a name up from this environment or function, as far as the file holds them."""
+        scope = self.node.environment if self.node.kind == Kind.CLOSURE else self.node
+        seen = set()
+        while scope and scope.kind == Kind.ENVIRONMENT and id(scope) not in seen:
+            seen.add(id(scope))
+            bindings, scope = scope.content
+            for key, node in bindings.items():
+                if self.text(key) == name:
+                    # A function's argument is a promise, which holds its value once it was used.
+                    held = node.content[0][1] if node.kind == Kind.PROMISE else node
+                    return replace(self, node=held)
+        return None
+
     def numbers(self) -> np.ndarray:
         """Give a numeric or logical vector, matrix or array as floats, with NaN for NA."""
         if self.node.kind not in (Kind.LOGICAL, Kind.INTEGER, Kind.DOUBLE):

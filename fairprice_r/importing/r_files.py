@@ -30,7 +30,7 @@ class RModel:
     @property
     def kind(self) -> str:
         """Its own class, which is one of `CLASSES`."""
-        return self.value.classes[0]
+        return _class_of(self.value)
 
     def argument(self, name: str) -> Value | None:
         """An argument of the call that fitted it, as it was written."""
@@ -93,12 +93,17 @@ def shaped_as_r_shapes_it() -> Iterator[None]:
         ) from error
 
 
+def _class_of(value: Value) -> str:
+    """Its first class, but for those that the butcher package adds as it strips a model."""
+    return next((name for name in value.classes if not name.startswith("butchered_")), "")
+
+
 def _models(value: Value, path: str, depth: int) -> Iterator[tuple[str, Value]]:
     if not value.is_list:
         return
     classes = value.classes
     # A subclass, such as svyglm or mlm, may predict in a way of its own.
-    if classes and classes[0] in CLASSES:
+    if _class_of(value) in CLASSES:
         yield path, value
     elif classes in ([], ["list"]) and depth < _DEEPEST:
         for position, (name, item) in enumerate(value.items(), 1):
@@ -112,10 +117,10 @@ def _chosen(models: dict[str, Value], name: str | None) -> Value:
     if name is None and len(models) == 1:
         return next(iter(models.values()))
     if list(models) == [""]:
-        raise InputError("It holds one model, which has no name. Leave out `object`.")
+        raise InputError("It holds one model, which has no name. Leave out `name`.")
     held = listing((f"{path} ({model.description})" for path, model in models.items()), 30)
     if name is None:
         problem = f"It holds {len(models)} models: {held}."
     else:
         problem = f'It has no model "{name}", only {held}.{suggestion(name, models)}'
-    raise InputError(f"{problem} Choose one with `object=NAME`.")
+    raise InputError(f"{problem} Choose one with `name=NAME`.")

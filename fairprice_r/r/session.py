@@ -76,6 +76,17 @@ def exchange(script: Node, function: Node, arguments: Node) -> list[Any]:
     return reply
 
 
+def serialise(value: object) -> bytes:
+    """Give what R's `serialize` makes of one of rpy2's objects."""
+    from rpy2 import rinterface
+    from rpy2.rinterface_lib import openrlib
+
+    start()
+    with openrlib.rlock, interrupts.Held():
+        # In a list, since R would evaluate a call that was passed as it is.
+        return _from_rpy2(_bridge()["serialise_first"](rinterface.ListSexpVector([value]))).tobytes()
+
+
 @functools.cache
 def _bridge() -> Any:
     from rpy2 import rinterface

@@ -1,0 +1,141 @@
+"""The features of an R model: whether each column is a number or a category, and of what span."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from fairprice_r.data import features
+from fairprice_r.data.features import Category, Feature, Number
+from fairprice_r.errors import InputError
+from fairprice_r.expression.factor import Factor
+from fairprice_r.expression.labels import label
+from fairprice_r.expression.syntax import Call, Name, constants, walk
+from fairprice_r.expression.variables import Kind, uses, written_breaks
+from fairprice_r.formula.expansions import Polynomial, RegressionSpline
+from fairprice_r.importing.imported import category, number
+from fairprice_r.importing.r_training import LOGICAL_LEVELS, Training, as_values
+from fairprice_r.importing.r_variables import RVariable, plain_column
+
+# Of a factor, these give the position of its level, and of a number the number.
+_CONVERSIONS = ("as.numeric", "as.integer", "as.double")
+_ORDERINGS = ("<", "<=", ">", ">=")
+_ANY_OTHER_LEVEL = "(any other)"
+
+
+@dataclass(frozen=True)
+class ColumnInUse:
+    """A column of the data, and the variables that read it."""
+
+    name: str
+    readers: Sequence[RVariable]
+    training: Training
+
+    def feature(self, data: pl.DataFrame | None) -> Feature:
+        feature = self._recorded() or self._from_use(data)
+        return feature.replace(may_be_missing=bool(self._calls("is.na")))
+
+    @property
+    def is_in_doubt(self) -> bool:
+        """Whether its value depends on an order of levels, or a type, that was not recorded."""
+        is_recorded = self.training.column(self.name) or any(
+            reader.node == Name(self.name) for reader in self.readers
+        )
+        return bool(self._calls(*_CONVERSIONS)) and not is_recorded
+
+    def _calls(self, *functions: str) -> list[Call]:
+        """The calls of these functions that have the column itself as an argument."""
+        nodes = [node for reader in self.readers for node, _ in walk(reader.node)]
+        calls = [node for node in nodes if isinstance(node, Call) and node.function in functions]
+        return [call for call in calls if Name(self.name) in call.arguments]
+
+    def _recorded(self) -> Feature | None:
+        """The feature, if the model's levels or its stored rows say what the column is."""
+        plain = [r for r in self.readers if r.levels and plain_column(r.node) == self.name]
+        known = plain[0].levels if plain else None
+        stored = self.training.column(self.name)
+        if stored is None:
+            is_bare = any(reader.node == Name(self.name) for reader in plain)
+            is_category = is_bare or self._kinds() == {"category"}
+            return category(self.name, known) if known and is_category else None
+
+        values = as_values(stored)
+        if values is None:
+            raise InputError(
+                f"A model's columns must each be a number or a category with named levels, but "
+                f"{self.name} is a {stored.description}. Make such columns of it, and fit again."
+            )
+        if isinstance(values, Factor):
+            counts_levels = self._calls(*_CONVERSIONS, *_ORDERINGS)
+            levels = [x for x in values.levels if counts_levels or not known or x in known]
+            return category(self.name, levels or known or ()).replace(ordered=values.ordered)
+        if known and len(plain) == len(self.readers):
+            return category(self.name, known)
+        finite = values[np.isfinite(values)]
+        if not finite.size:
+            return number(self.name, self._likely_span())
+        return number(self.name, [finite.min(), finite.max()], is_range=True)
+
+    def _from_use(self, data: pl.DataFrame | None) -> Feature:
+        kinds = self._kinds()
+        is_bare = any(reader.node == Name(self.name) for reader in self.readers)
+        kind: Kind | None = None
+        if is_bare or "number" in kinds:
+            kind = "number"
+        elif kinds == {"category"} and self._levels_named():
+            kind = "category"
+
+        if data is not None and self.name in data.columns:
+            (learnt,) = features.learn(data, {self.name: kind}, {})
+            if isinstance(learnt, Number):
+                return learnt.replace(has_range=False)
+            unseen = [x for x in self._levels_named() if x not in learnt.levels]
+            return learnt.replace(levels=(*learnt.levels, *unseen))
+        if kind == "category":
+            return self._open_category()
+        if self._is_a_condition():
+            return category(self.name, LOGICAL_LEVELS)
+        return number(self.name, self._likely_span())
+
+    def _open_category(self) -> Category:
+        """The terms tell only whether it has one of the levels that they name."""
+        levels = [*self._levels_named(), _ANY_OTHER_LEVEL]
+        return category(self.name, levels).replace(other=_ANY_OTHER_LEVEL)
+
+    def _kinds(self) -> set[Kind | None]:
+        kinds = set()
+        for reader in self.readers:
+            part = reader.part
+            for variable in part.variables:
+                used = uses(variable, "number" if part.expansion else None)
+                kinds |= {kind for name, kind in used if name == self.name}
+        return kinds
+
+    def _is_a_condition(self) -> bool:
+        tests = [call.arguments[0] for call in self._calls("ifelse")]
+        return Name(self.name) in tests or bool(self._calls("!", "&", "|"))
+
+    def _levels_named(self) -> list[str]:
+        calls = self._calls("==", "!=", "%in%", "match", "factor", "ordered")
+        listed = [constants(node) or [] for call in calls for _, node in call.in_order()[:2]]
+        texts = [label(x) for values in listed for x in values if isinstance(x, str)]
+        return list(dict.fromkeys(texts))
+
+    def _likely_span(self) -> list[float]:
+        """Values at which to check the model, from its knots and the numbers in its terms."""
+        learnt: list[float] = []
+        written: list[float] = []
+        for reader in self.readers:
+            expansion = reader.part.expansion
+            is_whole = reader.part.variables == (self.name,)
+            if is_whole and isinstance(expansion, RegressionSpline):
+                learnt += expansion.boundary or ()
+            elif is_whole and isinstance(expansion, Polynomial) and expansion.recurrences:
+                centres, norms = expansion.recurrences[0]
+                spread = 2 * math.sqrt(norms[1] / norms[0])
+                learnt += [centres[0] - spread, centres[0] + spread]
+            else:
+                written += filter(math.isfinite, written_breaks(reader.text)[1])
+        return learnt or [1.0, 10.0, *(1.1 * value for value in written)]

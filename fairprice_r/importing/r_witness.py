@@ -1,0 +1,47 @@
+"""Checked trees and rows as r_scripts/imported.R receives them.
+
+R rebuilds each call from its tree and parses no text. Only trees that the formula grammar has
+accepted come here, so R calls nothing that a file chose.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import polars as pl
+
+from fairprice_r.expression.syntax import Constant, Name, Node, Nothing
+from fairprice_r.importing.r_training import LOGICAL_LEVELS
+from fairprice_r.r import bridge
+
+SCRIPT = "imported.R"
+
+
+def encoded(node: Node) -> dict[str, Any]:
+    if isinstance(node, Name):
+        return {"kind": "name", "name": node.name}
+    if isinstance(node, Constant):
+        if isinstance(node.value, Nothing):
+            return {"kind": node.value.name}
+        return {"kind": "value", "value": node.value}
+    written = node.in_order()
+    return {
+        "kind": "call",
+        "name": node.function,
+        "arguments": [encoded(argument) for _, argument in written],
+        "names": [name for name, _ in written],
+    }
+
+
+def as_r_has_them(frame: pl.DataFrame) -> pl.DataFrame:
+    """The rows with each category of FALSE and TRUE as a logical, on which R can do arithmetic."""
+    return frame.with_columns(
+        pl.col(name).cast(pl.String) == "TRUE"
+        for name, dtype in frame.schema.items()
+        if isinstance(dtype, pl.Enum) and set(dtype.categories) == set(LOGICAL_LEVELS)
+    )
+
+
+def evaluated(nodes: Sequence[Node], frame: pl.DataFrame) -> list[Any]:
+    """R's value of each tree on the rows: an array of numbers, or a list of levels."""
+    trees = [encoded(node) for node in nodes]
+    return bridge.run(SCRIPT, "plain_values", trees=trees, data=as_r_has_them(frame))
