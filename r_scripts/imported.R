@@ -9,6 +9,7 @@ source("smooths.R", local = TRUE)
 rebuilt_call <- function(tree) {
   switch(tree$kind,
     name = as.name(tree$name),
+    ordered = bquote(ordered(.(as.name(tree$name)), levels(.(as.name(tree$name))))),
     value = tree$value,
     `NA` = NA,
     `NULL` = NULL,

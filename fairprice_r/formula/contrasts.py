@@ -21,6 +21,7 @@ _PARAMETERS = {
     "contr.helmert": "n contrasts sparse",
     "contr.poly": "n scores contrasts sparse",
 }
+CONTRASTS = tuple(_PARAMETERS)
 _MOST_LEVELS = 5000
 # Beyond this, rounding decides the highest of R's own polynomials.
 _MOST_POLYNOMIAL_LEVELS = 95

@@ -14,7 +14,7 @@ from fairprice_r.expression.syntax import Call, walk
 from fairprice_r.files.r_language import to_tree
 from fairprice_r.files.r_parser import Kind
 from fairprice_r.files.r_vectors import Value
-from fairprice_r.formula.contrasts import FUNCTIONS as CONTRASTS
+from fairprice_r.formula.contrasts import CONTRASTS
 from fairprice_r.importing import r_smooths, r_summary, r_witness
 from fairprice_r.importing.imported import Imported
 from fairprice_r.importing.r_family import Family, read_family, stored_numbers
@@ -223,14 +223,14 @@ class _Fit:
             data=r_witness.as_r_has_them(frame),
             variables={
                 self.aliases[v.label]: {
-                    "tree": r_witness.encoded(v.node),
+                    "tree": r_witness.encoded(v),
                     "levels": v.levels,
                     "contrast": self.contrast(v) if v.label in coded else None,
                 }
                 for v in variables
                 if v.label in self.aliases
             },
-            offsets=[r_witness.encoded(v.node) for v in variables if v.label not in self.aliases],
+            offsets=[r_witness.encoded(v) for v in variables if v.label not in self.aliases],
             order=[self.aliases[label] for label in labels_of(self.parametric) if label in coded],
             products=[":".join(self.aliases[label] for label in product) for product in products],
             intercept=self.has_intercept,

@@ -11,16 +11,18 @@ from fairprice_r.data import features
 from fairprice_r.data.features import Category, Feature, Number
 from fairprice_r.errors import InputError
 from fairprice_r.expression.factor import Factor
+from fairprice_r.expression.functions import FUNCTIONS
 from fairprice_r.expression.labels import label
-from fairprice_r.expression.syntax import Call, Name, constants, walk
+from fairprice_r.expression.syntax import Call, Name, Node, constants, walk
 from fairprice_r.expression.variables import Kind, uses, written_breaks
+from fairprice_r.files import r_parser
 from fairprice_r.formula.expansions import Polynomial, RegressionSpline
 from fairprice_r.importing.imported import category, number
 from fairprice_r.importing.r_training import LOGICAL_LEVELS, Training, as_values
 from fairprice_r.importing.r_variables import RVariable, plain_column
 
-# Of a factor, these give the position of its level, and of a number the number.
-_CONVERSIONS = ("as.numeric", "as.integer", "as.double")
+# Of a factor, these read the position of its level, and of a number the number.
+_CONVERSIONS = tuple(name for name, function in FUNCTIONS.items() if function.reads_ranks)
 _ORDERINGS = ("<", "<=", ">", ">=")
 _ANY_OTHER_LEVEL = "(any other)"
 
@@ -40,16 +42,20 @@ class ColumnInUse:
     @property
     def is_in_doubt(self) -> bool:
         """Whether its value depends on an order of levels, or a type, that was not recorded."""
-        is_recorded = self.training.column(self.name) or any(
-            reader.node == Name(self.name) for reader in self.readers
-        )
-        return bool(self._calls(*_CONVERSIONS)) and not is_recorded
+        compares_levels = self._calls(*_ORDERINGS) and "category" in self._kinds()
+        if not (compares_levels or self._calls(*_CONVERSIONS)):
+            return False
+        stored = self.training.column(self.name)
+        if stored is not None:
+            return stored.node.kind == r_parser.Kind.CHARACTER
+        # `xlevels` lacks the levels that no fitted row had, which count here.
+        return not any(r.node == Name(self.name) and not r.levels for r in self.readers)
 
     def _calls(self, *functions: str) -> list[Call]:
         """The calls of these functions that have the column itself as an argument."""
         nodes = [node for reader in self.readers for node, _ in walk(reader.node)]
         calls = [node for node in nodes if isinstance(node, Call) and node.function in functions]
-        return [call for call in calls if Name(self.name) in call.arguments]
+        return [call for call in calls if Name(self.name) in map(_unwrapped, call.arguments)]
 
     def _recorded(self) -> Feature | None:
         """The feature, if the model's levels or its stored rows say what the column is."""
@@ -57,9 +63,12 @@ class ColumnInUse:
         known = plain[0].levels if plain else None
         stored = self.training.column(self.name)
         if stored is None:
-            is_bare = any(reader.node == Name(self.name) for reader in plain)
-            is_category = is_bare or self._kinds() == {"category"}
-            return category(self.name, known) if known and is_category else None
+            bare = [reader for reader in plain if reader.node == Name(self.name)]
+            is_category = bare or self._kinds() == {"category"}
+            if not (known and is_category):
+                return None
+            is_ordered = any(reader.data_class == "ordered" for reader in bare)
+            return category(self.name, known).replace(ordered=is_ordered)
 
         values = as_values(stored)
         if values is None:
@@ -139,3 +148,10 @@ class ColumnInUse:
             else:
                 written += filter(math.isfinite, written_breaks(reader.text)[1])
         return learnt or [1.0, 10.0, *(1.1 * value for value in written)]
+
+
+def _unwrapped(node: Node) -> Node:
+    """The argument of the calls that keep all of a factor's levels."""
+    while isinstance(node, Call) and node.function in ("I", "(", "relevel") and node.arguments:
+        node = node.arguments[0]
+    return node

@@ -149,7 +149,7 @@ def _given(
 def _differing(
     variables: Sequence[RVariable], candidate: _Candidate, frame: StoredTable, sample: slice
 ) -> list[str]:
-    computed = r_witness.evaluated([v.node for v in variables], candidate.fitted_frame(sample))
+    computed = r_witness.evaluated(variables, candidate.fitted_frame(sample))
     return [
         variable.label
         for variable, values in zip(variables, computed, strict=True)

@@ -14,6 +14,7 @@ from fairprice_r.expression.syntax import (
     walk,
     with_built_ins,
 )
+from fairprice_r.expression.variables import accepted
 from fairprice_r.files.r_language import to_tree
 from fairprice_r.files.r_parser import Kind
 from fairprice_r.files.r_vectors import Value
@@ -56,7 +57,8 @@ class Script:
     def _value(self, name: Name) -> Node:
         held = self._held(name.name)
         if held is None:
-            return with_built_ins(name)
+            is_alphabet = name.name in ("LETTERS", "letters")
+            return accepted(name, is_setting=True) if is_alphabet else with_built_ins(name)
         is_plain = held.is_atomic and not held.classes
         return to_tree(held) if is_plain and len(held.node.content) <= _LONGEST_SETTING else name
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import polars as pl
 
-from fairprice_r.data.features import Feature
+from fairprice_r.data.features import Category, Feature
 from fairprice_r.errors import InputError, listing, warn
 from fairprice_r.expression.syntax import Call, Name, Node, deparse, walk
 from fairprice_r.files.r_language import to_tree
@@ -33,15 +33,10 @@ class RTerms:
     response: str | None
     weights: str | None
 
-    def replaced(self, variables: Sequence[RVariable]) -> "RTerms":
-        """With these in place of the variables and then the offsets."""
-        count = len(self.variables)
-        return replace(self, variables=tuple(variables[:count]), offsets=tuple(variables[count:]))
-
     def on_rows(self, frame: pl.DataFrame) -> pl.DataFrame:
         """R's own value of each variable and offset, under its label. None may be a matrix."""
         every = (*self.variables, *self.offsets)
-        values = r_witness.evaluated([variable.node for variable in every], frame)
+        values = r_witness.evaluated(every, frame)
         return pl.DataFrame({v.label: x for v, x in zip(every, values, strict=True)})
 
 
@@ -74,6 +69,8 @@ def read_terms(
     names = dict.fromkeys(name for variable in every for name in variable.columns)
     columns = [ColumnInUse(n, [v for v in every if n in v.columns], training) for n in names]
     features = tuple(column.feature(data) for column in columns)
+    ordered = frozenset(f.name for f in features if isinstance(f, Category) and f.ordered)
+    every = [replace(variable, ordered_columns=ordered) for variable in every]
     doubtful = {column.name for column in columns if column.is_in_doubt}
     in_doubt = [v for v in every if r_freezing.needs_rows(v) or doubtful & set(v.columns)]
     every = r_freezing.freeze(every, in_doubt, training, data, features, confirms)

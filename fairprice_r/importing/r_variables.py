@@ -29,6 +29,8 @@ class RVariable:
     """R's word for its values, such as "numeric", "factor", "logical" or "nmatrix.5"."""
     levels: tuple[str, ...] | None = None
     """Those that the model knows, if it is a category."""
+    ordered_columns: frozenset[str] = frozenset()
+    """The columns that are ordered factors."""
 
     @cached_property
     def part(self) -> Part:

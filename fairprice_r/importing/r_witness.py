@@ -4,21 +4,26 @@ R rebuilds each call from its tree and parses no text. Only trees that the formu
 accepted come here, so R calls nothing that a file chose.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import polars as pl
 
 from fairprice_r.expression.syntax import Constant, Name, Node, Nothing
 from fairprice_r.importing.r_training import LOGICAL_LEVELS
+from fairprice_r.importing.r_variables import RVariable
 from fairprice_r.r import bridge
 
 SCRIPT = "imported.R"
 
 
-def encoded(node: Node) -> dict[str, Any]:
+def encoded(variable: RVariable) -> dict[str, Any]:
+    return _encoded(variable.node, variable.ordered_columns)
+
+
+def _encoded(node: Node, ordered: Collection[str]) -> dict[str, Any]:
     if isinstance(node, Name):
-        return {"kind": "name", "name": node.name}
+        return {"kind": "ordered" if node.name in ordered else "name", "name": node.name}
     if isinstance(node, Constant):
         if isinstance(node.value, Nothing):
             return {"kind": node.value.name}
@@ -27,7 +32,7 @@ def encoded(node: Node) -> dict[str, Any]:
     return {
         "kind": "call",
         "name": node.function,
-        "arguments": [encoded(argument) for _, argument in written],
+        "arguments": [_encoded(argument, ordered) for _, argument in written],
         "names": [name for name, _ in written],
     }
 
@@ -41,7 +46,7 @@ def as_r_has_them(frame: pl.DataFrame) -> pl.DataFrame:
     )
 
 
-def evaluated(nodes: Sequence[Node], frame: pl.DataFrame) -> list[Any]:
-    """R's value of each tree on the rows: an array of numbers, or a list of levels."""
-    trees = [encoded(node) for node in nodes]
+def evaluated(variables: Sequence[RVariable], frame: pl.DataFrame) -> list[Any]:
+    """R's value of each variable on the rows: an array of numbers, or a list of levels."""
+    trees = [encoded(variable) for variable in variables]
     return bridge.run(SCRIPT, "plain_values", trees=trees, data=as_r_has_them(frame))
