@@ -28,7 +28,7 @@ _LEFT_OUT = Name("...")
 
 
 def call_text(model: RModel) -> str | None:
-    """The call, less any data or function that `do.call` has written into it."""
+    """The call with its real formula, and `...` for any data that `do.call` wrote into it."""
     call = model.value.get("call")
     if call is None or call.node.kind != Kind.CALL:
         return None
@@ -38,14 +38,20 @@ def call_text(model: RModel) -> str | None:
     except InputError:
         function = model.kind
     unnamed = tuple(_as_written(value) for name, value in arguments if not name)
-    named = tuple((name, _as_written(value)) for name, value in arguments if name)
-    return deparse(Call(function, unnamed, named))
+    named = {name: _as_written(value) for name, value in arguments if name}
+    if "formula" in named:
+        named["formula"] = _formula(model)
+    return deparse(Call(function, unnamed, tuple(named.items())))
 
 
 def formula_text(model: RModel) -> str:
+    return deparse(_formula(model))
+
+
+def _formula(model: RModel) -> Node:
     is_mgcv = model.kind in ("gam", "bam")
     formula = model.value.get("formula") if is_mgcv else None
-    return deparse(_as_written(formula or model.value.get("terms") or model.value["Terms"]))
+    return _as_written(formula or model.value.get("terms") or model.value["Terms"])
 
 
 def _as_written(value: Value) -> Node:
@@ -58,10 +64,9 @@ def _as_written(value: Value) -> Node:
         elif part.is_list or (part.is_atomic and len(part.node.content) > 1):
             return _LEFT_OUT
     try:
-        tree = to_tree(value)
+        return to_tree(value)
     except InputError:
         return _LEFT_OUT
-    return tree
 
 
 def summary(model: RModel, family: Family, scorer: Additive) -> Summary:
