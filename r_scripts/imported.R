@@ -86,18 +86,19 @@ exported_smooths <- function(smooths, variables) {
 
 rebuilt_smooth <- function(plain) {
   smooth <- c(
-    plain$numbers,
+    plain$numbers, plain$extras,
     list(term = plain$term, dim = length(plain$term), by = plain$by, label = plain$label)
   )
   smooth$by.level <- plain$level
-  if (plain$class == "tensor.smooth") {
-    smooth$margin <- lapply(plain$margins, rebuilt_smooth)
-    smooth$mc <- smooth$mc != 0
-    smooth$XP <- as.list(plain$maps)
-  }
-  if (plain$class == "random.effect") {
-    smooth$form <- stats::reformulate(paste(plain$term, collapse = ":"), intercept = FALSE)
-  }
+  if (length(plain$margins)) smooth$margin <- lapply(plain$margins, rebuilt_smooth)
+  switch(plain$class,
+    tensor.smooth = smooth[c("mc", "XP")] <- list(smooth$mc != 0, as.list(plain$maps)),
+    t2.smooth = smooth[c("full", "P")] <- list(smooth$full != 0, plain$maps),
+    mrf.smooth = smooth$knots <- factor(smooth$knots, smooth$knots),
+    random.effect = {
+      smooth$form <- stats::reformulate(paste(plain$term, collapse = ":"), intercept = FALSE)
+    }
+  )
   class(smooth) <- c(plain$class, "mgcv.smooth")
   for (name in names(plain$attributes)) attr(smooth, name) <- plain$attributes[[name]]
   attr(smooth, "qrc") <- rebuilt_constraint(plain$constraint)
@@ -116,15 +117,16 @@ rebuilt_constraint <- function(plain) {
 
 # mgcv's compiled code trusts these sizes, and would read beyond the numbers of a damaged file.
 check_sizes <- function(smooth) {
+  if (inherits(smooth, "fs.interaction")) smooth <- margins_by_level(smooth)[[2]]
   k <- smooth$bs.dim
   if (inherits(smooth, c("cr.smooth", "cs.smooth"))) {
-    stopifnot(k >= 3, length(smooth$xp) == k, length(smooth$F) == k^2, all(diff(smooth$xp) > 0))
+    stopifnot(isTRUE(k >= 3), length(smooth$xp) == k, length(smooth$F) == k^2, all(diff(smooth$xp) > 0))
   }
   if (inherits(smooth, c("tprs.smooth", "ts.smooth"))) {
     polynomials <- mgcv::null.space.dimension(smooth$dim, smooth$p.order[1])
     dropped <- if (isTRUE(smooth$drop.null > 0)) polynomials else 0
     stopifnot(
-      ncol(smooth$Xu) == smooth$dim, is.matrix(smooth$Xu), is.matrix(smooth$UZ),
+      is.matrix(smooth$Xu), is.matrix(smooth$UZ), ncol(smooth$Xu) == smooth$dim, length(k) == 1,
       dim(smooth$UZ) == c(nrow(smooth$Xu) + polynomials, k + dropped)
     )
   }

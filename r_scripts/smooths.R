@@ -14,7 +14,7 @@ smooth_label <- function(smooth, variables) paste0(term_label(smooth, variables)
 # gathers mgcv's constraints and reparameterisations.
 export_smooth <- function(smooth, variables) {
   tensor <- inherits(smooth, "tensor.smooth")
-  margins <- if (tensor) smooth$margin else list(smooth)
+  margins <- if (inherits(smooth, c("tensor.smooth", "t2.smooth"))) smooth$margin else list(smooth)
   transform <- NULL
   if (inherits(smooth, "fs.interaction")) {
     margins <- margins_by_level(smooth)
@@ -26,6 +26,8 @@ export_smooth <- function(smooth, variables) {
       if (i <= length(smooth$XP) && !is.null(smooth$XP[[i]])) map %*% smooth$XP[[i]] else map
     })
     transform <- Reduce(kronecker, maps)
+    if (inherits(smooth, "t2.smooth")) transform <- t2_columns(smooth)
+    if (inherits(smooth, "mrf.smooth") && !is.null(smooth[["P"]])) transform <- smooth$P
     centring <- constraints(smooth, ncol(transform))
     transform <- transform %*% centring$map
     if (any(centring$shift != 0)) {
@@ -50,8 +52,19 @@ margins_by_level <- function(smooth) {
   list(structure(list(term = smooth$fterm), class = "random.effect"), curve)
 }
 
+# t2 takes its own selection of the products of its margins' columns. mgcv makes it here from one
+# row for each product of the raw bases, the last margin changing fastest.
+t2_columns <- function(smooth) {
+  products <- rev(expand.grid(lapply(rev(smooth$P), function(map) seq_len(nrow(map)))))
+  columns <- Map(function(map, rows) map[rows, , drop = FALSE], smooth$P, products)
+  ranks <- vapply(smooth$margin, function(margin) as.numeric(margin$rank), numeric(1))
+  selected <- asNamespace("mgcv")$t2.model.matrix(columns, ranks, smooth$full, smooth[["ord"]])
+  matrix(selected, nrow(selected))
+}
+
 # A cyclic spline's two ends share one coefficient.
 basis_size <- function(smooth) {
+  if (inherits(smooth, "mrf.smooth")) return(nlevels(smooth$knots))
   if (inherits(smooth, "cyclic.smooth")) smooth$bs.dim - 1 else smooth$bs.dim
 }
 
@@ -95,6 +108,7 @@ export_basis <- function(smooth, variables) {
       kind = "duchon", knots = smooth$knt, shift = as.numeric(smooth$shift), mixing = smooth$UZ,
       order = 2 * sum(smooth$p.order) - smooth$dim, monomials = powers(smooth)
     ),
+    mrf.smooth = ,
     random.effect = list(kind = "random"),
     tprs.smooth = ,
     ts.smooth = list(

@@ -3,7 +3,17 @@
 import math
 
 from fairprice_r.errors import InputError
-from fairprice_r.expression.syntax import EMPTY, MOST_CHAINED, NA, NULL, PACKAGES, Call, Constant, Name, Node
+from fairprice_r.expression.syntax import (
+    EMPTY,
+    MOST_CHAINED,
+    NA,
+    NULL,
+    PACKAGES,
+    Call,
+    Constant,
+    Name,
+    Node,
+)
 from fairprice_r.files.r_parser import Kind
 from fairprice_r.files.r_vectors import Value
 

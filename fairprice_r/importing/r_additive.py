@@ -1,7 +1,7 @@
 """R's glm, lm, glm.nb, gam and bam, as additive scorers."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -10,8 +10,6 @@ import polars as pl
 
 from fairprice_r.errors import InputError, listing, warn
 from fairprice_r.expression.factor import Factor
-from fairprice_r.expression.syntax import Call, walk
-from fairprice_r.files.r_language import to_tree
 from fairprice_r.files.r_parser import Kind
 from fairprice_r.files.r_vectors import Value
 from fairprice_r.formula.contrasts import CONTRASTS
@@ -191,16 +189,14 @@ class _Fit:
     def _smooth_terms(self, variables: dict[str, RVariable]) -> list[Term]:
         if not self.smooths:
             return []
-        by_text = {variable.text: variable for variable in variables.values()}
         in_smooths = [v for v in variables.values() if v.part.expansion is None]
-        by_text |= {variable.text: variable for variable in in_smooths}
+        by_text = {variable.text: variable for variable in in_smooths}
 
         def plain_basis(text: str) -> Basis:
             variable = by_text[text]
             return recorded(variable.node, variable.levels, full=True).bases[0]
 
-        exported = bridge.run(
-            r_witness.SCRIPT,
+        exported = r_witness.run(
             "exported_smooths",
             smooths=self._plain_smooths,
             variables={self.aliases[v.label]: v.text for v in in_smooths},
@@ -217,8 +213,7 @@ class _Fit:
         """R's prediction. `variables` are those of the terms, and then the offsets."""
         products = products_of(self.parametric).values()
         coded = {label for product in products for label in product}
-        return bridge.run(
-            r_witness.SCRIPT,
+        return r_witness.run(
             "predict_additive",
             data=r_witness.as_r_has_them(frame),
             variables={

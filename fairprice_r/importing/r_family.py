@@ -9,9 +9,8 @@ import numpy as np
 from fairprice_r.errors import InputError, listing
 from fairprice_r.files.r_parser import Kind
 from fairprice_r.files.r_vectors import Value
+from fairprice_r.importing import r_witness
 from fairprice_r.importing.r_files import RModel
-from fairprice_r.importing.r_witness import SCRIPT
-from fairprice_r.r import bridge
 from fairprice_r.record import Floats
 from fairprice_r.scoring import links
 from fairprice_r.scoring.links import Link
@@ -113,7 +112,7 @@ def _refuse_other_deviance(r_name: str, fit: Value) -> None:
         return
     if not y.shape == means.shape == weights.shape:
         return
-    named = bridge.run(SCRIPT, "deviance_of", family=r_name, y=y, means=means, weights=weights)
+    named = r_witness.run("deviance_of", family=r_name, y=y, means=means, weights=weights)
     if not np.isclose(named[0], deviance[0], 1e-6, 1e-9):
         raise InputError(
             f'The model names its family "{r_name}", but its deviance is {deviance[0]:g}, where '

@@ -3,7 +3,6 @@
 from importlib import import_module
 from pathlib import Path
 
-from fairprice_r.errors import InputError, RError
 from fairprice_r.files.packing import sniffed
 from fairprice_r.importing.imported import Imported, Request
 from fairprice_r.importing.r_files import open_model, shaped_as_r_shapes_it

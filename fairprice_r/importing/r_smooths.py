@@ -17,12 +17,18 @@ _NUMBERS = {
     "cs.smooth": _CUBIC,
     "cyclic.smooth": ("bs.dim", "xp", "BD"),
     "pspline.smooth": ("bs.dim", "m", "knots", "mono", "deriv"),
+    "Bspline.smooth": ("bs.dim", "m", "knots", "deriv"),
+    "cpspline.smooth": ("bs.dim", "m", "knots"),
+    "duchon.spline": ("bs.dim", "p.order", "shift", "knt", "UZ"),
+    "mrf.smooth": ("P",),
+    "fs.interaction": ("P",),
+    "t2.smooth": ("full", "ord"),
     "tprs.smooth": _THIN_PLATE,
     "ts.smooth": _THIN_PLATE,
     "random.effect": ("bs.dim",),
     "tensor.smooth": ("mc",),
 }
-_KNOWN = 's(), te() or ti() with bs = "tp", "ts", "cr", "cs", "cc", "ps" or "re"'
+_BASES = "tp, ts, ds, cr, cs, cc, ps, bs, cp, ad, re, fs or mrf"
 _NO_BY = "NA"
 
 
@@ -33,14 +39,24 @@ def plain_smooth(smooth: Value, aliases: Mapping[str, str], label: str = "") -> 
     """
     label = label or smooth["label"].texts()[0]
     kind = smooth.classes[0]
-    if kind not in _NUMBERS:
-        raise InputError(
-            f"The smooth {label} is of mgcv's class {kind}, which cannot be imported. Fit it as "
-            f"{_KNOWN}."
-        )
-    present = {name: smooth.get(name) for name in (*_NUMBERS[kind], "diagRP")}
-    margins = smooth.get("margin") if kind == "tensor.smooth" else None
-    maps = smooth.get("XP")
+    names = [*_numbers_of(kind, label), "rank", "diagRP"]
+    extras: dict[str, Any] = {}
+    if kind == "fs.interaction":
+        base = smooth["base"]
+        base_kind = base["bs"].texts()[0]
+        names += _numbers_of(base_kind, label)
+        extras["flev"] = smooth["flev"].texts()
+        extras["fterm"] = aliases[smooth["fterm"].texts()[0]]
+        extras["base"] = {
+            "bs": base_kind,
+            "bs.dim": base["bs.dim"].numbers(),
+            "term": [aliases[name] for name in base["term"].texts()],
+        }
+    if kind == "mrf.smooth":
+        extras["knots"] = smooth["knots"].listed("levels")
+    present = {name: smooth.get(name) for name in names}
+    margins = smooth.get("margin") if kind in ("tensor.smooth", "t2.smooth") else None
+    maps = smooth.get("P" if kind == "t2.smooth" else "XP")
     by = by_variable(smooth)
     level = smooth.get("by.level")
     return {
@@ -50,6 +66,7 @@ def plain_smooth(smooth: Value, aliases: Mapping[str, str], label: str = "") -> 
         "by": aliases[by] if by else _NO_BY,
         "level": level.texts()[0] if level else None,
         "numbers": {name: value.numbers() for name, value in present.items() if value},
+        "extras": extras,
         "margins": [plain_smooth(part, aliases, label) for _, part in _items(margins)],
         "maps": [part.numbers() if part.is_atomic else None for _, part in _items(maps)],
         "constraint": _constraint(smooth.attribute("qrc")),
@@ -59,6 +76,15 @@ def plain_smooth(smooth: Value, aliases: Mapping[str, str], label: str = "") -> 
             if (value := smooth.attribute(name))
         },
     }
+
+
+def _numbers_of(kind: str, label: str) -> tuple[str, ...]:
+    if kind not in _NUMBERS:
+        raise InputError(
+            f"The smooth {label} is of mgcv's class {kind}, which cannot be imported. Fit it "
+            f"with the basis {_BASES}."
+        )
+    return _NUMBERS[kind]
 
 
 def by_variable(smooth: Value) -> str | None:

@@ -9,12 +9,23 @@ from typing import Any
 
 import polars as pl
 
+from fairprice_r.errors import InputError, RError
 from fairprice_r.expression.syntax import Constant, Name, Node, Nothing
 from fairprice_r.importing.r_training import LOGICAL_LEVELS
 from fairprice_r.importing.r_variables import RVariable
 from fairprice_r.r import bridge
 
-SCRIPT = "imported.R"
+
+def run(function: str, /, **arguments: Any) -> Any:
+    """Call a function of r_scripts/imported.R. If R stops, the model's numbers are at fault."""
+    bridge.versions()  # Raises if there is no R.
+    try:
+        return bridge.run("imported.R", function, **arguments)
+    except RError as error:
+        raise InputError(
+            f"R cannot predict from the model's numbers and terms, so it may be damaged. Save it "
+            f"again.\n{error}"
+        ) from error
 
 
 def encoded(variable: RVariable) -> dict[str, Any]:
@@ -49,4 +60,4 @@ def as_r_has_them(frame: pl.DataFrame) -> pl.DataFrame:
 def evaluated(variables: Sequence[RVariable], frame: pl.DataFrame) -> list[Any]:
     """R's value of each variable on the rows: an array of numbers, or a list of levels."""
     trees = [encoded(variable) for variable in variables]
-    return bridge.run(SCRIPT, "plain_values", trees=trees, data=as_r_has_them(frame))
+    return run("plain_values", trees=trees, data=as_r_has_them(frame))

@@ -7,7 +7,9 @@ from types import ModuleType
 from fairprice_r.errors import InputError
 
 # Each source's module, and what it reads. The first that recognises a model reads it.
-SOURCES: dict[str, str] = {}
+SOURCES: dict[str, str] = {
+    "r_models": "R's glm, lm, glm.nb, gam, bam, gbm and rpart, as .rds, .RData or live objects",
+}
 
 
 def source_of(model: object) -> ModuleType:

@@ -84,7 +84,9 @@ def serialise(value: object) -> bytes:
     start()
     with openrlib.rlock, interrupts.Held():
         # In a list, since R would evaluate a call that was passed as it is.
-        return _from_rpy2(_bridge()["serialise_first"](rinterface.ListSexpVector([value]))).tobytes()
+        return _from_rpy2(
+            _bridge()["serialise_first"](rinterface.ListSexpVector([value]))
+        ).tobytes()
 
 
 @functools.cache
