@@ -92,16 +92,21 @@ def _link(family: Value, fit: Value) -> Link:
             f"imported: {listing(get_args(links.LinkName))} and powers of mu."
         )
 
+    _refuse_other_link(link, fit)
+    return link
+
+
+def _refuse_other_link(link: Link, fit: Value) -> None:
     predictors = stored_numbers(fit, "linear.predictors")
     means = stored_numbers(fit, "fitted.values")
-    if predictors is not None and means is not None and predictors.shape == means.shape:
-        if not np.allclose(links.mean(link, predictors), means, 1e-10, 1e-15, equal_nan=True):
-            raise InputError(
-                f'The model names its link "{name}", but its fitted values are not that link\'s '
-                "inverse of its linear predictors. A link of one's own cannot be imported. Fit "
-                "the model with one of R's."
-            )
-    return link
+    if predictors is None or means is None or predictors.shape != means.shape:
+        return
+    if not np.allclose(links.mean(link, predictors), means, 1e-10, 1e-15, equal_nan=True):
+        raise InputError(
+            f'The model names its link "{links.label(link)}", but its fitted values do not follow '
+            "from its linear predictors by that link. A link of one's own cannot be imported. "
+            "Fit the model with one of R's."
+        )
 
 
 def _refuse_other_deviance(r_name: str, fit: Value) -> None:
