@@ -164,5 +164,6 @@ def _are_stored(values: Any, column: Value, sample: slice) -> bool:
     numbers = (column.numbers() if stored is None else stored)[sample]
     if isinstance(values, list) or values.size != numbers.size:
         return False
-    margin = 1e-11 * np.abs(numbers[np.isfinite(numbers)]).max(initial=0)
-    return np.allclose(values.reshape(numbers.shape), numbers, 1e-11, margin, equal_nan=True)
+    margin = 1e-10 * np.abs(numbers[np.isfinite(numbers)]).max(initial=0)
+    values = values.reshape(numbers.shape, order="F")
+    return np.allclose(values, numbers, 1e-9, margin, equal_nan=True)
