@@ -116,11 +116,11 @@ def _with_ranks(portfolio: PreparedPortfolio, data: Frame) -> PreparedPortfolio:
     models = zip(spec.formulas, (spec.model, spec.severity_model or spec.model), strict=False)
     formulas = [formula for formula, model in models if learner_class(model).freezes_ranks]
     relativities = {
-        name: ranks.frozen(rule, categories, every_row) if isinstance(rule, str) else rule
+        name: ranks.with_levels(rule, categories, every_row) if isinstance(rule, str) else rule
         for name, rule in spec.relativities.items()
     }
     return replace(
         portfolio,
         spec=spec.replace(relativities=relativities),
-        ranks=ranks.predvars(formulas, categories, every_row),
+        ranks=ranks.predvars(formulas, categories, every_row, filtered=spec.as_in_r),
     )

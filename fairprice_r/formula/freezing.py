@@ -11,11 +11,10 @@ import numpy as np
 
 from fairprice_r.data.rows import Rows
 from fairprice_r.errors import InputError
-from fairprice_r.expression.evaluation import numbers
+from fairprice_r.expression.evaluation import numbers, settings
 from fairprice_r.expression.freezing import frozen_variable
 from fairprice_r.formula.expansions import Expansion, Polynomial
 from fairprice_r.formula.formula import Formula
-from fairprice_r.formula.options import settings
 from fairprice_r.formula.terms import Part
 from fairprice_r.record import Floats
 

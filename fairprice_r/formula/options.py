@@ -4,14 +4,11 @@ import math
 from typing import Any
 
 from fairprice_r.errors import InputError, listing
+from fairprice_r.expression.evaluation import settings
 from fairprice_r.expression.labels import label
-from fairprice_r.expression.syntax import NULL, Call, Name, Node, constants, walk, with_built_ins
+from fairprice_r.expression.syntax import NULL, Call, Name, Node, walk, with_built_ins
 
 _EXPECTED = {float: "a number", str: "text in quotes", bool: "TRUE or FALSE"}
-
-
-def settings(node: Node, columns: object = None) -> list[Any]:
-    return constants(with_built_ins(node)) or []
 
 
 def is_null(node: Node | None) -> bool:

@@ -1,4 +1,8 @@
-"""R's `as.numeric` of a factor, which counts the levels that no training row has."""
+"""The levels that R's factors have and the training rows lack, where ranks depend on them.
+
+A category keeps only the levels that it was fitted on, but R's `as.numeric(Area)` counts them all.
+This is the first step of freezing, and the only one that needs the whole table.
+"""
 
 from collections.abc import Iterable, Sequence
 
@@ -16,59 +20,65 @@ from fairprice_r.expression.labels import label
 from fairprice_r.expression.syntax import Call, Name, Node
 from fairprice_r.formula.formula import Formula
 
-_RANKING = ("as.numeric", "as.double", "as.integer")
+_RANKING = ("as.numeric", "as.double", "as.integer", "[")
+_KEEP_RANKS = ("I", "(", "relevel", "as.ordered")
 
 
 def predvars(
-    formulas: Iterable[Formula], categories: Sequence[Category], table: pl.DataFrame
+    formulas: Iterable[Formula],
+    categories: Sequence[Category],
+    table: pl.DataFrame,
+    filtered: bool = False,
 ) -> dict[str, str]:
-    """The variables whose ranks `frozen` writes out, for `freezing.predvars` to go on from."""
+    """The variables that `with_levels` changes, for `freezing.predvars` to go on from."""
     written = [variable for formula in formulas for variable in formula.written_variables]
-    rewritten = {variable: frozen(variable, categories, table) for variable in written}
-    return {variable: text for variable, text in rewritten.items() if text != variable}
+    listed = {variable: with_levels(variable, categories, table, filtered) for variable in written}
+    return {variable: text for variable, text in listed.items() if text != variable}
 
 
-def frozen(text: str, categories: Sequence[Category], table: pl.DataFrame) -> str:
-    """An expression whose ranks are R's, whatever levels the training rows lack.
+def with_levels(
+    text: str, categories: Sequence[Category], table: pl.DataFrame, filtered: bool = False
+) -> str:
+    """The expression with R's levels listed, wherever a lost level would shift a rank.
 
-    A category keeps only the levels that it was fitted on. Where that would shift a rank,
-    `as.numeric(Area)` becomes `match(Area, c("A", "B", "C"))`, which lists R's levels. `table` has
-    all rows, since R too applies `subset` only after it has computed the variables.
+    `as.numeric(Area)` becomes `as.numeric(factor(Area, levels = c("A", "B", "C")))`. `table` has
+    all rows. If R would have seen them `filtered`, `factor(Area)` is left to find its own levels.
     """
-    if not any(function in text for function in _RANKING):
-        return text
     by_name = {category.name: category for category in categories}
 
-    def rewritten(node: Node) -> Node:
-        if not isinstance(node, Call):
-            return node
-        if node.function in _RANKING and _has_one_argument(node):
-            listed = _with_listed_levels(node.arguments[0], by_name, table)
+    def rewritten(node: Node, is_ranked: bool) -> Node:
+        if is_ranked and not (filtered and _wrapper(node) == "factor"):
+            listed = _listed(node, by_name, table)
             if listed is not None:
                 return listed
-        return syntax.map_arguments(node, rewritten)
+        if not isinstance(node, Call):
+            return node
+        ranks_below = node.function in _RANKING or (is_ranked and node.function in _KEEP_RANKS)
+        return syntax.map_arguments(node, lambda argument: rewritten(argument, ranks_below))
 
     tree = syntax.parse(text)
     syntax.refuse_deep(tree)
-    result = rewritten(tree)
+    result = rewritten(tree, is_ranked=False)
     return text if result == tree else syntax.deparse(result)
 
 
-def _with_listed_levels(
-    argument: Node, categories: dict[str, Category], table: pl.DataFrame
-) -> Call | None:
-    """The `match` that gives R's ranks of `argument`; None where `as.numeric` gives them too."""
-    wrapper = None
-    if isinstance(argument, Call) and argument.function in FACTOR_FUNCTIONS:
-        if not _has_one_argument(argument):
-            return None
-        wrapper = argument.function
-        argument = argument.arguments[0]
-    if wrapper and _is_logical(argument, table):
-        return _match(argument, LOGICAL_LEVELS)
-    if not (isinstance(argument, Name) and argument.name in categories):
+def _wrapper(node: Node) -> str | None:
+    """Its function, if it is no more than `factor(x)` or `as.factor(x)`."""
+    if isinstance(node, Call) and node.function in FACTOR_FUNCTIONS and len(node.in_order()) == 1:
+        return node.function if node.arguments else None
+    return None
+
+
+def _listed(node: Node, categories: dict[str, Category], table: pl.DataFrame) -> Call | None:
+    """The factor with R's levels; None if it is no category, or has R's ranks as it is."""
+    wrapper = _wrapper(node)
+    if wrapper and isinstance(node, Call):
+        node = node.arguments[0]
+        if _is_logical(node, table):
+            return _factor(node, LOGICAL_LEVELS)
+    if not (isinstance(node, Name) and node.name in categories):
         return None
-    category = categories[argument.name]
+    category = categories[node.name]
     column = safely_named(table[category.source])
     if column.dtype == pl.Boolean or (column.dtype.is_numeric() and not category.steps.bands):
         return None
@@ -76,11 +86,7 @@ def _with_listed_levels(
     ranks_agree = tuple(levels[: len(category.levels)]) == category.levels
     if ranks_agree and not are_logical(category.levels):
         return None
-    return _match(argument, levels)
-
-
-def _has_one_argument(call: Call) -> bool:
-    return len(call.arguments) == 1 and not call.options
+    return _factor(node, levels)
 
 
 def _is_logical(node: Node, table: pl.DataFrame) -> bool:
@@ -91,8 +97,8 @@ def _is_logical(node: Node, table: pl.DataFrame) -> bool:
     return False
 
 
-def _match(argument: Node, levels: Sequence[str]) -> Call:
-    return Call("match", (argument, syntax.vector(levels)))
+def _factor(node: Node, levels: Sequence[str]) -> Call:
+    return Call("factor", (node,), (("levels", syntax.vector(levels)),))
 
 
 def _levels_in_r(category: Category, column: pl.Series, drop_unused: bool) -> list[str]:

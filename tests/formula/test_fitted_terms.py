@@ -17,11 +17,13 @@ GLMS = [
     'Gender / ns(Age, 2) + (Type == "B") * C(Region, poly, 2) - 1',
 ]
 GAMS = [
-    'Type:C(Region, base = 2) + C(Region, base = 2) + ns(Month, 2) + s(Age, k = 5, pc = 40)',
+    "ordered(Type) + s(Age, by = ordered(Type), k = 4) + s(log(Power), k = 4)",
+    "Type:C(Region, base = 2) + C(Region, base = 2) + ns(Month, 2) + s(Age, k = 5, pc = 40)",
     's(Age, bs = "bs", k = 6, m = c(2, 1)) + s(Month, bs = "cp", k = 6)',
     's(Age, bs = "ad", k = 12, m = 3) + s(Power, k = 5, xt = list(max.knots = 40, seed = 2))',
     's(Age, Type, bs = "fs", k = 4, xt = "cr") + s(Month, Power, bs = "ds", k = 8, m = c(1, 0.5))',
-    'Type + s(Age, by = Type, id = 1, k = 5) + te(Month, Power, bs = c("cp", "cr"), k = 4, np = FALSE)',
+    "Type + s(Age, by = Type, id = 1, k = 5) + "
+    'te(Month, Power, bs = c("cp", "cr"), k = 4, np = FALSE)',
 ]
 
 
@@ -62,3 +64,17 @@ def test_a_gam(in_r, i):
     theirs = in_r.filter(i=len(GLMS) + i)
     model = assert_as_in_r(fp.GAM(f"~ {GAMS[i]}", family="poisson", method="REML"), theirs, 1e-6)
     assert "|".join(["", *model.summary_.table("smooths")["name"]]) == theirs["smooths"][0]
+
+
+def test_a_smooth_of_what_is_frozen_keeps_its_name():
+    sp = {"s(scale(Age))": 2.0}
+    model = fp.GAM("~ s(scale(Age), bs = 'cr', k = 4)", sp=sp).fit(DATA, DATA["Claims"])
+    assert model.summary_.table("smoothing").rows() == list(sp.items())
+    assert f"center = {DATA['Age'].mean():g}" in model.summary_.predvars["scale(Age)"]
+    assert worst_gap(model.predict(DATA[:3]), model.predict(DATA)[:3]) < 1e-12
+
+
+def test_the_native_engine_gives_an_ordered_factors_first_level_no_smooth():
+    formula = "~ ordered(Type) + s(Age, by = ordered(Type), bs = 'cr', k = 4, sp = 3)"
+    fits = [fp.GAM(formula, engine=engine).fit(DATA, DATA["Claims"]) for engine in ("r", "python")]
+    assert worst_gap(fits[0].predict(NEW), fits[1].predict(NEW)) < 1e-6

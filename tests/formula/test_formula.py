@@ -11,8 +11,7 @@ from fairprice_r.data import features
 from fairprice_r.expression import variables
 from fairprice_r.expression.evaluation import numbers
 from fairprice_r.formula.formula import parse_formula
-from fairprice_r.models.additive.design import Design
-from tests.support import policies, rscript
+from tests.support import rscript
 
 
 @pytest.mark.parametrize(
@@ -121,39 +120,6 @@ def test_any_text_is_refused_or_means_what_it_prints(texts):
 
 def rows_of(frame):
     return features.prepare(features.learn(frame, dict.fromkeys(frame.columns), {}), frame, "")[0]
-
-
-def random_sum(random, depth):
-    if depth == 0:
-        return random.choice(["Gender", "Type", "Garage", "Age", "log(Power)", "poly(Month, 2)"])
-    left, right = (random_sum(random, random.integers(depth)) for _ in range(2))
-    operator = random.choice(["+", "+", "*", ":", "/", "-", "%in%", "^"])
-    return f"({left} + {right})^2" if operator == "^" else f"({left} {operator} {right})"
-
-
-@pytest.mark.r
-def test_random_formulas_give_rs_model_matrix():
-    random, data = np.random.default_rng(0), policies(400)
-    ours = {}
-    while len(ours) < 150:
-        text = (
-            f"~ {random_sum(random, 3)} + {random_sum(random, 2)}{random.choice(['', '', ' - 1'])}"
-        )
-        with contextlib.suppress(InputError):
-            design = Design(parse_formula(text), rows_of(data))
-            matrix = np.hstack([term.matrix(design.rows) for term in design.terms])
-            ours[text] = (design.names, np.arange(1, 401) @ matrix)
-    theirs = rscript(
-        "result <- do.call(rbind, lapply(as.character(formulas$text), function(text) {\n"
-        "  X <- model.matrix(as.formula(text), data)\n"
-        "  data.frame(text, name=colnames(X), total=colSums(X * 1:400))}))",
-        data=data,
-        formulas=pl.DataFrame({"text": list(ours)}),
-    )
-    for text, (names, totals) in ours.items():
-        expected = theirs.filter(text=text)
-        assert names == expected["name"].to_list(), text
-        np.testing.assert_allclose(totals, expected["total"], rtol=1e-9, atol=1e-7, err_msg=text)
 
 
 @pytest.mark.r

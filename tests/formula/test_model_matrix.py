@@ -26,6 +26,7 @@ NEW = policies(200, seed=1).select(COLUMNS)
 NEW = NEW.with_columns(Age=pl.col("Age") * 1.3 - 12, Power=pl.col("Power") ** 1.5 / 9)
 
 NUMBERS = ["Age", "Power", "log(Power)", "sqrt(Age)", "I(Age/10 + Month)", "Age * Month/100"]
+NUMBERS += ["pmin(Power, 130)", "ifelse(Garage, Age, Age/2)", "as.integer(Region) + Age/9"]
 EXPANSIONS = [
     "ns({x}, 3)",
     "ns({x})",
@@ -33,6 +34,8 @@ EXPANSIONS = [
     "ns(x = {x}, df = 2)",
     "ns(Age, kn = c(50, 30), Bound = c(25, 70))",
     "ns(Age, 3, Boundary.knots = c(25, 70))",
+    "ns(Age, knots = quantile(Age, c(0.2, 0.5)), Boundary.knots = range(Age) + c(-1, 1))",
+    "bs(Age, knots = seq(30, 60, by = 15), degree = 1)",
     "bs({x})",
     "bs({x}, 5)",
     "bs({x}, df = 3, degree = 1)",
@@ -62,6 +65,13 @@ CONTRASTS = [
     "C(Type, cbind(up = c(-1, 0, 1), mid = c(0, 2, 0)))",
     "C(Region, matrix(c(1, 2, 3, 5, 8, 9, 0, 1, 0, 1, 1, 0), 6))",
     "C(Type, c(1, 2, 4), 1)",
+    "ordered(Region)",
+    'ordered(Type, c("C", "A", "B"))',
+    "C(ordered(Type), treatment)",
+    "C(cut(Month, c(0, 3, 6, 12)), helmert)",
+    'C(relevel(Region, "R4"), sum)',
+    "cut(Month, 0:3 * 4, ordered_result = TRUE)",
+    "scale(Age)",
 ]
 PLAIN = [
     "Gender",
@@ -139,8 +149,28 @@ def test_random_formulas():
         except InputError:
             continue
         texts.append(text)
-    assert len(texts) > ROUNDS + 43
+    assert len(texts) > ROUNDS + 52
     assert_rs_matrices(texts)
+
+
+LEARNING = [
+    "I(Age - mean(Age)) * cut(Power, 3)",
+    "poly(as.numeric(scale(Age)), 2) + I(scale(Power)^2)",
+    "ns(pmin(Power, quantile(Power, 0.9)), 2):C(cut(Age, 3), sum)",
+    "I(poly(Age, 2)) + as.integer(factor(Month > 6))",
+]
+
+
+@pytest.mark.r
+def test_what_r_works_out_on_each_batch_is_rs_on_the_training_rows():
+    assert_rs_matrices([f"~ {right}" for right in LEARNING], on_new_rows=False)
+
+
+@pytest.mark.parametrize("right", LEARNING)
+def test_a_row_has_the_same_columns_in_any_batch(right):
+    few = ROWS.take(slice(3, 6))
+    for term in design_of(f"~ {right}").terms:
+        np.testing.assert_allclose(term.matrix(few), term.matrix(ROWS)[3:6], rtol=1e-13)
 
 
 @pytest.mark.r

@@ -1,7 +1,6 @@
 """What is spelt as in R gives R's prices, or a warning; and following a message gives R's too."""
 
 import re
-import tomllib
 
 import pandas as pd
 import polars as pl
@@ -70,6 +69,7 @@ def test_a_comparison_in_brackets_may_be_compared():
         "as.numeric(as.factor(Region))",
         "as.numeric(factor(Region))",
         "poly(as.numeric(Region), 2)",
+        "as.integer(relevel(Region, 'R4')) + c(1, 2, 4, 8, 3, 5, 7)[Region]",
         "as.numeric(factor(Garage)):Age + as.numeric(factor(Age > 40)):Power",
     ],
 )
