@@ -29,7 +29,7 @@ def checked_portfolio(data: Frame, spec: Spec, claims: "Frame | None" = None) ->
     _check_totals(portfolio, portfolio.outcomes, data)
     outcomes = _with_reported_mismatches(portfolio, portfolio.outcomes)
     if not spec.as_in_r:
-        meanings.warn_of_differences(spec, portfolio.table, portfolio.rows)
+        meanings.warn_of_differences(portfolio.spec, portfolio.table, portfolio.rows)
     for problem in portfolio.unreadable:
         described = problem.within(portfolio.positions).describe()
         warn(f"{described} Test figures leave these rows out.")
