@@ -59,7 +59,7 @@ def test_each_spelling_of_a_frequency_gives_the_same_annual_premiums(formula, se
         {"eliminate": 0.05, "params": {"family": "poisson"}},
         {"model": "gam"},
         TREES,
-        {"model": "network", "group_effect": "plain", "params": {"max_epochs": 3}},
+        {"model": "network", "group_effect": "plain", "params": {"max_iter": 3}},
     ],
     ids=str,
 )
@@ -91,7 +91,7 @@ def test_a_tree_meets_a_tweedie_offset_as_a_glm_does():
     params = {"family": "tweedie", "power": 1.5}
     alone = {"protected": None}
     glm = fit(f"Amount ~ Gender + {YEARS}", params=params, **alone)
-    steps = {"n_estimators": 60, "learning_rate": 0.5, "subsample": 1, "reg_lambda": 0}
+    steps = {"n_estimators": 60, "learning_rate": 0.5, "subsample": 1, "early_stopping": False}
     trees = fit(f"Amount ~ Gender + {YEARS}", model="lightgbm", params=params | steps, **alone)
     assert worst_gap(prices(trees, "best_estimate"), prices(glm, "best_estimate")) < 1e-4
 
@@ -147,7 +147,9 @@ def test_tuning_scores_an_offset_as_it_does_the_exposure():
     smooth = "Claims ~ s(Age, bs = 'cr', k = 5)"
     found = []
     for formula in (smooth, f"{smooth} + {YEARS}"):
-        tariff = fit(formula, model="gam", params={"family": "poisson"}, tuning=tuning, protected=None)
+        tariff = fit(
+            formula, model="gam", params={"family": "poisson"}, tuning=tuning, protected=None
+        )
         found.append(tariff.summary().table("tuning")["deviance"].to_numpy())
     # The one is a mean for each year, and the other for each row.
     np.testing.assert_allclose(found[0] * DATA["Years"].mean(), found[1], rtol=1e-6)
@@ -184,16 +186,20 @@ def test_a_short_policy_is_not_free_insurance():
     assert prices(fit(f"Claims ~ {X} + {YEARS}", data)).min() > 0.1  # Warnings are errors here.
 
 
-LOGIT = {"exposure": None, "params": {"family": "binomial"}}
+LOGIT = {"params": {"family": "binomial"}}
 
 
 @pytest.mark.parametrize(
     ("formula", "settings", "message"),
     [
         (f"Freq ~ {X} + {YEARS}", {}, "Put Claims on the left"),
-        (f"Had ~ {X}", LOGIT | {"group_effect": "debiased"}, "needs the log link"),
-        (f"Had ~ {X}", LOGIT | {"relativities": {"known": "Power / 80"}}, "needs the log link"),
-        (f"Had ~ {X}", LOGIT | {"model": "lightgbm"}, "has no binomial loss"),
+        (f"Had ~ {X} + Years", LOGIT | {"group_effect": "debiased"}, "needs the log link"),
+        (
+            f"Had ~ {X} + Years",
+            LOGIT | {"relativities": {"known": "Power / 80"}},
+            "needs the log link",
+        ),
+        (f"Had ~ {X} + Years", LOGIT | {"model": "lightgbm"}, "has no binomial loss"),
         (f"Claims ~ {X}", {"params": {"family": "nb", "link": "sqrt"}}, "needs the log link"),
         (f"Claims ~ {X}", {"severity_formula": "log(Amount + 1) ~ Type"}, "whole amount"),
         (f"Claims ~ {X} + offset(log(Years) + (Gender == 'Male'))", {}, "two offsets"),

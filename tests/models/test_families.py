@@ -33,11 +33,11 @@ GLMS = [
     case(f"Claims ~ {X}", "poisson('sqrt')", family="poisson", link="sqrt"),
     case(f"Claims ~ {X}", "poisson(power(1/3))", family="poisson", link=1 / 3),
     case(
-        "Claims ~ Gender + Years",
-        "poisson('identity'), start = c(0.2, 0.1, 0.3)",
+        "Trials ~ Gender + Years",
+        "poisson('identity'), start = c(5, 0.1, 0.3)",
         family="poisson",
         link="identity",
-        start=[0.2, 0.1, 0.3],
+        start=[5, 0.1, 0.3],
     ),
     case(f"Claims / Years ~ {X}", "quasipoisson", "Years", family="quasipoisson"),
     case(COUNTS, "quasipoisson", "Weight", family="quasipoisson"),
@@ -47,11 +47,13 @@ GLMS = [
     case(f"Size ~ {X}", "Gamma('identity')", family="gamma", link="identity"),
     case("Size ~ Gender + Type", "inverse.gaussian", family="inverse_gaussian"),
     case(f"Size ~ {X}", "inverse.gaussian('log')", family="inverse.gaussian", link="log"),
-    case(f"log(Cost) ~ {X} + {YEARS}", "gaussian", "Weight"),
+    case(f"log(1000 * Size) ~ {X} + {YEARS}", "gaussian", "Weight"),
     case(f"Size ~ {X}", "gaussian('log')", link="log"),
     case(f"Said ~ {X}", "binomial", family="binomial"),
     case(f"Garage ~ {X}", "binomial('cauchit')", family="binomial", link="cauchit"),
-    case(f"I(Claims > 0) ~ {X} + {YEARS}", "binomial('cloglog')", family="binomial", link="cloglog"),
+    case(
+        f"I(Claims > 0) ~ {X} + {YEARS}", "binomial('cloglog')", family="binomial", link="cloglog"
+    ),
     case(PAIR, "binomial('probit')", "Doors", family="binomial", link="probit"),
     case(f"Claims / Trials ~ {X}", "quasibinomial", "Trials", family="quasibinomial"),
     case(f"Size ~ {X}", "quasi('log', 'mu^2')", family="quasi", link="log", variance="mu^2"),
@@ -62,7 +64,7 @@ GAMS = [
     case(f"Claims ~ {SMOOTH} + {YEARS}", "poisson, scale = -1", family="poisson", scale=-1),
     case(f"Claims ~ {SMOOTH} + {YEARS}", "nb(), method = 'ML'", family="nb", method="ML"),
     case(f"Claims ~ {SMOOTH}", "nb(theta = 2)", family="nb", theta=2, extended=True),
-    case(f"log(Cost) ~ {SMOOTH}", "gaussian, sp = 3", "Doors", sp=[3]),
+    case(f"log(1000 * Size) ~ {SMOOTH}", "gaussian, sp = 3", "Doors", sp=[3]),
     case(f"Size ~ {SMOOTH}", "Gamma, method = 'GACV.Cp'", family="gamma", method="GACV.Cp"),
     case(
         f"cbind(Claims, Trials - Claims) ~ {SMOOTH}",
@@ -83,8 +85,8 @@ CASES = [
     *(("gam", *one) for one in GAMS),
     ("MASS::glm.nb", *case(COUNTS, "link = log", family="nb")),
     ("MASS::glm.nb", *case(f"Claims ~ {X}", "link = sqrt", family="nb", link="sqrt")),
-    ("lm", *case(f"log(Cost) ~ {X} + {YEARS}", "singular.ok = TRUE", "Weight", engine="lm")),
-    ("bam", *case(f"log(Cost) ~ {SMOOTH}", "gaussian", engine="bam")),
+    ("lm", *case(f"log(1000 * Size) ~ {X} + {YEARS}", "singular.ok = TRUE", "Weight", engine="lm")),
+    ("bam", *case(f"log(1000 * Size) ~ {SMOOTH}", "gaussian", engine="bam")),
     ("bam", *case(f"Said ~ {SMOOTH}", "binomial", engine="bam", family="binomial")),
 ]
 
@@ -179,7 +181,8 @@ def test_counts_that_are_not_whole_get_rs_fit_and_one_warning():
 def test_an_unconverged_fit_is_rs_under_as_in_r_and_is_otherwise_refused():
     params = {"family": "gamma", "link": "identity", "max_iterations": 2}
     theirs = rscript(
-        f"fit <- glm(Size ~ {X}, Gamma('identity'), d, maxit = 2); result <- list(mu = fitted(fit))",
+        f"fit <- glm(Size ~ {X}, Gamma('identity'), d, maxit = 2)\n"
+        "result <- list(mu = fitted(fit))",
         d=DATA,
     )
     with pytest.warns(fp.FairpriceWarning, match="did not converge"):
@@ -202,10 +205,15 @@ def test_a_fit_that_r_cannot_start_begins_at_the_mean(engine):
     [
         (f"{COUNTS} + offset(log(Power))", "gam", {}, r"offset\(log\(Years\) \+ log\(Power\)\)"),
         (PAIR, "glm", {}, "two columns, which only binomial"),
-        (f"Claims ~ {X}", "glm", {"family": "binomial"}, "must lie from 0 to 1"),
+        (COUNTS, "glm", {"family": "binomial"}, "must lie from 0 to 1"),
         (f"Amount ~ {X}", "glm", {"family": "inverse_gaussian"}, "must be above 0"),
         (f"log(Cost) ~ {X}", "glm", {}, "must not be negative"),
-        (f"Trials ~ {X}", "glm", {"family": "nb", "link": "log", "init_theta": 1, "theta": 2}, "one"),
+        (
+            f"Trials ~ {X}",
+            "glm",
+            {"family": "nb", "link": "log", "init_theta": 1, "theta": 2},
+            "one",
+        ),
         ("I(Garage + 0) ~ Type", "glm", {"family": "nb"}, "no finite estimate"),
         (COUNTS, "glm", {"variance": "mu"}, "variance belongs to family=quasi"),
         (COUNTS, "glm", {"family": "tweedie", "power": 0.5}, "0 or from 1 to 3"),

@@ -54,6 +54,8 @@ def in_statsmodels(problem: Problem, start: Start | None) -> Estimate:
             else:
                 result = _fit(problem, columns, first_means)
             _check_means(problem.distribution, result.mu)
+        except InputError:
+            raise
         except (ValueError, np.linalg.LinAlgError) as error:
             raise FitError(
                 f"statsmodels could not fit {problem.design.formula.text}\n{error}\n"
@@ -215,7 +217,7 @@ def _family(distribution: Distribution) -> Any:
     }
     if distribution.power in by_power:
         return by_power[int(distribution.power)](**link)
-    return families.Tweedie(var_power=distribution.power, eql=True, **link)
+    return families.Tweedie(var_power=distribution.power, **link)
 
 
 def _pearson_scale(result: Any, problem: Problem, rank: int) -> float:
