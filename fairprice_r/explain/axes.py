@@ -23,6 +23,8 @@ class Axis:
     """Positions among a category's levels, or numbers as the model reads them."""
     years: Floats
     """The training exposure at each point."""
+    has_data: bool = True
+    """False for a model that was imported with none. Each point's `years` are then 1."""
 
     @classmethod
     def of(cls, contents: Contents, feature: Feature) -> Self:
@@ -31,9 +33,10 @@ class Axis:
         exposure = exposure.filter(feature=feature.name)
         years = exposure["years"].cast(pl.Float64).to_numpy()
         if not isinstance(feature, Number):
-            return cls(feature, np.arange(len(years)), years)
+            return cls(feature, np.arange(len(years)), years, contents.has_data)
         numbers = exposure["number"].cast(pl.Float64).to_numpy()
-        return cls(feature, np.log(numbers) if feature.steps.log else numbers, years)
+        points = np.log(numbers) if feature.steps.log else numbers
+        return cls(feature, points, years, contents.has_data)
 
     @property
     def name(self) -> str:
@@ -55,7 +58,9 @@ class Axis:
     @property
     def has_gaps(self) -> bool:
         """Whether policies can lie between the points."""
-        return self.is_number and not (np.diff(self.shown.to_numpy()) == 1).all()
+        if not self.is_number or self.feature.is_fixed:
+            return False
+        return not (self.has_data and (np.diff(self.shown.to_numpy()) == 1).all())
 
     def at(self, points: Floats) -> Self:
         """The same feature at other numbers. Those that it had keep their exposure."""
@@ -68,7 +73,9 @@ class Axis:
     def values(self, index: Integers) -> Values:
         """The points at these positions, as a model reads them."""
         points = self.points[index]
-        return points if isinstance(self.feature, Number) else Factor(points, self.feature.levels)
+        if isinstance(self.feature, Number):
+            return points
+        return Factor(points, self.feature.levels, self.feature.ordered)
 
     def columns(self, index: Integers, suffix: str = "") -> list[pl.Series]:
         """The points at these positions, as a table's `feature`, `level` and `number`."""

@@ -1,5 +1,7 @@
 """The numbers at which a price jumps or bends, which a rating table must list to be exact."""
 
+from typing import TypeGuard
+
 import numpy as np
 
 from fairprice_r.data.rows import Rows
@@ -9,6 +11,7 @@ from fairprice_r.expression.syntax import Name
 from fairprice_r.expression.variables import columns_of, tree, written_breaks
 from fairprice_r.record import Floats
 from fairprice_r.scoring.additive import Term
+from fairprice_r.scoring.bases import Basis, Spline
 from fairprice_r.scoring.tables import TableTerm
 
 SLIVER = 1e-9
@@ -55,10 +58,16 @@ def of_formula(term: Term, axis: Axis) -> Floats:
     """The numbers written in a term such as I(x > 5) or pmin(x, 5), within the axis's range."""
     found: list[float] = []
     for basis in term.bases:
+        if _is_broken_line(basis) and tree(basis.variables[0]) == Name(axis.name):
+            found += basis.knots.tolist()
         for variable in basis.variables:
             if axis.name in columns_of(variable):
                 found += _candidates(variable)
     return np.array([x for x in found if axis.points[0] < x < axis.points[-1]])
+
+
+def _is_broken_line(basis: Basis) -> TypeGuard[Spline]:
+    return isinstance(basis, Spline) and len(basis.polynomials) == 2
 
 
 def _candidates(variable: str) -> list[float]:

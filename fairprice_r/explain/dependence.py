@@ -12,7 +12,7 @@ from fairprice_r.errors import InputError
 from fairprice_r.explain.axes import Axis, cells
 from fairprice_r.explain.probe import Probe, Scale, whole_number
 from fairprice_r.record import Floats
-from fairprice_r.tariff.tariff import Tariff
+from fairprice_r.tariff.tariff import MAIN_MODEL, Tariff
 
 
 def _thinned(axis: Axis, most: int) -> Axis:
@@ -35,7 +35,7 @@ def partial_dependence(
     data: Frame,
     features: str | Sequence[str],
     *,
-    premium: str = "best_estimate",
+    premium: str = MAIN_MODEL,
     by_group: bool = False,
     scale: Scale = "price",
     weights: Any = None,
@@ -52,7 +52,7 @@ def partial_dependence(
         tariff: The tariff to explain.
         data: The policies to average over.
         features: The name of one feature, or of two.
-        premium: The premium to explain.
+        premium: The premium to explain. By default `imported`, or else the best estimate.
         by_group: Take the mean over each protected `group`'s own policies.
         scale: "price", or "log" for the mean of the log price.
         weights: Each policy's weight, such as its exposure. By default they count equally.

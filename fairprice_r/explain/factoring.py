@@ -9,11 +9,15 @@ import numpy as np
 
 from fairprice_r.explain import breaks
 from fairprice_r.explain.axes import Axis, base_axes, grid
+from fairprice_r.expression.variables import columns_of
 from fairprice_r.fairness.premium import Premium
 from fairprice_r.record import Floats
+from fairprice_r.scoring import links
 from fairprice_r.scoring.additive import Additive, Term
+from fairprice_r.scoring.bases import Powers
 from fairprice_r.scoring.tables import Tables, TableTerm
 from fairprice_r.tariff.contents import Contents
+from fairprice_r.tariff.spec import IMPORTED
 
 MOST_CELLS = 100_000
 Names = frozenset[str]
@@ -23,9 +27,12 @@ def table_features(premium: Premium, contents: Contents) -> set[Names] | None:
     """The sets of features that get a table each; None if the premium is no such product."""
     tables: set[Names] = set()
     for part in contents.models[premium.model].parts.values():
-        if not isinstance(part, Additive | Tables):
+        if not isinstance(part, Additive | Tables) or _link(part) != "log":
             return None
         tables |= {term.columns for term in part.terms}
+        tables |= {frozenset(columns_of(offset)) for offset in getattr(part, "offsets", ())}
+    fixed = {feature.name for feature in contents.features if feature.is_fixed}
+    tables = {names - fixed for names in tables}
     protected = contents.groups.columns
     if premium.name == "discrimination_free":
         # Whatever interacts with the group stays inside the sum over the groups.
@@ -34,10 +41,20 @@ def table_features(premium: Premium, contents: Contents) -> set[Names] | None:
         tables.add(frozenset().union(*with_group) - protected)
     elif premium.name == "no_protected_effect":
         tables = {names - protected for names in tables}
-    elif premium.name not in ("best_estimate", "unaware"):
+    elif premium.name not in ("best_estimate", "unaware", IMPORTED):
         return None
     tables |= {frozenset({name}) for names in tables for name in names}
     return _with_intersections(tables) - {frozenset()}
+
+
+def other_links(premium: Premium, contents: Contents) -> list[str]:
+    """The links of its additive parts under which effects do not multiply."""
+    parts = contents.models[premium.model].parts.values()
+    return [_link(part) for part in parts if isinstance(part, Additive) and part.link != "log"]
+
+
+def _link(part: Additive | Tables) -> str:
+    return links.label(getattr(part, "link", "log"))
 
 
 def _with_intersections(tables: set[Names]) -> set[Names]:
@@ -60,6 +77,7 @@ def axes_of(names: Names, contents: Contents) -> list[Axis]:
                 binned_terms += part.terms
             elif isinstance(part, Additive):
                 formula_terms += part.terms
+                formula_terms += [Term(label=o, bases=(Powers(variable=o),)) for o in part.offsets]
     if is_joint:
         binned_terms = [term for term in binned_terms if len(term.columns) > 1]
 

@@ -12,12 +12,12 @@ from fairprice_r.errors import InputError
 from fairprice_r.explain.probe import Probe, whole_number
 from fairprice_r.metrics import inputs
 from fairprice_r.stats.deviance import unit_deviance
-from fairprice_r.tariff.tariff import Tariff
+from fairprice_r.tariff.tariff import MAIN_MODEL, Tariff
 
 
 @guarded
 def split_importance(
-    tariff: Tariff, *, model: str = "best_estimate", part: str | None = None
+    tariff: Tariff, *, model: str = MAIN_MODEL, part: str | None = None
 ) -> pl.DataFrame:
     """Each feature's `share` of the fall in training loss over all the splits of a tree model.
 
@@ -47,8 +47,8 @@ def split_importance(
     summary = tariff.summary(model, part)
     if "importance" not in summary.tables:
         raise InputError(
-            f"Only tree models have splits, and this one is by {summary.engine}. Use "
-            "permutation_importance."
+            f"Only tree models record their splits' gains, and this one, by {summary.engine}, has "
+            "none. Use permutation_importance."
         )
     return summary.table("importance").sort("share", descending=True, maintain_order=True)
 
@@ -59,7 +59,7 @@ def permutation_importance(
     data: Frame,
     actual: Any,
     *,
-    premium: str = "best_estimate",
+    premium: str = MAIN_MODEL,
     weights: Any = None,
     repeats: int = 3,
     rows: int = 100_000,
@@ -73,8 +73,8 @@ def permutation_importance(
     Args:
         tariff: The tariff to explain.
         data: The policies.
-        actual: Each policy's observed annual rate.
-        premium: The premium to explain.
+        actual: Each policy's observed annual rate, or what else the tariff's prices estimate.
+        premium: The premium to explain. By default `imported`, or else the best estimate.
         weights: Each policy's weight, such as its exposure. By default they count equally.
         repeats: How many shuffles to average over.
         rows: The most policies to sample.
@@ -98,17 +98,25 @@ def permutation_importance(
     probe = Probe(tariff, premium)
     sample = probe.sample(data, rows, seed, weights)
     every_rate = inputs.numbers("actual", actual, len(data))
-    inputs.require("actual", "must not be negative", every_rate >= 0)
+    power = probe.contents.spec.deviance_power
+    if power != 0:
+        inputs.require("actual", "must not be negative", every_rate >= 0)
     observed = every_rate[sample.positions]
     policies = sample.rows
-    power = probe.contents.spec.deviance_power
-    baseline = unit_deviance(observed, probe.price(policies), power)
+    own_prices = probe.price(policies)
+    if power != 0 and (own_prices <= 0).any():
+        raise InputError(
+            f"This deviance needs prices above 0, but {probe.premium.name} gives "
+            f"{own_prices.min():.4g}. Leave such rows out, or use partial_dependence."
+        )
+    baseline = unit_deviance(observed, own_prices, power)
     random = np.random.default_rng(seed)
     shuffles = [random.permutation(policies.size) for _ in range(whole_number("repeats", repeats))]
 
     def rise(name: str, shuffle: np.ndarray) -> float:
         prices = probe.price(policies.replace({name: policies[name][shuffle]}))
-        priced = np.isfinite(prices)  # A shuffle can make a combination that has no price.
+        # A shuffle can make a combination that has no price.
+        priced = np.isfinite(prices) if power == 0 else prices > 0
         rises = unit_deviance(observed[priced], prices[priced], power) - baseline[priced]
         return float(np.average(rises, weights=sample.weights[priced]))
 

@@ -13,7 +13,7 @@ from fairprice_r.data.rows import Rows
 from fairprice_r.explain.probe import Probe, Scale
 from fairprice_r.expression.factor import Factor, Values
 from fairprice_r.record import Floats
-from fairprice_r.tariff.tariff import Tariff
+from fairprice_r.tariff.tariff import MAIN_MODEL, Tariff
 
 
 def _centred(values: Floats) -> Floats:
@@ -54,7 +54,7 @@ def interactions(
     tariff: Tariff,
     data: Frame,
     *,
-    premium: str = "best_estimate",
+    premium: str = MAIN_MODEL,
     scale: Scale = "log",
     rows: int = 300,
     seed: int = 0,
@@ -70,7 +70,7 @@ def interactions(
     Args:
         tariff: The tariff to explain.
         data: The policies to average over.
-        premium: The premium to explain.
+        premium: The premium to explain. By default `imported`, or else the best estimate.
         scale: "log" for the log price, or "price".
         rows: The most policies to sample. The time grows with their square.
         seed: The seed of the sample.
@@ -107,7 +107,7 @@ def pair_interactions(
     data: Frame,
     feature: str | None = None,
     *,
-    premium: str = "best_estimate",
+    premium: str = MAIN_MODEL,
     scale: Scale = "log",
     rows: int = 300,
     seed: int = 0,
@@ -126,7 +126,7 @@ def pair_interactions(
         tariff: The tariff to explain.
         data: The policies to average over.
         feature: Keep to the pairs that include this feature.
-        premium: The premium to explain.
+        premium: The premium to explain. By default `imported`, or else the best estimate.
         scale: "log" for the log price, or "price".
         rows: The most policies to sample. The time grows with their square.
         seed: The seed of the sample.

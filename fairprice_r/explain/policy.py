@@ -1,6 +1,7 @@
 """One policy's price, taken apart."""
 
 import math
+from dataclasses import replace
 from itertools import permutations
 from typing import Any
 
@@ -15,9 +16,10 @@ from fairprice_r.explain.probe import Probe
 from fairprice_r.expression.factor import Factor, Values
 from fairprice_r.expression.labels import label
 from fairprice_r.record import Floats, Integers
-from fairprice_r.tariff.tariff import Tariff
+from fairprice_r.tariff.tariff import MAIN_MODEL, Tariff
 
 _MOST_ORDERS = 720
+_MISSING = "(missing)"
 
 Player = list[str]
 """The features that change together, and share one Shapley value."""
@@ -25,7 +27,7 @@ Player = list[str]
 
 @guarded
 def breakdown(
-    tariff: Tariff, policy: Any, *, premium: str = "best_estimate", seed: int = 0
+    tariff: Tariff, policy: Any, *, premium: str = MAIN_MODEL, seed: int = 0
 ) -> pl.DataFrame:
     """The steps from the base policy's price to this one's: each feature's `factor`.
 
@@ -37,7 +39,7 @@ def breakdown(
     Args:
         tariff: The tariff to explain.
         policy: A frame of one row, or a row of a pandas frame.
-        premium: The premium to explain.
+        premium: The premium to explain. By default `imported`, or else the best estimate.
         seed: The seed of the orders, where they are sampled.
 
     Returns:
@@ -68,8 +70,9 @@ def breakdown(
     log_prices = _log_prices_on_paths(probe, own, players, turns)
     if not np.isfinite(log_prices).all():
         raise InputError(
-            f"{premium} has no price for some mix of this policy and the base policy, so it cannot "
-            "be taken apart. Take apart the best_estimate instead."
+            f"{probe.premium.name} has no price above 0 for some mix of this policy and the base "
+            "policy, so it cannot be taken apart into factors. Try another premium, or "
+            "partial_dependence."
         )
     steps_by_player = np.take_along_axis(np.diff(log_prices), turns, axis=1)
     shapley_values = steps_by_player.mean(axis=0)
@@ -113,7 +116,7 @@ def _log_prices_on_paths(probe: Probe, own: Rows, players: list[Player], turns: 
     """A row for each order: the log price of the base policy, and after each turn."""
     base = grid(base_axes(probe.contents), [])
     turns_taken = np.arange(len(players) + 1)
-    columns = {}
+    columns = dict(own.take(np.zeros(turns_taken.size * len(turns), dtype=np.intp)).columns)
     for i, player in enumerate(players):
         has_changed = turns[:, [i]] < turns_taken
         for name in player:
@@ -124,7 +127,7 @@ def _log_prices_on_paths(probe: Probe, own: Rows, players: list[Player], turns: 
 
 def _where(has_changed: np.ndarray, own: Values, base: Values) -> Values:
     if isinstance(own, Factor) and isinstance(base, Factor):
-        return Factor(np.where(has_changed, own.codes, base.codes), own.levels)
+        return replace(own, codes=np.where(has_changed, own.codes, base.codes))
     return np.where(has_changed, np.asarray(own), np.asarray(base))
 
 
@@ -132,6 +135,8 @@ def _shown(probe: Probe, policy: Rows, name: str) -> str:
     """The policy's value of a feature, as it stands in raw data."""
     values = policy[name]
     if isinstance(values, Factor):
-        return values.levels[values.codes[0]]
+        return _MISSING if values.codes[0] < 0 else values.levels[values.codes[0]]
+    if np.isnan(values[0]):
+        return _MISSING
     number = np.exp(values[0]) if probe.feature(name).steps.log else values[0]
     return label(float(f"{number:.12g}"))

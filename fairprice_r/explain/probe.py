@@ -16,7 +16,8 @@ from fairprice_r.errors import InputError, listing, suggestion
 from fairprice_r.expression.factor import Values
 from fairprice_r.metrics import inputs
 from fairprice_r.record import Floats, Integers
-from fairprice_r.tariff.tariff import Tariff
+from fairprice_r.tariff.spec import IMPORTED
+from fairprice_r.tariff.tariff import MAIN_MODEL, Tariff
 
 Scale: TypeAlias = Literal["price", "log"]
 _BATCH_ROWS = 200_000
@@ -44,11 +45,13 @@ class Probe:
         if scale not in ("price", "log"):
             raise InputError(f'scale must be "price" or "log", not {scale!r}.')
         self.contents = tariff._contents
+        if premium is MAIN_MODEL and IMPORTED in tariff.premiums:
+            premium = IMPORTED
         self.pricer = tariff._pricer(premium)
         self.premium = self.pricer.premiums[0]
         self.scale = scale
-        self.names = [feature.name for feature in self.pricer.features]
-        """The features that the premium reads."""
+        self.names = [feature.name for feature in self.pricer.features if not feature.is_fixed]
+        """The features that the premium reads, but for those that it holds at one value."""
 
     def feature(self, name: str) -> Feature:
         known = {feature.name: feature for feature in self.contents.features}
@@ -63,7 +66,7 @@ class Probe:
         self, data: Frame, size: int, seed: int, weights: Any = None, also: Iterable[str] = ()
     ) -> Sample:
         """Up to `size` policies, with the features that the premium reads and those in `also`."""
-        names = dict.fromkeys([*self.names, *also])
+        names = dict.fromkeys([*(feature.name for feature in self.pricer.features), *also])
         rows, problems = preparation.prepare(map(self.feature, names), data, "this tariff")
         with rows_of(data):
             refuse(problems, "Correct these rows, or leave them out.")
@@ -77,16 +80,27 @@ class Probe:
 
         unpriced = np.flatnonzero(~np.isfinite(self.price(sample.rows)))
         if unpriced.size:
+            self._refuse_logs_of_negatives(sample.rows)
             reasons = self.pricer.why(self.premium, sample.rows.take(unpriced))
             problems = [reason.within(positions[unpriced]) for reason in reasons]
             with rows_of(data):
                 refuse(problems, "Leave these rows out.")
         return sample
 
+    def _refuse_logs_of_negatives(self, rows: Rows) -> None:
+        prices = self.pricer.score(self.premium, rows)
+        if self.scale == "log" and self.pricer.may_be_negative(self.premium) and any(prices <= 0):
+            raise InputError(
+                f"Factors and logs need prices above 0, but {self.premium.name} gives "
+                f"{np.nanmin(prices):.4g}. Use partial_dependence, or interactions with "
+                '`scale="price"`.'
+            )
+
     def price(self, rows: Rows) -> Floats:
         """Each row's price on the probe's scale, or NaN where it has none."""
         prices = self.pricer.score(self.premium, rows)
-        prices = np.where((prices > 0) & (prices < np.inf), prices, np.nan)
+        is_signed = self.scale == "price" and self.pricer.may_be_negative(self.premium)
+        prices = np.where(np.isfinite(prices) & (is_signed | (prices > 0)), prices, np.nan)
         return np.log(prices) if self.scale == "log" else prices
 
     def ice_curves(self, rows: Rows, settings: Mapping[str, Values], count: int) -> Floats:

@@ -5,7 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
+from fairprice_r.data.features import Number
 from fairprice_r.data.forks import guarded
+from fairprice_r.errors import listing
 from fairprice_r.explain import factoring, lookups
 from fairprice_r.explain.axes import Axis, base_axes, cells, grid
 from fairprice_r.explain.factoring import Factored
@@ -23,15 +25,15 @@ _MIXTURE = (
     "depends on the group share a table."
 )
 _NO_PRODUCT = (
-    "This is no product of tables small enough to list. The sheet 'one at a time' has its exact "
-    "prices for the base policy with one feature changed; do not multiply them. Price other "
-    "policies with fairprice price."
+    " The sheet 'one at a time' has its exact prices for the base policy with one feature changed; "
+    "do not multiply them. Price other policies with fairprice price."
 )
 
 
 def _keys(axis: Axis) -> pl.DataFrame:
     keys = pl.DataFrame(axis.columns(np.arange(len(axis.points))))
-    return keys.with_columns(years=pl.Series(axis.years, nan_to_null=True))
+    years = axis.years if axis.has_data else np.full(len(keys), np.nan)
+    return keys.with_columns(years=pl.Series(years, nan_to_null=True))
 
 
 @guarded
@@ -47,7 +49,8 @@ def relativities(tariff: Tariff, premiums: str | Sequence[str] | None = None) ->
 
     Returns:
         A row for each `premium`, `feature` and `level` or `number`, with its training exposure in
-        `years`, its `price` and its `relativity`.
+        `years`, its `price` and its `relativity`. `years` holds the rows' weight if the tariff has
+        no exposure column, and is empty if it was imported with no data.
 
     Raises:
         InputError: A premium is unknown.
@@ -66,8 +69,8 @@ def relativities(tariff: Tariff, premiums: str | Sequence[str] | None = None) ->
     for premium in tariff._pricer(premiums or tariff.premiums).premiums:
         probe = Probe(tariff, premium.name)
         base_price = probe.price(grid(base, []))
-        for feature in probe.pricer.features:
-            axis = Axis.of(contents, feature)
+        for name in probe.names:
+            axis = Axis.of(contents, probe.feature(name))
             prices = probe.price(grid(base, [axis]))
             table = _keys(axis).select(pl.lit(premium.name).alias("premium"), pl.all())
             tables.append(table.with_columns(price=prices, relativity=prices / base_price))
@@ -107,7 +110,11 @@ def rating_tables(tariff: Tariff) -> dict[str, pl.DataFrame]:
 
     overview = [_overview(tariff, name, products.get(name)) for name in tariff.premiums]
     base_policy = [_keys(axis).drop("years") for axis in base_axes(contents).values()]
-    sheets = {"premiums": pl.DataFrame(overview), "base policy": pl.concat(base_policy)}
+    sheets = {
+        "premiums": pl.DataFrame(overview),
+    }
+    if base_policy:
+        sheets["base policy"] = pl.concat(base_policy)
     sheets |= _product_sheets(products, contents)
     not_products = [name for name in tariff.premiums if name not in products]
     if not_products:
@@ -166,7 +173,8 @@ def _overview(tariff: Tariff, name: str, product: Factored | None) -> dict[str, 
     line: dict[str, object] = {"premium": name, "product_of_tables": product is not None}
     if product is None:
         rate = Probe(tariff, name).price(grid(base_axes(contents), [])).item()
-        return line | {"base_rate": rate, "add": None, "largest_error": None, "note": _NO_PRODUCT}
+        note = _why_no_product(tariff, name) + _caveats(contents)
+        return line | {"base_rate": rate, "add": None, "largest_error": None, "note": note}
     tables = [factoring.axes_of(names, contents) for names in product.tables]
     log_error = sum(product.error(axes) for axes in tables)
     error = round(float(np.expm1(log_error)), 12)
@@ -175,8 +183,29 @@ def _overview(tariff: Tariff, name: str, product: Factored | None) -> dict[str, 
         "base_rate": float(np.exp(product.log_price([]))),
         "add": product.premium.shift,
         "largest_error": error,
-        "note": _instructions(product, has_gaps, error),
+        "note": _instructions(product, has_gaps, error) + _caveats(contents),
     }
+
+
+def _why_no_product(tariff: Tariff, name: str) -> str:
+    other_links = factoring.other_links(tariff._pricer(name).premiums[0], tariff._contents)
+    if other_links:
+        return f"Under the {other_links[0]} link, effects do not multiply.{_NO_PRODUCT}"
+    return f"This is no product of tables small enough to list.{_NO_PRODUCT}"
+
+
+def _caveats(contents: Contents) -> str:
+    """What a reader of any sheet must know of a tariff that lacks an exposure or data."""
+    note = ""
+    if not contents.is_annual:
+        note += " The price is the model's prediction for a row, and no annual rate."
+    unranged = [f.name for f in contents.features if isinstance(f, Number) and not f.has_range]
+    if unranged and not contents.has_data:
+        note += (
+            f" The model records no range of {listing(unranged)}, so the listed numbers are a "
+            "guess. Import it with `data` to list those that occur."
+        )
+    return note
 
 
 def _instructions(product: Factored, has_gaps: bool, error: float) -> str:
@@ -199,6 +228,6 @@ def _instructions(product: Factored, has_gaps: bool, error: float) -> str:
             note += (
                 f" The sheet 'raw values' gives {feature.name} from the data's {feature.source}."
             )
-    if product.premium.reads_protected:
+    if product.premium.name in product.contents.direct_premiums:
         note += " It reads the protected attribute: charging it is direct discrimination."
     return note

@@ -8,11 +8,13 @@ from fairprice_r.data.rows import Rows
 from fairprice_r.errors import InputError
 from fairprice_r.explain.axes import Axis, base_axes, cells, grid
 from fairprice_r.record import Floats
-from fairprice_r.scoring.additive import Additive
+from fairprice_r.scoring import links
+from fairprice_r.scoring.additive import Additive, Term
+from fairprice_r.scoring.bases import Spline
 from fairprice_r.scoring.model import AnyScorer
 from fairprice_r.scoring.tables import Tables
 from fairprice_r.stats.intervals import critical_value
-from fairprice_r.tariff.tariff import Tariff
+from fairprice_r.tariff.tariff import MAIN_MODEL, Tariff
 
 _SMOOTH = ("s(", "te(", "ti(")
 _CURVE_SCHEMA = {
@@ -29,19 +31,21 @@ def _scorers(tariff: Tariff, model: str, part: str | None) -> tuple[AnyScorer, A
     """A part's scorer, and its offset if it is debiased."""
     tariff.summary(model, part)  # It refuses an unknown model or part.
     contents = tariff._contents
+    model = tariff._model_name(model)
     name = part or next(iter(contents.summaries[model]))
     return contents.models[model].parts[name], contents.models[model].offsets.get(name)
 
 
 @guarded
 def smooths(
-    tariff: Tariff, *, model: str = "best_estimate", part: str | None = None, level: float = 0.95
+    tariff: Tariff, *, model: str = MAIN_MODEL, part: str | None = None, level: float = 0.95
 ) -> pl.DataFrame:
     """Each smooth of one number as a `relativity`, with a pointwise band from `low` to `high`.
 
     A smooth with `by=` a category has a curve for each `group`. A curve sums every term in just
     that number and category, so it holds the groups' own effects, and stays unique where the
-    single terms are not. For smooths of two numbers use `partial_dependence`.
+    single terms are not. `ns` and `bs` count as smooths. For smooths of two numbers use
+    `partial_dependence`.
 
     With x those terms' columns, b their coefficients and V the covariance, the band is
     exp(x'b -+ z sqrt(x'Vx)), where z is the normal quantile at (1 + level) / 2.
@@ -57,7 +61,8 @@ def smooths(
         A row for each `feature`, `number` and `group`. It is empty for a model with no smooth.
 
     Raises:
-        InputError: The model or part is unknown, or `level` is not between 0 and 1.
+        InputError: The model or part is unknown, its link is not the log, or `level` is not
+            between 0 and 1.
 
     >>> import fairprice_r as fp
     >>> age = np.arange(20, 60).repeat(10)
@@ -74,6 +79,12 @@ def smooths(
     no_curves = pl.DataFrame(schema=_CURVE_SCHEMA)
     if not isinstance(scorer, Additive):
         return no_curves
+    smoothed = [term.columns for term in scorer.terms if _is_smooth(term)]
+    if smoothed and scorer.link != "log":
+        raise InputError(
+            f"A smooth is a relativity only under a log link, but this model's is "
+            f"{links.label(scorer.link)}. Use partial_dependence or relativities."
+        )
     offset_terms = []
     if isinstance(offset, Additive):
         offset_terms = [term.columns for term in offset.terms]
@@ -81,8 +92,7 @@ def smooths(
         scorer = Additive(terms=scorer.terms + offset.terms, coefficients=coefficients)
     contents = tariff._contents
     axes = {feature.name: Axis.of(contents, feature) for feature in contents.features}
-    numeric = {name for name, axis in axes.items() if axis.is_number}
-    smoothed = [term.columns for term in scorer.terms if term.label.startswith(_SMOOTH)]
+    numeric = {name for name, axis in axes.items() if axis.is_number and not axis.feature.is_fixed}
 
     curves = [no_curves]
     for name, axis in axes.items():
@@ -91,7 +101,7 @@ def smooths(
             continue
         own_offsets = [columns for columns in offset_terms if columns & numeric == {name}]
         features = frozenset().union(*own_smooths, *own_offsets)
-        by = [axes[other] for other in axes if other in features and other != name]
+        by = [axes[other] for other in axes if other in features and not axes[other].is_number]
         rows = grid(base_axes(contents), [*by, axis])
         effect, standard_error = _effect(scorer, rows, features)
         margin = critical_value(level) * standard_error
@@ -101,6 +111,11 @@ def smooths(
             )
         curves.append(curve.fill_nan(None))
     return pl.concat(curves)
+
+
+def _is_smooth(term: Term) -> bool:
+    """One of mgcv's smooths, or a term with `ns` or `bs` in it."""
+    return term.label.startswith(_SMOOTH) or any(isinstance(b, Spline) for b in term.bases)
 
 
 def _effect(scorer: Additive, rows: Rows, features: frozenset[str]) -> tuple[Floats, Floats]:
@@ -129,9 +144,7 @@ def _curve_keys(axis: Axis, by: list[Axis]) -> pl.DataFrame:
 
 
 @guarded
-def ebm_terms(
-    tariff: Tariff, *, model: str = "best_estimate", part: str | None = None
-) -> pl.DataFrame:
+def ebm_terms(tariff: Tariff, *, model: str = MAIN_MODEL, part: str | None = None) -> pl.DataFrame:
     """Every cell of an EBM's tables, the most important `term` first.
 
     A debiased EBM has the groups' own effect, and part of each proxy's, in terms such as

@@ -151,7 +151,7 @@ class Pricer:
         # A row that one premium cannot price gets no price from any.
         for premium in self.premiums:
             rates = prices[premium.name]
-            lowest = -np.inf if self._may_be_negative(premium) else 0
+            lowest = -np.inf if self.may_be_negative(premium) else 0
             is_valid = (rates > lowest) & (rates < np.inf)
             failed = np.flatnonzero(good & ~is_valid)
             if failed.size:
@@ -199,7 +199,7 @@ class Pricer:
         )
         return problems
 
-    def _may_be_negative(self, premium: Premium) -> bool:
+    def may_be_negative(self, premium: Premium) -> bool:
         """Whether 0 or less is the model's true prediction, as with an identity link."""
         if self.spec.as_in_r or self.spec.model == IMPORTED:
             return True
