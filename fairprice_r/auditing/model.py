@@ -1,10 +1,13 @@
 """The audit's account of what drives the model."""
 
+from contextlib import suppress
+
 import polars as pl
 
 from fairprice_r import charts, explain
 from fairprice_r.auditing.evidence import Evidence, Experience
 from fairprice_r.data.display import cell
+from fairprice_r.errors import InputError
 from fairprice_r.fairness import PREMIUMS
 from fairprice_r.report.page import Part, Section
 from fairprice_r.tariff.tariff import Tariff
@@ -133,8 +136,10 @@ def _fitted_terms(evidence: Evidence, model_part: str) -> list[Section]:
     """The charts that only some learners have: curves, splits, or an EBM's terms."""
     tariff = evidence.tariff
     sections = []
-    smooths = explain.smooths(tariff, part=model_part)
-    for (feature,), table in smooths.partition_by("feature", as_dict=True).items():
+    curves = {}
+    with suppress(InputError):  # Under another link than the log, a smooth is no relativity.
+        curves = explain.smooths(tariff, part=model_part).partition_by("feature", as_dict=True)
+    for (feature,), table in curves.items():
         curve = Section(
             key=f"{model_part}_smooth_{feature}",
             title=f"The {model_part} curve of {feature}",
