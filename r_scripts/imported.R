@@ -94,6 +94,7 @@ rebuilt_smooth <- function(plain) {
   switch(plain$class,
     tensor.smooth = smooth[c("mc", "XP")] <- list(smooth$mc != 0, as.list(plain$maps)),
     t2.smooth = smooth[c("full", "P")] <- list(smooth$full != 0, plain$maps),
+    fs.interaction = smooth$dim <- length(smooth$base$term),
     mrf.smooth = smooth$knots <- factor(smooth$knots, smooth$knots),
     random.effect = {
       smooth$form <- stats::reformulate(paste(plain$term, collapse = ":"), intercept = FALSE)
@@ -124,10 +125,9 @@ check_sizes <- function(smooth) {
   }
   if (inherits(smooth, c("tprs.smooth", "ts.smooth"))) {
     polynomials <- mgcv::null.space.dimension(smooth$dim, smooth$p.order[1])
-    dropped <- if (isTRUE(smooth$drop.null > 0)) polynomials else 0
     stopifnot(
       is.matrix(smooth$Xu), is.matrix(smooth$UZ), ncol(smooth$Xu) == smooth$dim, length(k) == 1,
-      dim(smooth$UZ) == c(nrow(smooth$Xu) + polynomials, k + dropped)
+      dim(smooth$UZ) == c(nrow(smooth$Xu) + polynomials, k)
     )
   }
 }

@@ -181,7 +181,7 @@ class _Fit:
                 full = code == 2 or (lacks_constant and variable.levels is not None)
                 lacks_constant &= variable.levels is None
                 codings.append(
-                    recorded(variable.node, variable.levels, self.contrast(variable), full)
+                    recorded(variable.node, variable.scored_levels, self.contrast(variable), full)
                 )
             terms.append(product_term(label, codings))
         return terms
@@ -194,7 +194,7 @@ class _Fit:
 
         def plain_basis(text: str) -> Basis:
             variable = by_text[text]
-            return recorded(variable.node, variable.levels, full=True).bases[0]
+            return recorded(variable.node, variable.scored_levels, full=True).bases[0]
 
         exported = r_witness.run(
             "exported_smooths",

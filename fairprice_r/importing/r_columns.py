@@ -1,28 +1,32 @@
 """The features of an R model: whether each column is a number or a category, and of what span."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import chain
+from typing import Any
 
 import numpy as np
 import polars as pl
 
 from fairprice_r.data import features
 from fairprice_r.data.features import Category, Feature, Number
-from fairprice_r.errors import InputError
+from fairprice_r.errors import InputError, listing
+from fairprice_r.expression.evaluation import settings
 from fairprice_r.expression.factor import Factor
-from fairprice_r.expression.functions import FUNCTIONS
-from fairprice_r.expression.labels import label
-from fairprice_r.expression.syntax import Call, Name, Node, constants, walk
+from fairprice_r.expression.functions import bound
+from fairprice_r.expression.labels import label, loose
+from fairprice_r.expression.syntax import Call, Name, Node, map_arguments, vector, walk
 from fairprice_r.expression.variables import Kind, uses, written_breaks
 from fairprice_r.files import r_parser
 from fairprice_r.formula.expansions import Polynomial, RegressionSpline
 from fairprice_r.importing.imported import category, number
+from fairprice_r.importing.r_script import names_in
 from fairprice_r.importing.r_training import LOGICAL_LEVELS, Training, as_values
 from fairprice_r.importing.r_variables import RVariable, plain_column
 
 # Of a factor, these read the position of its level, and of a number the number.
-_CONVERSIONS = tuple(name for name, function in FUNCTIONS.items() if function.reads_ranks)
+_CONVERSIONS = ("as.numeric", "as.double", "as.integer")
 _ORDERINGS = ("<", "<=", ">", ">=")
 _ANY_OTHER_LEVEL = "(any other)"
 
@@ -43,13 +47,14 @@ class ColumnInUse:
     def is_in_doubt(self) -> bool:
         """Whether its value depends on an order of levels, or a type, that was not recorded."""
         compares_levels = self._calls(*_ORDERINGS) and "category" in self._kinds()
-        if not (compares_levels or self._calls(*_CONVERSIONS)):
+        if not (compares_levels or self._calls(*_CONVERSIONS, "[")):
             return False
         stored = self.training.column(self.name)
         if stored is not None:
             return stored.node.kind == r_parser.Kind.CHARACTER
         # `xlevels` lacks the levels that no fitted row had, which count here.
-        return not any(r.node == Name(self.name) and not r.levels for r in self.readers)
+        is_bare_number = any(r.node == Name(self.name) and not r.levels for r in self.readers)
+        return bool(compares_levels) or not (is_bare_number or "number" in self._kinds())
 
     def _calls(self, *functions: str) -> list[Call]:
         """The calls of these functions that have the column itself as an argument."""
@@ -77,7 +82,7 @@ class ColumnInUse:
                 f"{self.name} is a {stored.description}. Make such columns of it, and fit again."
             )
         if isinstance(values, Factor):
-            counts_levels = self._calls(*_CONVERSIONS, *_ORDERINGS)
+            counts_levels = self._calls(*_CONVERSIONS, *_ORDERINGS, "[", "ifelse")
             levels = [x for x in values.levels if counts_levels or not known or x in known]
             return category(self.name, levels or known or ()).replace(ordered=values.ordered)
         if known and len(plain) == len(self.readers):
@@ -93,14 +98,15 @@ class ColumnInUse:
         kind: Kind | None = None
         if is_bare or "number" in kinds:
             kind = "number"
-        elif kinds == {"category"} and self._levels_named():
+        elif "category" in kinds and any(isinstance(x, str) for x in chain(*self._tests())):
             kind = "category"
 
         if data is not None and self.name in data.columns:
             (learnt,) = features.learn(data, {self.name: kind}, {})
             if isinstance(learnt, Number):
                 return learnt.replace(has_range=False)
-            unseen = [x for x in self._levels_named() if x not in learnt.levels]
+            seen = set(map(loose, learnt.levels))
+            unseen = [x for x in self._levels_named() if loose(x) not in seen]
             return learnt.replace(levels=(*learnt.levels, *unseen))
         if kind == "category":
             return self._open_category()
@@ -109,7 +115,14 @@ class ColumnInUse:
         return number(self.name, self._likely_span())
 
     def _open_category(self) -> Category:
-        """The terms tell only whether it has one of the levels that they name."""
+        """The feature, if the terms tell only whether it has one of the levels that they name."""
+        nodes = [node for reader in self.readers for node, _ in walk(reader.node)]
+        if len(self._tests()) < nodes.count(Name(self.name)):
+            raise InputError(
+                f"The model does not record the levels of {self.name}, which "
+                f"{listing(reader.label for reader in self.readers)} needs. Give some policies "
+                "that have them all as `data`."
+            )
         levels = [*self._levels_named(), _ANY_OTHER_LEVEL]
         return category(self.name, levels).replace(other=_ANY_OTHER_LEVEL)
 
@@ -127,10 +140,18 @@ class ColumnInUse:
         return Name(self.name) in tests or bool(self._calls("!", "&", "|"))
 
     def _levels_named(self) -> list[str]:
-        calls = self._calls("==", "!=", "%in%", "match", "factor", "ordered")
-        listed = [constants(node) or [] for call in calls for _, node in call.in_order()[:2]]
-        texts = [label(x) for values in listed for x in values if isinstance(x, str)]
-        return list(dict.fromkeys(texts))
+        return list(dict.fromkeys(label(x) for values in self._tests() for x in values))
+
+    def _tests(self) -> list[list[Any]]:
+        """For each call that compares the column with constants, those constants."""
+        tests = []
+        for call in self._calls("==", "!=", "%in%", "match", "factor", "ordered"):
+            operands, named = bound(call)
+            others = [*operands, *(named[key] for key in ("table", "levels") if key in named)]
+            listed = [node for node in others if not names_in(node)]
+            if len(listed) == 1 == len(others) - 1:
+                tests.append([value for value in settings(listed[0]) if value is not None])
+        return tests
 
     def _likely_span(self) -> list[float]:
         """Values at which to check the model, from its knots and the numbers in its terms."""
@@ -148,6 +169,17 @@ class ColumnInUse:
             else:
                 written += filter(math.isfinite, written_breaks(reader.text)[1])
         return learnt or [1.0, 10.0, *(1.1 * value for value in written)]
+
+
+def with_listed_levels(node: Node, levels: Mapping[str, Sequence[str]]) -> Node:
+    """The tree with the levels written out where a factor becomes its rank, as in R it does."""
+    if not isinstance(node, Call):
+        return node
+    match node:
+        case Call(function, (Name(name),), ()) if function in _CONVERSIONS and name in levels:
+            listed = Call("factor", node.arguments, (("levels", vector(levels[name])),))
+            return Call(function, (listed,))
+    return map_arguments(node, lambda argument: with_listed_levels(argument, levels))
 
 
 def _unwrapped(node: Node) -> Node:

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from fairprice_r.errors import InputError
+from fairprice_r.files.r_parser import Kind
 from fairprice_r.files.r_vectors import Value
 from fairprice_r.record import Floats
 
 _CUBIC = ("bs.dim", "xp", "F")
-_THIN_PLATE = ("bs.dim", "p.order", "shift", "Xu", "UZ", "drop.null", "cmX")
+_THIN_PLATE = ("bs.dim", "p.order", "shift", "Xu", "UZ")
 # For each class of smooth, the numbers that mgcv's PredictMat reads.
 _NUMBERS = {
     "cr.smooth": _CUBIC,
@@ -40,6 +41,12 @@ def plain_smooth(smooth: Value, aliases: Mapping[str, str], label: str = "") -> 
     label = label or smooth["label"].texts()[0]
     kind = smooth.classes[0]
     names = [*_numbers_of(kind, label), "rank", "diagRP"]
+    dropped = smooth.get("drop.null")
+    if dropped and dropped.numbers().any():
+        raise InputError(
+            f"The smooth {label} has no linear part, by m = c(2, 0), which cannot be imported. "
+            "Fit it with mgcv's default m."
+        )
     extras: dict[str, Any] = {}
     if kind == "fs.interaction":
         base = smooth["base"]
@@ -104,7 +111,7 @@ def _items(value: Value | None) -> list[tuple[str, Value]]:
 
 def _constraint(qrc: Value | None) -> dict[str, Floats] | None:
     """What makes the smooth identifiable, in one of mgcv's three forms."""
-    if qrc is None:
+    if qrc is None or qrc.node.kind == Kind.CHARACTER:  # mgcv writes "no constraints".
         return None
     if "qr" in qrc.classes:
         return {name: qrc[name].numbers() for name in ("qr", "rank", "qraux", "pivot")}

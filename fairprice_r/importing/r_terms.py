@@ -12,7 +12,7 @@ from fairprice_r.files.r_language import to_tree
 from fairprice_r.files.r_parser import Kind
 from fairprice_r.files.r_vectors import Value
 from fairprice_r.importing import r_freezing, r_witness
-from fairprice_r.importing.r_columns import ColumnInUse
+from fairprice_r.importing.r_columns import ColumnInUse, with_listed_levels
 from fairprice_r.importing.r_files import RModel
 from fairprice_r.importing.r_script import Script, names_in, own_variable
 from fairprice_r.importing.r_training import LOGICAL_LEVELS, Training
@@ -69,8 +69,7 @@ def read_terms(
     names = dict.fromkeys(name for variable in every for name in variable.columns)
     columns = [ColumnInUse(n, [v for v in every if n in v.columns], training) for n in names]
     features = tuple(column.feature(data) for column in columns)
-    ordered = frozenset(f.name for f in features if isinstance(f, Category) and f.ordered)
-    every = [replace(variable, ordered_columns=ordered) for variable in every]
+    every = [_knowing(variable, features) for variable in every]
     doubtful = {column.name for column in columns if column.is_in_doubt}
     in_doubt = [v for v in every if r_freezing.needs_rows(v) or doubtful & set(v.columns)]
     every = r_freezing.freeze(every, in_doubt, training, data, features, confirms)
@@ -108,6 +107,17 @@ def products_of(terms: Value) -> dict[str, dict[str, int]]:
         term: {label: int(code) for label, code in zip(labels, column, strict=True) if code}
         for term, column in zip(term_labels, codes.T, strict=True)
     }
+
+
+def _knowing(variable: RVariable, features: Sequence[Feature]) -> RVariable:
+    """With what R knew of the columns that are factors."""
+    categories = [feature for feature in features if isinstance(feature, Category)]
+    return replace(
+        variable,
+        node=with_listed_levels(variable.node, {f.name: f.levels for f in categories}),
+        category_columns=frozenset(f.name for f in categories),
+        ordered_columns=frozenset(f.name for f in categories if f.ordered),
+    )
 
 
 def _is_among(variable: RVariable, others: Sequence[RVariable]) -> bool:

@@ -1,12 +1,14 @@
 """One variable of an R model's formula, checked against the formula grammar."""
 
+import re
 from dataclasses import dataclass
 from functools import cached_property
 
 from fairprice_r.errors import InputError
 from fairprice_r.expression.functions import FUNCTIONS
+from fairprice_r.expression.labels import label
 from fairprice_r.expression.matching import match_arguments
-from fairprice_r.expression.syntax import Call, Name, Node, deparse, walk
+from fairprice_r.expression.syntax import Call, Constant, Name, Node, deparse, walk
 from fairprice_r.expression.variables import checked
 from fairprice_r.formula.expansions import EXPANSIONS
 from fairprice_r.formula.terms import Part, read_part
@@ -15,6 +17,7 @@ from fairprice_r.importing.r_script import names_in, own_function
 # All that may spell the settings of poly, ns and bs, which R has written out as numbers.
 _LITERAL_FUNCTIONS = {"c", "list", "(", "+", "-", "*", "/", ":"}
 _NAMED_BY_THE_GRAMMAR = {*FUNCTIONS, *EXPANSIONS, *_LITERAL_FUNCTIONS, "cbind"}
+_SCIENTIFIC = re.compile(r"-?\d(\.\d+)?e[+-]\d\d")
 
 
 @dataclass(frozen=True)
@@ -29,8 +32,9 @@ class RVariable:
     """R's word for its values, such as "numeric", "factor", "logical" or "nmatrix.5"."""
     levels: tuple[str, ...] | None = None
     """Those that the model knows, if it is a category."""
+    category_columns: frozenset[str] = frozenset()
     ordered_columns: frozenset[str] = frozenset()
-    """The columns that are ordered factors."""
+    """The model's columns that are categories, and those that are ordered ones."""
 
     @cached_property
     def part(self) -> Part:
@@ -44,6 +48,18 @@ class RVariable:
     @property
     def columns(self) -> list[str]:
         return names_in(self.node)
+
+    @property
+    def scored_levels(self) -> tuple[str, ...] | None:
+        """The levels as a scorer spells them. R spells a factor's 100000 as 1e+05."""
+        if self.levels is None or self.category_columns.intersection(self.columns):
+            return self.levels
+        is_text = any(
+            isinstance(n, Constant) and n.value in self.levels for n, _ in walk(self.node)
+        )
+        return tuple(
+            label(float(x)) if _SCIENTIFIC.fullmatch(x) and not is_text else x for x in self.levels
+        )
 
     def check(self) -> None:
         """Refuse all that the grammar does not allow. R evaluates only trees that have passed."""
