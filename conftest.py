@@ -10,7 +10,7 @@ import pytest
 import fairprice_r as fp
 
 # An example that holds one of these calls R, or runs Rscript.
-SIGNS_OF_R = ("except fp.RError", "fp.r.call(", "fp.GBM(", "<Parity: passed>")
+SIGNS_OF_R = ("except fp.RError", "fp.r.call(", "fp.GBM(", "fp.RPart(", "<Parity: passed>")
 
 
 @pytest.hookimpl(tryfirst=True)

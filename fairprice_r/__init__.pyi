@@ -31,6 +31,7 @@ from .models.trees.cart import Tree as Tree
 from .models.trees.ebm import EBM as EBM
 from .models.trees.gbm import GBM as GBM
 from .models.trees.lightgbm import LightGBM as LightGBM
+from .models.trees.rpart import RPart as RPart
 from .models.trees.xgboost import XGBoost as XGBoost
 from .tariff.tariff import Tariff as Tariff
 from .version import __version__ as __version__

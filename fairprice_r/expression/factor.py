@@ -37,11 +37,11 @@ class Factor:
 
     def counts(self, weights: np.ndarray | None = None) -> np.ndarray:
         """The number of rows, or their total weight, in each level."""
-        return np.bincount(self.codes, weights, minlength=len(self.levels))
+        return np.bincount(self.codes + 1, weights, minlength=len(self.levels) + 1)[1:]
 
     def observed(self) -> "Factor":
         """The same rows without the levels that none of them has."""
-        counts = np.bincount(self.codes + 1, minlength=len(self.levels) + 1)[1:]
+        counts = self.counts()
         levels = tuple(level for level, count in zip(self.levels, counts, strict=True) if count)
         return replace(self, codes=self.codes_in(levels), levels=levels)
 

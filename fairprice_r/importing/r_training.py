@@ -84,7 +84,9 @@ class Training:
             names = vector.attribute("names") if vector else None
             if names and names.node.kind == Kind.CHARACTER:
                 return names.plain()
-        return None
+        # gbm names no rows, and drops none.
+        fitted = self.model.value.get("fit") if self.model.kind == "gbm" else None
+        return counting(len(fitted.node.content)) if fitted else None
 
     def positions(self, row_names: pl.Series) -> Integers | None:
         """Where the fitted rows are in a table with these row names, if it has them all."""

@@ -9,6 +9,8 @@ from fairprice_r.errors import InputError
 # Each source's module, and what it reads. The first that recognises a model reads it.
 SOURCES: dict[str, str] = {
     "r_models": "R's glm, lm, glm.nb, gam, bam, gbm and rpart, as .rds, .RData or live objects",
+    "lightgbm": "LightGBM's models and .txt files",
+    "xgboost": "XGBoost's models and .json or .ubj files",
 }
 
 

@@ -46,6 +46,7 @@ LEARNERS = {
     "glm": ("additive.glm", "GLM"),
     "lightgbm": ("trees.lightgbm", "LightGBM"),
     "gbm": ("trees.gbm", "GBM"),
+    "rpart": ("trees.rpart", "RPart"),
     "xgboost": ("trees.xgboost", "XGBoost"),
     "tree": ("trees.cart", "Tree"),
     "bagging": ("trees.cart", "Bagging"),

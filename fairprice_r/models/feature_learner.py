@@ -229,10 +229,10 @@ def constant(rate: float) -> Additive:
     return Additive(terms=(Term(label="(Intercept)"),), coefficients=np.log([rate]))
 
 
-def importance(task: Task, gains: Floats) -> Table:
+def importance(inputs: tuple[Input, ...], gains: Floats) -> Table:
     """Each input's share of the fall in the loss, the largest first."""
     order = np.argsort(-gains, kind="stable")
-    names = [task.inputs[i].variable for i in order]
+    names = [inputs[i].variable for i in order]
     total_gain = gains.sum()
     shares = gains if total_gain == 0 else gains / total_gain
     return table({"feature": names, "share": shares[order].astype(float)})

@@ -179,7 +179,7 @@ class Learner(RegressorMixin, BaseEstimator, ABC):
                 "fit. Check that the formula's left side names the claims."
             )
         fit = learner.learn(formula, training)
-        if learner.is_multiplicative(training.role):
+        if learner.is_multiplicative(training.role) and not training.as_in_r:
             power = learner.loss_power(training.role)
             warn_if_flat(formula, training, fit.scorer, power, self.if_flat)
         return replace(fit, summary=fit.summary.replace(predvars=predvars))

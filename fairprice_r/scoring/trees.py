@@ -107,6 +107,25 @@ class Trees(InputScorer):
     def takes_missing(self) -> bool:
         return self.if_missing is not None
 
+    @property
+    def leaves(self) -> Integers:
+        """The leaves, less those that a row takes only for want of a value."""
+        splits = self.input >= 0
+        children = np.unique(np.concatenate([self.roots, self.left[splits], self.right[splits]]))
+        return children[self.input[children] < 0]
+
+    def span(self, index: int) -> list[float]:
+        """Two numbers between which lie all the thresholds of an input; none if it has none."""
+        thresholds = self.value[self.input == index]
+        # One beyond 32 bits only parts all numbers from the missing ones.
+        thresholds = thresholds[np.abs(thresholds) < 1e38]
+        if not thresholds.size:
+            return []
+        low, high = float(thresholds.min()), float(thresholds.max())
+        margin = (high - low) / 10 or abs(low) / 2 or 1.0
+        # A positive input may stand in a logarithm too.
+        return [max(low - margin, low / 2) if low > 0 else low - margin, high + margin]
+
     def predictor(self, values: Floats) -> Floats:
         """The linear predictor of the rows of a `matrix`, without the offsets."""
         return self.base + self._kernel.sum(values, self.single_precision)

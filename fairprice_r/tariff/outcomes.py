@@ -13,6 +13,7 @@ from fairprice_r.data.portfolio import read_claims
 from fairprice_r.data.problems import Problem, find
 from fairprice_r.errors import InputError, listing
 from fairprice_r.expression.factor import Factor
+from fairprice_r.expression.operations import are_logical
 from fairprice_r.expression.syntax import Name, deparse
 from fairprice_r.formula.left_side import LeftSide
 from fairprice_r.record import Floats, Integers
@@ -181,7 +182,7 @@ def _read_left(
         found, its_problems = selection.values_of(variable, table)
         problems += its_problems
         if isinstance(found, Factor):
-            is_factor = True
+            is_factor = not are_logical(found.levels)  # To R, a condition is a number.
             found = _as_events(variable, found, spec)
         elif not (spec.as_in_r or spec.takes_any_response):
             problems += find(variable, "holds claims and must not be negative", found < 0)

@@ -301,8 +301,8 @@ def test_an_export_that_misses_is_refused(monkeypatch):
     export = lightgbm._export
 
     def shifted(booster, task):
-        trees, gains = export(booster, task)
-        return trees.replace(base=1e-6), gains
+        grown = export(booster, task)
+        return grown._replace(trees=grown.trees.replace(base=1e-6))
 
     monkeypatch.setattr(lightgbm, "_export", shifted)
     with pytest.raises(FitError, match="would miss"):

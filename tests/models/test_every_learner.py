@@ -28,6 +28,7 @@ PARAMS = ENGINES | {
     "bagging": {"n_estimators": 10},
     "forest": {"n_estimators": 10},
     "ebm": {"outer_bags": 2, "interactions": 2},
+    "rpart": {"minbucket": 80},
     "network": {"max_iter": 20},
 }
 SMOOTH = "Gender + Type + s(Age, bs='cr') + log(Power)"
@@ -36,6 +37,7 @@ IN_R = {
     "glm": f"glm(Poisson / Years ~ {FEATURES}, quasipoisson, d, weights = Years)",
     "gbm": f"""gbm::gbm(Poisson ~ {FEATURES} + offset(log(Years)), "poisson", d, n.trees = 200,
       shrinkage = 0.05, interaction.depth = 3, n.minobsinnode = 50, bag.fraction = 0.8)""",
+    "rpart": f"rpart::rpart(cbind(Years, Poisson) ~ {FEATURES}, d, minbucket = 80, cp = 0.0005)",
 }
 
 
@@ -44,7 +46,7 @@ def each(needing_r):
     return pytest.mark.parametrize("name", [pytest.param(n, marks=m) for n, m in marks.items()])
 
 
-every = each(["gbm"])
+every = each(["gbm", "rpart"])
 
 
 def fit(name, data=DATA, **settings):
@@ -74,7 +76,8 @@ def fitted(name):
 def librarys_rates(name):
     """The best estimate on DATA, with no scorer involved. R fits again, in a process of its own."""
     if name in IN_R:
-        rate = f"predict({IN_R[name]}, d, type = 'response')"
+        kind = "vector" if name == "rpart" else "response"
+        rate = f"predict({IN_R[name]}, d, type = '{kind}')"
         return rscript(f"set.seed(0); result <- data.frame(rate = {rate})", d=DATA)["rate"]
     _, fits = watched(name)
     assert fits, f"The module of {name} needs a function train(learner, task) that `solve` calls."
@@ -218,7 +221,8 @@ def test_money_works_or_is_refused_by_name(name, loss):
     if loss == "tweedie":
         params = PARAMS.get(name, {}) | {"family": "tweedie", "power": 1.5}
         settings = {"formula": "Amount ~ Gender + Age + Power", "params": params}
-    if name in ("tree", "bagging", "forest", "gbm") or (name, loss) == ("gam", "tweedie"):
+    is_poisson_only = name in ("tree", "bagging", "forest", "gbm", "rpart")
+    if is_poisson_only or (name, loss) == ("gam", "tweedie"):
         with pytest.raises(fp.InputError, match=loss):
             fit(name, **settings)
         return

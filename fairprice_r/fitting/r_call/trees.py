@@ -102,7 +102,7 @@ def _splitting(given: Arguments) -> Params:
         "error": parms.choice("method", ("deviance", "sqrt")),
         "split": parms.choice("split", ("gini", "information")),
         "prior": parms.numbers("prior"),
-        "loss": loss and _loss_matrix(loss),
+        "loss_matrix": loss and _loss_matrix(loss),
     }
     parms.finish()
     return params

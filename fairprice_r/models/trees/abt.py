@@ -78,7 +78,10 @@ class ABT(FeatureLearner):
                 "stopped_by_itself": splits[-1] == 0,
                 "min_samples_leaf": self.min_samples_leaf or boosted.grower.min_rows,
             },
-            tables={"trees": table(steps), "importance": importance(task, _gains(boosted, task))},
+            tables={
+                "trees": table(steps),
+                "importance": importance(task.inputs, _gains(boosted, task)),
+            },
         )
         return Fit(_export(boosted, task), summary)
 
@@ -129,7 +132,7 @@ def train(learner: ABT, task: Task) -> Boosted:
             fitted *= factor
             # Near power 2 the weights barely fall with mu, so a claim-free range sinks for ever.
             if fitted.min() < 1e-35 * mean:
-                raise diverged(task)
+                raise diverged(task.formula)
             if power != 1:
                 total *= factor ** (1 - power)
             weight *= factor ** (2 - power)

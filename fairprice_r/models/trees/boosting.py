@@ -1,6 +1,7 @@
 """What the gradient boosters share: constraints, early stopping, options and the report."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Annotated, Any, ClassVar, Literal, Self, TypeAlias
 
@@ -12,12 +13,11 @@ from fairprice_r.expression.syntax import Name, deparse
 from fairprice_r.expression.variables import checked, columns_of
 from fairprice_r.formula.formula import Formula
 from fairprice_r.models.families import Count
-from fairprice_r.models.feature_learner import FeatureLearner, Task, importance
+from fairprice_r.models.feature_learner import FeatureLearner, Task
 from fairprice_r.models.training import Fit, Role
+from fairprice_r.models.trees.converting import Converted, NotFinite
 from fairprice_r.record import Cell, Floats, Integers
 from fairprice_r.scoring.inputs import InputScorer
-from fairprice_r.scoring.summary import Summary
-from fairprice_r.scoring.trees import Trees
 
 NonNegative: TypeAlias = Annotated[float, Field(ge=0, le=1e30)]
 
@@ -138,20 +138,19 @@ def held_out(learner: Booster, task: Task) -> np.ndarray:
     return held
 
 
-def checked_rows(task: Task) -> Integers:
+def checked_rows(values: Floats) -> Integers:
     """Up to 500 evenly spaced rows, on which a scorer is checked against its library."""
-    return np.arange(0, len(task.values), len(task.values) // 500 + 1)
+    return np.arange(0, len(values), len(values) // 500 + 1)
 
 
 def checked_values(task: Task) -> Floats:
     """The inputs of `checked_rows`."""
-    return task.values[checked_rows(task)]
+    return task.values[checked_rows(task.values)]
 
 
 def verify(scorer: InputScorer, task: Task, log_rates: Floats, tolerance: float) -> None:
     """Refuse a scorer that misses the library's own log rates of `checked_rows`."""
-    if not np.all(np.abs(log_rates) < _MOST_LOG_RATE):
-        raise diverged(task)
+    refuse_divergence(task.formula, log_rates)
     gap = np.max(np.abs(np.log(scorer.score(checked_values(task))) - log_rates))
     if not gap < tolerance:
         raise FitError(
@@ -160,37 +159,32 @@ def verify(scorer: InputScorer, task: Task, log_rates: Floats, tolerance: float)
         )
 
 
-def diverged(task: Task) -> FitError:
+def refuse_divergence(formula: Formula, log_rates: Floats) -> None:
+    if not np.all(np.abs(log_rates) < _MOST_LOG_RATE):
+        raise diverged(formula)
+
+
+def diverged(formula: Formula) -> FitError:
     """The error for a fit whose rates are no longer usable numbers."""
     return FitError(
-        f"Boosting ran off to rates of zero or infinity: {task.formula.text}\n"
+        f"Boosting ran off to rates of zero or infinity: {formula.text}\n"
         "Lower learning_rate, ask for larger leaves, or cap extreme claims."
     )
 
 
-def run_starts(lengths: Integers) -> Integers:
-    """Where each run starts when runs of these lengths are laid end to end.
+@contextmanager
+def finite_leaves(formula: Formula) -> Iterator[None]:
+    """Report a leaf that is no number as the divergence that it is."""
+    try:
+        yield
+    except NotFinite:
+        raise diverged(formula) from None
 
-    >>> run_starts(np.array([3, 1, 2])).tolist()
-    [0, 3, 4]
-    """
-    return lengths.cumsum() - lengths
 
-
-def report(task: Task, trees: Trees, gains: Floats, engine: str, versions: dict[str, str]) -> Fit:
-    """The trees with their summary. `gains` has the fall in the loss at each node."""
-    splits: Integers = np.flatnonzero(trees.input >= 0)
-    gain_by_input = np.bincount(trees.input[splits], gains[splits], minlength=len(task.inputs))
+def report(task: Task, grown: Converted, engine: str, versions: dict[str, str]) -> Fit:
+    """The trees with their summary."""
     statistics: dict[str, Cell] = {
         "family": task.family,
         "rows": task.cells.count if task.cells else len(task.rate),
-        "trees": len(trees.roots),
-        "leaves": len(trees.input) - len(splits),
     }
-    summary = Summary(
-        engine=engine,
-        formula=task.formula.text,
-        statistics=statistics,
-        tables={"importance": importance(task, gain_by_input.astype(float))},
-    )
-    return Fit(trees, summary, versions)
+    return Fit(grown.trees, grown.summary(engine, task.formula.text, statistics), versions)

@@ -47,7 +47,7 @@ class _Cart(FeatureLearner):
             engine="scikit-learn",
             formula=task.formula.text,
             statistics=statistics,
-            tables={"importance": importance(task, np.sum(gains, axis=0))},
+            tables={"importance": importance(task.inputs, np.sum(gains, axis=0))},
         )
         return Fit(_export(grown, task), summary, {"scikit-learn": sklearn.__version__})
 

@@ -1,6 +1,5 @@
 """Gradient boosting by LightGBM."""
 
-import re
 from dataclasses import KW_ONLY, dataclass
 from typing import Annotated, Any, Literal
 
@@ -14,16 +13,9 @@ from fairprice_r.models.families import Count, Positive
 from fairprice_r.models.feature_learner import Share, Task
 from fairprice_r.models.training import Fit
 from fairprice_r.models.trees import boosting
-from fairprice_r.models.trees.boosting import Booster, NonNegative, run_starts
-from fairprice_r.record import Floats, Integers
-from fairprice_r.scoring.inputs import level_counts
-from fairprice_r.scoring.trees import Trees
-
-# LightGBM reads a number this close to zero as zero.
-_ZERO = float(np.float32(1e-35))
-# The bit of a split's decision_type that marks a split on a category.
-_ON_CATEGORY = 1
-_WORD_BITS = 32
+from fairprice_r.models.trees.boosting import Booster, NonNegative
+from fairprice_r.models.trees.converting import Converted
+from fairprice_r.models.trees.converting.lightgbm import ModelText, convert
 
 
 @dataclass(repr=False, eq=False)
@@ -98,10 +90,10 @@ class LightGBM(Booster):
 
     def solve(self, task: Task) -> Fit:
         booster = train(self, task)
-        trees, gains = _export(booster, task)
+        grown = _export(booster, task)
         log_rates = np.asarray(booster.predict(boosting.checked_values(task), raw_score=True))
-        boosting.verify(trees, task, log_rates, tolerance=1e-9)
-        return boosting.report(task, trees, gains, "lightgbm", {"lightgbm": lightgbm.__version__})
+        boosting.verify(grown.trees, task, log_rates, tolerance=1e-9)
+        return boosting.report(task, grown, "lightgbm", {"lightgbm": lightgbm.__version__})
 
 
 def parameters(learner: LightGBM, task: Task) -> dict[str, Any]:
@@ -178,80 +170,6 @@ def _best_count(
         ).best_iteration
 
 
-class _ModelText:
-    """LightGBM's text form of a model, which keeps every digit and is quicker than its JSON."""
-
-    def __init__(self, booster: lightgbm.Booster) -> None:
-        self._text = booster.model_to_string().partition("end of trees")[0]
-
-    def lines(self, key: str) -> list[str]:
-        """The entry under `key` of each tree that has one."""
-        return re.findall(f"\n{key}=(.*)", self._text)
-
-    def numbers(self, key: str, dtype: type = np.int64) -> np.ndarray:
-        """Every tree's numbers under `key`, end to end."""
-        return np.array(" ".join(self.lines(key)).split(), dtype=dtype)
-
-
-def _export(booster: lightgbm.Booster, task: Task) -> tuple[Trees, Floats]:
-    """The trees as a scorer, and the gain at each node. All splits come first, then all leaves."""
-    model = _ModelText(booster)
-    leaf_values = model.numbers("leaf_value", float)
-    if not np.isfinite(leaf_values).all():
-        raise boosting.diverged(task)
-    column = model.numbers("split_feature")
-    leaf_counts = model.numbers("num_leaves")
-    split_counts = leaf_counts - 1
-    first_split = run_starts(split_counts)
-    first_leaf = len(column) + run_starts(leaf_counts)
-    tree = np.repeat(np.arange(len(split_counts)), split_counts)
-
-    def children(key: str) -> Integers:
-        """Within a tree, LightGBM writes split i as i, and leaf i as ~i, which is negative."""
-        child = model.numbers(key)
-        return np.where(child >= 0, first_split[tree] + child, first_leaf[tree] + ~child)
-
-    value = model.numbers("threshold", float)
-    # LightGBM reads -_ZERO itself as zero, which goes right.
-    value[value == -_ZERO] = np.nextafter(-_ZERO, -1)
-
-    # In place of a threshold, a split on a category holds the number of a bitset of its tree.
-    on_category = np.flatnonzero(model.numbers("decision_type") & _ON_CATEGORY)
-    first_bitset = run_starts(model.numbers("num_cat"))
-    bitsets = first_bitset[tree[on_category]] + value[on_category].astype(int)
-    sizes = level_counts(task.inputs)[column[on_category]]
-    value[on_category] = run_starts(sizes)
-
-    at_leaves = np.full(len(leaf_values), -1)
-    trees = Trees(
-        inputs=task.inputs,
-        link="log",
-        base=0.0,
-        roots=np.where(split_counts > 0, first_split, first_leaf),
-        input=np.append(column, at_leaves),
-        left=np.append(children("left_child"), at_leaves),
-        right=np.append(children("right_child"), at_leaves),
-        value=np.append(value, leaf_values),
-        members=_levels_going_left(model, bitsets, sizes),
-    )
-    gains = np.append(model.numbers("split_gain", float), np.zeros(len(leaf_values)))
-    return trees, gains
-
-
-def _levels_going_left(model: _ModelText, bitsets: Integers, sizes: Integers) -> np.ndarray:
-    """A flag for each level of each split on a category, given its bitset and number of levels.
-
-    A bitset is a run of 32-bit words with a bit for each level. It ends with the last word that has
-    a bit set, so the levels beyond its end go right.
-    """
-    word_counts = [np.zeros(0, dtype=int)]
-    for line in model.lines("cat_boundaries"):
-        word_counts.append(np.diff(np.array(line.split(), dtype=int)))
-    bit_counts = _WORD_BITS * np.concatenate(word_counts)
-    words = model.numbers("cat_threshold").astype("<u4")
-    bits = np.unpackbits(words.view(np.uint8), bitorder="little")
-
-    bitset = np.repeat(bitsets, sizes)
-    level = np.arange(sizes.sum()) - np.repeat(run_starts(sizes), sizes)
-    is_set = bits.take(run_starts(bit_counts)[bitset] + level, mode="clip")
-    return is_set & (level < bit_counts[bitset])
+def _export(booster: lightgbm.Booster, task: Task) -> Converted:
+    with boosting.finite_leaves(task.formula):
+        return convert(ModelText(booster.model_to_string()), task.inputs, "log")

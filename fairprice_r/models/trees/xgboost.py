@@ -14,8 +14,9 @@ from fairprice_r.models.feature_learner import Share, Task
 from fairprice_r.models.training import Fit, Role
 from fairprice_r.models.trees import boosting
 from fairprice_r.models.trees.boosting import Booster, NonNegative
+from fairprice_r.models.trees.converting import Converted
+from fairprice_r.models.trees.converting.xgboost import convert
 from fairprice_r.record import Floats
-from fairprice_r.scoring.trees import Trees
 
 _OBJECTIVES = {"poisson": "count:poisson", "gamma": "reg:gamma", "tweedie": "reg:tweedie"}
 
@@ -87,14 +88,14 @@ class XGBoost(Booster):
 
     def solve(self, task: Task) -> Fit:
         booster = train(self, task)
-        trees, gains = _export(booster, task)
+        grown = _export(booster, task)
         checked = matrix(self, task, boosting.checked_values(task))
         log_rates = booster.predict(checked, output_margin=True)
         # XGBoost adds its trees up in 32 bits, so each may cost a rounding.
-        rounding = len(trees.roots) * np.spacing(np.abs(log_rates).max())
-        boosting.verify(trees, task, log_rates, tolerance=1e-5 + rounding)
+        rounding = len(grown.trees.roots) * np.spacing(np.abs(log_rates).max())
+        boosting.verify(grown.trees, task, log_rates, tolerance=1e-5 + rounding)
         version = self.library("xgboost", "xgboost").__version__
-        return boosting.report(task, trees, gains, "xgboost", {"xgboost": version})
+        return boosting.report(task, grown, "xgboost", {"xgboost": version})
 
 
 def matrix(learner: XGBoost, task: Task, values: Floats, **targets: Floats) -> Any:
@@ -170,53 +171,7 @@ def _best_count(learner: XGBoost, params: dict[str, Any], training: Any, validat
     return best_count
 
 
-def _export(booster: Any, task: Task) -> tuple[Trees, Floats]:
-    """The trees as a scorer, and the gain at each node."""
-    model = json.loads(booster.save_raw("json"))["learner"]["gradient_booster"]["model"]["trees"]
-
-    def joined(key: str, dtype: type = np.int64) -> np.ndarray:
-        return np.array([item for tree in model for item in tree[key]], dtype=dtype)
-
-    # XGBoost numbers a node's children from the root of its own tree.
-    sizes = np.array([len(tree["left_children"]) for tree in model])
-    roots = boosting.run_starts(sizes)
-    own_root = np.repeat(roots, sizes)
-    is_split = joined("left_children") >= 0
-    left = np.where(is_split, joined("left_children") + own_root, -1)
-    right = np.where(is_split, joined("right_children") + own_root, -1)
-    column = joined("split_indices")
-
-    # This list holds both the splits' thresholds and the leaves' values.
-    value = joined("split_conditions", np.float32).astype(float)
-    if not np.isfinite(value[~is_split]).all():
-        raise boosting.diverged(task)
-    # XGBoost sends left only what is below a threshold.
-    value[is_split] = np.nextafter(value[is_split], -np.inf)
-
-    # A split on a category lists the levels that go right.
-    members: list[int] = []
-    for root, tree in zip(roots, model, strict=True):
-        for node, start, size in zip(
-            tree["categories_nodes"],
-            tree["categories_segments"],
-            tree["categories_sizes"],
-            strict=True,
-        ):
-            going_right = set(tree["categories"][start : start + size])
-            level_count = task.inputs[column[root + node]].level_count
-            value[root + node] = len(members)
-            members += [level not in going_right for level in range(level_count)]
-
-    trees = Trees(
-        inputs=task.inputs,
-        link="log",
-        base=np.log(task.mean),
-        single_precision=True,
-        roots=roots,
-        input=np.where(is_split, column, -1),
-        left=left,
-        right=right,
-        value=value,
-        members=np.array(members, dtype=bool),
-    )
-    return trees, joined("loss_changes", float)
+def _export(booster: Any, task: Task) -> Converted:
+    model = json.loads(booster.save_raw("json"))["learner"]
+    with boosting.finite_leaves(task.formula):
+        return convert(model, task.inputs, "log", base=np.log(task.mean))
