@@ -24,6 +24,8 @@ from fairprice_r.stats.deviance import power_for
 from fairprice_r.tariff.prepared import prepare_as_fitted
 from fairprice_r.tariff.tariff import Tariff
 
+WEIGHT = "model_weight"
+"""The column that stands for the exposure where a model has weights and no exposure."""
 _LEARNER = "lightgbm"
 _NO_CLAIMS = (
     "This model is judged against a benchmark that is fitted to the claims, and {}. Name their "
@@ -91,7 +93,7 @@ class Inputs:
         left = contents.spec.left_sides[-1]
         observed = column_of(left.column or "observed", portfolio.observed)
         if "exposure" not in settings and (portfolio.years != 1).any():
-            settings["exposure"] = column_of("weight", portfolio.years)
+            settings["exposure"] = column_of(WEIGHT, portfolio.years)
         notes = []
         if len(portfolio) < len(table):
             in_scope = f"{column_of('in_scope', np.ones(len(portfolio)))} == 1"

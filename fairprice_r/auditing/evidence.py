@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 import polars as pl
 
+from fairprice_r.auditing.benchmark_fit import WEIGHT
 from fairprice_r.auditing.subject import Models, main_premium
 from fairprice_r.data import cells
 from fairprice_r.data.frames import Frame
@@ -20,6 +21,7 @@ from fairprice_r.record import Floats
 from fairprice_r.stats.means import means_by_level
 from fairprice_r.tariff.contents import Contents, Provenance
 from fairprice_r.tariff.prepared import PreparedPortfolio, are_training_rows, prepare_as_fitted
+from fairprice_r.tariff.spec import IMPORTED
 from fairprice_r.tariff.tariff import Tariff
 
 _REMEDY = "Correct these rows, or leave them out."
@@ -91,6 +93,8 @@ class Evidence:
             standing = "The data has no claims to judge by, so accuracy is not measured."
         elif not portfolio.observed[tested].any():
             standing = "The rows held out of the fit have no claims, so accuracy is not measured."
+        elif models is not None and not has_test_rows:
+            standing = "A model that was fitted on these policies has its accuracy flattered."
         return cls(
             tariff=tariff,
             portfolio=portfolio,
@@ -111,6 +115,11 @@ class Evidence:
     def price_columns(self) -> list[str]:
         """The foreign prices that cannot be asked what they would be for another group."""
         return [name for name in self.foreign if name not in self.probed]
+
+    @property
+    def is_annual(self) -> bool:
+        """False where a price is for its row as it stands."""
+        return self.contents.is_annual and self.contents.spec.exposure != WEIGHT
 
     @property
     def unfair(self) -> str:
@@ -236,6 +245,8 @@ def _standing(portfolio: PreparedPortfolio, provenance: Provenance) -> str:
             "This is not the table that the model was fitted on. A tariff keeps no rows, so it "
             "cannot tell whether some are its own training rows, which would flatter it."
         )
+    if portfolio.spec.model == IMPORTED:
+        return "If the model was fitted on these policies, that flatters its accuracy."
     return (
         "The model is judged on its own training rows, which flatters its accuracy. For a fair "
         "test, hold rows out with a split in the spec."

@@ -21,8 +21,9 @@ def data_part(evidence: Evidence) -> Part:
     if imputed_rows:
         text.append(f"The fit imputed the group of {imputed_rows:,} rows. {IMPUTATION_ASSUMPTION}")
     if evidence.foreign:
+        reading = "read as annual, and " if evidence.is_annual else ""
         text.append(
-            "Prices from another system are read as annual, and set against a benchmark model of "
+            f"Prices from another system are {reading}set against a benchmark model of "
             "the claims. Findings on them hold as far as that model does: a difference in cover or "
             "in claim size that it lacks can look like a proxy."
         )
@@ -46,6 +47,8 @@ def _groups(evidence: Evidence) -> Section:
     for name, price in evidence.prices.items():
         columns[name] = evidence.group_means(price)
     note = "Claims and prices are means per year of exposure."
+    if not evidence.is_annual:
+        note = "Claims and prices are means over the rows. years holds the rows' total weight."
     if evidence.is_pooled:
         note += f" The smallest groups are joined as {pooling.OTHER}."
     return Section("groups", "The groups", pl.DataFrame(columns), note, formats={"years": ",.0f"})

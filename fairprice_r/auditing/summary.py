@@ -43,6 +43,8 @@ def _gap(findings: Findings, name: str) -> Statement:
         f"{evidence.who(price_ratio['denominator'])}"
     )
     unit = "claims a year" if _is_claim_count(findings, name) else "a year"
+    if not evidence.is_annual:
+        unit = "on average"
     detail = (
         f"Under {name} they are {cell(price_ratio['numerator_mean'])} and "
         f"{cell(price_ratio['denominator_mean'])} {unit} (95% interval of the gap: "
@@ -68,6 +70,8 @@ def _is_claim_count(findings: Findings, name: str) -> bool:
     contents = findings.evidence.contents
     if name in findings.evidence.foreign or contents.spec.total:
         return False
+    if contents.spec.takes_any_response:
+        return False
     return list(contents.summaries["best_estimate"]) == ["frequency"]
 
 
@@ -87,13 +91,16 @@ def _remedy(findings: Findings, name: str) -> Statement:
     total_years = findings.evidence.portfolio.years.sum()
     pay_more = (shifts["pay_more"].dot(shifts["weight"]) or 0) / total_years
     pay_less = (shifts["pay_less"].dot(shifts["weight"]) or 0) / total_years
+    whole = "exposure" if findings.evidence.is_annual else "portfolio"
     detail = (
-        f"At the same total, {pay_more:.0%} of the exposure would pay over 1% more, and "
+        f"At the same total, {pay_more:.0%} of the {whole} would pay over 1% more, and "
         f"{pay_less:.0%} over 1% less."
     )
     cost = findings.cost(before, FREE)
     if cost is not None:
         detail += f" {_change_in_fit(cost)}"
+    if name in findings.evidence.probed:
+        detail += f" This {FREE} price is the benchmark's, so part of the change is one of model."
     extremes = _extreme_shifts(findings, shifts, FREE)
     answer = ", ".join(extremes) if extremes else "No group, on average"
     return Statement(f"Who would pay more if {FREE} replaced {before}?", answer, detail)

@@ -167,8 +167,8 @@ def by_level(changes: Changes, cells: Factor) -> pl.DataFrame:
         a="before",
         b="after",
         change="change",
-        relative="relative",
-        at_same_total=same_total["relative"],
+        relative=_rounded(as_priced["relative"].to_numpy()),
+        at_same_total=_rounded(same_total["relative"].to_numpy()),
         pay_more=means_by_level(cells, changes.relative > NOTICEABLE_CHANGE, pair.years),
         pay_less=means_by_level(cells, changes.relative < -NOTICEABLE_CHANGE, pair.years),
     )

@@ -1,5 +1,6 @@
 """The parts of a diff's page."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,12 +19,12 @@ from fairprice_r.stats.intervals import Z_95
 
 _LEVEL_FORMATS = {
     "years": ",.0f",
-    "change": "+,.4g",
     "relative": "+.1%",
     "at_same_total": "+.1%",
     "pay_more": ".0%",
     "pay_less": ".0%",
 }
+_COLUMN_OF_BASIS = {AS_PRICED: "relative", SAME_TOTAL: "at_same_total"}
 # A smaller change would be shown as 0.0%.
 _LEAST_SHOWN = 5e-4
 
@@ -35,7 +36,7 @@ def lead(changes: Changes) -> str:
     if len(pair.rejects):
         sentences.append(f"The comparison leaves out {counted(len(pair.rejects))}, with reasons.")
     if pair.exposure:
-        sentences.append(f"Prices are annual. Means and shares are weighted by {pair.exposure}.")
+        sentences.append(f"Means and shares are weighted by {pair.exposure}.")
     else:
         sentences.append("There is no exposure, so all policies weigh the same.")
     if changes.same_total:
@@ -48,7 +49,7 @@ def parts(changes: Changes, top: int) -> list[Part]:
     both = [Changes(pair, same_total=False), Changes(pair, same_total=True)]
     statements = [_overall(both[0]), _spread(changes)]
     summary = [_figures(both)]
-    breakdown = [_distribution(both)]
+    breakdown = [_distribution(both, changes.basis)]
     if pair.group is not None:
         attribute = " and ".join(pair.protected)
         groups = _levels("groups", attribute, changes, pair.group)
@@ -58,7 +59,7 @@ def parts(changes: Changes, top: int) -> list[Part]:
         name: _levels(f"by_{name}", name, changes, pair.cells(name)) for name in pair.features
     }
     if features:
-        ranking = _ranking(features)
+        ranking = _ranking(features, changes.basis)
         summary.append(ranking)
         breakdown += [features[name] for name in ranking.table["feature"]]
     if pair.claims is not None:
@@ -111,12 +112,11 @@ def _signed(change: float) -> str:
 
 
 def _groups(changes: Changes, attribute: str, table: pl.DataFrame) -> Statement:
-    columns = {AS_PRICED: "relative", SAME_TOTAL: "at_same_total"}
     descending = table.sort("relative", descending=True, maintain_order=True)
     extremes = descending[[0, -1]] if len(descending) > 1 else descending
     phrases = {
         basis: ", ".join(f"{level} {_signed(c)}" for level, c in extremes["level", name].rows())
-        for basis, name in columns.items()
+        for basis, name in _COLUMN_OF_BASIS.items()
     }
     answer = phrases.pop(changes.basis)
     other_basis, other = phrases.popitem()
@@ -135,34 +135,38 @@ def _figures(both: list[Changes]) -> Section:
     return Section("figures", "The change from A to B", table, formats=formats)
 
 
-def _distribution(both: list[Changes]) -> Section:
+def _distribution(both: list[Changes], basis: str) -> Section:
     return Section(
         key="distribution",
-        title="How far prices move",
+        title=f"How far prices move, {basis}",
         table=pl.concat(changes.distribution() for changes in both),
-        chart=_chart_of_distribution,
+        chart=partial(_chart_of_distribution, basis=basis),
         formats={"share": ".1%"},
     )
 
 
-def _chart_of_distribution(table: pl.DataFrame) -> object:
+def _chart_of_distribution(table: pl.DataFrame, basis: str) -> object:
     from fairprice_r.charts import shapes
     from fairprice_r.charts.canvas import percent
 
-    figure, axes = shapes.dots(table, "change", "share", "basis", ("Share of exposure", ""))
+    bands = table.filter(basis=basis)
+    figure, axes = shapes.bars(bands["change"].to_list(), bands["share"], "Share of the portfolio")
     percent(axes.xaxis)
     return figure
 
 
 def _levels(key: str, name: str, changes: Changes, cells: Factor) -> Section:
     table = by_level(changes, cells)
-    return Section(key, f"By {name}", table, chart=_chart_of_levels, formats=_LEVEL_FORMATS)
+    # A second series is drawn only where it tells something more, on the same scale.
+    is_level_changed = abs(changes.figures["mean_change"] or 0) >= _LEAST_SHOWN
+    bases = list(_COLUMN_OF_BASIS) if is_level_changed else [changes.basis]
+    chart = partial(_chart_of_levels, bases=bases)
+    return Section(key, f"By {name}", table, chart=chart, formats=_LEVEL_FORMATS)
 
 
-def _chart_of_levels(table: pl.DataFrame) -> object:
-    bases = {"relative": AS_PRICED, "at_same_total": SAME_TOTAL}
-    shifts = table.rename(bases | {"years": "weight"}).unpivot(
-        list(bases.values()),
+def _chart_of_levels(table: pl.DataFrame, bases: list[str]) -> object:
+    changes = {basis: _COLUMN_OF_BASIS[basis] for basis in bases}
+    shifts = table.select("level", weight="years", **changes).unpivot(
         index=["level", "weight"],
         variable_name="premium",
         value_name="relative",
@@ -170,7 +174,7 @@ def _chart_of_levels(table: pl.DataFrame) -> object:
     return charts.premium_shifts(shifts)
 
 
-def _ranking(features: dict[str, Section]) -> Section:
+def _ranking(features: dict[str, Section], basis: str) -> Section:
     """The features, by how far their levels' changes lie from the overall one."""
     rows = []
     for name, section in features.items():
@@ -180,9 +184,9 @@ def _ranking(features: dict[str, Section]) -> Section:
                 "feature": name,
                 "spread": np.average(levels["at_same_total"].abs(), weights=levels["years"]),
                 "highest_level": levels["level"][-1],
-                "highest": levels["relative"][-1],
+                "highest": levels[_COLUMN_OF_BASIS[basis]][-1],
                 "lowest_level": levels["level"][0],
-                "lowest": levels["relative"][0],
+                "lowest": levels[_COLUMN_OF_BASIS[basis]][0],
             }
         )
     return Section(
@@ -190,7 +194,7 @@ def _ranking(features: dict[str, Section]) -> Section:
         title="Where the change lies",
         table=pl.DataFrame(rows).sort("spread", descending=True, maintain_order=True),
         note="spread is the mean size of the levels' changes at the same total. highest and lowest "
-        "are changes as priced.",
+        f"are changes {basis}.",
         formats={"spread": ".1%", "highest": "+.1%", "lowest": "+.1%"},
     )
 
@@ -201,7 +205,7 @@ def _movers(changes: Changes, top: int) -> list[Section]:
         table = changes.movers(top, rising)
         # A policy's number or a year must be shown as it is written.
         formats = {column.name: "d" for column in table if column.dtype.is_integer()}
-        formats |= {"change": "+,.4g", "relative": "+.1%"}
+        formats["relative"] = "+.1%"
         title = f"The largest {key}, {changes.basis}" if len(table) else f"No price {key}"
         sections.append(Section(key, title, table, formats=formats))
     return sections
@@ -252,7 +256,7 @@ def _against_claims(pair: Pair, claims: Claims) -> list[Section]:
             key="double_lift",
             title="Double lift: B over A",
             table=lift,
-            note="Groups of equal exposure. The better price is nearer the claims in the outer "
+            note="Bands of about equal weight. The better price is nearer the claims in the outer "
             "ones.",
             chart=_chart_of_lift,
             formats={"years": ",.0f"},

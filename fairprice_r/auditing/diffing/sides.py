@@ -16,7 +16,7 @@ from fairprice_r.auditing.subject import main_premium
 from fairprice_r.data import cells
 from fairprice_r.data.frames import Frame
 from fairprice_r.data.problems import Problem, find
-from fairprice_r.errors import InputError
+from fairprice_r.errors import InputError, warn
 from fairprice_r.metrics.predictors import Predictor, is_predictor
 from fairprice_r.record import Floats
 from fairprice_r.tariff.tariff import Tariff
@@ -67,6 +67,11 @@ class Side:
     ) -> tuple[Floats, list[Problem]]:
         """Each row's annual price, and why some rows have none."""
         if isinstance(self.source, Tariff):
+            contents = self.source._contents
+            if contents.spec.exposure is not None and not contents.is_annual:
+                warn(
+                    f"{self.letter} takes no account of the exposure, so its prices are not annual."
+                )
             batch = annual_tariff(self.source, data, exposure)._pricer(self.name).price(data)
             batch.warn()
             return batch.prices[self.name], batch.problems
