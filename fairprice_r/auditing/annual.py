@@ -14,9 +14,9 @@ from fairprice_r.errors import InputError, warn
 from fairprice_r.metrics.predictors import Predictor, taken
 from fairprice_r.record import Floats
 from fairprice_r.tariff.annual import make_annual
-from fairprice_r.tariff.contents import Contents
 from fairprice_r.tariff.policies import read_policies
 from fairprice_r.tariff.prepared import has_outcomes
+from fairprice_r.tariff.spec import Spec
 from fairprice_r.tariff.tariff import Tariff
 
 # A price seems to be for the exposure if its log rises with the exposure's by this slope at least,
@@ -90,7 +90,23 @@ def annual_tariff(tariff: Tariff, data: Frame, exposure: Exposure) -> Tariff:
         "models": {name: annual.applied_to(model) for name, model in contents.models.items()},
         "is_annual": annual.is_annual,
     }
-    return Tariff(Contents(**dict(contents) | changes))
+    return Tariff(contents.replace(**changes))
+
+
+def without_idle_exposure(tariff: Tariff) -> Tariff:
+    """A price that takes no account of the exposure is set against each row's own claims."""
+    spec = tariff._contents.spec
+    if spec.exposure is None or tariff._contents.is_annual:
+        return tariff
+    warn(f"The prices take no account of {spec.exposure}, so they are judged for each row alike.")
+    return with_spec(tariff, spec.replace(exposure=None, exposure_unit="years"))
+
+
+def with_spec(tariff: Tariff, spec: Spec) -> Tariff:
+    """The same prices and the same file, with another way to read the exposure or the claims."""
+    changed = Tariff(tariff._contents.replace(spec=spec))
+    changed.fingerprint = tariff.fingerprint
+    return changed
 
 
 def warn_if_for_exposure(name: str, price: Floats, years: Floats, remedy: str) -> None:

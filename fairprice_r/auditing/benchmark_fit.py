@@ -4,6 +4,7 @@ It is a model of the claims on the group and on the columns that the audited mod
 trees serve, since they need no R and no word on the shape of an effect.
 """
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Self
@@ -17,7 +18,7 @@ from fairprice_r.data.arguments import distinct_names
 from fairprice_r.data.frames import Frame, to_polars
 from fairprice_r.data.portfolio import read_claims
 from fairprice_r.data.storage import readable
-from fairprice_r.errors import InputError, counted, warn
+from fairprice_r.errors import FairpriceWarning, InputError, counted, warn
 from fairprice_r.expression.syntax import Name, deparse
 from fairprice_r.metrics.predictors import recodings
 from fairprice_r.stats.deviance import power_for
@@ -26,6 +27,12 @@ from fairprice_r.tariff.tariff import Tariff
 
 WEIGHT = "model_weight"
 """The column that stands for the exposure where a model has weights and no exposure."""
+IN_SCOPE = "in_model_scope"
+"""The column that marks the rows which the audited model applies to, if it leaves some out."""
+OUT_OF_SCOPE = (
+    "The audit leaves out {} that the model's fit would leave out, by its filter or subset, or for "
+    "a missing value or a weight of 0."
+)
 _LEARNER = "lightgbm"
 _NO_CLAIMS = (
     "This model is judged against a benchmark that is fitted to the claims, and {}. Name their "
@@ -47,6 +54,8 @@ class Inputs:
     codes: list[str] = field(default_factory=list)
     """The columns of numbers that stand for categories."""
     notes: list[str] = field(default_factory=list)
+    is_checked: bool = False
+    """Whether a tariff has read the claims and the exposure, so that no doubt on them applies."""
 
     @classmethod
     def of_columns(
@@ -84,7 +93,7 @@ class Inputs:
                 if np.array_equal(held, values):
                     return name
             while cells.has(table, name):
-                name += "_"
+                name += "_total"
             whole = np.zeros(len(table))
             whole[portfolio.positions] = values
             table = table.with_columns(pl.Series(name, whole))
@@ -96,20 +105,17 @@ class Inputs:
             settings["exposure"] = column_of(WEIGHT, portfolio.years)
         notes = []
         if len(portfolio) < len(table):
-            in_scope = f"{column_of('in_scope', np.ones(len(portfolio)))} == 1"
+            in_scope = f"{column_of(IN_SCOPE, np.ones(len(portfolio)))} == 1"
             own = settings.get("filter")
             settings["filter"] = f"{in_scope} & ({own})" if own else in_scope
-            notes.append(
-                f"The audit leaves out {counted(len(table) - len(portfolio))} that the model's fit "
-                "would leave out, by its filter or subset or for a missing value."
-            )
+            notes.append(OUT_OF_SCOPE.format(counted(len(table) - len(portfolio))))
             warn(notes[-1])
         codes = [
             feature.source
             for feature in contents.features
             if feature.kind == "category" and not feature.steps.reads_numbers
         ]
-        return cls(table, read, observed, settings, codes=codes, notes=notes)
+        return cls(table, read, observed, settings, codes=codes, notes=notes, is_checked=True)
 
 
 def _states_a_model(settings: Mapping[str, Any]) -> bool:
@@ -137,7 +143,9 @@ def fit_benchmark(given: Inputs) -> tuple[Tariff, pl.DataFrame]:
         settings = {"model": _LEARNER} | settings
         settings["formula"] = f"{_code(given.observed)} ~ {' + '.join(terms)}"
         settings["params"] = family | settings.get("params", {})
-    with progress.step("Fitting a benchmark"):
+    with progress.step("Fitting a benchmark"), warnings.catch_warnings():
+        if given.is_checked:
+            warnings.simplefilter("ignore", FairpriceWarning)
         return fit_spec(table, settings, claims=given.claims), table
 
 

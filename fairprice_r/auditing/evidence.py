@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 import polars as pl
 
-from fairprice_r.auditing.benchmark_fit import WEIGHT
+from fairprice_r.auditing.benchmark_fit import IN_SCOPE, OUT_OF_SCOPE, WEIGHT
 from fairprice_r.auditing.subject import Models, main_premium
 from fairprice_r.data import cells
 from fairprice_r.data.frames import Frame
@@ -224,8 +224,11 @@ def _groups_to_compare(portfolio: PreparedPortfolio) -> Factor:
 def _notes_on_reading(portfolio: PreparedPortfolio) -> list[str]:
     spec = portfolio.spec
     notes = []
-    if spec.filter:
-        left_out = portfolio.rows_read - len(portfolio)
+    left_out = portfolio.rows_read - len(portfolio)
+    if left_out and (spec.subset or spec.as_in_r or not spec.filter):
+        notes.append(OUT_OF_SCOPE.format(counted(left_out)))
+        warn(notes[-1])
+    elif spec.filter and not spec.filter.startswith(IN_SCOPE):
         notes.append(f"The filter {spec.filter} leaves out {counted(left_out)}.")
     if spec.exposure is None:
         notes.append("There is no exposure, so each price is for its policy as it stands.")

@@ -13,6 +13,8 @@ from fairprice_r.auditing.annual import (
     annual_predictor,
     annual_tariff,
     warn_if_for_exposure,
+    with_spec,
+    without_idle_exposure,
 )
 from fairprice_r.auditing.benchmark_fit import Inputs, fit_benchmark
 from fairprice_r.data import cells, features
@@ -32,7 +34,6 @@ from fairprice_r.metrics.predictors import (
 )
 from fairprice_r.record import Floats
 from fairprice_r.stats.deviance import power_for
-from fairprice_r.tariff.contents import Contents
 from fairprice_r.tariff.prepared import PreparedPortfolio
 from fairprice_r.tariff.spec import IMPORTED, Spec
 from fairprice_r.tariff.tariff import Tariff
@@ -118,7 +119,7 @@ class Subject:
         premiums = request.premiums
         if not premiums and not request.price_columns:
             premiums = [main_premium(tariff)]
-        tariff, claims = _with_claims(tariff, request)
+        tariff, claims = _with_claims(without_idle_exposure(tariff), request)
         return cls(tariff, request.data, claims, premiums)
 
     @classmethod
@@ -127,6 +128,11 @@ class Subject:
         if request.benchmark is not None:
             settings = _portfolio_settings(_checked_benchmark(request)._contents.spec)
         exposure = _exposure(request.data, settings)
+        own = tariff._contents.spec.exposure
+        if own is not None and not cells.is_among(own, [exposure.column or own]):
+            raise InputError(
+                f"The tariff's exposure is {own}, not {exposure.column}. Give the column that name."
+            )
         tariff = annual_tariff(tariff, request.data, exposure)
         names = request.premiums or [main_premium(tariff)]
         predictors = [Predictor.of_premium(tariff, name) for name in names]
@@ -134,7 +140,13 @@ class Subject:
             read = features.sources(tariff._contents.features)
             return cls._beside_given_benchmark(predictors, read, request)
         _require_protected(settings)
-        tariff, claims = _with_claims(tariff, request)
+        tariff, claims = _with_claims(without_idle_exposure(tariff), request)
+        if tariff._contents.spec.exposure is None:
+            settings = {
+                name: value
+                for name, value in settings.items()
+                if name not in ("exposure", "exposure_unit")
+            }
         return cls._beside_new_benchmark(
             predictors, Inputs.of_tariff(tariff, request.data, claims, settings), request
         )
@@ -229,8 +241,7 @@ def _with_claims(tariff: Tariff, request: Request) -> "tuple[Tariff, Frame | Non
     column = request.claims
     if not isinstance(column, str):
         return tariff, column
-    contents = tariff._contents
-    spec = contents.spec
+    spec = tariff._contents.spec
     totals, _ = read_claims(cells.pick(request.data, [column], "`claims`")[column])
     if spec.policy_id is None and cells.is_among(column, spec.responses[-1:]):
         return tariff, None
@@ -240,9 +251,7 @@ def _with_claims(tariff: Tariff, request: Request) -> "tuple[Tariff, Frame | Non
         params=spec.params | {"family": "poisson" if power_for(totals) == 1 else "tweedie"},
         **{name: getattr(spec, name) for name in _KEPT_WITH_OTHER_CLAIMS},
     )
-    changed = Tariff(Contents(**dict(contents) | {"spec": renamed}))
-    changed.fingerprint = tariff.fingerprint
-    return changed, None
+    return with_spec(tariff, renamed), None
 
 
 def _notes(benchmark: Tariff, read: list[str], data: Frame) -> list[str]:

@@ -1,5 +1,7 @@
 """Audits of models that were fitted elsewhere: functions, estimators and imported tariffs."""
 
+import json
+
 import numpy as np
 import polars as pl
 import pytest
@@ -72,3 +74,59 @@ def test_a_benchmark_says_what_it_needs(data, settings, said):
 def test_stored_prices_are_no_function(data):
     with pytest.raises(fp.InputError, match="Pass stored prices as a column"):
         fp.audit(lambda _: data["Age"], data, claims="Claims", **PORTFOLIO)
+
+
+def as_fitted(data, formula, family="poisson", **settings):
+    """A tariff of one model with no refit, which is what an import or a pasted call gives."""
+    spec = {"formula": formula, "model": "glm", "params": {"engine": "python", "family": family}}
+    return fp.fit_spec(data, spec | {"refit": False, "as_in_r": True} | settings)
+
+
+def test_a_model_that_reads_the_group_is_its_own_benchmark(data):
+    tariff = as_fitted(data, "Claims ~ Gender + Car + offset(log(Years))", **PORTFOLIO)
+    report = fp.audit(tariff, data.rename({"Claims": "N"}), claims="N", **PORTFOLIO)
+    assert report.title == "Audit of the imported price, for Gender"
+    female, male = tariff.by_group(data.head(1)).row(0)
+    assert figures(report, "imported")["direct_effect"] == pytest.approx(male / female - 1)
+    assert figures(report, "imported")["balance"] == pytest.approx(1)
+    assert report.table("figures")["premium"].to_list() == tariff.premiums
+
+
+def test_a_model_made_with_no_options_is_made_annual_and_judged_from_the_command_line(data, run):
+    data = data.with_columns(LogYears=pl.col("Years").log())
+    as_fitted(data, "Claims ~ Car + offset(LogYears)").save("t.tariff")
+    data.rename({"Claims": "N"}).write_csv("d.csv")
+    audit = ("audit", "t.tariff", "d.csv", "--out", "a.json", "--json", "--fail-if", "proxy")
+    assert "with --protected" in run(*audit).stderr
+    audit += ("--protected", "Gender", "--exposure", "Years")
+    assert "lacks Claims. Name their column with --claims" in run(*audit).stderr
+    done = run(*audit, "--claims", "N")
+    result = json.loads(done.stdout)
+    assert (done.exit_code, result["failures"]) == (1, ["imported: proxy"])
+    groups = result["tables"]["groups"]
+    collected = sum(group["imported"] * group["years"] for group in groups)
+    assert collected == pytest.approx(data["Claims"].sum())
+
+
+def test_a_probability_with_no_exposure_counts_every_row_alike(data):
+    data = data.with_columns(Claimed=pl.col("Claims") > 0)
+    report = fp.audit(as_fitted(data, "Claimed ~ Car", "binomial", protected="Gender"), data)
+    chances = data.group_by("Gender").agg(pl.col("Claimed").mean()).sort("Gender")
+    assert report.table("groups")["observed"].to_list() == pytest.approx(list(chances["Claimed"]))
+    assert figures(report, "imported")["proxy"]
+    assert "a year" not in report.parts[0].statements[2].detail
+
+
+def test_a_severity_is_judged_on_its_claims_and_the_other_rows_are_counted(data):
+    data = data.with_columns(Average=(pl.col("Amount") / pl.col("Claims")).fill_nan(0))
+    tariff = as_fitted(data, "Average ~ Car", "gamma", weights="Claims", subset="Claims > 0")
+    with pytest.warns(
+        fp.FairpriceWarning, match=f"leaves out {(data['Claims'] == 0).sum():,} rows"
+    ):
+        report = fp.audit(tariff, data, protected="Gender")
+    groups = report.table("groups")
+    assert groups["observed"].dot(groups["years"]) == pytest.approx(data["Amount"].sum())
+    assert groups["years"].sum() == data["Claims"].sum()
+    assert covers(report, "imported", 0)
+    lift = fp.diff(tariff, lambda d: d["Age"], data).table("double_lift")
+    assert lift["years"].sum() == data["Claims"].sum()

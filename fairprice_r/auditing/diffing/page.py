@@ -76,6 +76,8 @@ def parts(changes: Changes, top: int) -> list[Part]:
         found.append(Part("Largest movers", _movers(changes, top)))
     if pair.claims is not None:
         text = f"Both prices are scaled here to collect the observed total of {pair.claims.name}."
+        if len(pair.claims.rows) < len(pair.a):
+            text += f" It is known, and has weight, in {counted(len(pair.claims.rows))}."
         found.append(Part("Against the claims", _against_claims(pair, pair.claims), [text]))
     if len(pair.rejects):
         found.append(Part("Left out", [Section("rejects", "Rows not compared", pair.rejects)]))

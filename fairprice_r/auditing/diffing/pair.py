@@ -226,18 +226,19 @@ def _known_claims(
     name: str, totals: Floats, years: Floats, problems: list[Problem], kept: Integers, power: float
 ) -> Claims | None:
     """Bad claims do not stand in the way of comparing the prices."""
-    known = np.isfinite(totals) & (years > 0)
+    known = np.isfinite(totals)
     for problem in problems:
         known[problem.positions] = False
-    rows = np.flatnonzero(known[kept])
-    if len(rows) < len(kept):
+    unknown = int((~known[kept]).sum())
+    if unknown:
         warn(
-            f"The comparison with the claims leaves out {counted(len(kept) - len(rows))} whose "
-            f"{name} is missing or not valid. Their prices are still compared."
+            f"The comparison with the claims leaves out {counted(unknown)} whose {name} is missing "
+            "or not valid. Their prices are still compared."
         )
+    # A severity, whose family has no place for 0, says nothing of a policy without claims.
+    counts = (years > 0) & ((totals > 0) | (power < 2))
+    rows = np.flatnonzero((known & counts)[kept])
     totals, years = totals[kept][rows], years[kept][rows]
     if not totals.any():
         return None
-    if power >= 2 and not totals.all():
-        power = power_for(totals)  # Gamma's deviance has no place for a policy without claims.
     return Claims(name, rows, totals / years, years, power)
