@@ -75,7 +75,7 @@ def mean_start(response: Response, link: Link, matrix: Floats | None = None) -> 
     if matrix is None:
         return Start(means=mean, tolerance=0)
     level = links.predictor(link, mean) - np.average(response.offset, weights=response.weights)
-    coefficients = np.linalg.lstsq(matrix, level)[0]
+    coefficients = np.asarray(np.linalg.lstsq(matrix, level)[0], dtype=float)
     means = links.mean(link, matrix @ coefficients + response.offset)
     return Start(means=means, tolerance=0, coefficients=coefficients)
 
