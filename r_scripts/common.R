@@ -35,16 +35,20 @@ model_family <- function(family) {
       with_link(mgcv::Tweedie, shape)
     }
   )
-  if (family$name == "poisson") return(with_quiet_aic(chosen))
+  if (family$name == "poisson") return(for_fractions(chosen))
   power <- switch(family$name, gamma = 2, tweedie = if (!is_extended) shape)
   if (is.null(power)) chosen else with_guarded_aic(chosen, power)
 }
 
-# A count that is no whole number has no likelihood, and dpois would warn of each in turn.
-with_quiet_aic <- function(family) {
+# A count that is no whole number has no likelihood, and dpois would warn of each in turn. mgcv's
+# REML needs the saturated one, `ls`, though only as a constant, and a rate is no whole number.
+for_fractions <- function(family) {
+  are_whole <- function(y) all(abs(y - round(y)) <= 1e-7 * pmax(1, y))
   aic <- family$aic
-  family$aic <- function(y, n, mu, wt, dev) {
-    if (any(abs(y - round(y)) > 1e-7 * pmax(1, y))) Inf else aic(y, n, mu, wt, dev)
+  family$aic <- function(y, n, mu, wt, dev) if (are_whole(y)) aic(y, n, mu, wt, dev) else Inf
+  family$ls <- function(y, w, n, scale) {
+    # This is dpois(y, y), with the gamma function for the factorial.
+    c(sum(w * stats::dgamma(y, y + 1, log = TRUE)), 0, 0)
   }
   family
 }

@@ -86,6 +86,13 @@ def test_an_exposure_offset_is_rs_model_and_not_the_weighted_one():
     assert worst_gap(offset, weighted) > 0.01
 
 
+@pytest.mark.r
+def test_reml_takes_a_poisson_rate_as_it_does_the_counts():
+    settings = {"model": "gam", "params": {"engine": "r", "family": "poisson", "method": "REML"}}
+    counts = prices(fit("Claims ~ s(Age, k = 4)", **settings))
+    assert worst_gap(prices(fit("Claims / Years ~ s(Age, k = 4)", **settings)), counts) < 1e-4
+
+
 def test_a_tree_meets_a_tweedie_offset_as_a_glm_does():
     """With one category, both fit each level's own optimum."""
     params = {"family": "tweedie", "power": 1.5}
@@ -203,6 +210,11 @@ LOGIT = {"params": {"family": "binomial"}}
         (f"Claims ~ {X}", {"params": {"family": "nb", "link": "sqrt"}}, "needs the log link"),
         (f"Claims ~ {X}", {"severity_formula": "log(Amount + 1) ~ Type"}, "whole amount"),
         (f"Claims ~ {X} + offset(log(Years) + (Gender == 'Male'))", {}, "two offsets"),
+        (
+            f"Claims ~ {X} + {YEARS}",
+            {"exposure": None, "weights": "Doors", "severity_formula": "Amount ~ Type"},
+            "each row's number of claims",
+        ),
         (f"Claims ~ {X} + offset(log(Age - 18))", {}, "not a finite number"),
     ],
 )
