@@ -76,7 +76,7 @@ def _print_figures(tariff: Tariff) -> None:
     contents = tariff._contents
     if contents.groups.columns:
         title = "Mean annual rate by group" if contents.is_annual else "Mean price by group"
-        if contents.spec.exposure is not None:
+        if contents.is_annual:
             title += ", weighted by exposure"
         print_table(title, _rates_by_group(tariff))
     overview = tariff.overview()

@@ -7,7 +7,7 @@ from typing import Any
 import polars as pl
 
 from fairprice_r.data import cells
-from fairprice_r.errors import InputError, counted, warn
+from fairprice_r.errors import InputError, warn
 from fairprice_r.expression import variables
 from fairprice_r.expression.syntax import Call, Name, deparse, parse
 from fairprice_r.formula.left_side import LeftSide
@@ -127,13 +127,16 @@ def with_its_own_rows(spec: Spec, model: Imported, data: pl.DataFrame) -> Spec:
     conditions = []
     for expression in dict.fromkeys(needed):
         columns = variables.columns_of(expression)
-        if spec.exposure in columns or not all(cells.has(data, name) for name in columns):
-            continue
-        zeros = int((selection.numbers_of(expression, data)[0] == 0).sum())
-        if zeros:
-            conditions.append(f"{expression} > 0")
-            warn(
-                f"The model is only of rows with {expression} above 0, so the figures and the "
-                f"groups' shares leave out the other {counted(zeros)}."
-            )
-    return spec.replace(subset=" & ".join(conditions)) if conditions else spec
+        is_there = all(cells.has(data, name) for name in columns)
+        if is_there and spec.exposure not in columns:
+            values, _ = selection.numbers_of(expression, data)
+            if (values == 0).any():
+                conditions.append(f"{expression} > 0")
+    if not conditions:
+        return spec
+    subset = " & ".join(conditions)
+    warn(
+        f"The model is only of rows with {subset}, so the figures and the groups' shares leave out "
+        "the others."
+    )
+    return spec.replace(subset=subset)

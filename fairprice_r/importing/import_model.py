@@ -11,6 +11,7 @@ import numpy as np
 import polars as pl
 
 from fairprice_r import progress
+from fairprice_r.data import cells
 from fairprice_r.data.forks import guarded
 from fairprice_r.data.frames import Frame, to_polars
 from fairprice_r.data.portfolio import ExposureUnit
@@ -93,6 +94,8 @@ def import_model(
     if severity is None and (severity_name or severity_params):
         raise InputError("`severity_name` and `severity_params` need a `severity`. Give it.")
     table = None if data is None else to_polars(data)
+    if table is not None and response is not None:
+        cells.pick(table, [response], "`response`")
     main = _read(model, Request(data=table, name=name, params=params or {}))
     second = None
     if severity is not None:

@@ -102,9 +102,12 @@ def make_annual(
         return Annual(tuple(features), None if factor == 1 else _per_year(factor))
     if is_per_year or not main.columns.isdisjoint(values):
         return Annual(tuple(features))
+    remedy = f"For an annual rate, fit it with offset(log({spec.exposure}))."
+    if spec.params.get("family") in ("gamma", "inverse_gaussian"):
+        remedy = "A cost per claim becomes annual beside a frequency model, as its `severity`."
     warn(
         f"The model takes no account of {spec.exposure}, so its prices are for each row as it "
-        f"stands, and are not annual. For an annual rate, fit it with offset(log({spec.exposure}))."
+        f"stands, and are not annual. {remedy}"
     )
     return Annual(tuple(features), is_annual=False)
 

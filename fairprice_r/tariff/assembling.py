@@ -25,6 +25,7 @@ from fairprice_r.scoring.summary import Summary
 from fairprice_r.tariff import absence, exposure, overview
 from fairprice_r.tariff.annual import Annual, make_annual
 from fairprice_r.tariff.contents import Contents, Provenance
+from fairprice_r.tariff.outcomes import counts_for
 from fairprice_r.tariff.prepared import PreparedPortfolio
 from fairprice_r.tariff.spec import IMPORTED, STANDARD_PREMIUMS, Spec
 from fairprice_r.version import __version__
@@ -90,7 +91,7 @@ def assemble(
         rows=training.rows,
         years=training.years,
         membership=training.membership,
-        observed_total=_total_to_collect(training, next(iter(scorers.values()))),
+        observed_total=_total_to_collect(training, next(iter(scorers.values())), annual),
         options=spec,
         models=Models(scorers, training.groups),
         add_model=add_model,
@@ -101,6 +102,9 @@ def assemble(
         premiums = [_learn_premium(name, context, spec.total) for name in spec.wanted_premiums]
     else:
         premiums = _premiums_without_refit(spec, context)
+    if _ignores_exposure(spec, annual):
+        training = _by_row(training)
+        test = None if test is None else _by_row(test)
     return Contents(
         spec=spec,
         provenance=_provenance(as_given, test, fitter),
@@ -148,11 +152,26 @@ def _made_annual(portfolio: PreparedPortfolio, annual: Annual) -> PreparedPortfo
     return replace(portfolio, features=annual.features, rows=rows)
 
 
-def _total_to_collect(training: PreparedPortfolio, model: Model) -> float:
-    """The observed claims, or else what the model itself collects."""
-    if training.outcomes is not None:
-        return float(training.observed.sum())
-    return float(model.rate(training.rows) @ training.years)
+def _ignores_exposure(spec: Spec, annual: Annual) -> bool:
+    return spec.exposure is not None and not annual.is_annual
+
+
+def _total_to_collect(training: PreparedPortfolio, model: Model, annual: Annual) -> float:
+    """The observed claims, or the model's own total where it cannot be set against them."""
+    if training.outcomes is None or _ignores_exposure(training.spec, annual):
+        return float(model.rate(training.rows) @ training.years)
+    return float(training.observed.sum())
+
+
+def _by_row(portfolio: PreparedPortfolio) -> PreparedPortfolio:
+    """With each row counting for its prior weight and not its exposure, as its price does."""
+    outcomes = portfolio.outcomes
+    weights = np.ones(len(portfolio)) if portfolio.weights is None else portfolio.weights
+    if outcomes is not None:
+        outcomes = replace(outcomes, response=outcomes.response * weights)
+    sizes = counts_for(portfolio.spec, outcomes, weights)
+    assert sizes is not None
+    return replace(portfolio, years=sizes, outcomes=outcomes)
 
 
 def _by_role(fitted: FittedModel, spec: Spec) -> dict[str, FittedModel]:

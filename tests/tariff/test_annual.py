@@ -111,6 +111,7 @@ def test_a_count_that_ignores_the_exposure_is_not_annual():
     with pytest.warns(fp.FairpriceWarning, match="takes no account of Years"):
         tariff = fp.fit(DATA, r_call="glm(Claims ~ 1, poisson, d)", exposure="Years")
     assert np.allclose(tariff.price(NEW)["imported"], DATA["Claims"].mean())
+    assert abs(tariff.overview()["bias"].item()) < 1e-7
     with pytest.raises(fp.InputError, match="for each row as it stands"):
         tariff.price(NEW, for_exposure=True)
 
