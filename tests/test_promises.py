@@ -2,6 +2,7 @@
 
 import inspect
 import tomllib
+import warnings
 from pathlib import Path
 from typing import get_args
 
@@ -42,8 +43,12 @@ MEMBERS = {
 def test_a_saved_tariff_keeps_its_prices_and_its_spec_opens(path):
     expected, tariff = pl.read_csv(path.with_suffix(".csv")), fp.Tariff.load(path)
     assert tariff.premiums == expected.columns
-    prices = tariff.price(pl.read_csv(SAVED / "policies.csv"), tariff.premiums)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The model predicts 0 or less|Priced .* beyond")
+        prices = tariff.price(pl.read_csv(SAVED / "policies.csv"), tariff.premiums)
     assert worst_gap(prices, expected) < 1e-12
+    if tariff.spec.get("model") == "imported":
+        return  # It was not made from a spec.
     spec = path.with_suffix(".toml")
     assert load_spec(spec) == load_spec(tariff.spec)
     assert tariff.spec.keys() >= tomllib.loads(spec.read_text()).keys()

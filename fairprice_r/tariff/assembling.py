@@ -13,7 +13,7 @@ from pydantic import ValidationError
 
 from fairprice_r.data.features import Feature
 from fairprice_r.data.rows import Rows
-from fairprice_r.errors import FairpriceWarning, InputError, listing, warn
+from fairprice_r.errors import FairpriceError, FairpriceWarning, InputError, listing, warn
 from fairprice_r.fairness import PREMIUMS
 from fairprice_r.fairness.fitted import Imported
 from fairprice_r.fairness.groups import Groups
@@ -223,7 +223,7 @@ def _attempt(name: str, context: LearningContext, total: float | None) -> Premiu
         warnings.simplefilter("ignore", FairpriceWarning)
         try:
             premium = _learn_premium(name, context, total)
-        except (InputError, ValidationError):
+        except (FairpriceError, ValidationError):
             return None
         return premium if np.isfinite(premium.price(context.rows, context.models)).all() else None
 
