@@ -80,14 +80,15 @@ def _made_up(
             )
         else:
             span = own[feature.name]
-            assert isinstance(span, Number)
             values = np.where(is_missing, np.nan, _spanning(span, size, generator))
             columns[feature.name] = feature.steps.apply(values)
     return Rows(columns, size)
 
 
-def _spanning(feature: Number, size: int, generator: np.random.Generator) -> Floats:
+def _spanning(feature: Feature, size: int, generator: np.random.Generator) -> Floats:
     """Numbers over the range, with its ends. Half are whole, as most cut points are."""
+    if isinstance(feature, Category):  # Its levels are numbers, as a second model reads them.
+        return generator.permutation(np.resize(np.array(feature.levels, dtype=float), size))
     values = generator.uniform(feature.low, feature.high, size)
     values[::2] = values[::2].round().clip(feature.low, feature.high)
     values[:10] = [feature.low, feature.high] * 5
@@ -120,12 +121,13 @@ def _priced(imported: Imported, rows: Rows) -> tuple[pl.DataFrame, Floats]:
 
 
 def _column(feature: Feature, values: Values) -> pl.Series:
-    if not isinstance(values, Factor):
+    if isinstance(feature, Number):
         return pl.Series(feature.name, values, dtype=pl.Float64, nan_to_null=True)
-    if isinstance(feature, Category):
-        return to_series(feature.name, Factor(values.codes_in(feature.levels), feature.levels))
-    numbers = values.per_row([float(level) for level in values.levels], np.nan)
-    return pl.Series(feature.name, numbers, nan_to_null=True)
+    if isinstance(values, Factor):
+        codes = values.codes_in(feature.levels)
+    else:
+        codes = feature.lookup.read(pl.Series(values))
+    return to_series(feature.name, Factor(codes, feature.levels))
 
 
 def _count_telling(priced: Sequence[tuple[pl.DataFrame, Floats]]) -> int:

@@ -142,8 +142,8 @@ def _read(model: Any, request: Request) -> Imported:
 
 
 def _assembled(spec: Spec, parts: Mapping[str, Imported], data: pl.DataFrame | None) -> Contents:
+    parts, features = joining.joined(parts)
     main = parts[spec.main_part]
-    features = joining.joined(list(parts.values()))
     count = None
     if "severity" in parts:
         count = joining.count_column(main, parts["severity"], spec.count_column)

@@ -1,7 +1,9 @@
 """One list of features for a frequency model, a severity model and the data."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -10,20 +12,52 @@ from fairprice_r.data import cells
 from fairprice_r.data.features import Category, Feature, Number
 from fairprice_r.errors import InputError, warn
 from fairprice_r.expression.labels import is_numeral
-from fairprice_r.expression.syntax import Call, Name
+from fairprice_r.expression.syntax import Call, Name, Node, deparse, map_arguments
 from fairprice_r.expression.variables import tree
 from fairprice_r.importing.imported import Imported
+from fairprice_r.record import Record
 
+# The fields in which scorers keep expressions of the features.
+_EXPRESSION_FIELDS = ("variable", "variables", "offsets")
 _NAMED_AS_COUNT = re.compile(r"claim|clm|count|sinistre|schaden|^n(b|um.*)?$", re.IGNORECASE)
 
 
-def joined(models: Sequence[Imported]) -> list[Feature]:
-    """Each column once, with every level and the whole range that any of the models recorded."""
+def joined(parts: Mapping[str, Imported]) -> tuple[dict[str, Imported], list[Feature]]:
+    """The models, and each column once, with every level and range that any of them recorded."""
     by_name: dict[str, Feature] = {}
-    for feature in (feature for model in models for feature in model.features):
-        earlier = by_name.get(feature.name)
-        by_name[feature.name] = feature if earlier is None else _union(earlier, feature)
-    return list(by_name.values())
+    for model in parts.values():
+        for feature in model.features:
+            earlier = by_name.get(feature.name)
+            by_name[feature.name] = feature if earlier is None else _union(earlier, feature)
+
+    adapted = {}
+    for part, model in parts.items():
+        codes = {f.name for f in model.features if f.kind != by_name[f.name].kind}
+        scorer = _reading_as_factors(model.scorer, codes) if codes else model.scorer
+        adapted[part] = replace(model, scorer=scorer)
+    return adapted, list(by_name.values())
+
+
+def _reading_as_factors(value: Any, names: Collection[str], field: str = "") -> Any:
+    """A scorer, or a part of one, with factor(x) wherever it read one of these columns x."""
+    if isinstance(value, Record):
+        fields = type(value).model_fields
+        return value.replace(
+            **{f: _reading_as_factors(getattr(value, f), names, f) for f in fields}
+        )
+    if isinstance(value, tuple):
+        return tuple(_reading_as_factors(item, names, field) for item in value)
+    if field in _EXPRESSION_FIELDS:
+        return deparse(_with_factors(tree(value), names))
+    return value
+
+
+def _with_factors(node: Node, names: Collection[str]) -> Node:
+    if isinstance(node, Name) and node.name in names:
+        return Call("factor", (node,))
+    if isinstance(node, Call):
+        return map_arguments(node, lambda argument: _with_factors(argument, names))
+    return node
 
 
 def _union(first: Feature, second: Feature) -> Feature:
@@ -43,7 +77,8 @@ def _union(first: Feature, second: Feature) -> Feature:
             added = [x for x in rest.levels if x not in lead.levels and x != rest.other]
             return lead.replace(levels=(*lead.levels, *added), may_be_missing=may_be_missing)
         if all(map(is_numeral, categories[0].levels)):
-            return categories[0].replace(may_be_missing=may_be_missing)
+            number = first if isinstance(first, Number) else second
+            return number.replace(may_be_missing=may_be_missing)
     raise InputError(
         f"The two models must read {first.name} alike, but one takes {first.describe()} and the "
         f"other {second.describe()}. Give the column another name in one of them."
