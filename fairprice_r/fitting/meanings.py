@@ -42,7 +42,8 @@ def _warn_of_ordered_factor(name: str, formula: Formula, model: str) -> None:
         if smooth.by in spellings:
             warn(
                 f"{name} is an ordered factor, for which mgcv leaves the first level out of "
-                f"{smooth.text}. Here every level gets a smooth, so prices differ. {remedy}"
+                f"{smooth.text}. Here every level gets a smooth, so prices differ. For "
+                f"mgcv's model, write by=ordered({variable}). {remedy}"
             )
     if model == "gbm" and any(spelling in formula.variables for spelling in spellings):
         warn(

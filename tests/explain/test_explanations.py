@@ -111,7 +111,7 @@ def test_h_is_that_of_interact_gbm_for_independent_features():
     )
     data = data.with_columns(N=np.random.default_rng(0).poisson(mean.to_series()))
     params = {"n_estimators": 80, "learning_rate": 0.1, "interaction_depth": 3, "subsample": 1.0}
-    tariff = fit("N ~ Gender + a + b", "gbm", data, params=params)
+    tariff = fit("N ~ Gender + a + b", "gbm", data, params=params, group_effect="plain")
     theirs = rscript(
         """fit <- gbm::gbm(N ~ Gender + a + b, "poisson", d, n.trees = 80, shrinkage = 0.1,
           interaction.depth = 3, bag.fraction = 1, n.minobsinnode = 50)

@@ -141,6 +141,7 @@ def test_random_formulas():
     random = np.random.default_rng(0)
     texts = [f"~ {operand.format(x='Power')}" for operand in (*EXPANSIONS, *CONTRASTS, *PLAIN)]
     texts += ["Month ~ .", "Month/Age ~ (. - Region - Power)^2", "~ Region:Type + Type"]
+    texts += ["~ (Gender + Garage) / Age", "~ (Age + Type) %in% (Gender + Garage) - 1"]
     for _ in range(2 * ROUNDS):
         text = f"~ {random_sum(random, 2)} + {random_sum(random, 2)}"
         text += random.choice(["", "", " - 1"])
@@ -149,7 +150,7 @@ def test_random_formulas():
         except InputError:
             continue
         texts.append(text)
-    assert len(texts) > ROUNDS + 52
+    assert len(texts) > ROUNDS + 54
     assert_rs_matrices(texts)
 
 
