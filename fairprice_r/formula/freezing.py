@@ -12,7 +12,9 @@ import numpy as np
 from fairprice_r.data.rows import Rows
 from fairprice_r.errors import InputError
 from fairprice_r.expression.evaluation import numbers, settings
-from fairprice_r.expression.freezing import frozen_variable
+from fairprice_r.expression.freezing import frozen, frozen_variable
+from fairprice_r.expression.syntax import Call, deparse
+from fairprice_r.expression.variables import tree
 from fairprice_r.formula.expansions import Expansion, Polynomial
 from fairprice_r.formula.formula import Formula
 from fairprice_r.formula.terms import Part
@@ -53,6 +55,8 @@ def predvars(
 
 
 def _learnt(part: Part, rows: Rows, keeps_ties: Callable[[], bool]) -> Part:
+    if part.contrast is not None:
+        return replace(part, variables=(_with_listed_levels(part.variable, rows),))
     part = replace(part, variables=tuple(frozen_variable(v, rows) for v in part.variables))
     if part.expansion is None or part.expansion.is_learnt:
         return part
@@ -65,6 +69,13 @@ def _learnt(part: Part, rows: Rows, keeps_ties: Callable[[], bool]) -> Part:
         expansion = part.expansion.with_summaries(summaries, part.label)
         expansion = expansion.learnt(columns[0], part.label, keeps_ties)
     return replace(part, expansion=expansion)
+
+
+def _with_listed_levels(variable: str, rows: Rows) -> str:
+    """Contrasts depend on a factor's levels just as its ranks do, so it is frozen as they are."""
+    ranks = frozen(Call("as.integer", (tree(variable),)), rows)
+    assert isinstance(ranks, Call)
+    return deparse(ranks.arguments[0])
 
 
 def _known_numbers(variable: str, rows: Rows) -> Floats:

@@ -21,7 +21,8 @@ from fairprice_r.expression.syntax import Call, Name, Node
 from fairprice_r.formula.formula import Formula
 
 _RANKING = ("as.numeric", "as.double", "as.integer", "[")
-_KEEP_RANKS = ("I", "(", "relevel", "as.ordered")
+_READING_LEVELS = (*_RANKING, "relevel", "C")
+_KEEPING_LEVELS = ("I", "(", "as.ordered")
 
 
 def predvars(
@@ -39,26 +40,31 @@ def predvars(
 def with_levels(
     text: str, categories: Sequence[Category], table: pl.DataFrame, filtered: bool = False
 ) -> str:
-    """The expression with R's levels listed, wherever a lost level would shift a rank.
+    """The expression with R's levels listed, wherever a lost level would matter.
 
     `as.numeric(Area)` becomes `as.numeric(factor(Area, levels = c("A", "B", "C")))`. `table` has
     all rows. If R would have seen them `filtered`, `factor(Area)` is left to find its own levels.
     """
     by_name = {category.name: category for category in categories}
 
-    def rewritten(node: Node, is_ranked: bool) -> Node:
-        if is_ranked and not (filtered and _wrapper(node) == "factor"):
-            listed = _listed(node, by_name, table)
+    tree = syntax.parse(text)
+    syntax.refuse_deep(tree)
+    calls = {node.function for node, _ in syntax.walk(tree) if isinstance(node, Call)}
+    has_ranks = not calls.isdisjoint(_RANKING)
+
+    def rewritten(node: Node, levels_count: bool) -> Node:
+        if levels_count and not (filtered and _wrapper(node) == "factor"):
+            listed = _listed(node, by_name, table, has_ranks)
             if listed is not None:
                 return listed
         if not isinstance(node, Call):
             return node
-        ranks_below = node.function in _RANKING or (is_ranked and node.function in _KEEP_RANKS)
-        return syntax.map_arguments(node, lambda argument: rewritten(argument, ranks_below))
+        below = node.function in _READING_LEVELS or (
+            levels_count and node.function in _KEEPING_LEVELS
+        )
+        return syntax.map_arguments(node, lambda argument: rewritten(argument, below))
 
-    tree = syntax.parse(text)
-    syntax.refuse_deep(tree)
-    result = rewritten(tree, is_ranked=False)
+    result = rewritten(tree, levels_count=False)
     return text if result == tree else syntax.deparse(result)
 
 
@@ -69,8 +75,10 @@ def _wrapper(node: Node) -> str | None:
     return None
 
 
-def _listed(node: Node, categories: dict[str, Category], table: pl.DataFrame) -> Call | None:
-    """The factor with R's levels; None if it is no category, or has R's ranks as it is."""
+def _listed(
+    node: Node, categories: dict[str, Category], table: pl.DataFrame, has_ranks: bool
+) -> Call | None:
+    """The factor with R's levels; None if it is no category, or has them as it is."""
     wrapper = _wrapper(node)
     if wrapper and isinstance(node, Call):
         node = node.arguments[0]
@@ -83,10 +91,14 @@ def _listed(node: Node, categories: dict[str, Category], table: pl.DataFrame) ->
     if column.dtype == pl.Boolean or (column.dtype.is_numeric() and not category.steps.bands):
         return None
     levels = _levels_in_r(category, column, drop_unused=wrapper == "factor")
-    ranks_agree = tuple(levels[: len(category.levels)]) == category.levels
-    if ranks_agree and not are_logical(category.levels):
+    is_sorted_text = not (
+        category.steps.levels or category.steps.bands or isinstance(column.dtype, pl.Enum)
+    )
+    if has_ranks and is_sorted_text:
+        _warn_of_locale(category.name, sorted(levels))
+    if tuple(levels) == category.levels and not are_logical(category.levels):
         return None
-    return _factor(node, levels)
+    return _factor(node, levels, category.ordered)
 
 
 def _is_logical(node: Node, table: pl.DataFrame) -> bool:
@@ -97,8 +109,8 @@ def _is_logical(node: Node, table: pl.DataFrame) -> bool:
     return False
 
 
-def _factor(node: Node, levels: Sequence[str]) -> Call:
-    return Call("factor", (node,), (("levels", syntax.vector(levels)),))
+def _factor(node: Node, levels: Sequence[str], ordered: bool = False) -> Call:
+    return Call("ordered" if ordered else "factor", (node,), (("levels", syntax.vector(levels)),))
 
 
 def _levels_in_r(category: Category, column: pl.Series, drop_unused: bool) -> list[str]:
@@ -113,7 +125,6 @@ def _levels_in_r(category: Category, column: pl.Series, drop_unused: bool) -> li
         spellings = list(column.dtype.categories)
     else:
         spellings = present
-        _warn_of_locale(category.name, spellings)
 
     levels = _as_levels(category, spellings)
     if drop_unused:

@@ -9,6 +9,8 @@ import polars as pl
 
 from fairprice_r.data.rows import Rows, to_series
 from fairprice_r.errors import FitError, RError
+from fairprice_r.expression.arguments import LOGICAL_LEVELS
+from fairprice_r.expression.factor import Factor, Values
 from fairprice_r.expression.syntax import is_plain_name
 from fairprice_r.models.additive.design import Design
 from fairprice_r.models.families import Response
@@ -54,7 +56,7 @@ def fit_in_r(script: str, function: str, design: Design, response: Response, **o
     """Call a fitting function. Only the variables in use cross, already evaluated."""
     names = aliases(design.values)
     written = {frozen: name for name, frozen in design.formula.frozen_in_smooths.items()}
-    columns = [to_series(names[variable], values) for variable, values in design.values.items()]
+    columns = [_column(names[variable], values) for variable, values in design.values.items()]
     left_side = {".y": response.y, ".weights": response.weights, ".offset": response.offset}
     if response.trials is not None:
         left_side[".y"] = response.y * response.trials
@@ -74,6 +76,13 @@ def fit_in_r(script: str, function: str, design: Design, response: Response, **o
             f"R could not fit {design.formula.text}\n{error}\n"
             "Try fewer terms or a smaller k, and merge levels that have few claims."
         ) from error
+
+
+def _column(name: str, values: Values) -> pl.Series:
+    """A condition that never changes crosses as a logical, of which alone R keeps both levels."""
+    column = to_series(name, values)
+    is_condition = isinstance(values, Factor) and values.levels == LOGICAL_LEVELS
+    return column == "TRUE" if is_condition and column.n_unique() == 1 else column
 
 
 def verify(scorer: Additive, rows: Rows, predictors: Floats) -> None:

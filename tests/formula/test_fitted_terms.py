@@ -78,3 +78,31 @@ def test_the_native_engine_gives_an_ordered_factors_first_level_no_smooth():
     formula = "~ ordered(Type) + s(Age, by = ordered(Type), bs = 'cr', k = 4, sp = 3)"
     fits = [fp.GAM(formula, engine=engine).fit(DATA, DATA["Claims"]) for engine in ("r", "python")]
     assert worst_gap(fits[0].predict(NEW), fits[1].predict(NEW)) < 1e-6
+
+
+@pytest.mark.filterwarnings("ignore::fairprice_r.FairpriceWarning")
+def test_terms_are_learnt_before_a_subset_and_after_a_filter():
+    calls = [
+        "glm(Claims ~ ns(Age, 3) + scale(Power) + I(Age > 99), poisson, d, subset = Age > 35)",
+        "glm(Claims ~ ns(Age, 3) + scale(Power), poisson, subset(d, Age > 35))",
+        "glm(Claims ~ C(Region, poly, 2) + relevel(Type, 'B'), poisson, d, subset = Type != 'B')",
+        "glm(Claims ~ C(Region, poly, 2), poisson, subset(d, Region != 'R6'))",
+        "glm(Claims ~ C(factor(Doors), poly, 1), poisson, d, subset = Doors != 3)",
+    ]
+    theirs = (
+        rscript(
+            f"""library(splines)
+        fits <- list({", ".join(calls)})
+        result <- do.call(rbind, Map(function(fit, i) data.frame(
+          i, name = names(coef(fit)), estimate = unname(coef(fit))
+        ), fits, seq_along(fits) - 1))""",
+            d=DATA,
+        )
+        .with_columns(pl.col("estimate").cast(pl.Float64, strict=False))
+        .drop_nulls()
+    )
+    for i, call in enumerate(calls):
+        ours = fp.fit(DATA, r_call=call).summary().table("coefficients")
+        estimates = dict(ours.select("name", "estimate").rows())
+        for name, estimate in theirs.filter(i=i).select("name", "estimate").rows():
+            assert estimates[name] == pytest.approx(estimate, abs=1e-8), call

@@ -106,15 +106,25 @@ class Design:
         values = self.values[variable]
         return isinstance(values, Factor) and values.ordered
 
+    def _has_lost_levels(self, variable: str) -> bool:
+        values = evaluate(variable, self.rows)
+        return isinstance(values, Factor) and values.levels != self.levels(variable)
+
     def _contrasts(
         self, formula: Formula, given: Mapping[str, str | ArrayLike]
     ) -> dict[str, Contrast]:
         """By the parts' labels: the contrasts that are given, and those of ordered factors."""
-        chosen = {
-            part.label: (part.contrast or Contrast()).for_factor(ordered=True)
-            for part in formula.parts
-            if self.is_ordered(part.variable)
-        }
+        chosen = {}
+        for part in formula.parts:
+            is_ordered = self.is_ordered(part.variable)
+            if part.contrast is not None and self._has_lost_levels(part.variable):
+                warn(
+                    f"No training row has some levels of {part.label}, so it gets the default "
+                    "contrasts, as in R. To keep its own, merge those levels with others."
+                )
+                chosen[part.label] = Contrast().for_factor(is_ordered)
+            elif is_ordered:
+                chosen[part.label] = (part.contrast or Contrast()).for_factor(is_ordered)
         labels = {part.label for part in formula.parts}
         for name, value in given.items():
             label = name if name in labels else deparse(Name(name))
