@@ -1,5 +1,6 @@
 """The names in a model's terms that belong to the script that fitted it, and not to its data."""
 
+import math
 from collections.abc import Collection
 from dataclasses import dataclass
 
@@ -35,6 +36,8 @@ class Script:
     """The name under which the script knew its data, as the d of `d$Age`."""
     columns: Collection[str]
     """Names that are known to be columns."""
+    row_count: int | None
+    """Of the fitted rows. A vector as long as that is a column, as under `with(d, glm(...))`."""
 
     def resolved(self, node: Node, term: str) -> Node:
         """The tree with `d$Age` as `Age`, and with the values of the script's constants."""
@@ -60,7 +63,8 @@ class Script:
             is_alphabet = name.name in ("LETTERS", "letters")
             return accepted(name, is_setting=True) if is_alphabet else with_built_ins(name)
         is_plain = held.is_atomic and not held.classes
-        return to_tree(held) if is_plain and len(held.node.content) <= _LONGEST_SETTING else name
+        too_long = min(_LONGEST_SETTING + 1, self.row_count or math.inf)
+        return to_tree(held) if is_plain and len(held.node.content) < too_long else name
 
     def _indexed_column(self, call: Call) -> str | None:
         """The column in `d$Age`, `d[["Age"]]` or `d[, "Age"]`."""

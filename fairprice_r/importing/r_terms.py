@@ -180,6 +180,7 @@ def _script(model: RModel, terms: Value, training: Training, data: pl.DataFrame 
         workspace=model.workspace,
         table=table,
         columns=columns,
+        row_count=training.row_count,
     )
 
 

@@ -88,6 +88,14 @@ class Training:
         fitted = self.model.value.get("fit") if self.model.kind == "gbm" else None
         return counting(len(fitted.node.content)) if fitted else None
 
+    @property
+    def row_count(self) -> int | None:
+        """The number of rows that were fitted. In a stripped model it may fall a little short."""
+        if self.row_names is not None:
+            return len(self.row_names)
+        freedom = self.model.value.get("df.null") or self.model.value.get("df.residual")
+        return int(freedom.numbers().item()) if freedom else None
+
     def positions(self, row_names: pl.Series) -> Integers | None:
         """Where the fitted rows are in a table with these row names, if it has them all."""
         fitted = self.row_names
