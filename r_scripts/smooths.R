@@ -108,7 +108,7 @@ export_basis <- function(smooth, variables) {
       kind = "duchon", knots = smooth$knt, shift = as.numeric(smooth$shift), mixing = smooth$UZ,
       order = 2 * sum(smooth$p.order) - smooth$dim, monomials = powers(smooth)
     ),
-    mrf.smooth = ,
+    mrf.smooth = list(kind = "regions", levels = levels(smooth$knots)),
     random.effect = list(kind = "random"),
     tprs.smooth = ,
     ts.smooth = list(

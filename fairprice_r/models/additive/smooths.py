@@ -36,6 +36,9 @@ def _bases(margin: dict[str, Any], variables: list[str], plain_basis: PlainBasis
     kind = margin["kind"][0]
     if kind == "random":
         return [plain_basis(variable) for variable in variables]
+    if kind == "regions":
+        levels = tuple(margin["levels"])
+        return [Dummies(variable=variables[0], levels=levels, kept=tuple(range(len(levels))))]
     knots = np.asarray(margin["knots"], dtype=float)
     if kind == "natural":
         return [splines.natural(variables[0], knots)]
