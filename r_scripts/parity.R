@@ -257,12 +257,7 @@ run_variant <- function(models, variant, rows, job, group) {
   save_table(data.frame(premium = names(prices), measures), paste0(variant, "-metrics"))
 }
 
-main <- function() {
-  suppressMessages(library(mgcv))
-  if (!l10n_info()$`UTF-8`) Sys.setlocale("LC_CTYPE", "C.UTF-8")
-  job <- eval(parse("job.R", encoding = "UTF-8"))
-  unlink(Sys.glob("results/*.csv"))
-  dir.create("results", showWarnings = FALSE)
+run_in_stages <- function(job) {
   d <- training_rows(job)
   save_table(d, "data")
   codes <- lapply(d[job$protected], as.integer)
@@ -270,7 +265,21 @@ main <- function() {
   rows <- list(best_estimate = with_offsets(d, job$debiased, group), unaware = d)
   if (length(job$repair)) rows$repaired <- repaired_rows(d, job, group)
   for (variant in names(job$variants)) run_variant(job$variants[[variant]], variant, rows, job, group)
-  used <- intersect(c("mgcv", "gbm"), loadedNamespaces())
+}
+
+main <- function() {
+  suppressMessages(library(mgcv))
+  if (!l10n_info()$`UTF-8`) Sys.setlocale("LC_CTYPE", "C.UTF-8")
+  job <- eval(parse("job.R", encoding = "UTF-8"))
+  unlink(Sys.glob("results/*.csv"))
+  dir.create("results", showWarnings = FALSE)
+  if (isTRUE(job$as_written)) {
+    source("parity_written.R")
+    run_as_written(job)
+  } else {
+    run_in_stages(job)
+  }
+  used <- intersect(c("mgcv", "gbm", "rpart"), loadedNamespaces())
   versions <- vapply(used, function(name) packageDescription(name)$Version, "")
   cat(R.version.string, "with", paste(used, versions, collapse = " and "), "\n")
 }

@@ -4,10 +4,11 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
 
+import numpy as np
 import polars as pl
 
 from fairprice_r.data import cells
-from fairprice_r.data.frames import Frame
+from fairprice_r.data.frames import Frame, to_polars
 from fairprice_r.data.rows import Rows
 from fairprice_r.errors import InputError
 from fairprice_r.expression.factor import Factor
@@ -22,6 +23,7 @@ from fairprice_r.tariff.spec import Spec
 class Case:
     """Python's side is the prepared portfolio. R gets the raw tables, and prepares them itself."""
 
+    data: Frame
     raw: pl.DataFrame
     """The columns that the portfolio reads, before the filter."""
     claims: "Frame | None"
@@ -35,14 +37,19 @@ class Case:
                 "R has no counterpart of the imputation of protected attributes. Check the job on "
                 "the rows that have them, with a filter."
             )
-        for name in spec.protected:
-            if not isinstance(portfolio.rows[name], Factor):
+        raw = pl.DataFrame(cells.pick(data, portfolio.table.columns, "the fit"))
+        return cls(data, raw, claims, portfolio)
+
+    def require_categories(self) -> None:
+        for name in self.spec.protected:
+            if not isinstance(self.portfolio.rows[name], Factor):
                 raise InputError(
                     f"Parity compares premiums over groups, but the protected {name} is a "
                     f"number. Band it with columns.{name}.bands in a spec."
                 )
-        raw = pl.DataFrame(cells.pick(data, portfolio.table.columns, "the fit"))
-        return cls(raw, claims, portfolio)
+
+    def data_at(self, positions: np.ndarray) -> pl.DataFrame:
+        return to_polars(self.data)[positions]
 
     @property
     def spec(self) -> Spec:

@@ -21,7 +21,7 @@ from fairprice_r.fitting.fit import spec_of
 from fairprice_r.fitting.learners import load_spec, uses_bam
 from fairprice_r.fitting.pipeline import fit_portfolio
 from fairprice_r.models.learner import Learner
-from fairprice_r.parity import job, recipes
+from fairprice_r.parity import job, recipes, written
 from fairprice_r.parity.case import Case
 from fairprice_r.parity.result import Pairs, Result, Stage, compare
 from fairprice_r.parity.stages import CLOSE, Comparison
@@ -115,11 +115,13 @@ def check_spec(
     """
     given = load_spec(spec, data=data)
     skipped = []
-    if given.group_effect == "auto" and given.model == "gbm":
+    if given.group_effect == "auto" and given.model in ("gbm", "rpart") and not given.as_in_r:
         given = load_spec(dict(given) | {"group_effect": "plain"})
         skipped.append(Stage("group effect", "not checked", _PLAIN_LEARNER))
     case = _case(data, given, claims, out)
     contents = fit_portfolio(case.portfolio)
+    if written.is_needed(case.spec):
+        return _run_as_written(case, contents, skipped, out)
     fits = {_variant(contents): contents}
     has_native_engine = case.spec.model != "gbm" and not uses_bam(case.spec)
     if "r" in fits and has_native_engine and case.spec.group_effect != "debiased":
@@ -160,7 +162,9 @@ def check_tariff(
     <Parity: passed>
     """
     contents = tariff._contents
-    case = _case(data, contents.spec, claims, out)
+    case = _case(data, written.spec_to_refit(contents, data), claims, out)
+    if written.is_needed(case.spec):
+        return _run_as_written(case, contents, [], out)
     return _run(case, {_variant(contents): contents}, [], out)
 
 
@@ -213,11 +217,17 @@ def check_prices(
 
 def _case(data: Frame, spec: Any, claims: "Frame | None", out: Folder) -> Case:
     recipes.require_counterpart(spec)
+    is_staged = not written.is_needed(spec)
+    if not is_staged:
+        written.require_counterpart(spec)
     find_rscript()
     if out is not None:
         check_folder(Path(out), mark="parity.R")
     with rows_of(data, claims):
-        return Case.of(data, spec, claims)
+        case = Case.of(data, spec, claims)
+    if is_staged:
+        case.require_categories()
+    return case
 
 
 def _variant(contents: Contents) -> str:
@@ -249,18 +259,33 @@ def _run(case: Case, fits: dict[str, Contents], skipped: list[Stage], out: Folde
         saved = {variant: archive.read(folder / f"{variant}.tariff") for variant in fits}
         # R always runs in its usual way too, as the yardstick for a native engine's search.
         job.write(folder, case, {"r": next(iter(saved.values()))} | saved)
-        try:
-            with progress.step("Running the same job in Rscript"):
-                printed = run_rscript(folder / "parity.R", cwd=folder)
-        finally:
-            if out is not None:
-                copy_folder(folder, Path(out))
-        witness = printed.strip().splitlines()[-1]
+        witness = _run_r(folder, out)
         results = folder / "results"
         comparisons = [
             Comparison(case, contents, results, variant) for variant, contents in saved.items()
         ]
         return Result(_stages(case, comparisons) + skipped, witness)
+
+
+def _run_as_written(case: Case, contents: Contents, skipped: list[Stage], out: Folder) -> Result:
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        archive.write(contents, folder / "r.tariff")
+        comparison = written.Witness(case, archive.read(folder / "r.tariff"))
+        comparison.write(folder)
+        witness = _run_r(folder, out)
+        return Result(comparison.stages(folder / "results") + skipped, witness)
+
+
+def _run_r(folder: Path, out: Folder) -> str:
+    """Run the folder's job, and give the versions of R and its packages."""
+    try:
+        with progress.step("Running the same job in Rscript"):
+            printed = run_rscript(folder / "parity.R", cwd=folder)
+    finally:
+        if out is not None:
+            copy_folder(folder, Path(out))
+    return printed.strip().splitlines()[-1]
 
 
 def _stages(case: Case, comparisons: list[Comparison]) -> list[Stage]:

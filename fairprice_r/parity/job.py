@@ -20,7 +20,7 @@ from fairprice_r.expression.labels import label
 from fairprice_r.models.r_job import aliases
 from fairprice_r.parity import recipes
 from fairprice_r.parity.case import Case
-from fairprice_r.parity.r_code import Code, expression, literal
+from fairprice_r.parity.r_code import Code, expression, literal, quoted
 from fairprice_r.resources import resource
 from fairprice_r.tariff.contents import Contents
 
@@ -29,19 +29,14 @@ _HEADER = "# The job that parity.R runs. Only the training rows are fitted and p
 
 def write(folder: Path, case: Case, variants: Mapping[str, Contents]) -> None:
     """`variants` are the tariffs for R to match, under the name of the engine that fitted each."""
-    raw = _typed(case)
+    raw = typed(case)
     columns = aliases(raw.columns)
-    data = raw.rename(columns).with_columns(pl.Series(".held_out", _held_out(case)))
+    data = raw.rename(columns).with_columns(pl.Series(".held_out", held_out(case)))
     if case.claims is not None:
         policy_keys, claims = _claims(case, case.claims)
         data = data.with_columns(policy_keys.alias(".key"))
         claims.write_csv(folder / "claims.csv")
-    data.write_csv(folder / "data.csv")
-
-    job: dict[str, Any] = {"columns": [_r_class(dtype) for dtype in data.dtypes]}
-    job |= _settings(case, raw, columns, variants)
-    (folder / "job.R").write_text(_HEADER + literal(job) + "\n", encoding="utf-8")
-    shutil.copyfile(resource("r_scripts", "parity.R"), folder / "parity.R")
+    write_job(folder, data, _settings(case, raw, columns, variants))
     first_tariff = next(iter(variants.values()))
     rows = case.rows(first_tariff)
     for part, offset in first_tariff.models["best_estimate"].offsets.items():
@@ -50,6 +45,13 @@ def write(folder: Path, case: Case, variants: Mapping[str, Contents]) -> None:
     if case.spec.repair:
         shutil.copyfile(resource("r_scripts", "repair.R"), folder / "repair.R")
         _repaired(case, first_tariff).write_csv(folder / "repaired_by_python.csv")
+
+
+def write_job(folder: Path, data: pl.DataFrame, settings: Mapping[str, Any]) -> None:
+    data.write_csv(folder / "data.csv")
+    job = {"columns": [_r_class(dtype) for dtype in data.dtypes], **settings}
+    (folder / "job.R").write_text(_HEADER + literal(job) + "\n", encoding="utf-8")
+    shutil.copyfile(resource("r_scripts", "parity.R"), folder / "parity.R")
 
 
 def _settings(
@@ -64,14 +66,14 @@ def _settings(
     own_responses = spec.responses[:-1] if joined else spec.responses
     responses = [columns[name] for name in own_responses]
     return {
-        "filter": _quoted(expression(spec.filter, columns)) if spec.filter else True,
+        "filter": quoted(expression(spec.filter, columns)) if spec.filter else True,
         "exposure": columns[spec.exposure],
         "per_year": per_year(case.raw[spec.exposure], spec.exposure_unit),
         "response": responses[0] if responses else None,
         "amount": responses[1] if len(responses) > 1 else None,
         "joined": joined,
         "claim_cap": spec.claim_cap or math.inf,
-        "features": {names[f.name]: _steps(f, raw[f.source], columns) for f in features},
+        "features": {names[f.name]: steps(f, raw[f.source], columns) for f in features},
         "relativities": [_relativity(name, case) for name in spec.relativities],
         "protected": [names[name] for name in spec.protected],
         "repair": [names[name] for name in spec.repair],
@@ -110,11 +112,7 @@ def _repaired(case: Case, contents: Contents) -> pl.DataFrame:
     return pl.DataFrame(columns)
 
 
-def _quoted(code: str) -> Code:
-    return Code(f"quote({code})")
-
-
-def _typed(case: Case) -> pl.DataFrame:
+def typed(case: Case) -> pl.DataFrame:
     """The raw columns as R's read.csv can take them back: numbers, logicals and trimmed text."""
     compared = dict(variables.uses(case.spec.filter)) if case.spec.filter else {}
     columns = []
@@ -134,28 +132,28 @@ def _r_class(dtype: Any) -> str:
     return "logical" if dtype == pl.Boolean else "character"
 
 
-def _held_out(case: Case) -> np.ndarray:
+def held_out(case: Case) -> np.ndarray:
     """R cannot redraw numpy's random split, so it is told which rows are held out."""
     portfolio = case.portfolio
-    held_out = np.zeros(portfolio.rows_read, dtype=bool)
-    held_out[portfolio.positions] = portfolio.held_out
-    return held_out
+    is_held_out = np.zeros(portfolio.rows_read, dtype=bool)
+    is_held_out[portfolio.positions] = portfolio.held_out
+    return is_held_out
 
 
-def _steps(feature: Feature, raw: pl.Series, columns: Mapping[str, str]) -> dict[str, Any]:
+def steps(feature: Feature, raw: pl.Series, columns: Mapping[str, str]) -> dict[str, Any]:
     """How R is to prepare a feature from its raw column."""
-    steps = feature.steps
+    column = feature.steps
     found: dict[str, Any] = {
         "source": columns[feature.source],
-        "numeric": steps.reads_numbers or not isinstance(feature, Category),
-        "floor": -math.inf if steps.floor is None else steps.floor,
-        "cap": math.inf if steps.cap is None else steps.cap,
-        "log": steps.log,
+        "numeric": column.reads_numbers or not isinstance(feature, Category),
+        "floor": -math.inf if column.floor is None else column.floor,
+        "cap": math.inf if column.cap is None else column.cap,
+        "log": column.log,
     }
     if not isinstance(feature, Category):
         return found
-    spellings = list(steps.merge)
-    if not steps.reads_numbers:
+    spellings = list(column.merge)
+    if not column.reads_numbers:
         spellings += [label(value) for value in raw.drop_nulls().unique().sort()]
     codes = feature.lookup.read(pl.Series(spellings, dtype=pl.String))
     recode = {
@@ -165,9 +163,9 @@ def _steps(feature: Feature, raw: pl.Series, columns: Mapping[str, str]) -> dict
     }
     return found | {
         "levels": feature.levels,
-        "bands": steps.bands,
-        "band_labels": steps.band_labels(),
-        "right": steps.closed == "right",
+        "bands": column.bands,
+        "band_labels": column.band_labels(),
+        "right": column.closed == "right",
         "recode_from": list(recode),
         "recode_to": list(recode.values()),
     }
@@ -176,9 +174,9 @@ def _steps(feature: Feature, raw: pl.Series, columns: Mapping[str, str]) -> dict
 def _relativity(name: str, case: Case) -> Code:
     rule = case.spec.relativities[name]
     if isinstance(rule, str):
-        return _quoted(expression(rule, case.names))
+        return quoted(expression(rule, case.names))
     levels = case.portfolio.training.rows.factor(name).levels
     listed = cells.Levels({level: i for i, level in enumerate(rule)})
     relativities = list(rule.values())
     values = [relativities[position] for position in listed.read(pl.Series(levels))]
-    return _quoted(f"{literal(values)}[as.integer({case.names[name]})]")
+    return quoted(f"{literal(values)}[as.integer({case.names[name]})]")

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from fairprice_r.expression.syntax import Call, Constant, Name, Node, deparse, map_arguments, parse
+from fairprice_r.expression.syntax import Call, Name, Node, deparse, map_arguments, parse
 
 
 class Code(str):
@@ -51,12 +51,23 @@ def _escaped(character: str) -> str:
     return f"\\U{{{ord(character):x}}}"
 
 
+def quoted(code: str) -> Code:
+    return Code(f"quote({code})")
+
+
+def arguments_text(arguments: Mapping[str, Any]) -> str:
+    """The inside of a call's brackets, without the arguments that are None."""
+    given = {name: value for name, value in arguments.items() if value is not None}
+    return ", ".join(f"{name} = {literal(value)}" for name, value in given.items())
+
+
 def expression(variable: str, names: Mapping[str, str]) -> Code:
     """A checked expression, with its columns under their names in R."""
 
     def renamed(node: Node) -> Node:
         if isinstance(node, Call):
             return map_arguments(node, renamed)
-        return Name(names[node.name]) if isinstance(node, Name) else Constant(node.value)
+        # A checked expression's other names are R's own, such as contr.sum.
+        return Name(names.get(node.name, node.name)) if isinstance(node, Name) else node
 
     return Code(deparse(renamed(parse(variable))))

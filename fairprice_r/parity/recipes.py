@@ -7,7 +7,7 @@ from fairprice_r.errors import InputError, listing
 from fairprice_r.fitting.learners import learners
 from fairprice_r.formula.formula import parse_formula
 from fairprice_r.models import families
-from fairprice_r.parity.r_code import Code, expression, literal
+from fairprice_r.parity.r_code import Code, arguments_text, expression
 from fairprice_r.scoring.inputs import InputScorer
 from fairprice_r.scoring.summary import Summary
 from fairprice_r.tariff.contents import Contents
@@ -61,7 +61,7 @@ def _gam(learner: Any, summary: Summary, names: Mapping[str, str], pinned: bool)
 
 
 _CALLS: dict[str, Callable[..., Arguments]] = {"gam": _gam, "glm": _glm}
-_COVERED = (*_CALLS, "gbm")
+_COVERED = (*_CALLS, "gbm", "rpart")
 
 
 def require_counterpart(spec: Spec) -> None:
@@ -126,14 +126,8 @@ def _gbm(learner: Any, scorer: Any, names: Mapping[str, str]) -> dict[str, Any]:
         "shrinkage": learner.learning_rate,
         "bag.fraction": learner.subsample,
     }
-    call = f"gbm::gbm(.y ~ {' + '.join(terms)} + offset(.offset), {_written(arguments)})"
+    call = f"gbm::gbm(.y ~ {' + '.join(terms)} + offset(.offset), {arguments_text(arguments)})"
     return recipe | {"call": Code(f"quote({{set.seed({learner.seed}); {call}}})")}
-
-
-def _written(arguments: Arguments) -> str:
-    return ", ".join(
-        f"{name} = {literal(value)}" for name, value in arguments.items() if value is not None
-    )
 
 
 def _additive(
@@ -144,7 +138,7 @@ def _additive(
     terms = formula.right_side(lambda variable: expression(variable, names))
     arguments = {"family": _family(family, learner), "data": Code("d"), "weights": Code(".w")}
     arguments |= _CALLS[learner.name](learner, summary, names, pinned)
-    options = _written(arguments)
+    options = arguments_text(arguments)
     function = "bam" if learner.engine == "bam" else learner.name
     return {
         "severity": part == "severity",

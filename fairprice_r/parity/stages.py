@@ -46,13 +46,20 @@ def _single_pair(name: str, ours: float | str, theirs: float | str) -> Pairs:
     return Pairs(name, np.array([ours]), np.array([theirs]))
 
 
+def row_pairs(ours: np.ndarray, theirs: np.ndarray) -> Pairs:
+    """Whether each side has kept each row that either has, given their numbers."""
+    rows = np.union1d(ours, theirs)
+    in_python, in_r = (np.where(np.isin(rows, kept), "there", "absent") for kept in (ours, theirs))
+    return Pairs("the row", in_python, in_r, rows=rows)
+
+
 def relative_gap(ours: Floats, theirs: Floats) -> float:
     return float(np.max(np.abs(ours - theirs) / price_scale(theirs)))
 
 
 def price_scale(prices: Floats) -> Floats:
     """A level with no claims has no optimum, only a rate near 0, so tiny prices get a floor."""
-    return np.maximum(np.abs(prices), 1e-3 * np.nanmean(prices))
+    return np.maximum(np.abs(prices), 1e-3 * np.nanmean(np.abs(prices)))
 
 
 @dataclass(frozen=True)
@@ -105,11 +112,9 @@ class Comparison:
         """Both sides keep the same rows and prepare the same values: those of the tariff's fit."""
         theirs = self.read("data")
         their_rows = theirs[".row"].cast(pl.Int64).to_numpy()
-        unshared = np.setxor1d(their_rows, self.row_numbers)
-        if unshared.size:
-            in_python = np.where(np.isin(unshared, self.row_numbers), "there", "absent")
-            in_r = np.where(np.isin(unshared, their_rows), "there", "absent")
-            return compare("data", [Pairs("the row", in_python, in_r, rows=unshared)], EXACT)
+        kept = compare("data", [row_pairs(self.row_numbers, their_rows)], EXACT)
+        if kept.status == "differs":
+            return kept
 
         pairs = [
             _pairs(name, self.rows[name], theirs[r_name], their_rows)

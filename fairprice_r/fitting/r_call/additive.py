@@ -13,6 +13,7 @@ from fairprice_r.fitting.r_call.arguments import (
     word,
 )
 from fairprice_r.fitting.r_call.tables import Table
+from fairprice_r.models.width import MOST_COLUMNS
 
 Params = dict[str, Any]
 
@@ -94,18 +95,30 @@ def _stopping(control: Arguments) -> Params:
     return {"tolerance": control.number("epsilon"), "max_iterations": control.count("maxit")}
 
 
-def _contrasts(given: Arguments, table: Table) -> dict[str, str] | None:
+def _contrasts(given: Arguments, table: Table) -> dict[str, Any] | None:
     node = given.take("contrasts")
     if node is None:
         return None
-    contrasts = {}
-    for name, value in entries(node, given.place("contrasts")):
-        coding = word(value)
-        if coding not in _CONTRASTS:
-            place = f"{given.place('contrasts')} for {name}"
-            refuse_value(value, place, f"one of {', '.join(_CONTRASTS)}")
-        contrasts[table.variable(name)] = coding
-    return contrasts
+    place = given.place("contrasts")
+    return {table.variable(name): _contrast(value, place) for name, value in entries(node, place)}
+
+
+def _contrast(node: Node, place: str) -> str | list[list[float]]:
+    """One of R's codings by its name, or as the matrix that a call such as contr.sum(5) gives."""
+    name = node.function if isinstance(node, Call) else word(node)
+    if name not in _CONTRASTS:
+        refuse_value(node, place, f"one of {', '.join(_CONTRASTS)}")
+    if not isinstance(node, Call):
+        return name
+    given = Arguments(node, "n base" if name == "contr.treatment" else "n")
+    size = given.count("n", 0)
+    base = given.count("base", 1)
+    if base == 1:
+        return name
+    if not 1 <= base <= size <= MOST_COLUMNS:
+        refuse_value(node, place, "a coding whose base is one of its n levels")
+    levels = range(1, size + 1)
+    return [[float(row == column) for column in levels if column != base] for row in levels]
 
 
 def gam(given: Arguments, table: Table) -> Params:

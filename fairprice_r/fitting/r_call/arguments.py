@@ -4,6 +4,7 @@ from collections.abc import Collection
 from typing import Any, NoReturn
 
 from fairprice_r.errors import InputError, listing, suggestion
+from fairprice_r.expression.evaluation import settings
 from fairprice_r.expression.matching import match_arguments
 from fairprice_r.expression.syntax import (
     EMPTY,
@@ -12,7 +13,6 @@ from fairprice_r.expression.syntax import (
     Constant,
     Name,
     Node,
-    constants,
     deparse,
     walk,
 )
@@ -132,8 +132,16 @@ def _single(node: Node) -> Any:
     """One constant's value, or a bare name as text. None for anything else."""
     if isinstance(node, Name):
         return _LOGICALS.get(node, node.name)
-    values = constants(node)
-    return values[0] if values and len(values) == 1 else None
+    values = _values(node)
+    return values[0] if len(values) == 1 else None
+
+
+def _values(node: Node) -> list[Any]:
+    """The values of a constant such as `seq(0, 1, 0.25)`. There are none if it is no constant."""
+    try:
+        return settings(node)
+    except InputError:
+        return []
 
 
 def word(node: Node) -> str | None:
@@ -144,15 +152,15 @@ def word(node: Node) -> str | None:
 
 
 def numbers(node: Node, place: str) -> list[float]:
-    values = constants(node)
-    if values is None or not all(isinstance(value, float) for value in values):
+    values = _values(node)
+    if not values or not all(isinstance(value, float) for value in values):
         refuse_value(node, place, "numbers")
     return values
 
 
 def texts(node: Node, place: str) -> list[str]:
-    values = constants(node)
-    if values is None or not all(isinstance(value, str) for value in values):
+    values = _values(node)
+    if not values or not all(isinstance(value, str) for value in values):
         refuse_value(node, place, "words in quotes")
     return values
 
