@@ -19,7 +19,7 @@ _RPART_CONTROL = (
 def as_written(
     learner: Any, summary: Summary | None, spec: Spec, names: Mapping[str, str], is_per_year: bool
 ) -> Code:
-    """The call that fits on the rows `d`. `is_per_year`: whether the exposure is yet to be added."""
+    """The call that fits on the rows `d`. `is_per_year`: whether exposure is yet to be added."""
     formula = learner.parsed()
     left, right = expression(formula.text, names).split(" ~ ", 1)
     common: Arguments = {"data": Code("d"), "weights": Code(".w"), "subset": Code(".chosen")}

@@ -13,6 +13,7 @@ import polars as pl
 from fairprice_r.data.frames import Frame, column_names, to_polars
 from fairprice_r.errors import InputError, listing, suggestion
 from fairprice_r.expression import freezing
+from fairprice_r.expression.evaluation import settings
 from fairprice_r.expression.syntax import (
     EMPTY,
     NULL,
@@ -24,6 +25,7 @@ from fairprice_r.expression.syntax import (
     deparse,
     map_arguments,
     parse,
+    vector,
     walk,
     with_built_ins,
 )
@@ -90,9 +92,11 @@ class Table:
     def numbers(self, node: Node, place: str) -> list[float]:
         """Numbers that may be computed from the data, such as `log(nrow(d))`."""
         node = self._counted(node)
-        owners = [part for part, _ in walk(node) if isinstance(part, Call) and part.function == "$"]
-        if owners:
-            node = self._frozen(self.value(node))
+        if any(isinstance(part, Call) and part.function == "$" for part, _ in walk(node)):
+            node = self.value(node)
+            names = [part for part, _ in walk(node) if isinstance(part, Name)]
+            rows = selection.raw_rows(deparse(joined("+", names)), self.data, "call")
+            node = vector(settings(node, rows.take(self.kept())))
         return numbers(node, place)
 
     def _counted(self, node: Node) -> Node:
