@@ -130,7 +130,9 @@ class Witness:
         factors = {}
         for column in raw.select(pl.col(pl.String)):
             name = column.name
-            values = selection.raw_rows(deparse(Name(name)), self.case.raw, "check", "category")
+            values = selection.raw_rows(
+                deparse(Name(name)), self.case.raw, "check", "category", as_in_r=spec.as_in_r
+            )
             factors[names[name]] = values.factor(name).levels
         features = self.case.portfolio.features
         # R knows a column of text or numbers as it is. Any other needs the steps of its feature.

@@ -20,8 +20,11 @@ from fairprice_r.record import Floats
 from fairprice_r.tariff.spec import Split
 
 
-def _unchecked_values(series: pl.Series, kind: Kind | None) -> Values:
-    """Read a column with all its faults, since a filter is how a user gets rid of them."""
+def _unchecked_values(series: pl.Series, kind: Kind | None, gap: str = "") -> Values:
+    """Read a column with all its faults, since a filter is how a user gets rid of them.
+
+    Plain text is missing where it is blank, or is the word `gap`.
+    """
     series = readable(series)
     if kind == "number" or (kind is None and _is_numeric(series)):
         _warn_of_twin_codes(series)
@@ -32,10 +35,10 @@ def _unchecked_values(series: pl.Series, kind: Kind | None) -> Values:
     if isinstance(series.dtype, pl.Enum):
         levels = list(series.dtype.categories)
     else:
-        levels = sorted({label(value) for value in series.drop_nulls().unique()})
+        levels = sorted({label(value) for value in series.drop_nulls().unique()} - {gap})
     codes = cells.Levels.of(levels).read(series)
     blank_codes = [code for code, level in enumerate(levels) if not level.strip()]
-    is_blank = np.isin(codes, blank_codes)
+    is_blank = np.isin(codes, blank_codes) | (codes < 0)
     return Factor(np.where(is_blank, -1, codes), tuple(levels))  # -1 is a missing value.
 
 
@@ -57,16 +60,20 @@ def _warn_of_twin_codes(series: pl.Series) -> None:
         )
 
 
-def raw_rows(expression: str, frame: Frame, setting: str, kind: Kind | None = None) -> Rows:
-    """The raw columns that an expression reads, with their gaps."""
+def raw_rows(
+    expression: str, frame: Frame, setting: str, kind: Kind | None = None, *, as_in_r: bool = False
+) -> Rows:
+    """The raw columns that an expression reads, with their gaps. To R, the text NA is one."""
     kinds = dict(variables.uses(expression, kind))
     raw = cells.pick(frame, kinds, f"the {setting}")
-    return Rows({name: _unchecked_values(raw[name], kinds[name]) for name in kinds}, len(frame))
+    gap = "NA" if as_in_r else ""
+    columns = {name: _unchecked_values(raw[name], kinds[name], gap) for name in kinds}
+    return Rows(columns, len(frame))
 
 
 def meets(condition: str, frame: Frame, setting: str, *, as_in_r: bool = False) -> np.ndarray:
     """Which rows meet a condition on the raw columns. In R's meaning, NA does not meet it."""
-    rows = raw_rows(condition, frame, setting)
+    rows = raw_rows(condition, frame, setting, as_in_r=as_in_r)
     for absent in absent_levels(condition, rows):
         warn(f"In the {setting}, {absent}")
     truth = holds(condition, rows)  # 1, 0, or NaN where R would give NA.

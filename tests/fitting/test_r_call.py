@@ -33,9 +33,9 @@ CALLS = [
     f"glm(Claims ~ Age, data = d[-(1:21), ], {POISSON})",
     f"glm(Claims ~ Age, data = d[-which(d$Gaps > 60), ], {POISSON})",
     f"glm(Claims ~ Age, data = na.omit(d), {POISSON})",
-    f"glm(Claims ~ Age + Gaps, data = d, {POISSON})",
+    f"glm(Claims ~ Alarm + Gaps, data = d, {POISSON})",
     "glm(Claims ~ ., poisson, d[, c('Claims', 'Type', 'Years')], offset = log(Years))",
-    "glm(Claims ~ . - Gaps, poisson, subset(d, select = c(Gender:Type, Gaps, Claims)))",
+    "glm(Claims ~ . - Alarm, poisson, subset(d, select = c(Gender:Type, Alarm, Claims)))",
     "glm(Mean ~ Age, Gamma('log'), transform(subset(d, Claims > 0), Mean = Amount / Claims))",
     "glm(Amount ~ Age, Gamma, subset(subset(d, Claims > 0), Amount < quantile(Amount, 0.9)))",
     # step
@@ -70,11 +70,14 @@ names(result) <- seq_along(result)
 
 
 def with_gaps(frame):
-    return frame.with_columns(Gaps=pl.when(pl.int_range(pl.len()) % 9 > 0).then(pl.col("Power")))
+    """To R's read.csv, the text NA is a gap and a question mark is a level."""
+    row = pl.int_range(pl.len())
+    alarm = (row % 7).replace_strict({0: "NA", 1: "?", 2: "Yes"}, default="No")
+    return frame.with_columns(Gaps=pl.when(row % 9 > 0).then(pl.col("Power")), Alarm=alarm)
 
 
 DATA = with_gaps(policies(600))
-NEW = policies(40, seed=1).with_columns(Gaps="Power")
+NEW = policies(40, seed=1).with_columns(Gaps="Power", Alarm=pl.lit("?"))
 
 
 def fit(call, **settings):

@@ -108,7 +108,7 @@ class Table:
 
     def _frozen(self, node: Node) -> Node:
         """The expression with what it learns from these rows, such as a mean, written out."""
-        rows = selection.raw_rows(deparse(node), self.data, "call")
+        rows = selection.raw_rows(deparse(node), self.data, "call", as_in_r=True)
         return freezing.frozen(node, rows.take(self.kept()))
 
     def _argument_of_c(self, node: Node, bracket: str) -> Node:
@@ -244,7 +244,7 @@ class Table:
 
     def _holds(self, condition: Node) -> np.ndarray:
         known = Call("&", (Call("!", (Call("is.na", (condition,)),)), bracketed(condition)))
-        return selection.meets(deparse(known), self.data, "call")
+        return selection.meets(deparse(known), self.data, "call", as_in_r=True)
 
     def presence(self, values: Iterable[Node]) -> list[Node]:
         """The condition of being present, for each of these values that some row lacks."""

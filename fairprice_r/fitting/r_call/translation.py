@@ -4,7 +4,11 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from fairprice_r.data.frames import Frame
+import polars as pl
+
+from fairprice_r.data import cells
+from fairprice_r.data.features import holds_numbers
+from fairprice_r.data.frames import Frame, column_names, to_polars
 from fairprice_r.errors import InputError, listing, suggestion, warn
 from fairprice_r.expression import variables
 from fairprice_r.expression.syntax import (
@@ -94,12 +98,32 @@ def translated(settings: Mapping[str, Any], data: Frame) -> dict[str, Any]:
     params = settings.get("params", {})
     merged = of_call | dict(settings)
     merged["params"] = of_call["params"] | dict(params) if isinstance(params, Mapping) else params
+    prepared = settings.get("columns", {})
+    if isinstance(prepared, Mapping):
+        merged["columns"] = _levels_that_look_missing(of_call["formula"], data) | dict(prepared)
     if "filter" in settings and "filter" in of_call:
         raise InputError(
             "The call chooses rows in its data =, so `filter` cannot too. Put the condition in "
             "the call."
         )
     return merged
+
+
+def _levels_that_look_missing(formula: str, data: Frame) -> dict[str, Any]:
+    """To R, "?" and "N/A" are levels like any other. Here they are gaps unless they are listed."""
+    columns = {}
+    for name in parse_formula(formula).columns:
+        if name not in column_names(data):
+            continue
+        series = to_polars(data, [name]).to_series()
+        if series.dtype in (pl.String, pl.Categorical) and not holds_numbers(
+            series.cast(pl.String)
+        ):
+            texts = series.drop_nulls().unique().cast(pl.String).str.strip_chars()
+            levels = sorted(set(texts) - {"", "NA"})
+            if any(cells.loose(level) in cells.NO_LEVEL for level in levels):
+                columns[name] = {"levels": levels}
+    return columns
 
 
 def _prepared(settings: Mapping[str, Any]) -> list[str]:
