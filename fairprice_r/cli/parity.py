@@ -16,7 +16,8 @@ if TYPE_CHECKING:
 @click.option(
     "--price-column",
     metavar="COL",
-    help="Compare this column of DATA with --tariff's price: discrimination_free, or --premium.",
+    help="Compare this column of DATA with --tariff's price: --premium, or else imported or "
+    "discrimination_free.",
 )
 @click.option("--tolerance", type=float, help="For --price-column, relative. Default: 1e-8.")
 @click.option("--out", type=options.FILE, metavar="DIR", help="Leave the R script and data here.")
@@ -34,6 +35,7 @@ def command(
     Runs the job that fit would, and the same job in a separate Rscript, and compares every stage.
     """
     from fairprice_r import parity
+    from fairprice_r.tariff.spec import IMPORTED
     from fairprice_r.tariff.tariff import Tariff
 
     premiums = job.settings.pop("premiums", ()) if price_column else ()
@@ -63,7 +65,9 @@ def command(
         result = parity.check_prices(saved, policies, price_column, **given)
     else:
         saved = Tariff.load(tariff)
-        policies, claims = job.tables([saved._contents.spec])
+        spec = saved._contents.spec
+        # An imported model's call may choose its rows by any column.
+        policies, claims = job.tables([] if spec.model == IMPORTED else [spec])
         result = parity.check_tariff(saved, policies, claims=claims, out=out)
     _print(result, out, as_json)
     click.get_current_context().exit(0 if result.passed else 1)

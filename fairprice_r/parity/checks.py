@@ -28,10 +28,12 @@ from fairprice_r.parity.stages import CLOSE, Comparison
 from fairprice_r.r.rscript import find_rscript, run_rscript
 from fairprice_r.tariff import archive
 from fairprice_r.tariff.contents import Contents
-from fairprice_r.tariff.tariff import Tariff
+from fairprice_r.tariff.spec import IMPORTED
+from fairprice_r.tariff.tariff import Default, Tariff
 
 Folder = str | Path | None
 
+_USUAL_PREMIUM = Default("discrimination_free")
 _PLAIN_LEARNER = (
     "Both sides fitted the plain learner, so these are not the prices of a default fit, which "
     "estimates the groups' own effect first. To check those, use "
@@ -56,7 +58,7 @@ def check(
 
     Args:
         portfolio: The policies.
-        model: A GAM, a GLM or a GBM.
+        model: A GAM, a GLM, a GBM or an rpart tree.
         severity: A GAM or a GLM of the cost per claim.
         out: A folder in which to leave the R script, its data and its results.
         settings: Any other setting of a spec, as for `fit`.
@@ -174,7 +176,7 @@ def check_prices(
     data: Frame,
     column: str,
     *,
-    premium: str = "discrimination_free",
+    premium: str = _USUAL_PREMIUM,
     tolerance: float = CLOSE,
 ) -> Result:
     """Compare a column of annual rates, as from your own R code, with a premium. Needs no R.
@@ -183,7 +185,8 @@ def check_prices(
         tariff: The tariff to check.
         data: The policies, with the column.
         column: The name of the column of rates.
-        premium: The premium to compare it with.
+        premium: The premium to compare it with. By default `imported` if the tariff has it, or the
+            tariff's only premium.
         tolerance: The largest relative gap that passes.
 
     Returns:
@@ -207,6 +210,8 @@ def check_prices(
     theirs, _ = cells.parse_numbers(cells.pick(data, [column], "the check")[column])
     if not len(theirs):
         raise InputError("The data has no rows to compare. Check the file.")
+    if premium is _USUAL_PREMIUM and (IMPORTED in tariff.premiums or len(tariff.premiums) == 1):
+        premium = tariff._contents.default_premiums[0]
     ours = tariff._pricer(premium).price(data).prices[premium]
     note = f"{column} against {premium}. A missing or rejected price counts as a difference."
     if tariff._contents.spec.severity_formula:

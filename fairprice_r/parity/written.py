@@ -18,7 +18,7 @@ from fairprice_r.data.frames import Frame
 from fairprice_r.data.portfolio import per_year
 from fairprice_r.errors import InputError
 from fairprice_r.expression.factor import Factor
-from fairprice_r.expression.syntax import Name, deparse
+from fairprice_r.expression.syntax import Call, Name, deparse, parse, walk
 from fairprice_r.fitting.learners import learners, load_spec
 from fairprice_r.formula.formula import parse_formula
 from fairprice_r.models.r_job import aliases
@@ -55,10 +55,19 @@ def is_needed(spec: Spec) -> bool:
         or spec.model == "rpart"
         or any(one.offsets or not (one.left and one.left.column) for one in spec.formulas)
         or spec.exposure in formula.columns
+        or _sets_contrasts(spec.formula)
         or params.get("family") not in _STAGED_FAMILIES
         or params.get("link", "log") != "log"
         or (spec.model == "glm" and estimates_theta)
         or params.keys() & set(_UNSTAGED_PARAMS.split())
+    )
+
+
+def _sets_contrasts(formula: str) -> bool:
+    calls_made = [node for node, _ in walk(parse(formula)) if isinstance(node, Call)]
+    return any(
+        call.function in ("C", "ordered", "as.ordered") or "ordered" in dict(call.options)
+        for call in calls_made
     )
 
 

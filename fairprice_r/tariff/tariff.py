@@ -26,12 +26,12 @@ Names = str | Sequence[str] | None
 _VARIANCE_BLOCK_ROWS = 10_000
 
 
-class _Default(str):
+class Default(str):
     """A default that can be told from the same text given by a caller."""
 
 
 # The best estimate, or the one model of an import that reads no protected column.
-MAIN_MODEL: str = _Default("best_estimate")
+MAIN_MODEL: str = Default("best_estimate")
 
 
 class Tariff:
