@@ -29,6 +29,10 @@ if TYPE_CHECKING:
     from fastexcel import ExcelSheet
 
 _HEAD = 200  # The rows in which the header is sought.
+_NO_WORKBOOK = (
+    "It is not a workbook, or it is damaged or locked with a password. Save it again as .xlsx "
+    "without one. If it is text, end its name in .csv."
+)
 _RECALCULATE = "Open the workbook in Excel, recalculate it and save it."
 
 
@@ -55,10 +59,7 @@ def read_workbook(
         markup = xlsx_markup or Markup()
         columns = marked_up(book.columns(name, markup), markup)
     except fastexcel.FastExcelError as error:
-        raise InputError(
-            "It is not a workbook, or it is damaged or locked with a password. Save it again as "
-            ".xlsx without one. If it is text, end its name in .csv."
-        ) from error
+        raise InputError(_NO_WORKBOOK) from error
 
     height = max((len(column.texts) for column in columns.values()), default=0)
     if markup.uncalculated.height and not _has_values(columns):
@@ -91,6 +92,26 @@ def read_workbook(
         if xlsx_markup is None:
             _report_times_as_dates(values[name], name, source)
     return Chunk(pl.DataFrame(given), pl.DataFrame(values), rows + 1)
+
+
+def read_sheets(data: bytes, source: str) -> dict[str, dict[int, Cells]]:
+    """Every visible sheet as it stands, with no header sought: its columns by their places."""
+    import fastexcel
+
+    try:
+        book = _Book(data)
+    except fastexcel.FastExcelError as error:
+        raise InputError(_NO_WORKBOOK) from error
+    sheets = {}
+    for name in book.names:
+        if book.load(name, n_rows=1, dtypes="string").visible != "visible":
+            warn(f"{source}: left out the hidden sheet {name}. Unhide it if it counts.")
+            continue
+        markup = read_markup(data, name) or Markup()
+        if markup.uncalculated.height:
+            raise InputError(f"Its sheet {name} has formulas with no result. {_RECALCULATE}")
+        sheets[name] = marked_up(book.columns(name, markup), markup)
+    return sheets
 
 
 class _Book:

@@ -11,6 +11,9 @@ SOURCES: dict[str, str] = {
     "r_models": "R's glm, lm, glm.nb, gam, bam, gbm and rpart, as .rds, .RData or live objects",
     "lightgbm": "LightGBM's models and .txt files",
     "xgboost": "XGBoost's models and .json or .ubj files",
+    "statsmodels": "statsmodels' fitted GLMs, as objects",
+    "glum": "glum's fitted GLMs, as objects",
+    "rating_table": "rating tables, as .csv or .xlsx",
 }
 
 
