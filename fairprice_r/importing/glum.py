@@ -50,7 +50,7 @@ def read(model: Any, request: Request) -> Imported:
     is_of_array = not has_formula and not _column_names(model)
     columns: list[str] = []
     if has_formula:
-        design.add_formulaic(model.X_model_spec_)
+        design.add_formulaic(model.X_model_spec_, categories_first=True)
     else:
         columns = _add_columns(design, model, params.get("features"))
     offsets = (design.variable(parse(str(params["offset"]))),) if "offset" in params else ()

@@ -68,12 +68,16 @@ class PythonDesign:
             return self._category(code, info.categories, subterm.contrast_matrices[factor].matrix)
         return self._continuous(code)
 
-    def add_formulaic(self, spec: Any) -> None:
+    def add_formulaic(self, spec: Any, categories_first: bool = False) -> None:
+        """In glum's matrices the categories of an interaction change fastest, wherever they are."""
         for term, scoped_terms, _ in spec.structure:
             for scoped in scoped_terms:
                 if scoped.scale != 1:
                     raise Code(str(term), "0", {}).refusal("a term times a number")
-                self._add(str(term), [self._of_formulaic(spec, one) for one in scoped.factors])
+                codings = [self._of_formulaic(spec, one) for one in scoped.factors]
+                if categories_first:
+                    codings.sort(key=lambda coding: not isinstance(coding.bases[0], Dummies))
+                self._add(str(term), codings)
 
     def _of_formulaic(self, spec: Any, scoped: Any) -> Coding:
         factor = scoped.factor.factor
@@ -119,6 +123,10 @@ class PythonDesign:
     def _category(self, code: Code, values: Sequence[Any], contrasts: Floats) -> Coding:
         root = code.root
         if isinstance(root, ast.Call) and code.function(root) == "C":
+            # glum records levels as texts, but looks for those that the formula lists as they are.
+            keywords = {str(keyword.arg): keyword.value for keyword in root.keywords}
+            if isinstance(keywords.get("levels"), ast.List | ast.Tuple):
+                values = code.setting(keywords, "levels", values)
             root = root.args[0]
         node = code.tree(root)
         levels = tuple(map(label, values))
