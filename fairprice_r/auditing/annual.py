@@ -49,7 +49,7 @@ class Exposure:
         series = cells.pick(frame, [self.column], "`exposure`")[self.column]
         year = pl.repeat(per_year(series, self.unit), len(frame), eager=True)
         if series.dtype == pl.Duration:
-            year = pl.select(pl.duration(days=year)).to_series()
+            year = pl.select(pl.duration(days=pl.lit(year))).to_series()
         year = year.cast(series.dtype).alias(series.name)
         if isinstance(frame, pl.DataFrame):
             return frame.with_columns(year)

@@ -116,6 +116,8 @@ def audit(
                 subject.tariff, subject.data, subject.claims, columns, subject.models
             )
     judged = evidence.foreign + subject.premiums
+    if isinstance(tariff, Tariff) and columns and not request.premiums:
+        judged = evidence.price_columns
     with progress.step("Measuring fairness"):
         findings = Findings.of(evidence, judged, limits)
     failures = conditions.failures(findings, thresholds)

@@ -127,7 +127,7 @@ def fit_benchmark(given: Inputs) -> tuple[Tariff, pl.DataFrame]:
     from fairprice_r.fitting.fit import fit_spec
 
     table = given.table
-    settings = {"missing_protected": "impute"} | given.settings
+    settings: dict[str, Any] = {"missing_protected": "impute"} | given.settings
     if "r_call" in settings:
         settings["refit"] = True
     if not _states_a_model(settings):
@@ -153,13 +153,16 @@ def _code(column: str) -> str:
     return deparse(Name(column))
 
 
+def protected_columns(settings: Mapping[str, Any]) -> list[str]:
+    """The raw columns that the groups come from."""
+    steps = settings.get("columns", {})
+    names = distinct_names(settings["protected"])
+    return [dict(steps.get(name, {})).get("source") or name for name in names]
+
+
 def _ordinary_columns(given: Inputs) -> list[str]:
     """Those that the model reads, but for the group, the exposure and the claims."""
-    steps = given.settings.get("columns", {})
-    protected = [
-        dict(steps.get(name, {})).get("source") or name
-        for name in distinct_names(given.settings["protected"])
-    ]
+    protected = protected_columns(given.settings)
     others = [*protected, *recodings(given.table, protected), given.observed]
     others.append(given.settings.get("exposure", ""))
     return [name for name in dict.fromkeys(given.columns) if not cells.is_among(name, others)]

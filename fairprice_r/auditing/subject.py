@@ -8,6 +8,8 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
+import numpy as np
+
 from fairprice_r.auditing.annual import (
     Exposure,
     annual_predictor,
@@ -16,12 +18,15 @@ from fairprice_r.auditing.annual import (
     with_spec,
     without_idle_exposure,
 )
-from fairprice_r.auditing.benchmark_fit import Inputs, fit_benchmark
+from fairprice_r.auditing.benchmark_fit import Inputs, fit_benchmark, protected_columns
 from fairprice_r.data import cells, features
 from fairprice_r.data.arguments import distinct_names
+from fairprice_r.data.columns import Column
 from fairprice_r.data.frames import Frame, column_names
 from fairprice_r.data.portfolio import read_claims
 from fairprice_r.data.problems import numbered
+from fairprice_r.data.protected import without_unknowns
+from fairprice_r.data.storage import readable
 from fairprice_r.errors import InputError, listing, warn
 from fairprice_r.expression.syntax import Name, deparse
 from fairprice_r.metrics import inputs
@@ -159,7 +164,8 @@ class Subject:
         _require_protected(settings)
         exposure = _exposure(request.data, settings)
         predictors = [annual_predictor(predictor, exposure) for predictor in predictors]
-        read = [name for predictor in predictors for name in predictor.columns_read(request.data)]
+        policies = _with_known_group(request.data, settings)
+        read = [name for predictor in predictors for name in predictor.columns_read(policies)]
         if request.benchmark is not None:
             return cls._beside_given_benchmark(predictors, read, request)
         benchmark_inputs = Inputs.of_columns(read, request.data, request.claims, settings)
@@ -222,6 +228,16 @@ def _require_protected(settings: Mapping[str, Any]) -> None:
             "An audit compares protected groups, and this model names none. Give their column "
             "with `protected`, and the time on risk, if there is one, with `exposure`."
         )
+
+
+def _with_known_group(data: Frame, settings: Mapping[str, Any]) -> Frame:
+    """The audit leaves out the other rows, and a model may well fail on them."""
+    known = np.ones(len(data), dtype=bool)
+    for column in cells.pick(data, protected_columns(settings), "`protected`").values():
+        column = readable(column)
+        unknown = without_unknowns(Column(), column).missing
+        known &= cells.Levels(dict.fromkeys(unknown, cells.MISSING)).read(column) != cells.MISSING
+    return taken(data, np.flatnonzero(known))
 
 
 def _checked_benchmark(request: Request) -> Tariff:

@@ -4,9 +4,8 @@ from typing import Any
 import click
 
 from fairprice_r.cli import options
-from fairprice_r.errors import InputError, listing, suggestion
+from fairprice_r.errors import InputError
 
-_COLUMN = "column:"
 _PRINTED = ("figures", "features", "groups", "rises", "falls", "double_lift")
 
 
@@ -80,6 +79,7 @@ def command(
     """
     from fairprice_r.auditing.diffing.changes import CONDITIONS
     from fairprice_r.auditing.diffing.diff import diff
+    from fairprice_r.auditing.diffing.sides import COLUMN, is_file
     from fairprice_r.cli import reports
     from fairprice_r.data.problems import reasons
     from fairprice_r.files.writing import check_output, write_table
@@ -88,7 +88,7 @@ def command(
 
     job = options.Job(data=data, claims=claims, spec=None, settings={}, reader=reader)
     job, claims_column = job.with_claims_column()
-    files = [Path(side) for side in (a, b) if _is_file(side)]
+    files = [Path(side) for side in (a, b) if is_file(side)]
     if out:
         check_name(out)
         check_output(out, inputs=[*job.inputs, *files])
@@ -103,13 +103,13 @@ def command(
         try:
             specs.append(Tariff.load(file)._contents.spec)
         except InputError as error:
-            raise InputError(f"{error}\nFor a column of DATA, write {_COLUMN}{file}.") from None
-    named = [a.removeprefix(_COLUMN), b.removeprefix(_COLUMN), settings["exposure"], claims_column]
+            raise InputError(f"{error}\nFor a column of DATA, write {COLUMN}{file}.") from None
+    named = [a.removeprefix(COLUMN), b.removeprefix(COLUMN), settings["exposure"], claims_column]
     named += [*settings["protected"], *settings["by"]]
     policies, claims_table = job.tables(specs, filter(None, named), codes=settings["keep"])
     report = diff(
-        _side("A", a, policies.columns),
-        _side("B", b, policies.columns),
+        a,
+        b,
         policies,
         claims=claims_column or claims_table,
         rejects=rejects is not None,
@@ -119,27 +119,3 @@ def command(
         write_table(report.tables.get("rejects", reasons([])), rejects)
     shown = [*_PRINTED, *(f"by_{name}" for name in settings["by"])]
     reports.finish(report, out, as_json, shown)
-
-
-def _is_file(text: str) -> bool:
-    return not text.startswith(_COLUMN) and Path(text).is_file()
-
-
-def _side(letter: str, text: str, columns: list[str]) -> Path | str:
-    """A tariff's file, or a column's name."""
-    from fairprice_r.data.cells import is_among
-
-    if text.startswith(_COLUMN):
-        return text.removeprefix(_COLUMN)
-    is_column = is_among(text, columns)
-    if _is_file(text) and is_column:
-        raise InputError(
-            f"{text} is both a file and a column of DATA. Write ./{text} for the tariff, or "
-            f"{_COLUMN}{text} for the column."
-        )
-    if not (_is_file(text) or is_column):
-        raise InputError(
-            f"{letter} must be a tariff's file or a column of DATA, but {text} is neither."
-            f"{suggestion(text, columns)}\nIts columns: {listing(columns, 40)}."
-        )
-    return text if is_column else Path(text)

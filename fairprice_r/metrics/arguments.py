@@ -54,6 +54,10 @@ def _resolved(argument: str, value: Any, data: "Frame | None") -> Any:
 def _price(name: str, value: Any, data: "Frame | None") -> Any:
     if isinstance(value, str) and data is not None:
         return cells.pick(data, [value], name)[value]
+    if isinstance(value, Tariff):
+        raise InputError(
+            f"{name} must be one price, and a tariff has several. Pass one column of its `price`."
+        )
     if is_predictor(value):
         return Predictor.of(value, name)(_required(data, "A function or an estimator"))
     return value

@@ -173,7 +173,7 @@ def _method_of(model: Any) -> Callable[[Any], Any]:
     """A classifier's price is its probability of the second class, and not the likelier class."""
     classes = getattr(model, "classes_", None)
     if classes is None or not hasattr(model, "predict_proba"):
-        return model.predict  # type: ignore[no-any-return]
+        return model.predict
     if len(classes) != 2:
         raise InputError(
             f"A classifier's price is the probability of one class of two, but this one has: "

@@ -206,7 +206,13 @@ class Report:
 
 
 def _json_rows(table: pl.DataFrame) -> list[dict[str, Any]]:
-    return [{name: record.cell(value) for name, value in row.items()} for row in table.to_dicts()]
+    return [{name: _json_cell(value) for name, value in row.items()} for row in table.to_dicts()]
+
+
+def _json_cell(value: Any) -> Any:
+    """A user's own column may hold dates or decimals, which JSON can hold only as text."""
+    is_plain = value is None or isinstance(value, str | int | float | list | dict)
+    return record.cell(value) if is_plain else str(value)
 
 
 def _sheet_name(number: int, key: str) -> str:

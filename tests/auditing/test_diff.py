@@ -190,6 +190,11 @@ def test_a_name_that_is_a_file_and_a_column_must_be_settled(run, files):
     assert "--premium-a" in run("diff", "t.tariff", "t.tariff", "d.csv").stderr
 
 
+def test_a_date_beside_a_mover_goes_into_json_as_text():
+    report = fp.diff("Old", "New", SMALL.with_columns(Start=pl.date(2024, 1, 31)), keep="Start")
+    assert report.to_dict()["tables"]["rises"][0]["Start"] == "2024-01-31"
+
+
 def test_the_page_keeps_text_as_text(tmp_path):
     hostile = SMALL.with_columns(pl.col("Gender").replace("F", "<script>$x"), row=pl.lit("<i>"))
     fp.diff("Old", "New", hostile, protected="Gender", keep="row").save(tmp_path / "d.html")

@@ -71,6 +71,17 @@ def test_a_benchmark_says_what_it_needs(data, settings, said):
         fp.audit(lambda d: d["Age"], data, **settings)
 
 
+def test_a_model_is_not_asked_about_rows_whose_group_is_not_known(data):
+    data = data.head(600).clone()
+    data[0, "Gender"], data[1, "Gender"] = None, "Not stated"
+    loading = {"Female": 1.0, "Male": 1.5}
+    with pytest.warns(fp.FairpriceWarning, match="leaves out 2 rows whose group is not known"):
+        report = fp.audit(
+            lambda d: [loading[g] for g in d["Gender"]], data, claims="Claims", **PORTFOLIO
+        )
+    assert figures(report, "model")["direct_effect"] == pytest.approx(0.5)
+
+
 def test_stored_prices_are_no_function(data):
     with pytest.raises(fp.InputError, match="Pass stored prices as a column"):
         fp.audit(lambda _: data["Age"], data, claims="Claims", **PORTFOLIO)

@@ -51,7 +51,7 @@ def diff(
     """Report who pays more and who less when the price B replaces the price A.
 
     Args:
-        a, b: Each is a Tariff or its Path, the name of a column of annual prices, or a function or
+        a, b: Each is a Tariff or its file, the name of a column of annual prices, or a function or
             fitted estimator that prices a frame.
         data: The policies. All are compared, whatever filter a tariff was fitted with.
         premium: The tariffs' premium. By default "imported" if a tariff has it, else "unaware".
@@ -89,12 +89,13 @@ def diff(
     thresholds = CONDITIONS.read(fail_if)
     if not (isinstance(top, Integral) and top >= 0):
         raise InputError(f"`top` must be a whole number, 0 or more, not {top!r}.")
-    sides = (Side.of("A", a, premium_a, premium), Side.of("B", b, premium_b, premium))
+    column_names(data)  # It refuses what is no frame.
+    sides = (Side.of("A", a, data, premium_a, premium), Side.of("B", b, data, premium_b, premium))
     if premium and not tariffs_of(sides):
         raise InputError(
             "`premium` chooses among a tariff's, but there is no tariff. Leave it out."
         )
-    if not (column_names(data) and len(data)):
+    if not len(data):
         raise InputError("There are no rows to compare. Check the data.")
 
     claims_table = None if isinstance(claims, str) else claims

@@ -132,7 +132,8 @@ def read_pair(
     (a, problems_of_a), (b, problems_of_b) = (
         side.price(data, exposure, for_exposure) for side in sides
     )
-    table = pl.DataFrame(cells.pick(data, [*keep, *protected, *features], "the diff"))
+    named = [*keep, *protected, *features]
+    table = pl.DataFrame({name: cells.pick(data, [name], "the diff")[name] for name in named})
     for column in table:
         if cells.showable(column) is None:
             raise InputError(f"{column.name} holds {column.dtype} values, which cannot be shown.")

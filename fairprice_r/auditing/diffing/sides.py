@@ -14,12 +14,15 @@ from fairprice_r.auditing.annual import (
 )
 from fairprice_r.auditing.subject import main_premium
 from fairprice_r.data import cells
-from fairprice_r.data.frames import Frame
+from fairprice_r.data.frames import Frame, column_names
 from fairprice_r.data.problems import Problem, find
-from fairprice_r.errors import InputError, warn
+from fairprice_r.errors import InputError, listing, suggestion, warn
 from fairprice_r.metrics.predictors import Predictor, is_predictor
 from fairprice_r.record import Floats
 from fairprice_r.tariff.tariff import Tariff
+
+COLUMN = "column:"
+"""It marks a name as that of a column, where a file has the same."""
 
 
 @dataclass(frozen=True)
@@ -32,7 +35,11 @@ class Side:
     file: Path | None = None
 
     @classmethod
-    def of(cls, letter: str, given: Any, premium: str | None, shared_premium: str | None) -> Self:
+    def of(
+        cls, letter: str, given: Any, data: Frame, premium: str | None, shared_premium: str | None
+    ) -> Self:
+        if isinstance(given, str):
+            given = _file_or_column(letter, given, column_names(data))
         file = given if isinstance(given, Path) else None
         source = Tariff.load(file) if file else given
         if isinstance(source, Tariff):
@@ -77,7 +84,7 @@ class Side:
             return batch.prices[self.name], batch.problems
         if isinstance(self.source, Predictor):
             price = annual_predictor(self.source, exposure)(data)
-            problems = []
+            problems: list[Problem] = []
         else:
             column = cells.pick(data, [self.name], f"side {self.letter}")[self.name]
             price, problems = cells.read_numbers(self.name, column)
@@ -92,3 +99,24 @@ class Side:
                 self.name, price, exposure.years, "If so, add `for_exposure=True`."
             )
         return price, problems
+
+
+def is_file(text: str) -> bool:
+    return not text.startswith(COLUMN) and Path(text).is_file()
+
+
+def _file_or_column(letter: str, text: str, columns: list[str]) -> Path | str:
+    if text.startswith(COLUMN):
+        return text.removeprefix(COLUMN)
+    is_column = cells.is_among(text, columns)
+    if is_file(text) and is_column:
+        raise InputError(
+            f"{text} is both a file and a column of the data. Write ./{text} for the tariff, or "
+            f"{COLUMN}{text} for the column."
+        )
+    if not (is_file(text) or is_column):
+        raise InputError(
+            f"{letter} must be a tariff's file or a column of the data, but {text} is neither."
+            f"{suggestion(text, columns)}\nIts columns: {listing(columns, 40)}."
+        )
+    return text if is_column else Path(text)
