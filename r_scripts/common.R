@@ -9,8 +9,9 @@
 #   variance    The quasi family's.
 model_family <- function(family) {
   link <- if (is.numeric(family$link)) stats::power(family$link) else family$link
-  # R's families read their arguments unevaluated: a link must come as a name, a variance as text.
-  with_link <- function(make, ...) do.call(make, list(..., link = quote(link)))
+  # R's families read their arguments unevaluated: text must be written out, and an object named.
+  as_written <- if (is.character(link)) link else quote(link)
+  with_link <- function(make, ...) do.call(make, list(..., link = as_written))
   shape <- family[["shape"]]
   is_extended <- is.null(shape) || isTRUE(family$extended)
   # mgcv holds a positive theta fixed, and starts its search from a negative one.
