@@ -16,7 +16,7 @@ from fairprice_r.scoring.tables import Tables
 from fairprice_r.stats.intervals import critical_value
 from fairprice_r.tariff.tariff import MAIN_MODEL, Tariff
 
-_SMOOTH = ("s(", "te(", "ti(")
+_SMOOTH = ("s(", "te(", "ti(", "t2(")
 _CURVE_SCHEMA = {
     "feature": pl.String,
     "number": pl.Float64,

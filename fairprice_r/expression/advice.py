@@ -3,7 +3,7 @@
 from fairprice_r.expression.syntax import Call
 
 # These make a term of a formula, and give no value on a row.
-TERM_FUNCTIONS = ("s", "te", "ti", "poly", "polym", "ns", "bs", "C", "offset")
+TERM_FUNCTIONS = ("s", "te", "ti", "t2", "poly", "polym", "ns", "bs", "C", "offset")
 
 _BY_FUNCTION = {
     **dict.fromkeys(TERM_FUNCTIONS, "It must be the outermost call of its term."),

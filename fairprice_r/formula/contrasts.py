@@ -36,7 +36,7 @@ class Contrast:
     base: int = 1
     scores: tuple[float, ...] = ()
     names_levels: bool = True
-    """Whether treatment columns bear the levels' names. In R they may bear their numbers."""
+    """Whether treatment columns bear the levels' names. After contr.treatment(4) they cannot."""
     level_count: int | None = None
     """The number of levels that it was written for, if it says."""
     rows: tuple[tuple[float, ...], ...] = ()
@@ -168,7 +168,7 @@ def read(call: Call, term: str) -> tuple[str, Contrast]:
     contrast = Contrast() if node is None else _read(node, dots, term)
     if "how.many" in named:
         how_many = options.count("how.many", named["how.many"], _MOST_LEVELS, term)
-        contrast = replace(contrast, how_many=how_many, names_levels=False)
+        contrast = replace(contrast, how_many=how_many)
     return variables.checked(deparse(named["object"])), contrast
 
 
@@ -179,9 +179,8 @@ def _read(node: Node, dots: list[tuple[str, Node]], term: str) -> Contrast:
         if function in _PARAMETERS:
             unnamed = tuple(value for name, value in dots if not name)
             named = tuple((name, value) for name, value in dots if name)
-            call = Call(str(function), (Call("nlevels", ()), *unnamed), named)
-            names_levels = isinstance(node, Constant) and not dots
-            return replace(_of_call(call, term), names_levels=names_levels)
+            call = Call(str(function), (Call("levels", ()), *unnamed), named)
+            return _of_call(call, term)
     elif node.function in _PARAMETERS:
         return _of_call(node, term)
     elif node.function in ("matrix", "cbind", "rbind", "c"):

@@ -256,8 +256,8 @@ def _spline(
         knot_count = max(df - columns_without_knots, 0)
     knots = None if knot_count or "knots" in given else ()
 
-    listed = {}
-    summaries = []
+    listed: dict[str, list[Any]] = {}
+    summaries: list[tuple[str, Node]] = []
     for name in ("knots", "Boundary.knots"):
         if name not in given:
             continue

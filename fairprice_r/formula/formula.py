@@ -253,9 +253,15 @@ class _Expansion:
         while isinstance(node, Call) and node.function in _BINARY and len(node.arguments) == 2:
             pending.append((node.function, node.arguments[1]))
             node = node.arguments[0]
+        earlier_offsets = len(self.offsets)
         total = self.operand(node, adding)
         for operator, right in reversed(pending):
             total = _distinct(self.combine(total, operator, right, adding))
+            if operator not in ("+", "-") and len(self.offsets) > earlier_offsets:
+                raise InputError(
+                    f"An offset cannot be joined to other terms by '{operator}'. Add "
+                    f"offset({self.offsets[-1]}) by itself."
+                )
         return total
 
     def operand(self, node: Node, adding: bool) -> _Sum:
@@ -283,10 +289,11 @@ class _Expansion:
 
     def combine(self, left: _Sum, operator: str, node: Node, adding: bool) -> _Sum:
         if operator == "^":
-            if not (isinstance(node, Constant) and node.value in range(2, 10)):
+            power = node.value if isinstance(node, Constant) else None
+            if not (isinstance(power, float) and power in range(2, 10)):
                 raise InputError("^ takes a whole number from 2 to 9. For a power, write I(x^2).")
             total = left
-            for _ in range(int(node.value) - 1):
+            for _ in range(int(power) - 1):
                 total = self.cross(left, total)
             return total
         if operator == "-":
@@ -325,6 +332,10 @@ def _offset(call: Call, adding: bool) -> str:
     text = syntax.deparse(call)
     if call.options or len(call.arguments) != 1:
         raise InputError(f"{text}: offset takes one expression, as in offset(log(Exposure)).")
+    if call.package:
+        raise InputError(
+            f"Not every version of R takes {text} for an offset. Write offset() alone."
+        )
     if not adding:
         raise InputError(
             f"A minus sign cannot stand before {text}: R would add it all the same. Write a plus, "

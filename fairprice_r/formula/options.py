@@ -28,7 +28,8 @@ def values(name: str, node: Node, kind: type, term: str) -> tuple[Any, ...]:
 
 
 def of_kind(name: str, found: list[Any], kind: type, term: str) -> tuple[Any, ...]:
-    if found and all(type(v) is kind and (kind is not float or math.isfinite(v)) for v in found):
+    are_finite = all(math.isfinite(value) for value in found if isinstance(value, float))
+    if found and are_finite and all(type(value) is kind for value in found):
         return tuple(found)
     raise InputError(
         f"In {term}, {name} must be {_EXPECTED[kind]}, not {listing(map(label, found)) or 'NULL'}."

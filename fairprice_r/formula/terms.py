@@ -14,7 +14,7 @@ from fairprice_r.formula.contrasts import Contrast
 from fairprice_r.formula.expansions import EXPANSIONS, Expansion, Polynomial
 
 DOT = "."
-SMOOTHS = ("s", "te", "ti")
+SMOOTHS = ("s", "te", "ti", "t2")
 BASES = ("tp", "ts", "ds", "cr", "cs", "cc", "ps", "cp", "bs", "ad", "re", "fs")
 B_SPLINES = ("ps", "cp", "bs", "ad")
 FOR_CATEGORIES = ("re", "fs")
@@ -23,7 +23,13 @@ MOST_ORDER = 10
 _MOST_SMOOTHED = 4
 _OPTIONS = {"k": float, "bs": str, "m": float, "fx": bool, "sp": float, "pc": float}
 _EXTRAS = {"max.knots": float, "seed": float, "bs": str}
-_TENSOR_OPTIONS = {"d": float, "np": bool, "mc": bool}
+_TENSOR_OPTIONS: dict[str, type] = {"d": float, "np": bool, "mc": bool}
+_OWN_OPTIONS: dict[str, dict[str, type]] = {
+    "s": {},
+    "te": _TENSOR_OPTIONS,
+    "ti": _TENSOR_OPTIONS,
+    "t2": {"d": float, "full": bool},
+}
 
 
 def _same(variable: str) -> str:
@@ -120,7 +126,7 @@ class Margin(NamedTuple):
 
 @dataclass(frozen=True)
 class Smooth:
-    """A call of mgcv's `s`, `te` or `ti`."""
+    """A call of mgcv's `s`, `te`, `ti` or `t2`."""
 
     function: str
     arguments: tuple[str, ...]
@@ -243,8 +249,6 @@ def read(node: Node) -> Part | Smooth:
 
 def read_part(node: Node) -> Part:
     label = deparse(node)
-    if isinstance(node, Call) and node.function == "t2":
-        raise InputError(f"{label} is not supported. Use te(), which is a similar model.")
     inner = node
     while isinstance(inner, Call) and inner.function in ("I", "(") and len(inner.arguments) == 1:
         inner = inner.arguments[0]
@@ -262,7 +266,7 @@ def _is_operation(node: Node) -> bool:
 
 
 def _smooth(node: Call, text: str) -> Smooth:
-    known = _OPTIONS if node.function == "s" else _OPTIONS | _TENSOR_OPTIONS
+    known = _OPTIONS | _OWN_OPTIONS[node.function]
     given = dict(node.options)
     if len(given) < len(node.options):
         raise InputError(f"{text} gives an option twice. Remove one.")

@@ -129,7 +129,7 @@ def _penalty_null_space(smooth: Smooth, design: Design) -> list[Term]:
     # How many of the linear variables one free term multiplies.
     if smooth.function == "ti":
         orders = [len(smooth.arguments)]
-    elif smooth.function == "te":
+    elif smooth.function in ("te", "t2"):
         orders = list(range(1, len(linear) + 1))
     else:
         orders = [1]

@@ -18,12 +18,13 @@ GLMS = [
 ]
 GAMS = [
     "ordered(Type) + s(Age, by = ordered(Type), k = 4) + s(log(Power), k = 4)",
-    "Type:C(Region, base = 2) + C(Region, base = 2) + ns(Month, 2) + s(Age, k = 5, pc = 40)",
+    "Type:C(Region, 'contr.sum') + C(Region, 'contr.sum') + ns(Month, 2) + s(Age, k = 5, pc = 40)",
     's(Age, bs = "bs", k = 6, m = c(2, 1)) + s(Month, bs = "cp", k = 6)',
     's(Age, bs = "ad", k = 12, m = 3) + s(Power, k = 5, xt = list(max.knots = 40, seed = 2))',
     's(Age, Type, bs = "fs", k = 4, xt = "cr") + s(Month, Power, bs = "ds", k = 8, m = c(1, 0.5))',
     "Type + s(Age, by = Type, id = 1, k = 5) + "
     'te(Month, Power, bs = c("cp", "cr"), k = 4, np = FALSE)',
+    "t2(Age, Power, k = 3, full = TRUE)",
 ]
 
 
@@ -36,7 +37,7 @@ def in_r():
         fits <- list({", ".join(calls)})
         result <- do.call(rbind, Map(function(fit, i) data.frame(
           i, rate = as.numeric(predict(fit, new, type = "response")),
-          names = paste(grep("^(s|te)[(]", names(coef(fit)), value = TRUE, invert = TRUE),
+          names = paste(grep("^(s|te|t2)[(]", names(coef(fit)), value = TRUE, invert = TRUE),
                         collapse = "|"),
           smooths = paste(c("", sapply(fit$smooth, `[[`, "label")), collapse = "|")
         ), fits, seq_along(fits) - 1))""",

@@ -4,6 +4,7 @@ FUZZ_ROUNDS sets how many.
 """
 
 import os
+import re
 import warnings
 
 import numpy as np
@@ -94,7 +95,8 @@ result <- suppressWarnings(do.call(rbind, lapply(seq_len(nrow(formulas)), functi
   new_frame <- model.frame(terms, new, xlev = .getXlevels(terms, frame))
   on_new <- model.matrix(terms, new_frame, contrasts.arg = attr(X, "contrasts"))
   sent <- model.matrix(as.formula(as.character(formulas$sent[i])), data)
-  data.frame(text, name = colnames(X), old = totals(X), new = totals(on_new), sent = totals(sent))
+  data.frame(text, name = colnames(X), old = totals(X), new = totals(on_new), sent = totals(sent),
+             numbers_levels = colnames(contrasts(C(data$Type, base = 2)))[1] == "1")
 })))
 """
 LEARNT = features.learn(DATA, dict.fromkeys(COLUMNS), {})
@@ -128,7 +130,9 @@ def assert_rs_matrices(texts, on_new_rows=True):
     theirs = rscript(MATRICES, data=DATA, new=NEW if on_new_rows else DATA, formulas=formulas)
     for text, design in designs.items():
         expected = theirs.filter(text=text)
-        assert design.names == expected["name"].to_list(), text
+        # Where today's R names a column by its level, R 4.2 has the level's number.
+        if not (expected["numbers_levels"][0] and re.search("base = 3|contr.SAS|ment, 3", text)):
+            assert design.names == expected["name"].to_list(), text
         new_rows = NEW_ROWS if on_new_rows else ROWS
         for rows, column in ((ROWS, "old"), (ROWS, "sent"), (new_rows, "new")):
             np.testing.assert_allclose(

@@ -5,7 +5,6 @@ A fit learns levels and knots from its rows, and an import reads them from the m
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
 from itertools import product
 
 import numpy as np
@@ -83,7 +82,10 @@ def product_term(label: str, codings: Sequence[Coding]) -> Term:
     transforms = [
         np.eye(len(one.suffixes)) if one.transform is None else one.transform for one in codings
     ]
-    return Term(label=label, bases=bases, transform=reduce(np.kron, reversed(transforms)))
+    transform: np.ndarray = np.ones((1, 1))
+    for one in transforms:
+        transform = np.kron(one, transform)
+    return Term(label=label, bases=bases, transform=transform)
 
 
 def column_names(labels: Sequence[str], codings: Sequence[Coding]) -> list[str]:
