@@ -99,7 +99,7 @@ def _ranks_among(side: Argument, levels: tuple[str, ...]) -> Floats:
     wanted = matching_levels(levels, side.listed())
     if len(wanted) != 1:
         side.refuse(f"one of the ordered levels {listing(levels)}")
-    return np.array([float(levels.index(*wanted))])
+    return np.array([float(levels.index(wanted.pop()))])
 
 
 def _compare_dates(compare: np.ufunc, dates: Factor, date: str) -> Logical:

@@ -139,11 +139,17 @@ def bands_of(tariff, *values):
         (["<=10", "10-20", ">20"], [10, 10.5, 20, 21], [1, 2, 2, 3]),
         (["18-25", "26-30", ">30"], [25, 26, 30, 30.5], [1, 2, 2, 3]),
         (["0-9.99", "10-1,999.99", "2,000+"], [9.99, 10, 1999.995, 2000], [1, 2, 2, 3]),
+        (["Under 2 years", "2-5 years", "6 years or more"], [1, 2, 6], [1, 2, 3]),
         (["-50--1", "0-50"], [-50, -1, 0, 50], [1, 1, 2, 2]),
     ],
 )
 def test_each_edge_is_in_the_band_that_its_label_says(imported, levels, values, places):
     assert bands_of(imported(one_way(*levels)), *values) == places
+
+
+def test_a_band_follows_the_files_decimal_mark(imported):
+    tariff = imported("Base rate;1\nX;Relativity\n0-1.499,5;1,0\n1.499,6+;2,5")
+    assert bands_of(tariff, 2, 1499.5, 1500) == [1, 1, 2.5]
 
 
 def test_a_shared_edge_goes_up_with_a_warning_unless_told(imported):
@@ -170,6 +176,7 @@ def test_bands_are_labels_where_the_data_has_them_so(imported):
     [
         (one_way("18-25", "27-30"), "18-25 and 27-30 of X leave a gap"),
         (one_way("(0,1)", "(1,2)"), "leave a gap"),
+        (one_way("<1.000", "1.000+"), "decimals or thousands"),
         (one_way("18-26", "25-30"), "overlap"),
         (one_way("[0,1]", "[1,2]"), "overlap"),
         (one_way("<5", "5-10", "10-20", ">20"), "share the edge 10"),
@@ -223,6 +230,16 @@ def test_the_tables_that_show_writes_come_back(tmp_path):
     for name in ("best_estimate", "unaware", "discrimination_free"):
         prices = fp.import_model(path, name=name).price(data)["imported"]
         np.testing.assert_allclose(prices, tariff.price(data, name)[name], rtol=1e-9)
+
+
+def test_the_tables_of_a_banded_model_come_back(tmp_path):
+    pytest.importorskip("interpret")
+    data = policies(600)
+    portfolio = fp.Portfolio(data, exposure="Years", protected="Gender")
+    tariff = fp.fit(portfolio, fp.EBM("Claims ~ Gender + Type + Power"), premiums="unaware")
+    fp.write_table(rating_tables(tariff), tmp_path / "tables.xlsx")
+    prices = fp.import_model(tmp_path / "tables.xlsx", name="unaware").price(data)["imported"]
+    np.testing.assert_allclose(prices, tariff.price(data, "unaware")["unaware"], rtol=1e-9)
 
 
 def test_an_imported_table_comes_back_too(imported, tmp_path):

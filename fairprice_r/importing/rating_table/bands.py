@@ -30,6 +30,8 @@ _SPELLINGS: list[tuple[str, bool | None, bool | None]] = [
     (rf"{_LOW} ?(?:\+|plus|(?:and|or|&) (?:over|more|above|older|up))", True, None),
     (rf"(?:>|over|above|more than) ?{_LOW}", False, None),
 ]
+# No "k" or "million", which would change the number.
+_UNITS = re.compile(r" ?(years?( old)?|yrs?|kw|hp|cc|km|miles)\b|[$\u20ac\xa3]")
 _SYMBOLS = str.maketrans(
     {"\u2013": "-", "\u2014": "-", "\u2212": "-", "\u2264": "<=", "\u2265": ">="}
 )
@@ -50,25 +52,31 @@ class Edge(NamedTuple):
     """Whether the value itself belongs to the band above."""
 
 
-def band(text: str) -> Band | None:
-    """The band that a label spells, if it spells one.
+def band(text: str, decimal: str | None = None) -> Band | None:
+    """The band that a label spells, if it spells one. `decimal` is the file's mark, if known.
 
     >>> band("18 - 25"), band("(0.5,1e+03]").high, band("65+").low, band("A-1")
     (Band(low=18.0, high=25.0, has_low=None, has_high=None), 1000.0, 65.0, None)
     """
+    spelt = _UNITS.sub("", fold(text).translate(_SYMBOLS))
+    # R's own labels, such as (1.5,2], are the same in every country.
+    if decimal == "," and not re.fullmatch(_SPELLINGS[0][0], spelt):
+        spelt = re.sub(r"(?<=\d),(?=\d)", ".", re.sub(r"(?<=\d)\.(?=\d{3}(?!\d))", "", spelt))
     for pattern, has_low, has_high in _SPELLINGS:
-        match = re.fullmatch(pattern, fold(text).translate(_SYMBOLS))
+        match = re.fullmatch(pattern, spelt)
         if match is None:
             continue
+        if decimal is None and re.search(r"[1-9]\d*\.\d00(?!\d)", spelt):
+            raise InputError(
+                f"In the band {text}, the point may set off decimals or thousands. Give the "
+                'decimal mark: `params={"decimal": ","}`.'
+            )
         parts = match.groupdict()
         if "opening" in parts:
             has_low, has_high = parts["opening"] == "[", parts["closing"] == "]"
-        low, high = (_number(parts.get(end, default)) for end, default in _ENDS)
+        low, high = _number(parts.get("low", "-inf")), _number(parts.get("high", "inf"))
         return Band(low, high, has_low, has_high)
     return None
-
-
-_ENDS = (("low", "-inf"), ("high", "inf"))
 
 
 def _number(text: str) -> float:

@@ -59,7 +59,7 @@ class Bands:
             end = 0 if right else -1
             breaks[end] = math.nextafter(breaks[end], -math.inf if right else math.inf)
             closes_outer = False
-        options = {
+        options: dict[str, Node] = {
             "breaks": vector(breaks),
             "labels": vector(self.labels),
             "right": Constant(right),

@@ -32,6 +32,8 @@ def read(grids: Mapping[str, Grid], options: Options, data: pl.DataFrame | None)
             "It has no table. One needs a header such as Factor, Level, Relativity, or Area, "
             "Relativity, with its rows below."
         )
+    if options.decimal is None and any(map(_has_decimal_comma, findings.relativities)):
+        options = options.replace(decimal=",")
     by_table = _by_table(findings.relativities)
     levels: dict[str, list[Level]] = {}
     for found in (found for listed in by_table.values() for found in listed):
@@ -47,6 +49,11 @@ def read(grids: Mapping[str, Grid], options: Options, data: pl.DataFrame | None)
     tables = [_table(listed, categories, options, has_whole) for listed in by_table.values()]
     features = [_feature(name, categories, tables) for name in levels]
     return RateBook(_base_rate(findings, options), tuple(tables), tuple(features))
+
+
+def _has_decimal_comma(found: Found) -> bool:
+    text, value = found.relativity.text, found.relativity.number
+    return "," in text and value is not None and value < 1000
 
 
 def _by_table(findings: list[Found]) -> dict[frozenset[str], list[Found]]:
@@ -68,7 +75,7 @@ def _by_table(findings: list[Found]) -> dict[frozenset[str], list[Found]]:
     return tables
 
 
-def _band_of(level: Level) -> Band | None:
+def _band_of(level: Level, options: Options) -> Band | None:
     """A single number is a band too, where it stands among bands."""
     text = level.cell.text
     value = (
@@ -76,14 +83,14 @@ def _band_of(level: Level) -> Band | None:
     )
     if level.band is None and value is not None:
         return Band(value, value, True, True)
-    return level.band or bands.band(text)
+    return level.band or bands.band(text, options.decimal)
 
 
 def _is_banded(name: str, levels: list[Level], options: Options, data: pl.DataFrame | None) -> bool:
     """Whether the data holds a number that the table bands, and not the labels themselves."""
     if fold(name) in map(fold, options.categories):
         return False
-    spelt = [_band_of(level) for level in levels]
+    spelt = [_band_of(level, options) for level in levels]
     has_ends = any(level.band for level in levels)
     if None in spelt:
         if has_ends or fold(name) in map(fold, options.numbers):
@@ -114,7 +121,7 @@ def _category(name: str, levels: list[Level]) -> Levels:
 
 
 def _bands(name: str, levels: list[Level], options: Options) -> Bands:
-    spelt = {level.cell.text: band for level in levels if (band := _band_of(level))}
+    spelt = {level.cell.text: band for level in levels if (band := _band_of(level, options))}
     if all(level.has_one_end for level in levels):
         spelt = bands.from_starts(spelt)
     in_order = dict(sorted(spelt.items(), key=lambda item: (item[1].low, item[1].high)))

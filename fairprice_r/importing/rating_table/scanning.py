@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from itertools import groupby
 from typing import NamedTuple, NoReturn
 
-from fairprice_r.errors import InputError
+from fairprice_r.errors import InputError, warn
 from fairprice_r.expression.labels import fold
 from fairprice_r.files.grids import Cell, Grid
 from fairprice_r.importing.rating_table import headings
@@ -55,6 +55,10 @@ class _Row(NamedTuple):
     @property
     def filled(self) -> list[Cell]:
         return [cell for cell in self.cells if cell]
+
+    @property
+    def shown(self) -> str:
+        return ", ".join(cell.text for cell in self.filled[:6])
 
     @property
     def has_number(self) -> bool:
@@ -129,6 +133,8 @@ class Sheet:
                 blocks.append(_Block(row, titles, factors))
                 titles = []
             elif not row.has_number and (is_outside or self._is_remark(row)):
+                if blocks and not self._is_remark(row):
+                    warn(f"Left out {self.place(row)}, which has no number: {row.shown}.")
                 titles.append(row)
             elif blocks and (not titles or self._only_remarks(titles)):
                 blocks[-1].body.append(row)
@@ -148,12 +154,11 @@ class Sheet:
         return all(_NOTE.match(row.filled[0].text) for row in rows)
 
     def _refuse_stray(self, row: _Row) -> NoReturn:
-        shown = ", ".join(cell.text for cell in row.filled[:6])
         raise InputError(
-            f"The numbers in {self.place(row)} belong to no table: {shown}. A table needs a header "
-            "such as Area, Relativity, or a corner such as Age \\ Gender, and a relativity on each "
-            'row. Name another heading with `params={"column": "Rate"}`, or leave a sheet out '
-            'with `params={"skip": ["Notes"]}`.'
+            f"The numbers in {self.place(row)} belong to no table: {row.shown}. A table needs a "
+            "header such as Area, Relativity, or a corner such as Age \\ Gender, and a relativity "
+            'on each row. Name another heading with `params={"column": "Rate"}`, or leave a sheet '
+            'out with `params={"skip": ["Notes"]}`.'
         )
 
     def _takes_base_rate(self, row: _Row, titles: list[_Row], is_outside: bool) -> bool:
@@ -261,7 +266,10 @@ class Sheet:
         if not (name or level or any(ends)):
             return []
         if not name or not (level or any(ends)):
-            raise InputError(f"A factor or its level is missing in {self.place(row)}. Fill it in.")
+            raise InputError(
+                f"A factor or its level is missing in {self.place(row)}: {row.shown}. Fill it in, "
+                "or remove the row."
+            )
         if any(end.number is not None for end in ends):
             return [self._band(name, key, ends, row)]
         level = level or ends[0]
