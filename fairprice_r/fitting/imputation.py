@@ -50,13 +50,13 @@ def log_likelihoods(
     moments on the rows that are known: phi = sum of (w (y - mu))² / sum of w V(mu).
     """
     recorded = training.take(known)
-    fitted = scorer.rate(recorded.rows) * recorded.known_factor
+    fitted = recorded.expected_rate(scorer.rate(recorded.rows))
     squared_errors = np.sum((recorded.weight * (recorded.rate - fitted)) ** 2)
     dispersion = squared_errors / (recorded.weight @ loss.variance(fitted))
 
     unknown = training.take(~known)
     at_each_point = groups.variants(unknown.rows.size)
-    rates = scorer.rates(unknown.rows, at_each_point) * unknown.known_factor
+    rates = unknown.expected_rate(scorer.rates(unknown.rows, at_each_point))
     # A row's claims say nothing if it gets no rate, as at a level that no known row has, or one
     # that the family lacks, as a negative one under the identity link.
     with np.errstate(all="ignore"):

@@ -29,6 +29,11 @@ def learners(spec: Spec) -> dict[str, Learner]:
                 "With a severity formula the main model is of claim counts, so its family cannot "
                 "be gamma or tweedie, nor gaussian or inverse_gaussian. Use one model or the other."
             )
+        if spec.weights is not None and spec.exposure is None:
+            raise InputError(
+                "A severity needs each row's number of claims. With `weights` and no `exposure`, "
+                f"{spec.responses[0]} may be that or a rate. Give `exposure`."
+            )
         return {"frequency": main, "severity": _severity_learner(spec)}
     if models_money:
         return {"pure_premium": main}

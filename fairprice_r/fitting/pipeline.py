@@ -142,8 +142,7 @@ class Pipeline:
         formula = self.formulas[part]
         protected = [column for column in self.spec.protected if column in formula.columns]
         target = self.targets[part]
-        is_own_model = target.training.as_in_r or not self.spec.refit
-        is_usual = learner.shrinks_group_effect and not is_own_model
+        is_usual = learner.shrinks_group_effect and not target.training.as_in_r
         is_wanted = self.spec.group_effect == "debiased" or (
             self.spec.group_effect == "auto" and is_usual
         )

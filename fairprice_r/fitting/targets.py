@@ -138,11 +138,6 @@ def _severity(portfolio: PreparedPortfolio, frequency: Training) -> Target:
 
 def _require_amount(spec: Spec) -> None:
     """The premium is the frequency times the severity, which must therefore be a cost per claim."""
-    if spec.weights is not None and spec.exposure is None:
-        raise InputError(
-            f"A severity needs each row's number of claims. With `weights` and no `exposure`, "
-            f"{spec.responses[0]} may be that or a rate. Give `exposure`."
-        )
     left = spec.left_sides[1]
     count = spec.count_column
     is_per_claim = left.ratio and count and left.ratio[1] == deparse(Name(count))

@@ -136,7 +136,7 @@ def _fold_loss(learner: Learner, fitted_on: Training, held_out: Training, loss: 
             scorer = learner.fit_rows(fitted_on).scorer
         except FitError as error:
             return _FoldLoss(np.nan, np.nan, failure=str(error).splitlines()[0])
-    rates = scorer.rate(held_out.rows) * held_out.known_factor
+    rates = held_out.expected_rate(scorer.rate(held_out.rows))
     # A level that only this fold has gets no rate, from any candidate.
     has_rate = ~np.isnan(rates)
     weights = held_out.weight[has_rate]

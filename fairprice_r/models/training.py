@@ -103,6 +103,14 @@ class Training:
         """The relativity, or 1 on every row if there is none."""
         return np.ones(self.rows.size) if self.relativity is None else self.relativity
 
+    def expected_rate(self, predictions: Floats) -> Floats:
+        """What a scorer's predictions on these rows make of `rate`."""
+        expected = predictions * self.known_factor
+        # The scorer of cbind(time, events) gives events.
+        if self.written is not None and self.written.holds_time:
+            return expected / self.written.values
+        return expected
+
     @property
     def are_cells(self) -> bool:
         """Whether the rows are sums over many policies.

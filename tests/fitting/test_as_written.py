@@ -123,6 +123,8 @@ def test_with_no_refit_the_formulas_own_model_is_the_price():
     tariff = fit("Claims ~ Type + Age", refit=False)
     unaware = prices(fit("Claims ~ Type + Age"), "unaware")
     assert worst_gap(prices(tariff, "imported"), unaware) < 1e-12
+    trees = prices(fit(f"Claims ~ {X}", refit=False, **TREES), "imported")
+    assert worst_gap(trees, prices(fit(f"Claims ~ {X}", **TREES), "best_estimate")) < 1e-12
 
 
 def test_without_exposure_the_prices_add_up_to_the_claims():
@@ -160,6 +162,23 @@ def test_tuning_scores_an_offset_as_it_does_the_exposure():
         found.append(tariff.summary().table("tuning")["deviance"].to_numpy())
     # The one is a mean for each year, and the other for each row.
     np.testing.assert_allclose(found[0] * DATA["Years"].mean(), found[1], rtol=1e-6)
+
+
+@pytest.mark.r
+def test_tuning_scores_rparts_time_and_events_as_a_rate():
+    """A tree that may not split is the constant rate, which is the Poisson GLM of an intercept."""
+    alone = {"protected": None, "exposure": None}
+    folds = {"folds": 2, "jobs": 1}
+    tree = fit(
+        "cbind(Years, Claims) ~ Age",
+        model="rpart",
+        as_in_r=True,
+        tuning=folds | {"grid": {"cp": [0.9, 1.0]}},
+        **alone,
+    )
+    glm = fit("Claims ~ 1", protected=None, tuning=folds | {"grid": {"max_iterations": [50, 60]}})
+    ours, theirs = (one.summary().table("tuning")["deviance"][0] for one in (tree, glm))
+    assert ours == pytest.approx(theirs, rel=0.01)
 
 
 def test_imputation_under_the_logit_link_keeps_the_groups_effect():
