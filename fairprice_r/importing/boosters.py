@@ -14,7 +14,7 @@ from pydantic import Field, ValidationError
 from fairprice_r.data import cells
 from fairprice_r.data.columns import Column, Label
 from fairprice_r.data.features import Category, Feature, prepare
-from fairprice_r.errors import InputError, listing, suggestion
+from fairprice_r.errors import InputError, listing, suggestion, warn
 from fairprice_r.expression.syntax import Name, deparse
 from fairprice_r.expression.variables import Variable, columns_of
 from fairprice_r.importing.imported import number
@@ -122,7 +122,16 @@ def codes_in_data(name: str, data: pl.DataFrame | None) -> list[int]:
 
 def levels_parameter(name: str, levels: Sequence[str] = ("first", "second")) -> str:
     """How to give a column's levels, for a message."""
-    return f"the parameter levels={json.dumps({name: list(levels)}, ensure_ascii=False)}"
+    key, listed = (json.dumps(part, ensure_ascii=False) for part in (name, list(levels)))
+    return f"the parameter levels={{{key} = {listed}}}"
+
+
+def warn_of_lost_offset(called: str, price: str) -> None:
+    """`called` is the library's word for an offset, and `price` what the model gives without it."""
+    warn(
+        f"The model seems to have been trained with {called}, which it does not record. {price} To "
+        "add it, give it in R's language, as in the parameter offset=log(Exposure)."
+    )
 
 
 def column_names(recorded: Sequence[str], settings: Settings) -> list[str]:
@@ -154,11 +163,12 @@ def require_names(names: Sequence[str], data: pl.DataFrame | None) -> None:
 @contextmanager
 def undamaged(library: str, *errors: type[Exception]) -> Iterator[None]:
     """Refuse a model whose parts are missing, or not what the library writes."""
+    signs = (*errors, ArithmeticError, LookupError, TypeError, ValueError)
     try:
         yield
     except InputError:
         raise
-    except (*errors, ArithmeticError, LookupError, TypeError, ValueError) as error:
+    except signs as error:
         raise InputError(
             f"The model is damaged, or not as {library} writes one. Copy it again, or save it "
             "again with save_model()."

@@ -56,6 +56,12 @@ def read(model: Any, request: Request) -> Imported:
         # Given the trees' sizes, LightGBM reads them in threads, where an error ends the process.
         booster = lightgbm.Booster(model_str=re.sub("\ntree_sizes=.*", "", whole_text))
     features = boosters.features_of(slots, grown.trees)
+    if settings.offset is None and _had_init_score(text, booster.params):
+        boosters.warn_of_lost_offset(
+            "an init_score",
+            "Its price is LightGBM's own prediction, for an init_score of 0. If that was the log "
+            "of the exposure, this is the rate for one unit of it.",
+        )
 
     def predict(values: Floats, offset: Floats | None) -> Floats:
         if offset is None:
@@ -108,6 +114,12 @@ def _objective(text: ModelText) -> tuple[str, float]:
             "constants. Refit it without."
         )
     return name, float(dict(option.split(":") for option in options).get("sigmoid", 1))
+
+
+def _had_init_score(text: ModelText, params: dict[str, Any]) -> bool:
+    """Without one, LightGBM adds the mean to its first tree, and marks that tree as unshrunk."""
+    starts_from_mean = params.get("boost_from_average") and params.get("boosting") == "gbdt"
+    return bool(starts_from_mean) and text.lines("shrinkage")[:1] != ["1"]
 
 
 def _offsets(offset: str | None, scale: float) -> list[str]:

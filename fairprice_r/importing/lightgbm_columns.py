@@ -105,7 +105,7 @@ def _matched(
             "parameter levels, must have these levels and not their codes."
         )
     is_in_a_best_match = before[:-1, :-1] + scores + after[1:, 1:] == best
-    matched = {}
+    matched: dict[str, tuple[str, ...]] = {}
     for levels, flags in zip(lists, is_in_a_best_match, strict=True):
         rivals = [columns[place] for place in np.flatnonzero(flags)]
         used = [column.name for column in rivals if column.span or column.codes]

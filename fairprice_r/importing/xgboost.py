@@ -34,6 +34,8 @@ _OBJECTIVES: dict[str, tuple[TreeLink, str]] = {
     "reg:absoluteerror": ("identity", "gaussian"),
     "reg:quantileerror": ("identity", "gaussian"),
 }
+# Drawing rows can move the root of the first tree about this far.
+_MOST_CHANCE_STEP = 0.1
 _SINGLE_EPSILON = float(np.finfo(np.float32).eps)
 
 
@@ -87,6 +89,12 @@ def read(model: Any, request: Request) -> Imported:
         )
         grown = boosters.finished(grown, slots, [settings.offset] if settings.offset else [])
     features = boosters.features_of(slots, grown.trees)
+    if settings.offset is None and link == "log" and _had_base_margin(whole):
+        boosters.warn_of_lost_offset(
+            "a base_margin",
+            f"Its price is XGBoost's own prediction, in which the base_score of {base_score:g} "
+            f"stands in for it. That is {base_score:g} times the rate for a base_margin of 0.",
+        )
 
     def predict(values: Floats, offset: Floats | None) -> Floats:
         matrix = xgboost.DMatrix(
@@ -158,6 +166,13 @@ def _objective(learner: dict[str, Any]) -> str:
 def _base_score(learner: dict[str, Any]) -> float:
     """On the scale of the response. From XGBoost 3.1 it is written as a list."""
     return float(np.float32(learner["learner_model_param"]["base_score"].strip("[]")))
+
+
+def _had_base_margin(learner: dict[str, Any]) -> bool:
+    """From a base score that is the mean, the first tree would have no common step to take."""
+    starts_from_mean = learner["learner_model_param"].get("boost_from_average") == "1"
+    first_steps = [tree["base_weights"][0] for tree in forest(learner)["trees"][:1]]
+    return starts_from_mean and any(abs(step) > _MOST_CHANCE_STEP for step in first_steps)
 
 
 def _rounds(booster: Any, settings: Settings, is_estimator: bool) -> int:

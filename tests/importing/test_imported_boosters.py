@@ -146,6 +146,31 @@ def test_an_offset_takes_the_place_of_init_score_and_base_margin():
     assert_prices(model, model.predict(matrix(NEW_X)), rtol=1e-5)
 
 
+@pytest.mark.filterwarnings("error")
+def test_an_offset_that_is_not_given_is_warned_of():
+    log_years = np.log(DATA["Years"])
+    with pytest.warns(fp.FairpriceWarning, match=r"init_score of 0.*offset="):
+        fp.import_model(light(dataset={"init_score": log_years}), DATA)
+    with pytest.warns(fp.FairpriceWarning, match=r"base_score of 0\.\d+ stands in.*offset="):
+        fp.import_model(extreme(dataset={"base_margin": log_years}))
+    for model in (light(), light(boosting="dart"), extreme(subsample=0.8), extreme(base_score=2)):
+        fp.import_model(model, DATA)
+
+
+def test_fair_premiums_cover_rows_with_missing_values():
+    model = light()
+    tariff = fp.import_model(model, DATA, protected="Gender", response="Claims", balance="none")
+    prices = tariff.price(DATA, tariff.premiums)
+    assert "hyperaware" in prices.columns
+    assert np.isfinite(prices.to_numpy()).all()
+    shares = DATA["Gender"].value_counts(normalize=True)
+    mixed = sum(
+        share * model.predict(X.assign(Gender=pd.Categorical([group] * len(X))))
+        for group, share in shares.items()
+    )
+    np.testing.assert_allclose(prices["discrimination_free"], mixed, rtol=1e-12)
+
+
 def test_arrays_with_codes():
     def codes(frame):
         region = frame["Region"].str[1].astype(int) * 2

@@ -156,4 +156,5 @@ def test_constraints_follow_their_features_when_the_protected_column_is_dropped(
     assert (np.diff(tariff.price(months, "unaware").to_series()) <= 0).all()
     years = pl.DataFrame({"Month": 6, "Years": np.linspace(0.1, 1, 12)})
     prices = tariff.price(years, "unaware").to_series()
-    assert (np.diff(prices) >= 0).all() and prices[-1] > 2 * prices[0]
+    assert (np.diff(prices) >= 0).all()
+    assert prices[-1] > 2 * prices[0]

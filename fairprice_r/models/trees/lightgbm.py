@@ -171,5 +171,8 @@ def _best_count(
 
 
 def _export(booster: lightgbm.Booster, task: Task) -> Converted:
+    text = ModelText(booster.model_to_string())
+    # The groups of an imported model's policies are learnt from features that may have gaps.
+    has_gaps = bool(np.isnan(task.values).any())
     with boosting.finite_leaves(task.formula):
-        return convert(ModelText(booster.model_to_string()), task.inputs, "log")
+        return convert(text, task.inputs, "log", takes_missing=has_gaps)

@@ -22,6 +22,7 @@ from fairprice_r.models.trees.in_r import ModelFrame, RTrees
 from fairprice_r.r import bridge
 from fairprice_r.record import Cell, Floats
 
+_Method: TypeAlias = Literal["poisson", "anova", "class"]
 _Whole: TypeAlias = Annotated[int, Field(ge=0, le=10**7)]
 _Cp: TypeAlias = Annotated[float, Field(allow_inf_nan=False)]
 _CONTROL = ("minsplit", "minbucket", "cp", "maxdepth")
@@ -79,7 +80,7 @@ class RPart(RTrees):
     name = "rpart"
     if_flat = "Lower cp or minbucket."
     _: KW_ONLY
-    method: Literal["poisson", "anova", "class"] | None = None
+    method: _Method | None = None
     minsplit: _Whole | None = None
     minbucket: _Whole | None = None
     cp: _Cp | None = None
@@ -136,7 +137,7 @@ class RPart(RTrees):
         return _fit(replace(self, method=method), frame, offsets)
 
 
-def _guess(left: Written) -> str:
+def _guess(left: Written) -> _Method:
     """The method that rpart takes if it is given none. A condition is a number to it."""
     if left.second is not None:
         return "poisson"

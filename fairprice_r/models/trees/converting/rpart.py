@@ -41,7 +41,7 @@ class Tree:
     surrogates: Integers
     split_input: Integers
     """For each node in turn: its own split, its competitors, then its surrogates."""
-    split_kind: Integers
+    split_kind: np.ndarray
     """-1 if low numbers go left, 1 if they go right, and otherwise the number of levels."""
     split_at: Floats
     """A threshold, or a line of `level_sides`, from 1."""
