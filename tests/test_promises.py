@@ -32,7 +32,7 @@ MEMBERS = {
     Audit: "save table tables to_dict failures",
     Diff: "save table tables to_dict failures",
     RepairResult: "data engine version remover",
-    Summary: "engine formula statistics table tables tuned",
+    Summary: "engine formula predvars statistics table tables tuned",
     fp.parity.Result: "passed first_difference stages worst_rows",
     fp.Tariff: " ".join(name for name in vars(fp.Tariff) if name[0] != "_"),
     Learner: "fit predict score summary_",
