@@ -8,7 +8,7 @@ from fairprice_r.data import cells
 from fairprice_r.data.amounts import mismatches
 from fairprice_r.data.features import Category
 from fairprice_r.data.frames import Frame
-from fairprice_r.data.portfolio import PER_YEAR, likelier_unit
+from fairprice_r.data.portfolio import PER_YEAR
 from fairprice_r.errors import InputError, warn
 from fairprice_r.fitting import meanings, totals
 from fairprice_r.formula import ranks
@@ -25,7 +25,7 @@ def checked_portfolio(data: Frame, spec: Spec, claims: "Frame | None" = None) ->
     """
     portfolio = prepare_portfolio(data, spec, claims)
     assert portfolio.outcomes is not None
-    _warn_of_exposure_unit(portfolio)
+    portfolio.warn_of_exposure_unit()
     _check_totals(portfolio, portfolio.outcomes, data)
     outcomes = _with_reported_mismatches(portfolio, portfolio.outcomes)
     if not spec.as_in_r:
@@ -34,20 +34,6 @@ def checked_portfolio(data: Frame, spec: Spec, claims: "Frame | None" = None) ->
         described = problem.within(portfolio.positions).describe()
         warn(f"{described} Test figures leave these rows out.")
     return _with_ranks(replace(portfolio, outcomes=outcomes), data)
-
-
-def _warn_of_exposure_unit(portfolio: PreparedPortfolio) -> None:
-    spec = portfolio.spec
-    if spec.exposure is None:
-        return
-    unit = likelier_unit(portfolio.years, spec.exposure_unit)
-    has_own_unit = portfolio.table[spec.exposure].dtype == pl.Duration
-    if unit is not None and not has_own_unit:
-        largest = portfolio.table[spec.exposure].max()
-        warn(
-            f"{spec.exposure} is read in {spec.exposure_unit}, but its largest value is "
-            f'{largest!s}. If it is in {unit}, give `exposure_unit="{unit}"`.'
-        )
 
 
 def _check_totals(portfolio: PreparedPortfolio, outcomes: Outcomes, data: Frame) -> None:

@@ -17,7 +17,7 @@ from fairprice_r.data.frames import Frame, to_polars
 from fairprice_r.data.portfolio import ExposureUnit
 from fairprice_r.data.problems import find, numbered, refuse, rows_of
 from fairprice_r.data.rows import Rows
-from fairprice_r.errors import InputError, listing
+from fairprice_r.errors import InputError, listing, warn
 from fairprice_r.importing import checking, description, joining
 from fairprice_r.importing.imported import Imported, Request
 from fairprice_r.importing.sources import source_of
@@ -166,7 +166,9 @@ def _assembled(spec: Spec, parts: Mapping[str, Imported], data: pl.DataFrame | N
 
     spec = description.with_its_own_rows(spec, main, data)
     portfolio = prepare_for_model(data, spec, joining.spanning(features, data, spec.protected))
+    portfolio.warn_of_exposure_unit()
     _refuse_unpriced(model, portfolio)
+    _warn_of_unaware_part(model, spec)
     return assemble(portfolio, {"best_estimate": fitted}, fitter=_GroupFitter(model, versions))
 
 
@@ -178,6 +180,16 @@ def _refuse_unpriced(model: Model, portfolio: PreparedPortfolio) -> None:
         refuse(
             problems or find("The prediction", "is not a finite number", is_unpriced),
             "Correct these rows, or leave them out with `filter`.",
+        )
+
+
+def _warn_of_unaware_part(model: Model, spec: Spec) -> None:
+    blind = [name for name, part in model.parts.items() if part.columns.isdisjoint(spec.protected)]
+    if 0 < len(blind) < len(model.parts):
+        warn(
+            f"The {blind[0]} model does not read {listing(spec.protected)}. Any effect that the "
+            "group has there stays in its other features, and so in discrimination_free. To take "
+            "it out, fit that model with the protected column."
         )
 
 

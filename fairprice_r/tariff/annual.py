@@ -81,6 +81,7 @@ def make_annual(
 
     if data is None:
         _require_plain_offsets(spec, offsets, features, is_rate or is_per_year)
+        _warn_of_offset_unit(spec, offsets, features)
     else:
         policies, rows = data
         one_year = per_year(policies.table[spec.exposure], spec.exposure_unit)
@@ -271,3 +272,20 @@ def _require_plain_offsets(
         f"Only data can show how the model's offset, {listing(offsets)}, goes with "
         f"{spec.exposure}. Give `data`, or leave out `exposure` for the model's own prediction."
     )
+
+
+def _warn_of_offset_unit(spec: Spec, offsets: Sequence[str], features: Sequence[Feature]) -> None:
+    """With no data, an offset such as log(Days / 365) is the one sign of the exposure's unit."""
+    assert spec.exposure is not None
+    names = [f.name for f in features if _is_same(f.source, spec.exposure)]
+    for offset in offsets:
+        if spec.exposure_unit != "years" or columns_of(offset) != names:
+            continue
+        for unit in ("days", "months"):
+            (at_a_year,) = numbers(offset, {names[0]: np.array([float(PER_YEAR[unit])])})
+            (at_one,) = numbers(offset, {names[0]: np.ones(1)})
+            if abs(at_a_year) < 0.02 < abs(at_one):
+                warn(
+                    f"{spec.exposure} is read in years, but the model's offset is {offset}. If it "
+                    f'is in {unit}, give `exposure_unit="{unit}"`.'
+                )

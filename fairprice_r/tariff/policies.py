@@ -9,8 +9,9 @@ import polars as pl
 
 from fairprice_r.data import cells
 from fairprice_r.data.frames import Frame
-from fairprice_r.data.portfolio import read_years
+from fairprice_r.data.portfolio import likelier_unit, read_years
 from fairprice_r.data.problems import Problem, find
+from fairprice_r.errors import warn
 from fairprice_r.expression.variables import columns_of
 from fairprice_r.record import Floats, Integers
 from fairprice_r.tariff import selection
@@ -49,6 +50,20 @@ class Policies:
         if self.outcomes is None:
             raise ValueError("these policies were read without their claims")
         return self.outcomes.observed
+
+    def warn_of_exposure_unit(self) -> None:
+        """Warn where the exposure's values suggest another unit than the one stated."""
+        spec = self.spec
+        if spec.exposure is None:
+            return
+        unit = likelier_unit(self.years, spec.exposure_unit)
+        has_own_unit = self.table[spec.exposure].dtype == pl.Duration
+        if unit is not None and not has_own_unit:
+            largest = self.table[spec.exposure].max()
+            warn(
+                f"{spec.exposure} is read in {spec.exposure_unit}, but its largest value is "
+                f'{largest!s}. If it is in {unit}, give `exposure_unit="{unit}"`.'
+            )
 
     def take(self, kept: np.ndarray) -> Self:
         """The policies that a mask keeps."""

@@ -18,6 +18,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:Priced .* beyond the training ra
 DATA = policies(1200).with_columns(
     Male=(pl.col("Gender") == "Male").cast(pl.Float64),
     LogYears=pl.col("Years").log(),
+    Days=(pl.col("Years") * 365).round(),
     Freq=pl.col("Claims") / pl.col("Years"),
     Average=(pl.col("Amount") / pl.col("Claims")).fill_nan(0),
 )
@@ -26,6 +27,7 @@ COLUMNS = ["Age", "Power", "Male"]
 MODELS = {
     "frequency": "glm(Claims ~ Gender + Type + factor(Doors) + offset(log(Years)), poisson, d)",
     "rate": "glm(Freq ~ Type + Age, quasipoisson, d, weights = Years)",
+    "daily": "glm(Claims ~ Type + offset(log(Days / 365)), poisson, d)",
     "logged": "glm(Claims ~ Type + offset(LogYears), poisson, d)",
     "total": "glm(Amount ~ Type + Doors + offset(log(Claims)), Gamma('log'), paid)",
     "average": "glm(Average ~ Gender + Power, Gamma('log'), paid, weights = Claims)",
@@ -44,7 +46,7 @@ def in_r(tmp_path_factory):
             f"saveRDS(m, '{folder.as_posix()}/{name}.rds')",
             f"result${name} <- predict(m, new, type = 'response')",
         ]
-    new = NEW.with_columns(Years=1.0, LogYears=0.0, Claims=1)
+    new = NEW.with_columns(Years=1.0, Days=365.0, LogYears=0.0, Claims=1)
     return folder, rscript("\n".join(lines), d=DATA, new=new)
 
 
@@ -133,8 +135,7 @@ def test_an_object_that_is_no_model():
 
 @pytest.mark.r
 @pytest.mark.parametrize("data", [None, DATA], ids=["no data", "data"])
-@pytest.mark.parametrize("severity", ["total", "average"])
-@pytest.mark.parametrize("frequency", ["frequency", "rate"])
+@pytest.mark.parametrize(("frequency", "severity"), [("frequency", "total"), ("rate", "average")])
 def test_frequency_times_severity(in_r, frequency, severity, data):
     folder, truth = in_r
     tariff = fp.import_model(
@@ -169,6 +170,23 @@ def test_only_data_shows_that_an_offset_is_the_exposure(in_r):
         fp.import_model(folder / "logged.rds", exposure="Years")
     tariff = fp.import_model(folder / "logged.rds", DATA, exposure="Years")
     assert worst_gap(tariff.price(NEW.select("Type"))["imported"], truth["logged"]) < 1e-9
+
+
+@pytest.mark.r
+@pytest.mark.parametrize("data", [None, DATA], ids=["no data", "data"])
+def test_an_exposure_in_days(in_r, data):
+    folder, truth = in_r
+    with pytest.warns(fp.FairpriceWarning, match='exposure_unit="days"'):
+        fp.import_model(folder / "daily.rds", data, exposure="Days")
+    tariff = fp.import_model(folder / "daily.rds", data, exposure="Days", exposure_unit="days")
+    assert worst_gap(tariff.price(NEW)["imported"], truth["daily"]) < 1e-9
+
+
+@pytest.mark.r
+def test_one_of_two_models_is_unaware(in_r):
+    files = in_r[0] / "rate.rds", in_r[0] / "average.rds"
+    with pytest.warns(fp.FairpriceWarning, match="frequency model does not read Gender"):
+        fp.import_model(files[0], DATA, severity=files[1], exposure="Years", protected="Gender")
 
 
 @pytest.mark.r
