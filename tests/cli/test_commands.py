@@ -72,7 +72,7 @@ def test_real_portfolio(run):
 @pytest.mark.parametrize(
     ("words", "message"),
     [
-        (["fit", "in.csv", "--out", "t"], "--formula, --exposure, --protected"),
+        (["fit", "in.csv", "--out", "t"], "--formula or --r-call"),
         (["fit", "absent.csv", *FLAGS, "--out", "t"], "absent.csv"),
         (["fit", "in.csv", *FLAGS, "--out", "in.csv"], "in.csv"),
         (["fit", "in.csv", *FLAGS, "--out", "no/folder/t"], "folder"),
