@@ -20,6 +20,8 @@ from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+# A line, or all the lines of a here-document.
+COMMAND = re.compile(r"^.*<<'END'\n(?:.*\n)*?END$|^.+$", re.MULTILINE)
 
 
 def text(page):
@@ -38,7 +40,7 @@ def demo(tmp_path_factory):
 
 
 def shell(code, run):
-    for line in code.replace("\\\n", "").splitlines():
+    for line in COMMAND.findall(code.replace("\\\n", "")):
         words = shlex.split(line, comments=True)
         if words[0] == "fairprice" and not {"|", ">"} & set(words):
             done = run(*words[1:])

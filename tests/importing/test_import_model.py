@@ -88,6 +88,24 @@ def test_with_no_claims_balancing_keeps_the_model_s_total(booster):
     assert totals[1] == pytest.approx(totals[0], rel=1e-12)
 
 
+def test_policies_with_gaps_get_every_premium():
+    """Only men lack a Power, and only women a Type, so a gap tells the group."""
+    is_gap = pl.int_range(pl.len()) % 3 == 0
+    data = DATA.with_columns(
+        Power=pl.when(~is_gap | (pl.col("Male") == 0)).then("Power"),
+        Type=pl.when(~is_gap | (pl.col("Male") == 1)).then("Type").cast(pl.Enum(list("ABC"))),
+    )
+    model = lightgbm.LGBMRegressor(objective="poisson", n_estimators=20, verbose=-1, n_jobs=1)
+    model.fit(data["Male", "Power", "Type"].to_pandas(), data["Freq"])
+    tariff = fp.import_model(model, data, exposure="Years", protected="Male")
+    gaps = data.filter(is_gap)
+    own = tariff.price(gaps)["imported"]
+    other = tariff.price(gaps.with_columns(Male=1 - pl.col("Male")))["imported"]
+    mixed = tariff.price(gaps, "analytical_unaware").to_series()
+    chance_of_own_group = ((mixed - other) / (own - other)).filter(own != other)
+    assert chance_of_own_group.min() > 0.5
+
+
 @pytest.mark.parametrize("with_data", [False, True])
 def test_a_scorer_that_differs_from_its_source_writes_nothing(
     booster, run, monkeypatch, tmp_path, with_data

@@ -1,12 +1,14 @@
 """Learns P(d | x) by boosting, whichever learner fits the claims."""
 
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 
 from fairprice_r import progress
 from fairprice_r.data.membership import Membership
 from fairprice_r.data.rows import Rows
+from fairprice_r.expression.evaluation import evaluate
 from fairprice_r.expression.factor import Factor
 from fairprice_r.expression.syntax import Name, deparse
 from fairprice_r.formula.formula import parse_formula
@@ -62,9 +64,18 @@ def classify(
 
 
 def _input(rows: Rows, column: str) -> Input:
+    """A gap, which only an imported model allows, is a level of its own or the lowest number."""
+    name = variable = deparse(Name(column))
     values = rows[column]
-    levels = values.observed().levels if isinstance(values, Factor) else None
-    return Input(variable=deparse(Name(column)), levels=levels)
+    if not isinstance(values, Factor):
+        if np.isnan(values).any():
+            below_all = np.floor(np.nanmin(np.append(values, 0))) - 1
+            variable = f"ifelse(is.na({name}), {below_all:.17g}, {name})"
+        return Input(variable=variable)
+    if (values.codes < 0).any():
+        variable = f'ifelse(is.na({name}), "(missing)", as.character({name}))'
+        values = cast(Factor, evaluate(variable, rows))
+    return Input(variable=variable, levels=values.observed().levels)
 
 
 def _fit_odds(task: Task) -> AnyScorer:
