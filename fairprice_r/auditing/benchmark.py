@@ -104,7 +104,7 @@ class Benchmark:
 def _claims(evidence: Evidence) -> Training:
     portfolio = evidence.portfolio
     training = Training(
-        rows=portfolio.rows,
+        rows=evidence.rows,
         total=_rate(evidence) * portfolio.years,
         weight=portfolio.years,
         positions=np.arange(len(portfolio)),

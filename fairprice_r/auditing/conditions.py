@@ -31,7 +31,12 @@ def failures(findings: Findings, thresholds: list[Threshold]) -> list[str]:
     for figures in findings.figures.to_dicts():
         if figures["premium"] not in findings.judged:
             continue
+        # A pipeline cannot know beforehand that a model reads the group, and so has no proxies.
+        fails_as_direct = figures["direct"] and any(t.figure == "direct" for t in thresholds)
         for threshold in thresholds:
+            is_unmeasured = threshold.figure.startswith("proxy") and figures["proxy"] is None
+            if fails_as_direct and is_unmeasured:
+                continue
             value = figure_for(threshold, figures)
             if threshold.is_met(value):
                 met.append(f"{figures['premium']}: {threshold.failure(f'{value:.4g}')}")

@@ -13,10 +13,18 @@ from fairprice_r.auditing.subject import Models, main_premium
 from fairprice_r.data import cells
 from fairprice_r.data.frames import Frame
 from fairprice_r.data.problems import find, numbered, refuse
-from fairprice_r.data.rows import to_series
+from fairprice_r.data.protected import is_known
+from fairprice_r.data.rows import Rows, to_series
 from fairprice_r.errors import InputError, counted, warn
 from fairprice_r.expression.factor import Factor
-from fairprice_r.metrics.pooling import FEWEST_ROWS, OTHER, pooled
+from fairprice_r.metrics.pooling import (
+    FEWEST_ROWS,
+    MOST_LEVELS,
+    OTHER,
+    banded,
+    pooled,
+    with_missing,
+)
 from fairprice_r.record import Floats
 from fairprice_r.stats.means import means_by_level
 from fairprice_r.tariff.contents import Contents, Provenance
@@ -163,15 +171,40 @@ class Evidence:
         ]
 
     @cached_property
+    def rows(self) -> Rows:
+        """The features for the audit's own estimates.
+
+        Some trees price empty cells. A feature that has any is read here as a category, in bands if
+        it is a number, with a level for those cells.
+        """
+        rows = self.portfolio.rows
+        filled = {}
+        for name in self.feature_names:
+            values = rows[name]
+            known = is_known(rows, [name])
+            if known.all():
+                continue
+            if not isinstance(values, Factor) and known.any():
+                present = banded(values[known], self.portfolio.years[known], MOST_LEVELS - 1)
+            elif isinstance(values, Factor):
+                present = values[known]
+            else:
+                present = Factor(np.zeros(0, dtype=np.intp), ())
+            filled[name] = with_missing(present, known)
+        return rows.replace(filled)
+
+    @cached_property
     def ordinary(self) -> pl.DataFrame:
         """The features that the best estimate reads, but for the protected ones."""
-        rows = self.portfolio.rows
+        rows = self.rows
         names = self.contents.models["best_estimate"].columns - self.contents.groups.columns
         columns = []
         for feature in self.contents.features:
             if feature.name not in names or feature.is_fixed:
                 continue
-            values = np.exp(rows.numbers(feature.name)) if feature.steps.log else rows[feature.name]
+            values = rows[feature.name]
+            if feature.steps.log and not isinstance(values, Factor):
+                values = np.exp(values)
             columns.append(to_series(feature.name, values))
         return pl.DataFrame(columns)
 

@@ -32,7 +32,7 @@ class Sample:
         self.years = evidence.portfolio.years[self.positions]
         self.group = evidence.group[self.positions]
 
-        rows = evidence.portfolio.rows.take(self.positions)
+        rows = evidence.rows.take(self.positions)
         features = {name: rows[name] for name in evidence.feature_names}
         # The unaware price is a function of x alone, and sums up how the features bear on risk.
         blind_price = evidence.prices.get("unaware", evidence.prices["discrimination_free"])

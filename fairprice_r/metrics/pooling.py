@@ -13,6 +13,7 @@ from fairprice_r.record import Floats
 FEWEST_ROWS = 10
 MOST_LEVELS = 20
 OTHER = "(other)"
+MISSING = "(missing)"
 # Values are rounded, for short names of bands, if that leaves each band enough distinct ones.
 _SIGNIFICANT_FIGURES = 4
 _LEAST_VALUES_PER_BAND = 5
@@ -30,6 +31,13 @@ def of(name: str, values: Any, weights: Floats, bands: int) -> Factor:
         else:
             factors.append(inputs.category(column))
     return pooled(crossed(factors), weights, max(MOST_LEVELS, bands))
+
+
+def with_missing(cells: Factor, is_known: np.ndarray) -> Factor:
+    """The cells of the rows that have a value, and one more for the rest, if there are any."""
+    codes = np.full(len(is_known), len(cells.levels))
+    codes[is_known] = cells.codes
+    return Factor(codes, (*cells.levels, MISSING)).observed()
 
 
 def pooled(cells: Factor, weights: Floats, most: int = MOST_LEVELS) -> Factor:

@@ -106,6 +106,7 @@ def test_a_mere_loading_changes_nothing_at_the_same_total():
         ({"fail_if": "mean_change < -1%"}, "takes >"),
         ({"fail_if": "largest > 1%"}, "no figure 'largest'"),
         ({"fail_if": "group_change > 1%"}, "needs the groups"),
+        ({"fail_if": "mean_change > 1%", "same_total": True}, "would always pass"),
         ({"premium_b": "unaware"}, "B is no tariff"),
         ({"for_exposure": True}, "needs the exposure"),
         ({"by": "Area"}, "lacks a column"),

@@ -2,6 +2,7 @@
 
 import json
 
+import lightgbm
 import numpy as np
 import polars as pl
 import pytest
@@ -47,8 +48,8 @@ def test_functions_are_probed_and_judged_against_a_benchmark_of_what_they_read(d
         "by_gender": lambda d: np.where(d["Gender"] == "Male", 200, 100),
     }
     frame = data.to_pandas().set_axis(range(len(data), 0, -1))
-    report = fp.audit(models, frame, claims="Claims", fail_if="direct", **PORTFOLIO)
-    assert report.failures == ["by_gender: direct"]
+    report = fp.audit(models, frame, claims="Claims", fail_if=["direct", "proxy"], **PORTFOLIO)
+    assert report.failures == ["by_car: proxy", "by_gender: direct"]
     assert figures(report, "by_gender")["direct_effect"] == pytest.approx(1)
     assert figures(report, "by_car")["direct_effect"] == 0
     assert figures(report, "by_car")["proxy"]
@@ -126,6 +127,19 @@ def test_a_probability_with_no_exposure_counts_every_row_alike(data):
     assert report.table("groups")["observed"].to_list() == pytest.approx(list(chances["Claimed"]))
     assert figures(report, "imported")["proxy"]
     assert "a year" not in report.parts[0].statements[2].detail
+
+
+def test_an_imported_booster_is_audited_with_its_empty_cells(data):
+    frame = data.to_pandas().astype({"Gender": "category", "Car": "category", "Age": float})
+    frame.loc[::20, "Age"] = frame.loc[::25, "Car"] = np.nan
+    features = frame[["Gender", "Car", "Age"]]
+    rates = lightgbm.Dataset(features, frame["Claims"] / frame["Years"], weight=frame["Years"])
+    booster = lightgbm.train({"objective": "poisson", "verbose": -1, "num_threads": 1}, rates, 10)
+    report = fp.audit(fp.import_model(booster, frame, response="Claims", **PORTFOLIO), frame)
+    assert report.table("groups")["policies"].sum() == len(frame)
+    assert report.table("actual_by_Age")["level"][-1] == "(missing)"
+    probed = fp.metrics.individual_fairness(booster, frame, protected="Gender", weights="Years")
+    assert figures(report, "imported")["direct_effect"] == pytest.approx(probed["mean_gap"].item())
 
 
 def test_a_severity_is_judged_on_its_claims_and_the_other_rows_are_counted(data):

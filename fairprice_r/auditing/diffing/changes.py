@@ -144,6 +144,11 @@ class Changes:
     def _tested_value(self, threshold: Threshold) -> float:
         if threshold.figure == "changed":
             return self.is_changed
+        if threshold.figure == "mean_change" and self.same_total:
+            raise InputError(
+                f"At the same total the mean cannot change, so {threshold.text!r} would always "
+                "pass. Leave out either that or `same_total`."
+            )
         up, down = self.share_up(threshold.size), self.share_down(threshold.size)
         shares = {"share_up": up, "share_down": down, "share_over": up + down}
         value = (self.figures | shares)[threshold.figure]

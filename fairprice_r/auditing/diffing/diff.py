@@ -114,7 +114,7 @@ def diff(
             for_exposure=for_exposure,
             rejects=rejects,
         )
-    _warn_of_unlike_sides(pair)
+    _warn_of_unlike_sides(pair, same_total)
     changes = Changes(pair, same_total)
     return Diff(
         title=f"From A, {sides[0].title}, to B, {sides[1].title}",
@@ -142,13 +142,13 @@ def _check_for_exposure(sides: Sequence[Side], exposure: Exposure) -> None:
         raise InputError("`for_exposure` is about price columns, but there is none. Leave it out.")
 
 
-def _warn_of_unlike_sides(pair: Pair) -> None:
+def _warn_of_unlike_sides(pair: Pair, same_total: bool) -> None:
     a, b = pair.sides
     if a.name == b.name and (a.source is b.source or (a.file and a.file == b.file)):
         remedy = " Choose two premiums with `premium_a` and `premium_b`." if tariffs_of([a]) else ""
         warn(f"A and B are both {a.title}, so nothing changes.{remedy}")
     ratio = (pair.b @ pair.years) / (pair.a @ pair.years)
-    if max(ratio, 1 / ratio) > _LARGEST_USUAL_RATIO:
+    if max(ratio, 1 / ratio) > _LARGEST_USUAL_RATIO and not same_total:
         warn(
             f"B collects {ratio:,.4g} times as much as A. If they are in different units, such as "
             "claims and money, add `same_total=True`."

@@ -24,7 +24,6 @@ from fairprice_r.tariff.policies import read_policies
 from fairprice_r.tariff.prepared import has_outcomes
 from fairprice_r.tariff.tariff import Tariff
 
-MISSING = "(missing)"
 _BANDS = 10
 _MOST_LEVELS = 300
 
@@ -81,7 +80,7 @@ class Pair:
             known = (spellings != "").fill_null(False).to_numpy()
 
         if not known.any():
-            return Factor(np.zeros(len(known), dtype=np.intp), (MISSING,))
+            return Factor(np.zeros(len(known), dtype=np.intp), (pooling.MISSING,))
         if not column.dtype.is_numeric():
             levels = column.filter(known).unique().sort().cast(pl.String).str.strip_chars()
             names = levels.unique(maintain_order=True)
@@ -93,9 +92,7 @@ class Pair:
             )
         else:
             factor = pooling.banded(values[known], self.years[known], _BANDS)
-        all_codes = np.full(len(known), len(factor.levels))
-        all_codes[known] = factor.codes
-        whole = Factor(all_codes, (*factor.levels, MISSING)).observed()
+        whole = pooling.with_missing(factor, known)
         if len(whole.levels) > _MOST_LEVELS:
             return pooling.pooled(whole, self.years, _MOST_LEVELS)
         return whole
