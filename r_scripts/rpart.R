@@ -14,7 +14,7 @@ fit_rpart <- function(values, level_counts, ordered, y, offset, weights, method,
     stats::reformulate(c(features, if (!is.null(offset)) "offset(.offset)"), ".y"),
     data = quote(data), method = method, y = FALSE,
     # Cross-validation only fills in the table of cp, and leaves the tree as it is.
-    control = do.call(rpart::rpart.control, c(control, xval = 0))
+    control = do.call(rpart::rpart.control, c(control, list(xval = 0)))
   )
   if (!is.null(weights)) arguments$weights <- quote(.weights)
   if (length(parms)) arguments$parms <- parms
