@@ -146,7 +146,7 @@ def _compare(imported: Imported, frame: pl.DataFrame, found: Floats, expected: F
         )
     # Where a prediction can be 0, an error is judged against the size of its neighbours.
     size = np.abs(found)
-    if (found <= 0).any():
+    if imported.link == "identity" or (found <= 0).any():
         size = np.maximum(size, np.median(size))
     with np.errstate(all="ignore"):
         agrees = np.abs(found - expected) <= imported.tolerance * size + LEAST_RATE
