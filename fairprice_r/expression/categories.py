@@ -15,7 +15,7 @@ from fairprice_r.expression.arguments import FALSE, TRUE, Argument, Logical, Mad
 from fairprice_r.expression.factor import Factor
 from fairprice_r.expression.labels import is_numeral
 from fairprice_r.expression.operations import matching_levels
-from fairprice_r.expression.syntax import Call, deparse, vector, walk
+from fairprice_r.expression.syntax import Call, Node, deparse, vector, walk
 from fairprice_r.record import Floats
 
 FACTOR_FUNCTIONS = ("factor", "as.factor")
@@ -260,7 +260,7 @@ def ifelse(test: Argument, yes: Argument, no: Argument) -> Any:
 def _branch(branch: Argument, other: Argument) -> Argument:
     """R takes the ranks of a factor but the texts of a text column, and a table has only levels.
 
-    Beside words, both make the same groups. Beside anything else they give different models.
+    Beside words, both make the same groups. `doubts` checks that only the groups count.
     """
     if isinstance(branch.value, Made):
         return replace(branch, value=as_numeric(branch))
@@ -268,8 +268,12 @@ def _branch(branch: Argument, other: Argument) -> Argument:
         return branch
     if isinstance(other.value, Text) and not any(map(is_numeral, other.value.levels)):
         return branch
-    name = deparse(branch.node)
-    raise InputError(
+    raise unknown_type(branch.node)
+
+
+def unknown_type(branch: Node) -> InputError:
+    name = deparse(branch)
+    return InputError(
         f"In ifelse(), R takes {name} as ranks if it is a factor, and as text if it is not. Write "
         f"as.integer({name}) or as.character({name})."
     )

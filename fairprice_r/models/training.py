@@ -9,6 +9,7 @@ import numpy as np
 from fairprice_r.data.problems import find, numbered, refuse
 from fairprice_r.data.rows import Rows
 from fairprice_r.errors import InputError, warn
+from fairprice_r.expression.doubts import refuse_doubts
 from fairprice_r.expression.evaluation import absent_levels, evaluate
 from fairprice_r.expression.factor import Factor
 from fairprice_r.formula.formula import Formula
@@ -160,6 +161,7 @@ class Training:
         A learner that `takes_missing` values under `as_in_r` may have them in its terms.
         """
         for variable in (*formula.variables, *formula.offsets):
+            refuse_doubts(variable, self.rows, self.as_in_r)
             complaint = next(iter(absent_levels(variable, self.rows)), None)
             if complaint is not None and self.as_in_r:
                 warn(f"In {variable}, {complaint}")

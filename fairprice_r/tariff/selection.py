@@ -11,10 +11,11 @@ from fairprice_r.data.rows import Rows
 from fairprice_r.data.storage import readable
 from fairprice_r.errors import InputError, warn
 from fairprice_r.expression import variables
+from fairprice_r.expression.arguments import Argument
+from fairprice_r.expression.doubts import refuse_doubts
 from fairprice_r.expression.evaluation import absent_levels, evaluate, holds
 from fairprice_r.expression.factor import Factor, Values
 from fairprice_r.expression.labels import label, twin_codes
-from fairprice_r.expression.operations import Argument
 from fairprice_r.expression.variables import Kind
 from fairprice_r.record import Floats
 from fairprice_r.tariff.spec import Split
@@ -74,6 +75,7 @@ def raw_rows(
 def meets(condition: str, frame: Frame, setting: str, *, as_in_r: bool = False) -> np.ndarray:
     """Which rows meet a condition on the raw columns. In R's meaning, NA does not meet it."""
     rows = raw_rows(condition, frame, setting, as_in_r=as_in_r)
+    refuse_doubts(condition, rows, as_in_r)
     for absent in absent_levels(condition, rows):
         warn(f"In the {setting}, {absent}")
     truth = holds(condition, rows)  # 1, 0, or NaN where R would give NA.

@@ -13,6 +13,7 @@ from pydantic import TypeAdapter
 from fairprice_r import InputError
 from fairprice_r.data.rows import Rows
 from fairprice_r.expression import variables
+from fairprice_r.expression.doubts import refuse_doubts
 from fairprice_r.expression.evaluation import evaluate, numbers, settings
 from fairprice_r.expression.factor import Factor
 from fairprice_r.expression.freezing import frozen_variable, learns
@@ -357,6 +358,29 @@ def test_what_has_no_one_meaning_is_refused(text, message):
 def test_a_category_beside_words_is_its_labels():
     merged = evaluate('ifelse(kind == "C", "Other", kind)', ROWS)
     assert spelt(merged)[:4] == ["B", "nan", "A", "Other"]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        'ifelse(kind == "C", "B", kind)',
+        'ifelse(flag, "B", ifelse(n > 30, "Other", kind))',
+        'ifelse(flag, "Other", kind) == "A"',
+        'as.integer(factor(ifelse(flag, "Other", kind)))',
+    ],
+)
+def test_a_category_in_ifelse_is_refused_where_its_type_in_r_would_matter(text):
+    refuse_doubts('factor(ifelse(flag, "New", ifelse(n > 30, "Other", kind)))', ROWS, as_in_r=True)
+    with pytest.raises(InputError, match=r"as.character\(kind\)"):
+        refuse_doubts(text, ROWS, as_in_r=False)
+
+
+@pytest.mark.parametrize("text", ['"b" != kind', 'kind %in% c("A", "b")', 'factor(kind, "b")'])
+def test_a_loose_spelling_is_refused_in_rs_meaning(text):
+    refuse_doubts(text, ROWS, as_in_r=False)
+    refuse_doubts(text.replace('"b"', '"Z"'), ROWS, as_in_r=True)
+    with pytest.raises(InputError, match='has the level "B", but no "b"'):
+        refuse_doubts(text, ROWS, as_in_r=True)
 
 
 def test_settings_may_summarise_columns():
