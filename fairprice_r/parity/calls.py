@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from fairprice_r.models import families
-from fairprice_r.parity.r_code import Code, arguments_text, expression, literal, quoted
+from fairprice_r.parity.r_code import Code, arguments_text, expression, literal, name_of, quoted
 from fairprice_r.scoring import links
 from fairprice_r.scoring.summary import Summary
 from fairprice_r.tariff.spec import Spec
@@ -90,7 +90,7 @@ def _glm(learner: Any, names: Mapping[str, str]) -> tuple[str, Arguments]:
     arguments = {"epsilon": epsilon, "maxit": learner.max_iterations}
     if learner.start is not None:  # Contrasts move no price, but they give a start its meaning.
         contrasts = {
-            f"`{expression(variable, names)}`": _contrast(coding)
+            name_of(variable, names): _contrast(coding)
             for variable, coding in (learner.contrasts or {}).items()
         }
         arguments |= {"start": learner.start, "contrasts": contrasts or None}
@@ -116,7 +116,7 @@ def _gam(learner: Any, summary: Summary | None, spec: Spec, names: Mapping[str, 
         # mgcv searches for a smoothing parameter that is given as negative.
         sp = [sp.get(name, -1) for name in smoothing]
     estimates_shape = learner.distribution("frequency").estimates_shape or bool(learner.extended)
-    knots = {f"`{expression(v, names)}`": at for v, at in (learner.knots or {}).items()}
+    knots = {name_of(v, names): at for v, at in (learner.knots or {}).items()}
     return {
         "family": _family(learner),
         "method": learner.mgcv_method(estimates_shape, spec.as_in_r),

@@ -61,6 +61,7 @@ def _settings(
     spec = case.spec
     names = case.names
     features = case.portfolio.features
+    assert spec.exposure is not None
     joined = case.claims is not None
     # With a table of claims, the last response is there and not among the policies' columns.
     own_responses = spec.responses[:-1] if joined else spec.responses

@@ -71,3 +71,8 @@ def expression(variable: str, names: Mapping[str, str]) -> Code:
         return Name(names.get(node.name, node.name)) if isinstance(node, Name) else node
 
     return Code(deparse(renamed(parse(variable))))
+
+
+def name_of(variable: str, names: Mapping[str, str]) -> str:
+    """A variable as the name of an item in a list. It is in quotes, so that it stays text."""
+    return literal(str(expression(variable, names)))

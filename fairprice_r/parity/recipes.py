@@ -7,7 +7,7 @@ from fairprice_r.errors import InputError, listing
 from fairprice_r.fitting.learners import learners
 from fairprice_r.formula.formula import parse_formula
 from fairprice_r.models import families
-from fairprice_r.parity.r_code import Code, arguments_text, expression
+from fairprice_r.parity.r_code import Code, arguments_text, expression, name_of
 from fairprice_r.scoring.inputs import InputScorer
 from fairprice_r.scoring.summary import Summary
 from fairprice_r.tariff.contents import Contents
@@ -45,7 +45,7 @@ def _gam(learner: Any, summary: Summary, names: Mapping[str, str], pinned: bool)
     else:
         fixed = learner.sp or {}
         control = f"gam.control(maxit = {learner.max_iterations})"
-    knots = {f"`{expression(v, names)}`": at for v, at in (learner.knots or {}).items()}
+    knots = {name_of(v, names): at for v, at in (learner.knots or {}).items()}
     return {
         "method": {"GCV": "GCV.Cp", "REML": "fREML" if is_bam else "REML"}.get(learner.method),
         "discrete": True if learner.discrete and learner.parsed().smooths else None,

@@ -19,6 +19,7 @@ from fairprice_r.data.portfolio import per_year
 from fairprice_r.errors import InputError
 from fairprice_r.expression.factor import Factor
 from fairprice_r.expression.syntax import Call, Name, deparse, parse, walk
+from fairprice_r.fairness.discrimination_free import DiscriminationFree
 from fairprice_r.fitting.learners import learners, load_spec
 from fairprice_r.formula.formula import parse_formula
 from fairprice_r.models.r_job import aliases
@@ -187,7 +188,7 @@ class Witness:
                 fitted, summary, self.case.spec, self.names, is_per_year
             )
         fixed = {
-            self.names[feature.name]: feature.steps.apply(np.array([feature.fixed]))[0]
+            self.names[feature.name]: np.asarray(feature.constant(1))[0]
             for feature in self.contents.features
             if isinstance(feature, Number) and feature.is_fixed
         }
@@ -195,9 +196,9 @@ class Witness:
 
     def _groups(self) -> list[Code]:
         """Each group's protected values, and its share in the discrimination-free price."""
-        premiums = {premium.name: premium for premium in self.contents.premiums}
+        mixes = [one for one in self.contents.premiums if isinstance(one, DiscriminationFree)]
         groups = self.contents.groups
-        if "discrimination_free" not in premiums:
+        if not mixes:
             return []
         listed = []
         for point, columns in zip(groups.points, groups.variants(1), strict=True):
@@ -205,7 +206,7 @@ class Witness:
                 self.names[name]: one.levels[one.codes[0]] if isinstance(one, Factor) else one[0]
                 for name, one in columns.items()
             }
-            share = premiums["discrimination_free"].shares[point.group] * point.weight
+            share = mixes[0].shares[point.group] * point.weight
             listed.append(Code(literal({"share": float(share), "values": values})))
         return listed
 

@@ -42,6 +42,8 @@ CALLS = [
     f"step(glm(Claims ~ Type * Gender + Age + Month + Doors, data = d, {POISSON}), trace = 0)",
     f"step(glm(Claims ~ Month, data = d, {POISSON}), list(lower = ~ ., upper = ~ . + Age + Doors))",
     "MASS::stepAIC(lm(log(Cost) ~ Type + Region + Years + Month, d), k = log(nrow(d)))",
+    # Rows and columns that are worked out
+    "glm(Claims ~ ., poisson, d[1:floor(0.8 * nrow(d)), names(d) %in% c('Claims', 'Age')])",
     # mgcv
     "gam(Claims ~ s(Age, bs = 'cr', k = 4) + offset(log(Years)), poisson, d, offset = Power / 100)",
     "gam(Claims ~ s(Age, bs = 'cr', k = 4), poisson, d, select = TRUE, method = 'REML',"
@@ -50,7 +52,7 @@ CALLS = [
     # Trees
     "gbm::gbm(Cost ~ Age + Type + Gaps, 'gaussian', d, n.trees = 10)",
     "set.seed(7); gbm::gbm(Cost ~ Age + Type, 'gaussian', d, n.trees = 10)",
-    "rpart::rpart(Cost ~ Age + Years + Gaps, d, control = list(minbucket = 2), cp = 0.002)",
+    "rpart::rpart(Cost ~ Age + Years + Gaps, d, control = list(cp = 0.002))",
     "rpart::prune(rpart::rpart(Cost ~ Age + Years + Type, d, cp = 0), cp = 0.02)",
 ]
 PREDICT = """
@@ -181,6 +183,7 @@ def test_a_refit_keeps_the_protected_column_that_step_would_drop():
         ("bam(Claims ~ s(Age), poisson, d, rho = 0.5)", "rho = 0.5"),
         ("gbm(Claims ~ Age, 'poisson', d, n.trees = B)", "If B is a variable"),
         ("gbm(Claims ~ Age, 'poisson', d, offset = Years)", "no place for offset"),
+        ("rpart(Cost ~ Age, d, control = list(minbucket = 2))", "Versions of rpart"),
         ("step(fit)", "fit is a variable of your script"),
         ("step(gam(Claims ~ s(Age), poisson, d))", "select = TRUE"),
         ("step(lm(Cost ~ Age, d), ~ Type)", "Add Age"),

@@ -147,8 +147,9 @@ def _smoothing(given: Arguments, table: Table, method: str) -> Params:
     given.only("drop.unused.levels", True)
     given.only("drop.intercept", False)
     family = families.family_call(given.take("family"))
-    if family.function in families.EXTENDED and method not in ("REML", "ML", "fREML"):
-        method = "REML"  # As mgcv does.
+    is_extended = family.function in families.EXTENDED
+    if is_extended and given.function == "gam" and method not in ("REML", "ML"):
+        method = "REML"  # As gam() does, and bam() does not.
     params = families.family_params(family) | {
         "method": method,
         "select": given.flag("select"),

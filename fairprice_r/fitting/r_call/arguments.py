@@ -132,11 +132,11 @@ def _single(node: Node) -> Any:
     """One constant's value, or a bare name as text. None for anything else."""
     if isinstance(node, Name):
         return _LOGICALS.get(node, node.name)
-    values = _values(node)
+    values = constant_values(node)
     return values[0] if len(values) == 1 else None
 
 
-def _values(node: Node) -> list[Any]:
+def constant_values(node: Node) -> list[Any]:
     """The values of a constant such as `seq(0, 1, 0.25)`. There are none if it is no constant."""
     try:
         return settings(node)
@@ -152,14 +152,14 @@ def word(node: Node) -> str | None:
 
 
 def numbers(node: Node, place: str) -> list[float]:
-    values = _values(node)
+    values = constant_values(node)
     if not values or not all(isinstance(value, float) for value in values):
         refuse_value(node, place, "numbers")
     return values
 
 
 def texts(node: Node, place: str) -> list[str]:
-    values = _values(node)
+    values = constant_values(node)
     if not values or not all(isinstance(value, str) for value in values):
         refuse_value(node, place, "words in quotes")
     return values

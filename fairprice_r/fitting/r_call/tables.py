@@ -29,12 +29,20 @@ from fairprice_r.expression.syntax import (
     walk,
     with_built_ins,
 )
-from fairprice_r.fitting.r_call.arguments import Arguments, numbers, refuse_value, word
+from fairprice_r.fitting.r_call.arguments import (
+    Arguments,
+    constant_values,
+    numbers,
+    refuse_value,
+    texts,
+    word,
+)
 from fairprice_r.tariff import selection
 
 # Names that R itself defines, and that a formula may mention.
 _OF_R = re.compile(r"letters|LETTERS|contr\.\w+")
 _CONTRASTS_OF_C = ("sum", "poly", "helmert", "treatment", "SAS")
+_MOST_RUNS = 50
 _UNCHANGED = ("(", "as.data.frame", "data.frame", "as_tibble", "as.data.table")
 
 
@@ -72,17 +80,28 @@ class Table:
             return bracketed(self.column(node.name), bracket)
         if node.function in ("$", "[[", "["):
             owner, column = self._vector(node)
-            if owner.conditions != self.conditions:
-                raise InputError(
-                    f"{deparse(node)} has other rows than the call's data. Write the column's "
-                    "name alone."
-                )
+            self._aligned(node, owner)
             return bracketed(column, bracket)
         if node.function == "complete.cases" and len(node.arguments) == 1:
             return bracketed(self._complete_cases(node.arguments[0]))
+        if node.function == "with" and len(node.arguments) == 2:
+            return self._aligned(node, self.read(node.arguments[0])).value(
+                node.arguments[1], bracket
+            )
+        if node.function == "nrow":
+            return self._counted(node)
         if node.function == "C":
             return map_arguments(node, lambda item: self._argument_of_c(item, bracket))
         return map_arguments(node, lambda item: self.value(item, bracket))
+
+    def _aligned(self, node: Node, other: "Table") -> "Table":
+        """The table that an expression reads, which must have the same rows as this one."""
+        if other.conditions != self.conditions:
+            raise InputError(
+                f"{deparse(node)} has other rows than the call's data. Write the column's name "
+                "alone."
+            )
+        return other
 
     def variable(self, name: str) -> str:
         """The formula's variable that `contrasts` or `knots` lists under this name."""
@@ -126,6 +145,11 @@ class Table:
 
     def column(self, name: str) -> Node:
         found = self._find(name)
+        if found is None and name == self.name:
+            raise InputError(
+                f"The call uses the whole of {name} in a way that cannot be read here. Write its "
+                f"columns, as in {name}$Age, or choose the rows and columns before you fit."
+            )
         if found is None:
             raise InputError(
                 f"The call reads {name}, which is no column of its data."
@@ -208,7 +232,7 @@ class Table:
 
     def condition(self, index: Node) -> Node:
         """An index of rows as a condition on each."""
-        is_negative, inner = _sign(index)
+        is_negative, inner = _sign(self._counted(index))
         if isinstance(inner, Call) and inner.function == "which" and len(inner.arguments) == 1:
             met = self.value(inner.arguments[0])
             if is_negative:
@@ -226,8 +250,11 @@ class Table:
             is_negative = True
             runs = [(-last, -first) for first, last in runs]
         rises = all(earlier[1] < later[0] for earlier, later in pairwise(runs))
-        if min(runs)[0] < 1 or not (is_negative or rises):
-            refuse_value(index, "that chooses rows", "rising row numbers from 1")
+        if min(runs)[0] < 1 or not (is_negative or rises) or len(runs) > _MOST_RUNS:
+            raise InputError(
+                f"Rows by number must be up to {_MOST_RUNS} runs of rising row numbers from 1, "
+                f"unlike {deparse(index)}. Mark the rows in a column, and choose by that."
+            )
         row = Call("seq_along", (Name(column_names(self.data)[0]),))
         within = [
             Call("&", (Call(">=", (row, Constant(first))), Call("<=", (row, Constant(last)))))
@@ -269,6 +296,9 @@ class Table:
         names = list(self.columns)
         if index == EMPTY:
             return names
+        tested = self._names_that_meet(index)
+        if tested is not None:
+            return tested
         index = self._as_positions(index, bare)
         is_negative, inner = _sign(index)
         positions = constants(inner) or [None]
@@ -279,6 +309,23 @@ class Table:
             refuse_value(index, "that chooses columns", f"names, or numbers up to {len(names)}")
         chosen = [names[int(position) - 1] for position in positions]
         return [name for name in names if name not in chosen] if is_negative else chosen
+
+    def _names_that_meet(self, index: Node) -> list[str] | None:
+        """The columns that `names(d) %in% c(...)` chooses, with or without a `!` before it."""
+        is_negated = False
+        while isinstance(index, Call) and index.function in ("!", "("):
+            is_negated ^= index.function == "!"
+            index = index.arguments[0]
+        if not (isinstance(index, Call) and index.function == "%in%"):
+            return None
+        tested, listed = index.arguments
+        if not (isinstance(tested, Call) and tested.function in ("names", "colnames")):
+            return None
+        owner = self.read(Arguments(tested, "x").required("x"))
+        if list(owner.columns) != list(self.columns):
+            return None
+        wanted = texts(listed, "that chooses columns")
+        return [name for name in self.columns if (name in wanted) != is_negated]
 
     def _as_positions(self, node: Node, bare: bool) -> Node:
         if isinstance(node, Call):
@@ -414,7 +461,9 @@ def _runs(node: Node) -> list[tuple[float, float]] | None:
         parts = [_runs(argument) for argument in node.arguments]
         return None if None in parts else [run for part in parts for run in part or []]
     is_range = isinstance(node, Call) and node.function == ":"
-    ends = constants(Call("c", node.arguments) if isinstance(node, Call) and is_range else node)
+    ends = constant_values(
+        Call("c", node.arguments) if isinstance(node, Call) and is_range else node
+    )
     if not ends or not all(type(end) is float and end.is_integer() for end in ends):
         return None
     if not is_range:

@@ -195,6 +195,8 @@ def _read_model(call: Call, data: Frame, prepared: list[str], within: Node | Non
     on_left = {part.name for part, _ in walk(left) if isinstance(part, Name)}
     others = [Name(column) for column in table.columns if column not in on_left]
     weights = given.take("weights")
+    if isinstance(weights, Call) and weights.function == "rep":
+        weights = None if weights.arguments[:1] == (Constant(1.0),) else weights
     subset = given.take("subset")
     model = _Model(
         function=call.function,
@@ -314,11 +316,16 @@ def _scope(scope: Node, given: Arguments, model: _Model) -> tuple[Node | None, N
         if scope.arguments or not {"lower", "upper"} >= dict(scope.options).keys():
             refuse_value(scope, place, "list(lower = , upper = )")
         bounds = [dict(scope.options).get(name) for name in ("lower", "upper")]
-    lower, upper = (
-        bound and _with_dot_as(_formula(bound, place).arguments[-1], model.right)
-        for bound in bounds
-    )
+    lower, upper = (bound and _bound(bound, model, place) for bound in bounds)
     return lower, upper
+
+
+def _bound(node: Node, model: _Model, place: str) -> Node:
+    """The right side of a formula, or of the call of a model, whose formula alone is used."""
+    if isinstance(node, Call) and node.function in _FUNCTIONS:
+        other = _read_model(node, model.table.data, list(model.table.prepared), None)
+        return other.right
+    return _with_dot_as(_formula(node, place).arguments[-1], model.right)
 
 
 def _largest(model: _Model, upper: Node) -> Node:

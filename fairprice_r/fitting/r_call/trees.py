@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from fairprice_r.expression.syntax import Call, Constant, Node
+from fairprice_r.errors import InputError
+from fairprice_r.expression.syntax import Call, Constant, Node, deparse
 from fairprice_r.fitting.r_call.arguments import Arguments, numbers, refuse_value, without_gaps
 from fairprice_r.fitting.r_call.tables import Table
 
@@ -59,25 +60,31 @@ def rpart(given: Arguments, table: Table) -> Params:
 
 
 def _growth(given: Arguments) -> Params:
-    """The settings of `rpart.control`, from `...` and then from `control`, which overrides them.
+    """The settings of `rpart.control`: those in `control`, or else those in `...`.
 
-    `rpart.control()` lists every setting, so it overrides them all. `list()` overrides only its
-    own, after minsplit and minbucket have been derived from each other.
+    Older versions of rpart lay a plain list over the settings from `...`. Newer ones pass it to
+    `rpart.control`, and drop the others. A list is accepted where the two agree.
     """
-    params = _rpart_control(given.take_dots())
+    beside = _rpart_control(given.take_dots())
     node = given.take("control")
     if node is None:
-        return params
+        return beside
     if not (isinstance(node, Call) and node.function in ("rpart.control", "list", "c")):
         refuse_value(node, given.place("control"), "rpart.control() or list()")
-    if node.function == "rpart.control":
-        return _rpart_control(node)
-    formals = _RPART_CONTROL.split()
-    if node.arguments or any(name not in formals for name, _ in node.options):
-        refuse_value(node, given.place("control"), "a list with rpart.control's own names")
+    own = _rpart_control(node)
+    is_list = node.function != "rpart.control"
+    if is_list and (node.arguments or _with_sizes(beside) | own != _with_sizes(own)):
+        raise InputError(
+            f"Versions of rpart grow different trees from control = {deparse(node)}. Write "
+            "control = rpart.control(), with every setting inside it."
+        )
+    return own
+
+
+def _with_sizes(params: Params) -> Params:
+    """With minsplit and minbucket, which `rpart.control` derives from each other."""
     minsplit = params.get("minsplit", 3 * params["minbucket"] if "minbucket" in params else 20)
-    derived = {"minsplit": minsplit, "minbucket": round(minsplit / 3)}
-    return derived | params | _rpart_control(node)
+    return {"minsplit": minsplit, "minbucket": round(minsplit / 3)} | params
 
 
 def _rpart_control(call: Call) -> Params:
