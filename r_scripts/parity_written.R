@@ -22,8 +22,8 @@ model_rows <- function(job) {
 }
 
 used_rows <- function(fit, d) {
-  if (inherits(fit, "gbm")) return(d$.row[d$.chosen])
-  as.integer(names(if (inherits(fit, "rpart")) fit$where else model.response(model.frame(fit))))
+  if (!inherits(fit, c("gbm", "rpart"))) return(as.integer(rownames(model.frame(fit))))
+  setdiff(d$.row[d$.chosen], as.integer(names(fit$na.action)))
 }
 
 # predict() of a tree leaves out the offset or the time on risk, and predict.bam would round.

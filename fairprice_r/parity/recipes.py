@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from fairprice_r.errors import InputError, listing
+from fairprice_r.expression.variables import checked
 from fairprice_r.fitting.learners import learners
 from fairprice_r.formula.formula import parse_formula
 from fairprice_r.models import families
@@ -135,7 +136,7 @@ def _additive(
 ) -> dict[str, Any]:
     formula = parse_formula(summary.formula).frozen(summary.predvars)
     family = families.family_for("severity" if part == "severity" else "frequency", learner.family)
-    terms = formula.right_side(lambda variable: expression(variable, names))
+    terms = formula.right_side(lambda variable: expression(checked(variable), names))
     arguments = {"family": _family(family, learner), "data": Code("d"), "weights": Code(".w")}
     arguments |= _CALLS[learner.name](learner, summary, names, pinned)
     options = arguments_text(arguments)
