@@ -100,7 +100,12 @@ def import_model(
     main = _read(model, Request(data=table, name=name, params=params or {}))
     second = None
     if severity is not None:
-        request = Request(data=table, name=severity_name, params=severity_params or {})
+        request = Request(
+            data=table,
+            name=severity_name,
+            name_setting="severity_name",
+            params=severity_params or {},
+        )
         second = _read(severity, request)
     settings |= {"exposure": exposure, "exposure_unit": exposure_unit, "protected": protected or ()}
     spec = description.describe(main, second, response, settings)

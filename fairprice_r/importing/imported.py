@@ -21,6 +21,8 @@ class Request:
     """Raw policies, which need not be those that the model was fitted on."""
     name: str | None = None
     """Which model is meant, in a file that holds several."""
+    name_setting: str = "name"
+    """The setting that gives `name`, for messages."""
     params: Mapping[str, Any] = field(default_factory=dict)
     """What the model's file does not record. A source lists those it takes in its `PARAMS`."""
 

@@ -38,12 +38,13 @@ class RModel:
         return call.get(name) if call else None
 
 
-def open_model(content: bytes, name: str | None = None) -> RModel:
+def open_model(content: bytes, name: str | None, setting: str) -> RModel:
     """Find the model in an .rds or .RData file.
 
     Args:
         content: The file's bytes.
         name: Which object to take, if there are several: "fit", or "fits$frequency" in a list.
+        setting: The setting by which the user gives `name`.
     """
     try:
         node, native = r_parser.parse(content)
@@ -64,7 +65,7 @@ def open_model(content: bytes, name: str | None = None) -> RModel:
                 f"It holds no model that can be imported, only {held}. The classes that can are: "
                 f"{listing(CLASSES)}."
             )
-        return RModel(_chosen(models, name), workspace)
+        return RModel(_chosen(models, name, setting), workspace)
 
 
 @contextmanager
@@ -111,16 +112,16 @@ def _models(value: Value, path: str, depth: int) -> Iterator[tuple[str, Value]]:
             yield from _models(item, f"{path}${part}" if path else part, depth + 1)
 
 
-def _chosen(models: dict[str, Value], name: str | None) -> Value:
+def _chosen(models: dict[str, Value], name: str | None, setting: str) -> Value:
     if name in models:
         return models[name]
     if name is None and len(models) == 1:
         return next(iter(models.values()))
     if list(models) == [""]:
-        raise InputError("It holds one model, which has no name. Leave out `name`.")
+        raise InputError(f"It holds one model, which has no name. Leave out `{setting}`.")
     held = listing((f"{path} ({model.description})" for path, model in models.items()), 30)
     if name is None:
         problem = f"It holds {len(models)} models: {held}."
     else:
         problem = f'It has no model "{name}", only {held}.{suggestion(name, models)}'
-    raise InputError(f"{problem} Choose one with `name=NAME`.")
+    raise InputError(f"{problem} Choose one with `{setting}=NAME`.")

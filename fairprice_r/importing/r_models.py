@@ -3,6 +3,7 @@
 from importlib import import_module
 from pathlib import Path
 
+from fairprice_r.files.inputs import naming
 from fairprice_r.files.packing import sniffed
 from fairprice_r.importing.imported import Imported, Request
 from fairprice_r.importing.r_files import open_model, shaped_as_r_shapes_it
@@ -25,8 +26,14 @@ def recognises(model: object) -> bool:
 
 def read(model: object, request: Request) -> Imported:
     """Read the model as inert data. Nothing that it holds is ever run."""
-    content = model.read_bytes() if isinstance(model, Path) else live.serialised(model)
-    opened = open_model(content, request.name)
+    if not isinstance(model, Path):
+        return _read(live.serialised(model), request)
+    with naming(model):
+        return _read(model.read_bytes(), request)
+
+
+def _read(content: bytes, request: Request) -> Imported:
+    opened = open_model(content, request.name, request.name_setting)
     reader = import_module(f"fairprice_r.importing.{READERS[opened.kind]}")
     with shaped_as_r_shapes_it():
         return reader.read(opened, request.data)

@@ -95,6 +95,8 @@ def test_a_workspace_gives_the_named_model_and_the_scripts_constants(folder, ass
         fp.import_model(path)
     with pytest.raises(InputError, match="Did you mean capped"):
         fp.import_model(path, name="caped")
+    with pytest.raises(InputError, match=r"several\.RData.*`severity_name=NAME`"):
+        fp.import_model(folder / "plain.rds", severity=path)
 
 
 def test_live_objects_are_imported(folder, assert_prices_as_r):
