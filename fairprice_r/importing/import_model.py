@@ -16,7 +16,6 @@ from fairprice_r.data.forks import guarded
 from fairprice_r.data.frames import Frame, to_polars
 from fairprice_r.data.portfolio import ExposureUnit
 from fairprice_r.data.problems import find, numbered, refuse, rows_of
-from fairprice_r.data.protected import is_known
 from fairprice_r.data.rows import Rows
 from fairprice_r.errors import InputError, listing, warn
 from fairprice_r.importing import checking, description, joining
@@ -215,6 +214,4 @@ class _GroupFitter:
         self.versions.setdefault("lightgbm", version("lightgbm"))
         read = self.model.columns - portfolio.groups.columns
         ordinary = [f.name for f in portfolio.features if f.name in read and not f.is_fixed]
-        if not is_known(portfolio.rows, ordinary).all():
-            raise InputError("A model of the groups needs every feature's value. Fill the gaps.")
         return classify(portfolio.rows, ordinary, portfolio.membership, portfolio.years)
