@@ -163,7 +163,8 @@ def require_names(names: Sequence[str], data: pl.DataFrame | None) -> None:
 @contextmanager
 def undamaged(library: str, *errors: type[Exception]) -> Iterator[None]:
     """Refuse a model whose parts are missing, or not what the library writes."""
-    signs = (*errors, ArithmeticError, LookupError, TypeError, ValueError)
+    signs: tuple[type[Exception], ...] = (ArithmeticError, LookupError, TypeError, ValueError)
+    signs += errors
     try:
         yield
     except InputError:

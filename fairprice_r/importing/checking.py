@@ -122,7 +122,7 @@ def _priced(imported: Imported, rows: Rows) -> tuple[pl.DataFrame, Floats]:
 
 def _column(feature: Feature, values: Values) -> pl.Series:
     if isinstance(feature, Number):
-        return pl.Series(feature.name, values, dtype=pl.Float64, nan_to_null=True)
+        return pl.Series(feature.name, np.asarray(values), dtype=pl.Float64, nan_to_null=True)
     if isinstance(values, Factor):
         codes = values.codes_in(feature.levels)
     else:

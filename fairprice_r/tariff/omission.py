@@ -77,8 +77,8 @@ def _gaps(
         variables += formula.variables
         for variable in formula.removed:
             if all(cells.has(policies.table, name) for name in columns_of(variable)):
-                is_na = f"is.na({variable})"
-                gaps[variable] = selection.meets(is_na, policies.table, "fit", as_in_r=True)
+                condition = f"is.na({variable})"
+                gaps[variable] = selection.meets(condition, policies.table, "fit", as_in_r=True)
     for variable in variables:
         if set(columns_of(variable)) <= rows.columns.keys():
             values = evaluate(variable, rows)

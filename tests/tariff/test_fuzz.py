@@ -61,7 +61,9 @@ SPECS = {
         "repair_method": "conditional",
     },
 }
-KINDS = [pytest.param(kind, marks=[pytest.mark.r] * (kind in ("additive", "pasted"))) for kind in SPECS]
+KINDS = [
+    pytest.param(kind, marks=[pytest.mark.r] * (kind in ("additive", "pasted"))) for kind in SPECS
+]
 
 
 def members_of(kind, path):
