@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import numpy as np
 import polars as pl
 
 from fairprice_r.data import cells
@@ -12,7 +13,9 @@ from fairprice_r.data.portfolio import PER_YEAR
 from fairprice_r.errors import InputError, warn
 from fairprice_r.fitting import meanings, totals
 from fairprice_r.formula import ranks
+from fairprice_r.formula.left_side import LeftSide
 from fairprice_r.models import learner_class
+from fairprice_r.record import Floats
 from fairprice_r.tariff.outcomes import Outcomes
 from fairprice_r.tariff.prepared import PreparedPortfolio, prepare_portfolio
 from fairprice_r.tariff.spec import Spec
@@ -43,32 +46,44 @@ def _check_totals(portfolio: PreparedPortfolio, outcomes: Outcomes, data: Frame)
     """
     spec = portfolio.spec
     has_claims_table = spec.policy_id is not None
-    if _must_be_total(portfolio) and (spec.models_counts or not has_claims_table):
+    claims = _column_of_total(spec.left_sides[0])
+    if claims and _must_be_total(portfolio) and (spec.models_counts or not has_claims_table):
         assert spec.exposure is not None
         per_year = PER_YEAR[spec.exposure_unit]
         other_units = () if per_year == 1 else (per_year,)
         frequency = totals.Division(
-            name=spec.responses[0],
-            values=outcomes.response,
+            name=claims,
+            values=outcomes.response if has_claims_table else _values(claims, portfolio),
             divisor_name=spec.exposure,
             divisor=portfolio.years,
             other_units=other_units,
         )
         totals.check_frequency(frequency, data, portfolio.positions, spec.models_counts)
-    if outcomes.amounts is not None and not has_claims_table and spec.left_sides[1].column:
+    if outcomes.amounts is None or has_claims_table:
+        return
+    if amount := _column_of_total(spec.left_sides[1]):
         severity = totals.Division(
-            name=spec.responses[1],
-            values=outcomes.amounts.full,
+            name=amount,
+            values=_values(amount, portfolio),
             divisor_name=spec.count_column or spec.responses[0],
             divisor=outcomes.response,
         )
         totals.check_severity(severity, data, portfolio.positions)
 
 
+def _column_of_total(left: LeftSide) -> str | None:
+    """The one column of a left side that is taken for a total, as Amount in pmin(Amount, 1e4)."""
+    return left.columns[0] if left.is_total and len(left.columns) == 1 else None
+
+
+def _values(column: str, portfolio: PreparedPortfolio) -> Floats:
+    return np.nan_to_num(cells.parse_numbers(portfolio.table[column])[0])
+
+
 def _must_be_total(portfolio: PreparedPortfolio) -> bool:
-    """Whether the main left side is a column whose mean the fit takes to grow with the exposure."""
+    """Whether the main left side is one whose mean the fit takes to grow with the exposure."""
     spec = portfolio.spec
-    if spec.as_in_r or spec.left_sides[0].column is None:
+    if spec.as_in_r:
         return False
     if not portfolio.is_fitted_as_written:
         return True

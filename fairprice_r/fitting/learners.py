@@ -34,6 +34,13 @@ def learners(spec: Spec) -> dict[str, Learner]:
                 "A severity needs each row's number of claims. With `weights` and no `exposure`, "
                 f"{spec.responses[0]} may be that or a rate. Give `exposure`."
             )
+        left = spec.left_sides[0]
+        is_other_ratio = left.ratio and not left.is_total and spec.rate_divisor is None
+        if left.is_transformed or is_other_ratio:
+            raise InputError(
+                f"A severity needs each row's number of claims, which {left.text} is not. Put the "
+                "claims on the left, or the claims over the column that you give as `exposure`."
+            )
         return {"frequency": main, "severity": _severity_learner(spec)}
     if models_money:
         return {"pure_premium": main}

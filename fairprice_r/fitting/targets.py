@@ -10,14 +10,12 @@ from fairprice_r.data.rows import Rows
 from fairprice_r.errors import InputError, listing, warn
 from fairprice_r.expression.evaluation import evaluate
 from fairprice_r.expression.factor import Factor
-from fairprice_r.expression.syntax import Name, deparse
 from fairprice_r.fitting import relativities
 from fairprice_r.formula.left_side import LeftSide
 from fairprice_r.models.training import Training, Written
 from fairprice_r.scoring.additive import Additive, Term
 from fairprice_r.tariff import annual, selection
 from fairprice_r.tariff.prepared import PreparedPortfolio
-from fairprice_r.tariff.spec import Spec
 
 
 @dataclass(frozen=True)
@@ -90,7 +88,7 @@ def _written(portfolio: PreparedPortfolio) -> Written:
 
 
 def _warn_of_unweighted_ratio(left: LeftSide) -> None:
-    if left.ratio is not None and not annual.is_total(left):
+    if left.ratio is not None and not left.is_total:
         divisor = left.ratio[1]
         warn(
             f"Every row of {left.text} counts the same, as in R, however small its {divisor} is. "
@@ -109,7 +107,6 @@ def _severity(portfolio: PreparedPortfolio, frequency: Training) -> Target:
         raise InputError(
             f"No row has both a claim and a {formula.response} above 0. Check the data."
         )
-    _require_amount(spec)
     # The severity is fitted on few rows, but it must price them all, each at one claim.
     count = spec.count_column
     reads_count = count in formula.columns + formula.offset_columns
@@ -131,21 +128,9 @@ def _severity(portfolio: PreparedPortfolio, frequency: Training) -> Target:
             f"The severity's offset, {listing(formula.offsets)}, grows with the number of claims, "
             "so it cannot be priced for one. Leave it out: the fit divides by the claims itself."
         )
-    if reads_count and annual.is_total(spec.left_sides[1]):
+    if reads_count and spec.left_sides[1].is_total:
         training = training.as_written(Written(portfolio.outcomes.amounts.capped[paid]))
     return Target(training, paid)
-
-
-def _require_amount(spec: Spec) -> None:
-    """The premium is the frequency times the severity, which must therefore be a cost per claim."""
-    left = spec.left_sides[1]
-    count = spec.count_column
-    is_per_claim = left.ratio and count and left.ratio[1] == deparse(Name(count))
-    if not (is_per_claim or annual.is_total(left)):
-        raise InputError(
-            f"A severity's left side must be each row's whole amount, or that over its claims, "
-            f"unlike {left.text}. Write the column of amounts alone."
-        )
 
 
 def _require_paid_claims(variable: str, rows: Rows, paid: np.ndarray) -> None:

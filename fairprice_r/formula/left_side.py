@@ -5,7 +5,11 @@ from typing import Self
 
 from fairprice_r.errors import InputError
 from fairprice_r.expression import variables
-from fairprice_r.expression.syntax import Call, Name, Node, deparse
+from fairprice_r.expression.syntax import Call, Name, Node, deparse, walk
+
+_CAPS = ("pmin", "pmax")
+_KEEP_A_TOTAL = ("+", "-", "*", "/", *_CAPS, "ifelse", "round", "as.numeric", "as.integer")
+_TRANSFORMS = ("log", "log10", "log2", "log1p", "sqrt")
 
 
 @dataclass(frozen=True)
@@ -46,12 +50,27 @@ class LeftSide:
 
     @property
     def ratio(self) -> tuple[str, str] | None:
-        """The expressions above and below the line, where the left side is a quotient."""
+        """The expressions above and below the line, where the left side is a quotient.
+
+        A capped quotient is one too: pmin(N / w, 4) is pmin(N, 4 * w) over w.
+        """
         node = self._bare()
-        if not (isinstance(node, Call) and node.function == "/"):
-            return None
-        numerator, denominator = node.arguments
-        return deparse(_unwrapped(numerator)), deparse(_unwrapped(denominator))
+        quotient = None if node is None else _quotient(node)
+        return None if quotient is None else (deparse(quotient[0]), deparse(quotient[1]))
+
+    @property
+    def is_total(self) -> bool:
+        """Whether it adds up over time, as claims do, capped or in thousands too."""
+        node = self._bare()
+        if node is None or _divides_by_a_column(node):
+            return False
+        return not isinstance(node, Call) or node.function in _KEEP_A_TOTAL
+
+    @property
+    def is_transformed(self) -> bool:
+        """Whether it is on another scale than claims or money, as log(Amount) is."""
+        node = self._bare()
+        return isinstance(node, Call) and node.function in _TRANSFORMS
 
     def _bare(self) -> Node | None:
         if len(self.variables) > 1:
@@ -63,3 +82,26 @@ def _unwrapped(node: Node) -> Node:
     while isinstance(node, Call) and node.function in ("I", "("):
         node = node.arguments[0]
     return node
+
+
+def _quotient(node: Node) -> tuple[Node, Node] | None:
+    match _unwrapped(node):
+        case Call(function="/", arguments=(numerator, denominator)):
+            return _unwrapped(numerator), _unwrapped(denominator)
+        case Call(function=function, arguments=(first, second), options=()) if function in _CAPS:
+            capped, limit = (first, second) if _reads_a_column(first) else (second, first)
+            quotient = _quotient(capped)
+            if quotient is None or _reads_a_column(limit):
+                return None
+            numerator, denominator = quotient
+            return Call(function, (numerator, Call("*", (limit, denominator)))), denominator
+    return None
+
+
+def _reads_a_column(node: Node) -> bool:
+    return any(isinstance(inner, Name) for inner, _ in walk(node))
+
+
+def _divides_by_a_column(node: Node) -> bool:
+    calls = [inner for inner, _ in walk(node) if isinstance(inner, Call)]
+    return any(call.function == "/" and _reads_a_column(call.arguments[1]) for call in calls)

@@ -20,7 +20,6 @@ _LONGEST_CALL = 2000
 _NAMED_AS_AVERAGE = re.compile(r"avg|aver|mean|moyen|sev|per.?claim", re.IGNORECASE)
 _OF_AMOUNTS = ("gamma", "inverse_gaussian")
 _LOGS = ("log", "log10", "log2")
-_TRANSFORMS = (*_LOGS, "log1p", "sqrt")
 
 
 def describe(
@@ -83,8 +82,7 @@ def _check_pair(frequency: Imported, severity: Imported) -> None:
         )
     for model in (frequency, severity):
         left = _left_side(model)
-        outermost = None if left is None else parse(left.text)
-        if isinstance(outermost, Call) and outermost.function in _TRANSFORMS:
+        if left is not None and left.is_transformed:
             raise InputError(
                 f"Frequency times severity needs each on its own scale, but one model predicts "
                 f"{model.response}. Fit it with a log link, or import it alone."

@@ -21,9 +21,8 @@ from fairprice_r.data.rows import Rows
 from fairprice_r.errors import InputError, listing, warn
 from fairprice_r.expression.evaluation import numbers
 from fairprice_r.expression.factor import Values
-from fairprice_r.expression.syntax import Call, Name, deparse, parse, walk
+from fairprice_r.expression.syntax import Name, deparse
 from fairprice_r.expression.variables import columns_of
-from fairprice_r.formula.left_side import LeftSide
 from fairprice_r.record import Floats
 from fairprice_r.scoring.additive import Additive, Term
 from fairprice_r.scoring.model import Model
@@ -35,7 +34,6 @@ from fairprice_r.tariff.spec import IMPORTED, Spec
 _SLOPE_TOLERANCE = 0.35
 # A copy of the exposure may have been rounded when it was written to a file.
 _COPY_TOLERANCE = 1e-4
-_KEEP_A_TOTAL = ("+", "-", "*", "/", "pmin", "pmax", "ifelse", "round", "as.numeric", "as.integer")
 
 
 @dataclass(frozen=True)
@@ -128,26 +126,10 @@ def is_as_written(spec: Spec, data: tuple[Policies, Rows] | None) -> bool:
     return (
         spec.weights is not None
         or spec.params.get("family") in ("binomial", "quasibinomial")
-        or not is_total(spec.left_sides[0])
+        or not spec.left_sides[0].is_total
         or any(_is_same(column, spec.exposure) for column in formula.columns)
         or carries(formula.offsets, rows, spec.exposure, policies.years)
     )
-
-
-def is_total(left: LeftSide) -> bool:
-    """Whether the left side adds up over time, as claims do, capped or in thousands too."""
-    if len(left.variables) > 1:
-        return False
-    if left.ratio is not None and _names(left.ratio[1]):
-        return False
-    outermost = parse(left.text)
-    while isinstance(outermost, Call) and outermost.function in ("I", "("):
-        outermost = outermost.arguments[0]
-    return not isinstance(outermost, Call) or outermost.function in _KEEP_A_TOTAL
-
-
-def _names(expression: str) -> list[str]:
-    return [node.name for node, _ in walk(parse(expression)) if isinstance(node, Name)]
 
 
 def carries(offsets: Sequence[str], rows: Rows, column: str, values: Floats) -> bool:

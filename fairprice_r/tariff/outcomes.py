@@ -15,10 +15,11 @@ from fairprice_r.errors import InputError, listing
 from fairprice_r.expression.factor import Factor
 from fairprice_r.expression.operations import are_logical
 from fairprice_r.expression.syntax import Name, deparse
+from fairprice_r.expression.variables import columns_of
 from fairprice_r.formula.left_side import LeftSide
 from fairprice_r.record import Floats, Integers
 from fairprice_r.tariff import selection
-from fairprice_r.tariff.spec import Spec
+from fairprice_r.tariff.spec import IMPORTED, Spec
 
 JoinedClaims = tuple[Amounts, list[Mismatch]]
 # A rate times its exposure may miss the claim count by this much, if a file rounded the rate.
@@ -118,10 +119,12 @@ def read_outcomes(
         return outcomes, problems
 
     # An empty amount is no amount. Where there are claims, that is reported as a mismatch.
-    paid, left, amount_problems = _amounts(table, spec)
+    per_claim = _claims_divided_by(table, spec, outcomes.response)
+    counts = outcomes.response if per_claim is None else per_claim
+    paid, left, amount_problems = _amounts(table, spec, is_per_claim=per_claim is not None)
     paid = np.nan_to_num(paid)
     problems += [problem for problem in amount_problems if problem.fault != "is missing"]
-    amounts = Amounts(full=paid, capped=paid, count=np.where(paid > 0, outcomes.response, 0))
+    amounts = Amounts(full=paid, capped=paid, count=np.where(paid > 0, counts, 0))
     return replace(outcomes, amounts=amounts, severity_left=left), problems
 
 
@@ -157,7 +160,7 @@ def _as_total(left: Floats, table: pl.DataFrame, spec: Spec) -> tuple[Floats, bo
     if spec.rate_divisor is not None:
         total = left * selection.numbers_of(spec.rate_divisor, table)[0]
         return (total.round() if _are_counts(total) else total), True
-    if spec.as_in_r and not _are_counts(left):
+    if (spec.as_in_r or spec.model == IMPORTED) and not _are_counts(left):
         total = left * cells.parse_numbers(table[spec.exposure])[0]
         if _are_counts(total):
             return total.round(), True
@@ -205,16 +208,35 @@ def _as_events(variable: str, factor: Factor, spec: Spec) -> Floats:
     return factor.per_row(np.arange(len(factor.levels)) > 0, np.nan)
 
 
-def _amounts(table: pl.DataFrame, spec: Spec) -> tuple[Floats, Floats, list[Problem]]:
+def _claims_divided_by(table: pl.DataFrame, spec: Spec, claims: Floats) -> Floats | None:
+    """What a severity's left side is divided by, if that is the number of claims.
+
+    It is if the frequency's left side names it, perhaps under a cap, or has the same `claims`.
+    """
+    ratio = spec.left_sides[1].ratio
+    if ratio is None:
+        return None
+    divisor, _ = selection.numbers_of(ratio[1], table)
+    is_named = spec.count_column is not None and ratio[1] == deparse(Name(spec.count_column))
+    # A missing count is reported as the frequency's fault.
+    is_same = not (np.abs(divisor - claims)[claims > 0] > _COUNT_TOLERANCE).any()
+    reads_a_column = bool(columns_of(ratio[1]))
+    return divisor if is_named or (reads_a_column and is_same) else None
+
+
+def _amounts(
+    table: pl.DataFrame, spec: Spec, is_per_claim: bool
+) -> tuple[Floats, Floats, list[Problem]]:
     """Each row's whole amount, the severity's left side as R evaluates it, and the bad rows."""
     side = spec.left_sides[1]
     if side.column is not None:
         paid, problems = read_claims(table[side.column])
         return paid, paid, problems
-    if len(side.variables) > 1:
-        raise InputError(f"A severity's left side is an amount, unlike {side.text}. Write one.")
-    count = spec.count_column
-    is_per_claim = side.ratio and count and side.ratio[1] == deparse(Name(count))
+    if not (is_per_claim or side.is_total or spec.model == IMPORTED):
+        raise InputError(
+            "A severity's left side must be each row's whole amount, or that over its claims, "
+            f"unlike {side.text}. Write the column of amounts alone."
+        )
     whole = side.ratio[0] if side.ratio and is_per_claim else side.text
     paid, problems = selection.numbers_of(whole, table)
     problems += find(whole, "holds claims and must not be negative", paid < 0)

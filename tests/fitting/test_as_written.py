@@ -11,6 +11,7 @@ DATA = policies(1200).with_columns(
     Days=pl.col("Years") * 365,
     LogYears=pl.col("Years").log(),
     Freq=pl.col("Claims") / pl.col("Years"),
+    Average=(pl.col("Amount") / pl.col("Claims")).fill_nan(0),
     Had=(pl.col("Claims") > 0).cast(pl.Int64),
 )
 X = "Gender + Type + Age"
@@ -42,6 +43,7 @@ def prices(tariff, premiums=PREMIUMS, data=DATA):
         (f"Claims / Days ~ {X}", {"exposure": "Days", "exposure_unit": "days"}),
         (f"Freq ~ {X}", {"weights": "Years"}),
         (f"pmin(Claims, 99) ~ {X}", {}),
+        (f"pmin(Claims / Years, 999) ~ {X}", {}),
         ("Claims ~ Type + Age", {}),
     ],
 )
@@ -212,6 +214,31 @@ def test_a_short_policy_is_not_free_insurance():
     assert prices(fit(f"Claims ~ {X} + {YEARS}", data)).min() > 0.1  # Warnings are errors here.
 
 
+@pytest.mark.filterwarnings("ignore:Amounts beyond the claim count")
+@pytest.mark.parametrize(
+    ("frequency", "weights", "left"),
+    [
+        ("Claims", None, "pmin(Amount / Claims, 900)"),
+        ("pmin(Claims, 1)", None, "Amount / Claims"),
+        ("Freq", "Years", "Amount / Claims"),
+    ],
+)
+def test_a_severity_per_claim_is_weighted_by_the_claims(frequency, weights, left):
+    formula = f"{frequency} ~ {X}"
+    money = fit(formula, weights=weights, severity_formula=f"{left} ~ Type")
+    severity = prices(money, ["unaware"]) / prices(fit(formula, weights=weights), ["unaware"])
+    cap = 900 if "pmin" in left else np.inf
+    paid = pl.col("Average").clip(upper_bound=cap) * pl.col("Claims")
+    means = DATA.select((paid.sum() / pl.col("Claims").sum()).over("Type"))
+    assert worst_gap(severity, means.to_numpy()) < 1e-6
+
+
+def test_a_quotient_inside_the_left_side_is_not_divided_again():
+    with pytest.warns(fp.FairpriceWarning, match="no account of Years"):
+        tariff = fit(f"Claims / Years * 2 ~ {X}")
+    assert prices(tariff)[:, 0].mean() == pytest.approx(2 * DATA["Freq"].mean())
+
+
 LOGIT = {"params": {"family": "binomial"}}
 
 
@@ -219,6 +246,16 @@ LOGIT = {"params": {"family": "binomial"}}
     ("formula", "settings", "message"),
     [
         (f"Freq ~ {X} + {YEARS}", {}, "Put Claims on the left"),
+        (f"pmin(Freq, 4) ~ {X}", {}, "Put Claims on the left"),
+        (f"Claims ~ {X}", {"severity_formula": "pmin(Average, 900) ~ Type"}, "Put Amount on"),
+        (f"Claims ~ {X}", {"severity_formula": "log(Amount) ~ Type"}, "whole amount"),
+        (f"Claims ~ {X}", {"severity_formula": "Amount / Years ~ Type"}, "whole amount"),
+        (f"log1p(Claims) ~ {X}", {"severity_formula": "Amount ~ Type"}, "number of claims"),
+        (
+            f"Claims / Years ~ {X}",
+            {"exposure": None, "severity_formula": "Amount ~ Type"},
+            "number of claims",
+        ),
         (f"Had ~ {X} + Years", LOGIT | {"group_effect": "debiased"}, "needs the log link"),
         (
             f"Had ~ {X} + Years",
