@@ -1,3 +1,4 @@
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -38,12 +39,16 @@ def command(
     from fairprice_r.files.writing import check_output, write_table
     from fairprice_r.fitting.learners import load_spec
     from fairprice_r.metrics.comparison import compare
+    from fairprice_r.tariff.spec_file import read_settings
 
     job = options.Job(data=data, claims=claims, spec=None, settings={}, reader=reader)
     if out:
         check_output(out, inputs=job.inputs, table=True)
     spec_paths = specs + more_specs
-    policies, amounts = job.tables(map(load_spec, spec_paths))
+    jobs = [replace(job, spec=path, settings=read_settings(path)) for path in spec_paths]
+    pasted = [one for one in jobs if "r_call" in one.settings]
+    written = [load_spec(one.settings, str(one.spec)) for one in jobs if one not in pasted]
+    policies, amounts = job.tables(written, pasted=pasted)
     table = compare(policies, spec_paths, split=_split(test, seed), claims=amounts)
     if out:
         write_table(table, out)
@@ -51,8 +56,13 @@ def command(
         console.print_json(table)
         return
     shown = table.drop("groups").with_columns(table["seconds"].round(1))
+    key = "balance: premium over claims."
+    if groups := table["groups"][0]:
+        key = f"ratio: mean price, {groups}. {key}"
+    else:
+        shown = shown.drop("ratio")
     console.print_table("On the held-out rows, weighted by exposure", shown)
-    console.say(f"\nratio: mean price, {table['groups'][0]}. balance: premium over claims.")
+    console.say(f"\n{key}")
 
 
 def _split(test: float | None, seed: int | None) -> dict[str, Any] | None:

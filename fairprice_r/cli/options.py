@@ -278,7 +278,11 @@ class Job:
         return replace(self, claims=None), name
 
     def tables(
-        self, specs: "Iterable[Spec]" = (), columns: Iterable[str] = (), codes: Sequence[str] = ()
+        self,
+        specs: "Iterable[Spec]" = (),
+        columns: Iterable[str] = (),
+        codes: Sequence[str] = (),
+        pasted: "Sequence[Job]" = (),
     ) -> tuple[Any, Any]:
         """The policies, and the claims or None. From here on, messages say where a row is shown.
 
@@ -286,6 +290,7 @@ class Job:
             specs: Those that will read the tables. By default, that of the job's own settings.
             columns: Any other columns that will be read.
             codes: Any other columns of codes, which keep their spelling.
+            pasted: Jobs with an `r_call`, whose specs can be written only once the data is read.
         """
         from fairprice_r.data.problems import located
         from fairprice_r.files.sources import read_source
@@ -293,19 +298,20 @@ class Job:
         from fairprice_r.tariff.spec import make_spec
 
         specs = list(specs)
-        is_pasted = not specs and "r_call" in self.settings
-        if not specs and self.settings and not is_pasted:
+        if not specs and "r_call" in self.settings:
+            pasted = [self]
+        if not specs and self.settings and not pasted:
             specs = [make_spec(self.settings)]
         roles = Roles.of(specs)
         roles = replace(roles, codes=[*roles.codes, *codes])
         needed = None
-        if roles.read is not None and not is_pasted:
+        if roles.read is not None and not pasted:
             needed = [*roles.read, *columns, *codes] or None
         context = click.get_current_context()
         policies = read_source(self.data, needed, **self.reader)
         context.with_resource(located(policies.locator))
-        if is_pasted:
-            roles = Roles.of([self._pasted_spec(policies.frame())])
+        if pasted:
+            roles = Roles.of([*specs, *(job._pasted_spec(policies.frame()) for job in pasted)])
         if not self.claims:
             return frames(roles, policies, None)
         # Text options describe both files, but a second table is seldom on the same sheet.

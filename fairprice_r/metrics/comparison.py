@@ -21,6 +21,7 @@ from fairprice_r.fitting.pipeline import fit_portfolio
 from fairprice_r.metrics.fit_quality import accuracy
 from fairprice_r.metrics.group_means import disparate_impact
 from fairprice_r.record import Floats
+from fairprice_r.tariff.annual import Annual
 from fairprice_r.tariff.contents import Contents
 from fairprice_r.tariff.prepared import PreparedPortfolio
 from fairprice_r.tariff.spec import Spec
@@ -61,7 +62,8 @@ def compare(
         A row for each `spec`, with its `model`, and each `premium`. `deviance`, `gini` and
         `balance` are those of `metrics.accuracy`, on the held-out rows that every spec can price.
         `ratio` is the mean price of the first of `groups` over that of the second: the groups with
-        the highest and the lowest observed rate. `seconds` is the time of the whole fit.
+        the highest and the lowest observed rate. Both are null with no protected column.
+        `seconds` is the time of the whole fit.
 
     Raises:
         InputError: If there is no spec; if the specs differ in their outcome, exposure, filter or
@@ -83,7 +85,7 @@ def compare(
     >>> compare(data, specs).filter(premium="unaware").sort("deviance")["spec"].to_list()
     ['by car', 'flat']
     """
-    loaded = _load(specs, split)
+    loaded = _load(specs, split, data)
     with rows_of(data, claims):
         portfolios = {name: checked_portfolio(data, spec, claims) for name, spec in loaded.items()}
         trials = {name: _trial(name, portfolio) for name, portfolio in portfolios.items()}
@@ -114,6 +116,11 @@ def _trial(name: str, portfolio: PreparedPortfolio) -> _Trial:
         start = time.perf_counter()
         contents = fit_portfolio(portfolio)
         seconds = time.perf_counter() - start
+    if contents.spec.exposure is not None and not contents.is_annual:
+        raise InputError(
+            f"Specs are compared by their annual rates, but {name} takes no account of "
+            f"{contents.spec.exposure}. Give it an offset, or leave `exposure` out of every spec."
+        )
     return _Trial(
         held_out=_priced(portfolio.test, contents),
         groups_by_rate=pl.DataFrame(contents.tables["groups"]).sort("observed")["group"],
@@ -122,9 +129,9 @@ def _trial(name: str, portfolio: PreparedPortfolio) -> _Trial:
 
 
 def _priced(test: PreparedPortfolio, contents: Contents) -> pl.DataFrame:
+    rows = Annual(contents.features).rows(test.rows, test.table)
     prices: dict[str, Floats] = {
-        premium.name: premium.price(test.rows, contents.pricing_models)
-        for premium in contents.premiums
+        premium.name: premium.price(rows, contents.pricing_models) for premium in contents.premiums
     }
     codes = contents.groups.of(test.rows)
     table = pl.DataFrame(
@@ -145,23 +152,24 @@ def _measures(held_out: pl.DataFrame, power: float, groups_by_rate: pl.Series) -
     prices = held_out.drop("row", "rate", "years", "group")
     years = held_out["years"]
     losses = accuracy(held_out["rate"], prices, weights=years, power=power)
+    losses = losses.select("premium", "deviance", "gini", "balance")
+    if len(groups_by_rate) == 1:
+        return losses.with_columns(ratio=pl.lit(None, pl.Float64), groups=pl.lit(None, pl.String))
     present = groups_by_rate.filter(groups_by_rate.is_in(held_out["group"].implode()))
     lowest = present.first()
     highest = present.last()
     impact = disparate_impact(
         prices, held_out["group"], numerator=highest, denominator=lowest, resamples=0, weights=years
     )
-    return losses.select("premium", "deviance", "gini", "balance").with_columns(
-        impact["ratio"], groups=pl.lit(f"{highest!s} / {lowest!s}")
-    )
+    return losses.with_columns(impact["ratio"], groups=pl.lit(f"{highest!s} / {lowest!s}"))
 
 
-def _load(specs: Any, split: Mapping[str, Any] | None) -> dict[str, Spec]:
+def _load(specs: Any, split: Mapping[str, Any] | None, data: Frame) -> dict[str, Spec]:
     """The specs by name, all with the same split."""
     named = specs if isinstance(specs, Mapping) else _named_files(specs)
     if not named:
         raise InputError("There is no spec to compare. Give one or more.")
-    loaded = {name: load_spec(spec, name) for name, spec in named.items()}
+    loaded = {name: load_spec(spec, name, data) for name, spec in named.items()}
 
     own_splits = [spec.split for spec in loaded.values() if spec.split]
     if split is None and any(other != own_splits[0] for other in own_splits):
@@ -199,8 +207,12 @@ def _check_comparable(specs: dict[str, Spec]) -> None:
 
 
 def _shared_settings(spec: Spec) -> dict[str, Any]:
+    # Claims and Claims / Exposure are one outcome, as are Amount and a severity's Amount / Claims.
+    left = spec.left_sides[-1]
+    is_per_unit = spec.severity_formula is not None or spec.rate_divisor is not None
+    is_divided = is_per_unit and not left.is_total
     return {
-        "outcome": spec.formulas[-1].response,
+        "outcome": left.ratio[0] if left.ratio and is_divided else spec.responses[-1],
         "exposure": spec.exposure,
         "exposure_unit": spec.exposure_unit,
         "filter": spec.filter,

@@ -1,5 +1,7 @@
 """Offsets, weights and left sides in the pipeline. Two ways of saying one model must agree."""
 
+from pathlib import Path
+
 import numpy as np
 import polars as pl
 import pytest
@@ -237,6 +239,26 @@ def test_a_quotient_inside_the_left_side_is_not_divided_again():
     with pytest.warns(fp.FairpriceWarning, match="no account of Years"):
         tariff = fit(f"Claims / Years * 2 ~ {X}")
     assert prices(tariff)[:, 0].mean() == pytest.approx(2 * DATA["Freq"].mean())
+
+
+def test_each_spelling_of_a_frequency_compares_alike(run):
+    DATA.with_columns(Prior=pl.col("Years") * 0.3).write_csv("d.csv")
+    spellings = {
+        "plain": f'formula = "Claims ~ {X}"',
+        "offset": f'formula = "Claims ~ {X} + {YEARS}"',
+        "prior": f'formula = "Claims ~ {X} + offset(log(Prior))"',
+        "rate": f'formula = "Claims / Years ~ {X}"',
+    }
+    specs = {name: f'{line}\nmodel = "glm"' for name, line in spellings.items()}
+    specs["pasted"] = f'r_call = "glm(Claims ~ {X} + {YEARS}, poisson, d)"'
+    for name, text in specs.items():
+        Path(f"{name}.toml").write_text(f'{text}\nexposure = "Years"\nparams.engine = "python"')
+    run("compare", "d.csv", "--spec", *(f"{name}.toml" for name in specs), "--out", "t.csv")
+    table = pl.read_csv("t.csv")
+    assert table["spec"].to_list() == list(specs)
+    assert table["ratio"].is_null().all()
+    for measure in ("deviance", "balance"):
+        assert table[measure].to_list() == pytest.approx([table[measure][0]] * 5, rel=1e-6)
 
 
 LOGIT = {"params": {"family": "binomial"}}
