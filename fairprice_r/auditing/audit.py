@@ -16,7 +16,7 @@ from fairprice_r.auditing import (
 from fairprice_r.auditing.effects import Tolerance
 from fairprice_r.auditing.evidence import Evidence
 from fairprice_r.auditing.findings import Findings
-from fairprice_r.auditing.subject import Request, Subject
+from fairprice_r.auditing.subject import Request, Subject, warn_of_scale
 from fairprice_r.auditing.thresholds import CheckedReport
 from fairprice_r.data.arguments import distinct_names
 from fairprice_r.data.forks import guarded
@@ -125,7 +125,7 @@ def audit(
     prices = " and ".join(findings.title(name) for name in judged)
     return Audit(
         title=f"Audit of {prices}, for {evidence.attribute}",
-        lead=_lead(evidence),
+        lead=_lead(evidence, warn_of_scale(tariff)),
         parts=_parts(findings),
         failures=failures,
     )
@@ -152,8 +152,10 @@ def _parts(findings: Findings) -> list[Part]:
     ]
 
 
-def _lead(evidence: Evidence) -> str:
+def _lead(evidence: Evidence, caution: str | None) -> str:
     sentences = [f"{len(evidence.portfolio):,} policies.", evidence.standing]
+    if caution:
+        sentences.append(caution)
     if evidence.is_pooled:
         sentences.append(
             "The smallest groups are judged as one, which can hide an effect on any of them."

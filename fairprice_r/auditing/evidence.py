@@ -276,13 +276,13 @@ def _standing(portfolio: PreparedPortfolio, provenance: Provenance) -> str:
     held_out = int(portfolio.held_out.sum())
     if held_out:
         return f"Accuracy is judged on the {counted(held_out)} held out of the fit."
+    if portfolio.spec.model == IMPORTED:
+        return "If the model was fitted on these policies, that flatters its accuracy."
     if not are_training_rows(portfolio, provenance):
         return (
             "This is not the table that the model was fitted on. A tariff keeps no rows, so it "
             "cannot tell whether some are its own training rows, which would flatter it."
         )
-    if portfolio.spec.model == IMPORTED:
-        return "If the model was fitted on these policies, that flatters its accuracy."
     return (
         "The model is judged on its own training rows, which flatters its accuracy. For a fair "
         "test, hold rows out with a split in the spec."

@@ -51,6 +51,19 @@ _KEPT_WITH_OTHER_CLAIMS = (
 )
 
 
+def warn_of_scale(tariff: object) -> str | None:
+    """Warn, and say so, if a tariff predicts a log or a root, whose ratios are not a price's."""
+    left = tariff._contents.spec.formulas[0].left if isinstance(tariff, Tariff) else None
+    if left is None or not left.is_transformed:
+        return None
+    caution = (
+        f"The model predicts {left.text}, so every percentage here is of that, and understates "
+        "the effect on a price. Turn its predictions into prices, and judge that column."
+    )
+    warn(caution)
+    return caution
+
+
 def main_premium(tariff: Tariff) -> str:
     """The premium that stands for a tariff where none is named."""
     preferred = [name for name in (IMPORTED, "unaware") if name in tariff.premiums]

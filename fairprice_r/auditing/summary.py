@@ -13,6 +13,7 @@ from fairprice_r.auditing.answers import (
 from fairprice_r.auditing.findings import Cost, Findings
 from fairprice_r.data.display import cell
 from fairprice_r.report.page import Part, Section, Statement
+from fairprice_r.tariff.spec import IMPORTED
 
 # Smaller figures would be shown as 0.0%, and as 0.00%.
 _LEAST_SHOWN_GAP = 5e-4
@@ -72,6 +73,8 @@ def _is_claim_count(findings: Findings, name: str) -> bool:
         return False
     if contents.spec.takes_any_response:
         return False
+    if contents.spec.model == IMPORTED and "family" not in contents.spec.params:
+        return False  # A rating table does not say what it prices.
     return list(contents.summaries["best_estimate"]) == ["frequency"]
 
 

@@ -32,6 +32,8 @@ from fairprice_r.tariff.tariff import Tariff
 
 # The settings of a spec that need no refit. All of them rest on data.
 SETTINGS = ("filter", "premiums", "mix", "balance", "total", "corrective_strength")
+# With fewer claims on a row that has any, its whole amount is as good as a cost per claim.
+_NOTABLE_CLAIMS_PER_ROW = 1.02
 
 
 @guarded
@@ -174,6 +176,8 @@ def _assembled(spec: Spec, parts: Mapping[str, Imported], data: pl.DataFrame | N
     portfolio.warn_of_exposure_unit()
     _refuse_unpriced(model, portfolio)
     _warn_of_unaware_part(model, spec)
+    if "severity" in parts:
+        _warn_of_whole_amounts(parts["severity"], portfolio)
     return assemble(portfolio, {"best_estimate": fitted}, fitter=_GroupFitter(model, versions))
 
 
@@ -195,6 +199,23 @@ def _warn_of_unaware_part(model: Model, spec: Spec) -> None:
             f"The {blind[0]} model does not read {listing(spec.protected)}. Any effect that the "
             "group has there stays in its other features, and so in discrimination_free. To take "
             "it out, fit that model with the protected column."
+        )
+
+
+def _warn_of_whole_amounts(severity: Imported, portfolio: PreparedPortfolio) -> None:
+    """Warn of a severity whose predictions are nearer the cost per row than the cost per claim."""
+    outcomes = portfolio.outcomes
+    if outcomes is None or outcomes.amounts is None:
+        return
+    paid, amounts, counts = outcomes.claim_costs(portfolio.spec)
+    if not paid.size or counts.mean() < _NOTABLE_CLAIMS_PER_ROW:
+        return
+    excess = severity.scorer.rate(portfolio.rows)[paid] @ counts / amounts.sum() - 1
+    if excess > (counts.mean() - 1) / 2:
+        warn(
+            f"The severity's predictions are {excess:.0%} above the data's cost per claim. If it "
+            "was fitted to each policy's whole amount, the premiums count further claims twice. "
+            "Fit it to the amount over the claims, or with the log of the claims as an offset."
         )
 
 

@@ -31,6 +31,7 @@ MODELS = {
     "logged": "glm(Claims ~ Type + offset(LogYears), poisson, d)",
     "total": "glm(Amount ~ Type + Doors + offset(log(Claims)), Gamma('log'), paid)",
     "average": "glm(Average ~ Gender + Power, Gamma('log'), paid, weights = Claims)",
+    "whole": "glm(Amount ~ Type, Gamma('log'), paid)",
     "lognormal": "lm(log(Amount) ~ Type, paid)",
 }
 
@@ -179,6 +180,28 @@ def test_models_that_make_no_product(in_r):
         fp.import_model(folder / "frequency.rds", severity=folder / "lognormal.rds")
     with pytest.raises(fp.InputError, match="frequency model first"):
         fp.import_model(folder / "average.rds", severity=folder / "frequency.rds")
+
+
+@pytest.mark.r
+def test_a_severity_of_whole_amounts_is_warned_of(in_r):
+    folder, _ = in_r
+    with pytest.warns(fp.FairpriceWarning, match="count further claims twice"):
+        fp.import_model(folder / "frequency.rds", DATA, severity=folder / "whole.rds")
+
+
+@pytest.mark.r
+def test_percentages_of_a_log_are_not_passed_off_as_a_price_s(in_r):
+    paid = DATA.filter(pl.col("Claims") > 0)
+    tariff = fp.import_model(in_r[0] / "lognormal.rds", paid, protected="Gender")
+    with pytest.warns(fp.FairpriceWarning, match=r"predicts log\(Amount\)"):
+        fp.diff(tariff, "Power", paid)
+    with pytest.warns(fp.FairpriceWarning):
+        assert "predicts log(Amount)" in str(fp.audit(tariff, paid))
+
+
+def test_a_response_that_is_a_rate_is_not_divided_again(booster):
+    tariff = fp.import_model(booster, DATA, exposure="Years", response="Freq")
+    assert tariff.provenance["claims"] == pytest.approx(DATA["Claims"].sum())
 
 
 @pytest.mark.r

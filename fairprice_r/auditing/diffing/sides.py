@@ -12,7 +12,7 @@ from fairprice_r.auditing.annual import (
     annual_tariff,
     warn_if_for_exposure,
 )
-from fairprice_r.auditing.subject import main_premium
+from fairprice_r.auditing.subject import main_premium, warn_of_scale
 from fairprice_r.data import cells
 from fairprice_r.data.frames import Frame, column_names
 from fairprice_r.data.problems import Problem, find
@@ -45,6 +45,7 @@ class Side:
         if isinstance(source, Tariff):
             name = premium or shared_premium or main_premium(source)
             source._pricer(name)  # It refuses a premium that the tariff lacks.
+            warn_of_scale(source)
             return cls(letter, source, name, file)
         if premium:
             raise InputError(
