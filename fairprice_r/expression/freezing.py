@@ -7,6 +7,8 @@ for each batch that it predicts. A tariff keeps those of the training rows.
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from fairprice_r.errors import InputError, listing, warn
 from fairprice_r.expression import arithmetic, categories
 from fairprice_r.expression.arguments import Argument, Made, Text
@@ -134,7 +136,11 @@ def _with_levels(call: Call, columns: Columns) -> Call:
         source = source.observed()
     if not isinstance(x.value, Made):
         _warn_of_locale(call, source.levels)
-    options = bound(call).settings | {"levels": vector(source.levels)}
+    levels = source.levels
+    if not (x.is_category or x.is_logical):
+        # R finds a number by its own spelling of it, which for 100000 is 1e+05.
+        levels = tuple(Argument(x.node, np.array(levels, dtype=float)).labels())
+    options = bound(call).settings | {"levels": vector(levels)}
     return Call(LEVEL_FINDERS[call.function], (x.node,), tuple(options.items()))
 
 

@@ -39,7 +39,7 @@ def check(imported: Imported, features: Sequence[Feature], data: pl.DataFrame | 
         if _count_telling(priced) >= _FEWEST_TELLING_ROWS:
             break
         elsewhere = [_on_another_scale(feature, generator) for feature in imported.features]
-        priced[-1] = _priced(imported, _made_up(features, elsewhere, generator))
+        priced[-1] = _priced(imported, _half_round(_made_up(features, elsewhere, generator)))
     if _count_telling(priced) < _FEWEST_TELLING_ROWS:
         raise InputError(
             "The import is checked on made-up rows, but the model can price almost none of them. "
@@ -93,6 +93,16 @@ def _spanning(feature: Feature, size: int, generator: np.random.Generator) -> Fl
     values[::2] = values[::2].round().clip(feature.low, feature.high)
     values[:10] = [feature.low, feature.high] * 5
     return generator.permutation(values)
+
+
+def _half_round(rows: Rows) -> Rows:
+    """With every other number at one digit, as a model of a few sums insured may need."""
+    rounded = {}
+    for name, values in rows.columns.items():
+        if not isinstance(values, Factor):
+            rounded[name] = values.copy()
+            rounded[name][::2] = [float(f"{value:.0e}") for value in values[::2]]
+    return rows.replace(rounded)
 
 
 def _on_another_scale(feature: Feature, generator: np.random.Generator) -> Feature:

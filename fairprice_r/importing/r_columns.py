@@ -53,14 +53,29 @@ class ColumnInUse:
         if stored is not None:
             return stored.node.kind == r_parser.Kind.CHARACTER
         # `xlevels` lacks the levels that no fitted row had, which count here.
+        return bool(compares_levels) or not self._is_used_as_a_number()
+
+    @property
+    def may_be_chosen_as_ranks(self) -> bool:
+        """Whether it is a result of `ifelse`, and nothing recorded says that it is no factor."""
+        results = [result for call in self._calls("ifelse") for result in bound(call).operands[1:]]
+        is_result = Name(self.name) in map(_unwrapped, results)
+        is_recorded = self.training.column(self.name) is not None
+        return is_result and not is_recorded and not self._is_used_as_a_number()
+
+    def _is_used_as_a_number(self) -> bool:
         is_bare_number = any(r.node == Name(self.name) and not r.levels for r in self.readers)
-        return bool(compares_levels) or not (is_bare_number or "number" in self._kinds())
+        return is_bare_number or "number" in self._kinds()
 
     def _calls(self, *functions: str) -> list[Call]:
         """The calls of these functions that have the column itself as an argument."""
         nodes = [node for reader in self.readers for node, _ in walk(reader.node)]
         calls = [node for node in nodes if isinstance(node, Call) and node.function in functions]
-        return [call for call in calls if Name(self.name) in map(_unwrapped, call.arguments)]
+        return [
+            call
+            for call in calls
+            if any(_unwrapped(argument) == Name(self.name) for _, argument in call.in_order())
+        ]
 
     def _recorded(self) -> Feature | None:
         """The feature, if the model's levels or its stored rows say what the column is."""
@@ -136,7 +151,7 @@ class ColumnInUse:
         return kinds
 
     def _is_a_condition(self) -> bool:
-        tests = [call.arguments[0] for call in self._calls("ifelse")]
+        tests = [bound(call).operands[0] for call in self._calls("ifelse")]
         return Name(self.name) in tests or bool(self._calls("!", "&", "|"))
 
     def _levels_named(self) -> list[str]:

@@ -84,7 +84,12 @@ def freeze(
     elif data is None:
         remedy = "Give them as `data`, in their order"
     else:
-        remedy = "`data` does not give the values that the model stored. Give those very rows"
+        raise InputError(
+            f"On `data`, {listing(v.label for v in in_doubt)} does not give the values that the "
+            "model stored. Give the very rows that it was fitted on, in their order. If these are "
+            "they, a column was a factor in R, whose ranks the term read. Write out the term's "
+            "numbers or levels and fit again."
+        )
     raise InputError(
         f"R works out {listing(v.label for v in in_doubt)} anew on each batch, so the rows that "
         f"the model was fitted on are needed to fix it, and the model does not hold them. "

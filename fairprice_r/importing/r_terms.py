@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import polars as pl
 
-from fairprice_r.data.features import Category, Feature
+from fairprice_r.data.features import Category, Feature, Number
 from fairprice_r.errors import InputError, listing, warn
 from fairprice_r.expression.syntax import Call, Name, Node, deparse, walk
 from fairprice_r.files.r_language import to_tree
@@ -71,6 +71,7 @@ def read_terms(
     features = tuple(column.feature(data) for column in columns)
     every = [_knowing(variable, features) for variable in every]
     doubtful = {column.name for column in columns if column.is_in_doubt}
+    doubtful |= _choices_to_prove(columns, features, training, data)
     in_doubt = [v for v in every if r_freezing.needs_rows(v) or doubtful & set(v.columns)]
     every = r_freezing.freeze(every, in_doubt, training, data, features, confirms)
     r_freezing.refuse_other_meanings([v for v in every if not _is_among(v, in_doubt)], training)
@@ -118,6 +119,33 @@ def _knowing(variable: RVariable, features: Sequence[Feature]) -> RVariable:
         category_columns=frozenset(f.name for f in categories),
         ordered_columns=frozenset(f.name for f in categories if f.ordered),
     )
+
+
+def _choices_to_prove(
+    columns: Sequence[ColumnInUse],
+    features: Sequence[Feature],
+    training: Training,
+    data: pl.DataFrame | None,
+) -> set[str]:
+    """The results of `ifelse` that are read as numbers, but may in R have been factors.
+
+    Only the fitted rows can show which they were. Without those, this warns and gives none.
+    """
+    names = [
+        column.name
+        for column, feature in zip(columns, features, strict=True)
+        if isinstance(feature, Number) and column.may_be_chosen_as_ranks
+    ]
+    if data is not None and training.row_names is not None and len(data) == len(training.row_names):
+        return set(names)
+    for name in names:
+        warn(
+            f"The model does not record whether {name} was a number or a factor, and it is taken "
+            "to be a number. Of a factor, R's ifelse() takes the ranks, and these prices are then "
+            "wrong. To check it, import the whole model with the very rows that it was fitted on "
+            f"as `data`. If it was a factor, write as.integer({name}) there and fit again."
+        )
+    return set()
 
 
 def _is_among(variable: RVariable, others: Sequence[RVariable]) -> bool:

@@ -62,6 +62,11 @@ keep("ranks", glm(
   Claims ~ as.integer(Zone) + as.numeric(Code) + I(Band > "young") + factor(pmin(Limit, 1e5)),
   poisson, d
 ))
+keep("large_ranks", glm(Claims ~ as.integer(factor(Limit)), poisson, d))
+keep("large_ranks_lm", lm(Cost ~ as.integer(factor(Limit)), d))
+keep("whole_ranks", glm(Claims ~ as.integer(factor(as.integer(Limit))), poisson, d))
+keep("chosen_number", lm(Cost ~ ifelse(Age > 40, Size, 0), d))
+keep("chosen_factor", lm(Cost ~ ifelse(Age > 40, no = 0, yes = Code), d))
 keep("power_link", glm(Cost ~ Age, quasi(power(1 / 3), "mu^2"), d))
 keep("tweedie", glm(Amount / Exposure ~ Age, statmod::tweedie(1.5, 0), d, weights = Exposure))
 keep("negbin", glm.nb(Claims ~ I(Zone == "East") + Age + offset(log(Exposure)), d))

@@ -53,7 +53,7 @@ def assert_prices_as_r(folder, data):
     [
         *["plain", "offsets", "bases", "contrasts", "no_intercept", "ranks", "power_link"],
         *["tweedie", "negbin", "lm", "indexed", "in_function", "with", "do_call", "stripped"],
-        *["batch", "gam", "tensors", "by_level", "tw", "discrete"],
+        *["batch", "gam", "tensors", "by_level", "tw", "discrete", "large_ranks", "whole_ranks"],
     ],
 )
 def test_a_saved_tariff_prices_as_r_predicts(name, folder, assert_prices_as_r, tmp_path):
@@ -85,6 +85,22 @@ def test_a_batch_term_is_frozen_only_from_the_training_rows(name, folder, data, 
     for others in (changed, data.filter(is_fitted), data.reverse()):
         with pytest.raises(InputError, match="does not give the values that the model stored"):
             fp.import_model(path, others)
+
+
+def test_the_ranks_of_large_numbers_are_fixed_from_data(folder, data, assert_prices_as_r):
+    assert_prices_as_r(fp.import_model(folder / "large_ranks_lm.rds", data), "large_ranks_lm")
+
+
+@pytest.mark.filterwarnings("ignore:The model does not hold its data")
+def test_a_result_of_ifelse_of_unknown_type_is_proved_or_warned_of(
+    folder, data, assert_prices_as_r
+):
+    assert_prices_as_r(fp.import_model(folder / "chosen_number.rds", data), "chosen_number")
+    with pytest.raises(InputError, match=r"Code.*a factor"):
+        fp.import_model(folder / "chosen_factor.rds", data)
+    for rows in (None, data.head(300)):
+        with pytest.warns(FairpriceWarning, match="whether Code was a number or a factor"):
+            fp.import_model(folder / "chosen_factor.rds", rows)
 
 
 def test_a_workspace_gives_the_named_model_and_the_scripts_constants(folder, assert_prices_as_r):
