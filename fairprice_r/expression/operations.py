@@ -12,8 +12,11 @@ from fairprice_r.expression.labels import as_code, is_numeral, label, loose, twi
 from fairprice_r.expression.syntax import deparse
 from fairprice_r.record import Floats
 
-_DATE = re.compile(r"\d{4}-\d\d-\d\d")
-_MIDNIGHT = re.compile(r"[ T]00:00(:00(\.0+)?)?(?![:.\d])|(?<=:\d\d)[+-]\d\d:\d\d$")
+DATE = re.compile(r"\d{4}-\d\d-\d\d")
+# What a time means the same without: midnight, no seconds, and the zone.
+_NEEDLESS = re.compile(
+    r"[ T]00:00(:00(\.0+)?)?(?![:.\d])|(?<=\d\d:\d\d):00(\.0+)?(?![.\d])|(?<=:\d\d)[+-]\d\d:\d\d$"
+)
 
 
 def identity(x: Argument) -> Any:
@@ -74,7 +77,7 @@ def ordering(compare: np.ufunc, left: Argument, right: Argument) -> Logical:
             return _compare(compare, _ranks_among(left, levels), _ranks_among(right, levels))
     if isinstance(left.value, Factor) and isinstance(right.value, Text) and not right.per_row:
         texts = [*left.value.levels, right.word()]
-        if all(_DATE.match(text) for text in texts):
+        if all(DATE.match(text) for text in texts):
             return _compare_dates(compare, left.value, right.word())
     return _compare(compare, left.numbers(), right.numbers())
 
@@ -104,8 +107,8 @@ def _ranks_among(side: Argument, levels: tuple[str, ...]) -> Floats:
 
 def _compare_dates(compare: np.ufunc, dates: Factor, date: str) -> Logical:
     """Dates in this spelling sort as text does. A day stands for its midnight, as in R."""
-    levels = np.array([_MIDNIGHT.sub("", level) for level in dates.levels])
-    by_level = compare(levels, _MIDNIGHT.sub("", date))
+    levels = np.array([_NEEDLESS.sub("", level) for level in dates.levels])
+    by_level = compare(levels, _NEEDLESS.sub("", date))
     return Logical(dates.per_row(by_level, if_missing=np.nan))
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from fairprice_r.data.problems import find, numbered, refuse
 from fairprice_r.data.rows import Rows
 from fairprice_r.errors import InputError, warn
-from fairprice_r.expression.doubts import refuse_doubts
+from fairprice_r.expression.doubts import refuse_doubts, warn_of_logical_choice
 from fairprice_r.expression.evaluation import absent_levels, evaluate
 from fairprice_r.expression.factor import Factor
 from fairprice_r.formula.formula import Formula
@@ -173,6 +173,10 @@ class Training:
                 bad = np.zeros_like(bad) if isinstance(values, Factor) else np.isinf(values)
             remedy = "Change the term, as in log(x + 1), or leave these rows out."
             self.refuse(variable, "is not a finite number", bad, remedy)
+        for term in formula.terms:
+            if len(term.variables) > 1 and not self.as_in_r:
+                for variable in term.variables:
+                    warn_of_logical_choice(variable, self.rows)
 
 
 @dataclass(frozen=True)

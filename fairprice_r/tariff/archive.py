@@ -14,7 +14,7 @@ from pydantic_core import from_json
 
 from fairprice_r.errors import InputError
 from fairprice_r.files.writing import atomic
-from fairprice_r.tariff import soundness
+from fairprice_r.tariff import first_release, soundness
 from fairprice_r.tariff.contents import Contents
 from fairprice_r.version import __version__
 
@@ -81,6 +81,7 @@ def read(path: str | Path) -> Contents:
         with file, zipfile.ZipFile(file) as archive:
             _check_members(archive)
             document = _read_document(archive, path)
+            first_release.respell(document)
             context = {"read_array": _array_reader(archive)}
             contents = Contents.model_validate(document, context=context)
         soundness.check(contents)

@@ -105,13 +105,26 @@ def test_conditions_mean_what_they_do_in_r():
         ),
     )
     for condition, expected in {
-        "Start > '2024-01-02'": [0, 0, 1, 1],
-        "Start <= '2024-01-02'": [1, 1, 0, 0],
+        "Start > '2024-01-02 00:00'": [0, 0, 1, 1],
+        "Start <= '2024-01-02 12:00'": [1, 1, 1, 0],
+        "Start <= '2024-01-03'": [1, 1, 1, 1],
         "Garage == 1": [1, 0, 1, 0],
         "Garage %in% c(0)": [0, 1, 0, 1],
         "as.numeric(Size) <= 2": [1, 0, 1, 1],
     }.items():
         assert meets(condition, frame, "filter").tolist() == list(map(bool, expected)), condition
+    for sign, expected in {">": [0, 0, 1, 1], "<=": [1, 1, 0, 0]}.items():
+        with pytest.warns(fp.FairpriceWarning, match="midnight, as in R, which is before 1 row"):
+            assert meets(f"Start {sign} '2024-01-02'", frame, "filter").tolist() == expected
+
+
+def test_a_logical_ifelse_warns_where_it_is_not_as_zero_and_one():
+    choice = "ifelse(Age > 40, TRUE, FALSE)"
+    as_number = fit(f"Gender + as.numeric({choice})")
+    assert worst_gap(rates(fit(f"Gender + {choice}")), rates(as_number)) < 1e-9
+    with pytest.warns(fp.FairpriceWarning, match="first release read it as 0 and 1"):
+        warned = fit(f"Gender + Power:{choice}")
+    assert worst_gap(rates(warned), rates(fit(f"Gender + Power:as.logical({choice})"))) < 1e-9
 
 
 def test_conditions_and_relativities_keep_codes_apart():
