@@ -3,8 +3,11 @@
 from dataclasses import dataclass
 from typing import Self
 
+import numpy as np
+
 from fairprice_r.errors import InputError
 from fairprice_r.expression import variables
+from fairprice_r.expression.evaluation import numbers
 from fairprice_r.expression.syntax import Call, Name, Node, deparse, walk
 
 _CAPS = ("pmin", "pmax")
@@ -71,6 +74,19 @@ class LeftSide:
         """Whether it is on another scale than claims or money, as log(Amount) is."""
         node = self._bare()
         return isinstance(node, Call) and node.function in _TRANSFORMS
+
+    def multiple_of_reciprocal(self, column: str) -> float:
+        """The c of a left side c * N / column, such as 365 in Claims / Days * 365. Else NaN."""
+        if column not in self.columns or len(self.variables) > 1:
+            return np.nan
+        large = np.array([1e6, 2e6])  # These keep a rate below any cap.
+        values = {name: np.ones(2) for name in self.columns} | {column: large}
+        try:
+            with np.errstate(all="ignore"):
+                first, second = numbers(self.variables[0], values) * large
+        except InputError:
+            return np.nan  # It reads a category.
+        return float(first) if np.isclose(first, second) else np.nan
 
     def _bare(self) -> Node | None:
         if len(self.variables) > 1:

@@ -73,18 +73,19 @@ def make_annual(
     offsets: Sequence[str] = getattr(main, "offsets", ())
     one_year: float = PER_YEAR[spec.exposure_unit]
     values = {f.name: one_year for f in features if _is_same(f.source, spec.exposure)}
-    is_rate = spec.rate_divisor is not None
+    divisor = spec.rate_divisor
     is_per_year = not is_as_written(spec, data)
     must_divide = False
 
     if data is None:
-        _require_plain_offsets(spec, offsets, features, is_rate or is_per_year)
+        _require_plain_offsets(spec, offsets, features, bool(divisor) or is_per_year)
         _warn_of_offset_unit(spec, offsets, features)
     else:
         policies, rows = data
         one_year = per_year(policies.table[spec.exposure], spec.exposure_unit)
         values = dict.fromkeys(values, one_year)
-        is_rate = is_rate or bool(policies.outcomes and policies.outcomes.is_rate)
+        if policies.outcomes is not None:
+            divisor = policies.outcomes.divisor or divisor
         if not is_per_year:
             candidates = [f for f in features if f.name in main.columns and f.name not in values]
             values |= _copies(candidates, policies, one_year, offsets)
@@ -95,8 +96,8 @@ def make_annual(
     if must_divide:
         assert data is not None
         return _divided(features, spec.exposure, data[0], one_year)
-    if is_rate and not is_per_year:
-        divisor = spec.rate_divisor or deparse(Name(spec.exposure))
+    if divisor is not None and not is_per_year:
+        _warn_of_rate_unit(spec, data)
         (factor,) = numbers(divisor, {spec.exposure: np.array([float(one_year)])})
         return Annual(tuple(features), None if factor == 1 else _per_year(factor))
     if is_per_year or not main.columns.isdisjoint(values):
@@ -253,6 +254,19 @@ def _require_plain_offsets(
     raise InputError(
         f"Only data can show how the model's offset, {listing(offsets)}, goes with "
         f"{spec.exposure}. Give `data`, or leave out `exposure` for the model's own prediction."
+    )
+
+
+def _warn_of_rate_unit(spec: Spec, data: tuple[Policies, Rows] | None) -> None:
+    """Warn if neither the formula nor whole numbers of claims show a rate to be per year."""
+    outcomes = None if data is None else data[0].outcomes
+    has_counts = outcomes is not None and (outcomes.response % 1 == 0).all()
+    if spec.exposure_unit == "years" or spec.written_divisor is not None or has_counts:
+        return
+    warn(
+        f"{spec.formulas[0].response} is taken for a rate per year, though its weights are in "
+        f"{spec.exposure_unit}. If it is a total over {spec.exposure}, these prices are "
+        f"{PER_YEAR[spec.exposure_unit]} times too low: write that quotient on the model's left."
     )
 
 

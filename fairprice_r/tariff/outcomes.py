@@ -6,7 +6,6 @@ from typing import Self
 import numpy as np
 import polars as pl
 
-from fairprice_r.data import cells
 from fairprice_r.data.amounts import Amounts, Mismatch, join
 from fairprice_r.data.frames import Frame
 from fairprice_r.data.portfolio import read_claims
@@ -37,8 +36,8 @@ class Outcomes:
     """The main formula's left side as R evaluates it: one column, or the two of cbind()."""
     is_factor: bool = False
     """Whether that was a category, which is 0 at its first level and 1 at any other."""
-    is_rate: bool = False
-    """Whether it is per unit of exposure already."""
+    divisor: str | None = None
+    """If it is a rate already, the exposure in that rate's unit."""
     severity_left: Floats | None = None
 
     @property
@@ -142,29 +141,36 @@ def _main_outcomes(
     side = spec.left_sides[0]
     left, is_factor, problems = _read_left(table, side, spec)
     total = left[1] if spec.left_holds_time else left[0]
-    is_rate = False
+    divisor = None
     with np.errstate(all="ignore"):
         if spec.exposure is None:
             total = total if weights is None else total * weights
         elif spec.exposure in table and len(left) == 1:
-            total, is_rate = _as_total(total, table, spec)
-    return Outcomes(total, left=left, is_factor=is_factor, is_rate=is_rate), problems
+            total, divisor = _as_total(total, table, spec)
+    return Outcomes(total, left=left, is_factor=is_factor, divisor=divisor), problems
 
 
-def _as_total(left: Floats, table: pl.DataFrame, spec: Spec) -> tuple[Floats, bool]:
-    """Each row's total, and whether the left side had to be multiplied by the exposure for it."""
+def _as_total(left: Floats, table: pl.DataFrame, spec: Spec) -> tuple[Floats, str | None]:
+    """Each row's total, and what the left side had to be multiplied by for it."""
     assert spec.exposure is not None
     ratio = spec.left_sides[0].ratio
-    if ratio is not None and ratio[1] == spec.rate_divisor:
-        return selection.numbers_of(ratio[0], table)[0], True
-    if spec.rate_divisor is not None:
-        total = left * selection.numbers_of(spec.rate_divisor, table)[0]
-        return (total.round() if _are_counts(total) else total), True
-    if (spec.as_in_r or spec.model == IMPORTED) and not _are_counts(left):
-        total = left * cells.parse_numbers(table[spec.exposure])[0]
+    if ratio is not None and ratio[1] == spec.written_divisor:
+        return selection.numbers_of(ratio[0], table)[0], ratio[1]
+
+    # Whole numbers of claims show a rate and its unit. Years go first, as 365 times one is whole.
+    may_be_rate = (spec.as_in_r or spec.model == IMPORTED) and not _are_counts(left)
+    candidates = []
+    if spec.written_divisor is not None:
+        candidates = [spec.written_divisor]
+    elif spec.rate_divisor is not None or may_be_rate:
+        candidates = [spec.exposure_in_years, deparse(Name(spec.exposure))]
+    totals = {divisor: left * selection.numbers_of(divisor, table)[0] for divisor in candidates}
+    for divisor, total in totals.items():
         if _are_counts(total):
-            return total.round(), True
-    return left, False
+            return total.round(), divisor
+    if spec.rate_divisor is not None:
+        return totals[spec.rate_divisor], spec.rate_divisor
+    return left, None
 
 
 def _are_counts(values: Floats) -> bool:

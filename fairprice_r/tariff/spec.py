@@ -1,13 +1,12 @@
 """The spec: everything that decides a fit, apart from the data. Flags are shorthand for it."""
 
-import re
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self, TypeAlias
 
 from pydantic import AfterValidator, BeforeValidator, Field, ValidationError, model_validator
 
 from fairprice_r.data.columns import Column, Label
-from fairprice_r.data.portfolio import ExposureUnit
+from fairprice_r.data.portfolio import PER_YEAR, ExposureUnit
 from fairprice_r.errors import listing, suggestion, warn
 from fairprice_r.expression.syntax import Name, deparse, parse, walk
 from fairprice_r.expression.variables import Expression, columns_of
@@ -23,6 +22,8 @@ from fairprice_r.tariff.search_space import Tuning
 STANDARD_PREMIUMS = frozenset({"best_estimate", "unaware", "discrimination_free"})
 IMPORTED = "imported"
 """The `model` of a tariff that was imported, and the name of its own premium."""
+# A formula may give a year 360 to 366 days.
+_YEAR_TOLERANCE = 0.02
 # Frequency times severity is compound Poisson-gamma, whose Tweedie power lies between 1 and 2.
 _PURE_PREMIUM_POWER = 1.5
 
@@ -193,20 +194,41 @@ class Spec(Options):
         """The exposure in the unit that the left side is a rate of, if it is one.
 
         It is a rate if it is divided by the exposure, or weighted by it with no offset for it.
+        Weights show no unit, since any multiple of them gives the same fit. So they mean a year.
         """
+        if self.written_divisor is not None or self.exposure is None:
+            return self.written_divisor
         formula = self.formulas[0]
-        if self.exposure is None or formula.left is None:
+        is_weighted = self.weights is not None and _reads_only(self.weights, self.exposure)
+        if formula.left is None or not is_weighted or self.exposure in formula.offset_columns:
             return None
-        ratio = formula.left.ratio
-        if ratio is not None and _reads_only(ratio[1], self.exposure):
-            return ratio[1]
-        if self.weights is None or not _reads_only(self.weights, self.exposure):
+        return self.exposure_in_years
+
+    @property
+    def written_divisor(self) -> str | None:
+        """What the left side itself is divided by, if that is the exposure in some unit."""
+        left = self.formulas[0].left
+        if self.exposure is None or left is None:
             return None
-        if self.exposure in formula.offset_columns:
-            return None
+        ratio = left.ratio
+        is_divided = ratio is not None and _reads_only(ratio[1], self.exposure)
+        divisor = ratio[1] if ratio is not None and is_divided else None
+        one_year = PER_YEAR[self.exposure_unit]
+        if one_year == 1 or divisor not in (None, deparse(Name(self.exposure))):
+            return divisor
+        # Claims / Days * 365 and 365 * Claims / Days are rates per year.
+        is_per_year = (
+            abs(left.multiple_of_reciprocal(self.exposure) / one_year - 1) < _YEAR_TOLERANCE
+        )
+        return self.exposure_in_years if is_per_year else divisor
+
+    @property
+    def exposure_in_years(self) -> str:
+        """As an expression, such as Days/365."""
+        assert self.exposure is not None
         column = deparse(Name(self.exposure))
-        changes_unit = re.fullmatch(rf"{re.escape(column)} ?/ ?[\d.]+", self.weights)
-        return self.weights if changes_unit else column
+        one_year = PER_YEAR[self.exposure_unit]
+        return column if one_year == 1 else f"{column}/{one_year}"
 
     @property
     def expressions(self) -> list[str]:

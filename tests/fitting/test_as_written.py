@@ -13,12 +13,14 @@ DATA = policies(1200).with_columns(
     Days=pl.col("Years") * 365,
     LogYears=pl.col("Years").log(),
     Freq=pl.col("Claims") / pl.col("Years"),
+    Daily=pl.col("Claims") / pl.col("Years") / 365,
     Average=(pl.col("Amount") / pl.col("Claims")).fill_nan(0),
     Had=(pl.col("Claims") > 0).cast(pl.Int64),
 )
 X = "Gender + Type + Age"
 YEARS = "offset(log(Years))"
 PREMIUMS = ["best_estimate", "unaware", "discrimination_free"]
+DAYS = {"exposure": "Days", "exposure_unit": "days"}
 TREES = {"model": "lightgbm", "params": {"n_estimators": 10}}
 
 
@@ -45,6 +47,12 @@ def prices(tariff, premiums=PREMIUMS, data=DATA):
         (f"Claims / Days ~ {X}", {"exposure": "Days", "exposure_unit": "days"}),
         (f"Freq ~ {X}", {"weights": "Years"}),
         (f"pmin(Claims, 99) ~ {X}", {}),
+        (f"Freq ~ {X}", DAYS | {"weights": "Days"}),
+        (f"Daily ~ {X}", DAYS | {"weights": "Days"}),
+        (f"Claims / Years ~ {X}", DAYS | {"weights": "Days"}),
+        (f"Claims / Days * 365 ~ {X}", DAYS),
+        (f"365 * Claims / Days ~ {X}", DAYS),
+        (f"pmin(Claims / Days * 365, 999) ~ {X}", DAYS),
         (f"pmin(Claims / Years, 999) ~ {X}", {}),
         ("Claims ~ Type + Age", {}),
     ],
@@ -233,6 +241,13 @@ def test_a_severity_per_claim_is_weighted_by_the_claims(frequency, weights, left
     paid = pl.col("Average").clip(upper_bound=cap) * pl.col("Claims")
     means = DATA.select((paid.sum() / pl.col("Claims").sum()).over("Type"))
     assert worst_gap(severity, means.to_numpy()) < 1e-6
+
+
+def test_money_that_is_weighted_by_days_is_taken_for_annual():
+    data = DATA.with_columns(Cost=pl.col("Amount") / pl.col("Years"))
+    with pytest.warns(fp.FairpriceWarning, match="Cost is taken for a rate per year"):
+        tariff = fit(f"Cost ~ {X}", data, weights="Days", **DAYS)
+    assert prices(tariff)[:, 0] @ DATA["Years"] == pytest.approx(DATA["Amount"].sum())
 
 
 def test_a_quotient_inside_the_left_side_is_not_divided_again():

@@ -194,7 +194,7 @@ def test_percentages_of_a_log_are_not_passed_off_as_a_price_s(in_r):
     paid = DATA.filter(pl.col("Claims") > 0)
     tariff = fp.import_model(in_r[0] / "lognormal.rds", paid, protected="Gender")
     with pytest.warns(fp.FairpriceWarning, match=r"predicts log\(Amount\)"):
-        fp.diff(tariff, "Power", paid)
+        fp.diff(tariff, "Power", paid, same_total=True)
     with pytest.warns(fp.FairpriceWarning):
         assert "predicts log(Amount)" in str(fp.audit(tariff, paid))
 
