@@ -20,6 +20,7 @@ from fairprice_r.record import Record
 # The fields in which scorers keep expressions of the features.
 _EXPRESSION_FIELDS = ("variable", "variables", "offsets")
 _NAMED_AS_COUNT = re.compile(r"claim|clm|count|sinistre|schaden|^n(b|um.*)?$", re.IGNORECASE)
+_IS_COUNT = re.compile(r"(n|nb|num)?[._]?cla?i?ms?[._]?(nb|num|count)?", re.IGNORECASE)
 
 
 def joined(parts: Mapping[str, Imported]) -> tuple[dict[str, Imported], list[Feature]]:
@@ -120,4 +121,9 @@ def count_column(frequency: Imported, severity: Imported, named: str | None) -> 
                     f"The severity has the offset {offset}, and pricing will read {name} from each "
                     f'policy. If that is the number of claims, give `response="{name}"`.'
                 )
+    for name in filter(_IS_COUNT.fullmatch, sorted(unshared)):
+        warn(
+            f"The severity reads {name}, and pricing will take it from each policy. If that is the "
+            "number of claims, no quote has it: fit the severity without it."
+        )
     return None

@@ -261,7 +261,8 @@ def _warn_of_rate_unit(spec: Spec, data: tuple[Policies, Rows] | None) -> None:
     """Warn if neither the formula nor whole numbers of claims show a rate to be per year."""
     outcomes = None if data is None else data[0].outcomes
     has_counts = outcomes is not None and (outcomes.response % 1 == 0).all()
-    if spec.exposure_unit == "years" or spec.written_divisor is not None or has_counts:
+    is_stated = spec.written_divisor is not None or spec.weights == spec.rate_divisor
+    if spec.exposure_unit == "years" or is_stated or has_counts:
         return
     warn(
         f"{spec.formulas[0].response} is taken for a rate per year, though its weights are in "

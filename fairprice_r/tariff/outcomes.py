@@ -158,12 +158,10 @@ def _as_total(left: Floats, table: pl.DataFrame, spec: Spec) -> tuple[Floats, st
         return selection.numbers_of(ratio[0], table)[0], ratio[1]
 
     # Whole numbers of claims show a rate and its unit. Years go first, as 365 times one is whole.
-    may_be_rate = (spec.as_in_r or spec.model == IMPORTED) and not _are_counts(left)
-    candidates = []
-    if spec.written_divisor is not None:
-        candidates = [spec.written_divisor]
-    elif spec.rate_divisor is not None or may_be_rate:
-        candidates = [spec.exposure_in_years, deparse(Name(spec.exposure))]
+    candidates = [] if spec.rate_divisor is None else [spec.rate_divisor]
+    may_be_rate = bool(candidates) or spec.as_in_r or spec.model == IMPORTED
+    if may_be_rate and spec.written_divisor is None and not _are_counts(left):
+        candidates += [spec.exposure_in_years, deparse(Name(spec.exposure))]
     totals = {divisor: left * selection.numbers_of(divisor, table)[0] for divisor in candidates}
     for divisor, total in totals.items():
         if _are_counts(total):

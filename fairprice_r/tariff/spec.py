@@ -1,5 +1,6 @@
 """The spec: everything that decides a fit, apart from the data. Flags are shorthand for it."""
 
+import re
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self, TypeAlias
 
@@ -194,7 +195,7 @@ class Spec(Options):
         """The exposure in the unit that the left side is a rate of, if it is one.
 
         It is a rate if it is divided by the exposure, or weighted by it with no offset for it.
-        Weights show no unit, since any multiple of them gives the same fit. So they mean a year.
+        A bare column of weights shows no unit, as any multiple would do. It is taken for a year.
         """
         if self.written_divisor is not None or self.exposure is None:
             return self.written_divisor
@@ -202,7 +203,9 @@ class Spec(Options):
         is_weighted = self.weights is not None and _reads_only(self.weights, self.exposure)
         if formula.left is None or not is_weighted or self.exposure in formula.offset_columns:
             return None
-        return self.exposure_in_years
+        column = re.escape(deparse(Name(self.exposure)))
+        changes_unit = re.fullmatch(rf"{column} ?/ ?[\d.]+", self.weights or "")
+        return self.weights if changes_unit else self.exposure_in_years
 
     @property
     def written_divisor(self) -> str | None:
@@ -217,10 +220,8 @@ class Spec(Options):
         if one_year == 1 or divisor not in (None, deparse(Name(self.exposure))):
             return divisor
         # Claims / Days * 365 and 365 * Claims / Days are rates per year.
-        is_per_year = (
-            abs(left.multiple_of_reciprocal(self.exposure) / one_year - 1) < _YEAR_TOLERANCE
-        )
-        return self.exposure_in_years if is_per_year else divisor
+        years = left.multiple_of_reciprocal(self.exposure) / one_year
+        return self.exposure_in_years if abs(years - 1) < _YEAR_TOLERANCE else divisor
 
     @property
     def exposure_in_years(self) -> str:

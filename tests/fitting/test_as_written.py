@@ -247,7 +247,7 @@ def test_money_that_is_weighted_by_days_is_taken_for_annual():
     data = DATA.with_columns(Cost=pl.col("Amount") / pl.col("Years"))
     with pytest.warns(fp.FairpriceWarning, match="Cost is taken for a rate per year"):
         tariff = fit(f"Cost ~ {X}", data, weights="Days", **DAYS)
-    assert prices(tariff)[:, 0] @ DATA["Years"] == pytest.approx(DATA["Amount"].sum())
+    assert prices(tariff)[:, 0] @ DATA["Years"].to_numpy() == pytest.approx(DATA["Amount"].sum())
 
 
 def test_a_quotient_inside_the_left_side_is_not_divided_again():
