@@ -160,7 +160,9 @@ def test_a_dropped_row_is_caught(monkeypatch):
     ].rows()
 
     # The same fault inside the product: its filter loses row 8.
-    lossy = lambda condition, frame, setting: pl.int_range(len(frame), eager=True).to_numpy() != 7  # noqa: E731
+    def lossy(condition, frame, setting, as_in_r):
+        return pl.int_range(len(frame), eager=True).to_numpy() != 7
+
     monkeypatch.setattr("fairprice_r.tariff.selection.meets", lossy)
     result = fp.parity.check_spec(DATA, GLM | {"filter": "Age > 0"})
     assert (result.first_difference, result.worst_rows.row(0)[:4]) == (

@@ -81,8 +81,11 @@ def test_a_cross_fitted_value_comes_from_all_other_folds_and_not_its_own(folds):
     def rows_seen(training, held_out):
         return np.full(held_out.sum(), bits[training].sum())
 
-    expected = [bits.sum() - bits[row % folds :: folds].sum() for row in range(7)]
-    assert cross_fit(rows_seen, 7, folds).tolist() == expected
+    seen = cross_fit(rows_seen, 7, folds)
+    _, fold_of_row, sizes = np.unique(seen, return_inverse=True, return_counts=True)
+    assert len(sizes) == folds
+    assert np.ptp(sizes) <= 1
+    assert seen.tolist() == [bits[fold_of_row != fold].sum() for fold in fold_of_row]
 
 
 def test_critical_values_are_bonferronis():
