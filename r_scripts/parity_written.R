@@ -2,7 +2,8 @@
 #
 # R gets the formula with its left side, offsets and terms as the user wrote them, and computes
 # them itself. `job$models` has a call for each model, and `job$groups` the protected values and
-# the share of each group in the discrimination-free price.
+# the share of each group in the discrimination-free price. `job$severity`, if there is one, has
+# the calls for the cost per claim.
 
 # The rows on which terms are learnt. `.chosen` marks those of the call's subset.
 model_rows <- function(job) {
@@ -58,16 +59,29 @@ price <- function(fit, d, rows, values) {
   tryCatch(among_all(), error = function(e) as.numeric(prediction(fit, d[match(rows, d$.row), ])))
 }
 
+# A severity is fitted on the rows that have a claim and an amount. Claims take the place of years.
+fit_severities <- function(severity, d) {
+  d$.years <- eval(severity$claims, d)
+  d$.w <- eval(severity$weights, d)
+  paid <- d[which(d$.years > 0 & eval(severity$amount, d) > 0), ]
+  lapply(severity$models, eval, list(d = paid))
+}
+
 run_as_written <- function(job) {
   library(splines)
   d <- model_rows(job)
   fits <- lapply(job$models, eval, list(d = d))
   rows <- used_rows(fits[[1]], d)
   save_table(data.frame(.row = rows), "data")
-  prices <- lapply(fits, price, d, rows, job$fixed)
+  severities <- if (!is.null(job$severity)) fit_severities(job$severity, d[match(rows, d$.row), ])
+  premium <- function(name, values) {
+    cost <- if (is.null(severities)) 1 else price(severities[[name]], d, rows, values)
+    price(fits[[name]], d, rows, values) * cost
+  }
+  prices <- sapply(names(fits), premium, job$fixed, simplify = FALSE)
   if (length(job$groups)) {
     by_group <- lapply(job$groups, function(group) {
-      group$share * price(fits$best_estimate, d, rows, c(job$fixed, group$values))
+      group$share * premium("best_estimate", c(job$fixed, group$values))
     })
     prices$discrimination_free <- Reduce(`+`, by_group)
   }

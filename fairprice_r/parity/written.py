@@ -18,10 +18,12 @@ from fairprice_r.data.frames import Frame
 from fairprice_r.data.portfolio import per_year
 from fairprice_r.errors import InputError
 from fairprice_r.expression.factor import Factor
+from fairprice_r.expression.freezing import learns
 from fairprice_r.expression.syntax import Call, Name, deparse, parse, walk
 from fairprice_r.fairness.discrimination_free import DiscriminationFree
 from fairprice_r.fitting.learners import learners, load_spec
 from fairprice_r.formula.formula import parse_formula
+from fairprice_r.models import families
 from fairprice_r.models.r_job import aliases
 from fairprice_r.parity import calls, job
 from fairprice_r.parity.case import Case
@@ -94,10 +96,12 @@ def spec_to_refit(contents: Contents, data: Frame) -> Spec:
 
 def require_counterpart(spec: Spec) -> None:
     """Refuse what this witness does not do."""
-    settings = ("severity_formula", "policy_id", "relativities", "repair")
+    settings = ("policy_id", "relativities", "repair")
     unsupported = [name for name in settings if getattr(spec, name)]
     if spec.group_effect == "debiased":
         unsupported.append("group_effect")
+    if spec.severity_weights != "claims":
+        unsupported.append("severity_weights")
     if unsupported:
         raise InputError(
             f"Parity covers `{unsupported[0]}` only beside a log-link model of a plain total, with "
@@ -172,27 +176,60 @@ class Witness:
         }
 
     def _model_settings(self) -> dict[str, Any]:
-        (learner,) = learners(self.case.spec).values()
         is_per_year = not self.case.portfolio.is_fitted_as_written
-        models = {}
+        models = self._calls(self.case.spec.main_part, is_per_year)
+        fixed = {
+            self.names[feature.name]: np.asarray(feature.constant(1))[0]
+            for feature in self.contents.features
+            if isinstance(feature, Number) and feature.is_fixed
+        }
+        return {"models": models, "fixed": fixed, "groups": self._groups()} | self._severity()
+
+    def _calls(self, part: str, is_divided: bool) -> dict[str, Code]:
+        """R's call for this part of each model. With `is_divided`, R divides the left side."""
+        learner = learners(self.case.spec)[part]
+        if part == "severity":
+            family = families.family_for("severity", learner.params().get("family"))
+            learner = learner.with_params({"family": family})
+        models: dict[str, Code] = {}
         for name in ("best_estimate", "unaware"):
             if name not in self.contents.models:
                 continue
             fitted = learner
             summary = None
             if not self.is_import:
-                (summary,) = self.contents.summaries[name].values()
+                summary = self.contents.summaries[name][part]
                 fitted = learner.with_params(summary.tuned)
                 fitted = fitted.with_formula(parse_formula(summary.formula))
-            models[name] = calls.as_written(
-                fitted, summary, self.case.spec, self.names, is_per_year
-            )
-        fixed = {
-            self.names[feature.name]: np.asarray(feature.constant(1))[0]
-            for feature in self.contents.features
-            if isinstance(feature, Number) and feature.is_fixed
+            models[name] = calls.as_written(fitted, summary, self.case.spec, self.names, is_divided)
+        return models
+
+    def _severity(self) -> dict[str, Any]:
+        """The severity's calls, and how R finds each row's claims, amount and weight."""
+        spec = self.case.spec
+        outcomes = self.case.portfolio.outcomes
+        if spec.severity_formula is None or outcomes is None:
+            return {}
+        frequency, left = spec.left_sides
+        claims = frequency.variables[-1 if spec.left_holds_time else 0]
+        if outcomes.divisor is not None:
+            claims = f"({claims}) * ({outcomes.divisor})"
+        formula = spec.formulas[1]
+        for variable in formula.variables:
+            if learns(parse(variable)):
+                raise InputError(
+                    f"R would learn the severity's {variable} anew from the rows that it prices, "
+                    f"and not from those with a claim. Write its constants out. {_INSTEAD}"
+                )
+        reads_count = spec.count_column in formula.columns + formula.offset_columns
+        weights = left.ratio[1] if left.ratio and not left.is_total else "1"
+        settings = {
+            "models": self._calls("severity", left.is_total and not reads_count),
+            "claims": quoted(expression(claims, self.names)),
+            "amount": quoted(expression(left.text, self.names)),
+            "weights": quoted(expression(weights, self.names)),
         }
-        return {"models": models, "fixed": fixed, "groups": self._groups()}
+        return {"severity": settings}
 
     def _groups(self) -> list[Code]:
         """Each group's protected values, and its share in the discrimination-free price."""

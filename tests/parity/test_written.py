@@ -18,8 +18,15 @@ ROLES = {"exposure": "Years", "protected": "Gender"}
         {"r_call": CALL, "balance": "proportional"} | ROLES,
         {"r_call": "gbm(Claims ~ Age + Type + offset(log(Years)), 'poisson', d, n.trees = 5)"},
         {"formula": "Claims > 0 ~ Age", "model": "glm", "params": {"family": "binomial"}},
+        {"r_call": CALL, "severity_formula": "Amount ~ Gender + Power"} | ROLES,
+        {
+            "formula": "Claims ~ Age + offset(log(Years))",
+            "severity_formula": "Amount / Claims ~ Power",
+            "model": "glm",
+        }
+        | ROLES,
     ],
-    ids=["pasted", "trees", "no exposure"],
+    ids=["pasted", "trees", "no exposure", "whole amounts", "averages"],
 )
 def test_r_agrees_on_the_rows_and_the_premiums(spec):
     result = fp.parity.check_spec(DATA, spec)
