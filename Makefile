@@ -1,6 +1,6 @@
 BIN := .venv/bin
 
-.PHONY: setup demo test test-current-r lint planted calibration bench package lowest lock
+.PHONY: setup demo browser wheel test test-current-r lint planted calibration bench package lowest lock
 
 setup:
 	@bash scripts/setup.sh
@@ -14,11 +14,17 @@ lint: setup
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-# One BLAS thread for each worker: more would only fight over the cores.
-test: lint
+browser: setup
 	@bash scripts/setup.sh browser
+
+wheel: setup
+	bash scripts/check_package.sh quick
+
+# The first three steps each use one core, so they run side by side. pytest's workers get one BLAS
+# thread each: more would only fight over the cores.
+test: setup
+	$(MAKE) --no-print-directory -j 3 lint browser $(if $(PYTEST_ARGS),,wheel)
 	OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 $(PYTEST_ARGS)
-	$(if $(PYTEST_ARGS),,bash scripts/check_package.sh quick)
 
 # Not after setup: it has an R and a Python of its own.
 test-current-r:
@@ -33,8 +39,7 @@ calibration: setup
 package: setup
 	bash scripts/check_package.sh
 
-lowest: setup
-	@bash scripts/setup.sh browser
+lowest: browser
 	bash scripts/check_lowest.sh $(PYTEST_ARGS)
 
 # Not after setup, which fails while the old lock contradicts a new bound.
