@@ -124,7 +124,8 @@ def test_versions_agree_with_a_separate_r(tmp_path):
 def test_an_absent_package():
     assert bridge.package_version("nosuchpackage") is None
     assert package_folder("nosuchpackage") is None
-    with pytest.raises(RError, match=r'not installed.\n.*install.packages\("nosuchpackage"\)'):
+    from_cran_or_conda = r'install.packages\("nosuchpackage"\)|conda install .* r-nosuchpackage'
+    with pytest.raises(RError, match=f"not installed.\n.*({from_cran_or_conda})"):
         bridge.require("nosuchpackage")
 
 
