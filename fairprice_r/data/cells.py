@@ -214,8 +214,7 @@ class Levels:
     def read(self, series: pl.Series) -> Integers:
         """Each cell's code, or else MISSING, UNKNOWN or AMBIGUOUS."""
         series = readable(series)
-        holds_objects = series.dtype.is_nested() or series.dtype in (pl.Object, pl.Null)
-        if len(series) <= _FEW_CELLS or holds_objects:
+        if len(series) <= _FEW_CELLS or _holds_objects(series.dtype):
             return self._codes(series.to_list())
         if isinstance(series.dtype, pl.Enum):
             return _gather(self._codes([*series.dtype.categories, None]), series)
@@ -239,6 +238,10 @@ class Levels:
             distinct, self._codes(distinct.to_list()), default=MISSING, return_dtype=pl.Int64
         )
         return codes.to_numpy(writable=True)
+
+
+def _holds_objects(dtype: pl.DataType) -> bool:
+    return dtype.is_nested() or dtype in (pl.Object, pl.Null)
 
 
 def _unless_shared(pairs: Iterable[tuple[object, int]]) -> dict[object, int]:

@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
 from fairprice_r.decimals import widened
-from fairprice_r.expression.evaluation import evaluate_tree
+from fairprice_r.expression.evaluation import evaluate_frozen
 from fairprice_r.expression.factor import Factor, Values
 from fairprice_r.expression.labels import label
 from fairprice_r.expression.syntax import Call, Constant, Name, Node, vector
@@ -93,11 +93,11 @@ class Column(Record):
 
     def apply(self, values: Floats) -> Values:
         """The numbers after these steps: still numbers, or bands."""
-        return evaluate_tree(self._tree, {"x": values})
+        return evaluate_frozen(self._tree, {"x": values})
 
     def clip(self, values: Floats) -> Floats:
         """The numbers after the floor and the cap alone."""
-        return cast(Floats, evaluate_tree(self._clipping("x"), {"x": values}))
+        return cast(Floats, evaluate_frozen(self._clipping("x"), {"x": values}))
 
     def band_labels(self) -> list[str]:
         """The labels of R's `cut(include.lowest = TRUE)`.

@@ -134,9 +134,8 @@ class Category(_Feature):
         return np.append(self.lookup.read(pl.Series(self.steps.band_labels())), cells.MISSING)
 
     def read(self, series: pl.Series) -> tuple[Values, list[Problem]]:
-        series = readable(series)
         if self.steps.reads_numbers:
-            codes, problems = self._codes_of_numbers(series)
+            codes, problems = self._codes_of_numbers(readable(series))
         else:
             codes = self.lookup.read(series)
             problems = find(self.source, "is missing", codes == cells.MISSING)
@@ -144,8 +143,9 @@ class Category(_Feature):
             codes = np.where(codes == cells.UNKNOWN, self.levels.index(self.other), codes)
         unknown = codes == cells.UNKNOWN
         if unknown.any():
-            problems.append(unseen_level(self.source, unknown, series, self.levels))
-        problems += _ambiguous(self.source, codes, series)
+            problems.append(unseen_level(self.source, unknown, readable(series), self.levels))
+        if (codes == cells.AMBIGUOUS).any():
+            problems += _ambiguous(self.source, codes, readable(series))
         if problems:
             codes = np.maximum(codes, cells.MISSING)
         return Factor(codes, self.levels, self.ordered), self._excusing_gaps(problems)

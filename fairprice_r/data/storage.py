@@ -12,12 +12,13 @@ _TICKS_PER_DAY = {"ms": 86_400e3, "us": 86_400e6, "ns": 86_400e9}
 
 def plain(series: pl.Series) -> pl.Series:
     """Give narrow floats as their decimals, durations in days and bytes as text."""
-    if series.dtype in (pl.Float16, pl.Float32):
+    dtype = series.dtype  # polars builds it anew on each look, which costs more than one row does.
+    if isinstance(dtype, pl.Float16 | pl.Float32):
         return pl.Series(series.name, as_seen(series.to_numpy()), nan_to_null=True)
-    if isinstance(series.dtype, pl.Duration):
-        days = series.to_physical().to_numpy() / _TICKS_PER_DAY[series.dtype.time_unit]
+    if isinstance(dtype, pl.Duration):
+        days = series.to_physical().to_numpy() / _TICKS_PER_DAY[dtype.time_unit]
         return pl.Series(series.name, days, nan_to_null=True)
-    if series.dtype == pl.Binary:
+    if isinstance(dtype, pl.Binary):
         return _decoded(safely_named(series)).alias(series.name)
     return series
 

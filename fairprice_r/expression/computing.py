@@ -1,6 +1,7 @@
 """Walks a checked tree and calls its functions."""
 
 import keyword
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,26 @@ def _computed(node: Node, rows: Columns) -> Argument:
     if isinstance(node, Constant):
         value = _missing(node) if isinstance(node.value, Nothing) else given(node.value).value
         return Argument(node, value, per_row=False)
+    if node.function == "c" and _lists_numbers_or_texts(node):
+        return _listed(node)
+    return _called(node, rows)
 
+
+def _lists_numbers_or_texts(call: Call) -> bool:
+    """TRUE and 1L are left out, since they would share a place in the cache with 1."""
+    return not call.options and all(
+        isinstance(node, Constant) and type(node.value) in (float, str) and not node.spelling
+        for node in call.arguments
+    )
+
+
+@lru_cache(maxsize=1024)
+def _listed(call: Call) -> Argument:
+    """A list of constants, such as a band's edges. Building it takes longer than pricing a row."""
+    return _called(call, {})
+
+
+def _called(node: Call, rows: Columns) -> Argument:
     function = FUNCTIONS[node.function]
     bound = function.bind(node)
     operands = [_computed(operand, rows) for operand in bound.operands]

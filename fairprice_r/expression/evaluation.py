@@ -26,7 +26,7 @@ def evaluate(variable: str, rows: Columns) -> Values:
     [2.5, 6.0]
     """
     node = tree(variable)
-    return _values(frozen(node, rows) if _is_unfrozen(variable) else node, rows)
+    return evaluate_frozen(frozen(node, rows) if _is_unfrozen(variable) else node, rows)
 
 
 @lru_cache(maxsize=4096)
@@ -34,12 +34,8 @@ def _is_unfrozen(variable: str) -> bool:
     return needs_freezing(tree(variable))
 
 
-def evaluate_tree(node: Node, rows: Columns) -> Values:
-    """As `evaluate`, for a tree. A condition becomes a factor, as it does in R's models."""
-    return _values(frozen(node, rows) if needs_freezing(node) else node, rows)
-
-
-def _values(node: Node, rows: Columns) -> Values:
+def evaluate_frozen(node: Node, rows: Columns) -> Values:
+    """As `evaluate`, for a tree that learns nothing. A condition becomes a factor, as in R."""
     if isinstance(node, Name):
         return rows[node.name]
     value = computed(node, rows).value
