@@ -146,16 +146,20 @@ class GAM(AdditiveLearner):
         design = Design(formula.reread(), training.rows, self.contrasts)
         response = families.response(distribution, training, formula)
         if self.engine == "python":
-            assert not isinstance(self.sp, list)
-            return native.fit(
-                design,
-                response,
-                family=distribution.family,
+            settings = native.Settings(
+                max_iterations=self.max_iterations,
+                method=self.method,
                 sp=self.sp,
                 gamma=self.gamma,
                 knots=self.knots,
-                max_iterations=self.max_iterations,
+                select=self.select,
+                scale=self.scale,
+                tolerance=self.tolerance,
+                extended=bool(self.extended),
+                first_shape=self.init_theta or self.init_power,
+                power_range=self.power_range,
             )
+            return native.fit(design, response, distribution, settings)
         # Imported here, so that the Python engine loads nothing of the bridge.
         from fairprice_r.models.additive import mgcv
 

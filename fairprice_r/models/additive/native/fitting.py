@@ -1,6 +1,6 @@
 """From a design to a scorer and a summary."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
@@ -16,6 +16,8 @@ from fairprice_r.models.additive.native.pirls import NotConverged, Solution
 from fairprice_r.models.additive.native.problem import reparameterise
 from fairprice_r.models.additive.native.report import summarise
 from fairprice_r.models.additive.native.search import search
+from fairprice_r.models.additive.native.settings import Settings
+from fairprice_r.models.additive.native.solved import Solved
 from fairprice_r.models.aliasing import warn_of_aliases
 from fairprice_r.models.families import Distribution, Response, not_converged
 from fairprice_r.models.training import Fit
@@ -53,54 +55,76 @@ def check(
         smooths.check(smooth)
 
 
-def fit(
+def fit(design: Design, response: Response, distribution: Distribution, settings: Settings) -> Fit:
+    """Fit a GAM, estimating the smoothing parameters that are not given."""
+    solved = solve(design, response, distribution, settings)
+    scorer = Additive(
+        terms=(*design.terms, *(curve.term for curve in solved.curves)),
+        coefficients=solved.coefficients,
+        covariance=solved.covariance if np.isfinite(solved.scale) else None,
+        link=distribution.link,
+        offsets=design.formula.offsets,
+    )
+    _verify(scorer, design, solved.solution)
+    if not solved.estimable.all():
+        warn_of_aliases(design, zeroed=~solved.estimable[: len(design.names)])
+    return Fit(scorer, summarise(design, solved, scorer))
+
+
+def solve(
     design: Design,
     response: Response,
+    distribution: Distribution,
+    settings: Settings,
     *,
-    family: str,
-    sp: Mapping[str, float] | None,
-    gamma: float,
-    knots: Mapping[str, Sequence[float]] | None,
-    max_iterations: int,
-) -> Fit:
-    """Fit a GAM, estimating the smoothing parameters that are not given."""
-    likelihood = Likelihood(family, response)
-    criterion = Criterion(rows=design.rows.size, gamma=gamma, known_scale=likelihood.known_scale)
+    as_glm: bool = False,
+) -> Solved:
+    """The fitted model. `as_glm` asks for the conventions of R's `glm`, and not of mgcv."""
+    likelihood = Likelihood(distribution.family, response)
+    rows = design.rows.size
+    criterion = Criterion(rows=rows, gamma=settings.gamma, known_scale=likelihood.known_scale)
     # The matrices are small, so BLAS's threads spend longer waiting for each other than working.
     with _thread_pools().limit(limits=1, user_api="blas"):
-        curves = smooths.curves(design, knots or {}, sp or {})
+        curves = smooths.curves(design, settings.knots or {}, settings.sp or {})
         problem = reparameterise(design, curves, likelihood)
         try:
-            solution = search(problem, criterion, max_iterations)
+            solution = search(problem, criterion, settings.max_iterations)
         except NotConverged:
-            raise not_converged(design.formula, max_iterations) from None
-        was_searched = len(problem.free_penalties) > 0
-        if was_searched and criterion.score(solution.deviance, solution.edf) == np.inf:
-            raise InputError(
-                f"GCV needs more rows than gamma times the degrees of freedom, but there are "
-                f"{criterion.rows:,} rows, and gamma is {gamma:g}. Lower gamma, or drop terms."
-            )
-        scale = likelihood.scale(solution.mu, criterion.rows - solution.edf)
-        scorer = _scorer(design, curves, solution, scale)
-        _verify(scorer, design, solution)
-        if len(problem.kept) < len(scorer.coefficients):
-            parametric = np.arange(len(design.names))
-            warn_of_aliases(design, zeroed=~np.isin(parametric, problem.kept))
-        return Fit(scorer, summarise(design, curves, solution, criterion, scorer, scale))
-
-
-def _scorer(
-    design: Design, curves: Sequence[smooths.Curve], solution: Solution, scale: float
-) -> Additive:
-    """The solution in the terms' own coefficients, with the covariance (X'WX + S)⁻¹ phi."""
-    transform = solution.problem.transform
-    covariance = scale * transform @ solution.covariance @ transform.T
-    symmetric = (covariance + covariance.T) / 2
-    return Additive(
-        terms=(*design.terms, *(curve.term for curve in curves)),
-        coefficients=transform @ solution.beta,
-        covariance=symmetric if np.isfinite(scale) else None,
-        offsets=design.formula.offsets,
+            raise not_converged(design.formula, settings.max_iterations) from None
+    score = criterion.score(solution.deviance, solution.edf)
+    if len(problem.free_penalties) > 0 and score == np.inf:
+        raise InputError(
+            f"GCV needs more rows than gamma times the degrees of freedom, but there are "
+            f"{rows:,} rows, and gamma is {settings.gamma:g}. Lower gamma, or drop terms."
+        )
+    scale = likelihood.scale(solution.mu, rows - solution.edf)
+    if as_glm and not likelihood.known_scale and np.isfinite(scale):
+        pearson = likelihood.fisher_weights(solution.mu) @ (likelihood.y / solution.mu - 1) ** 2
+        scale = float(pearson / (rows - solution.edf))
+    if design.formula.intercept:
+        null_mu = likelihood.null_rate() * np.exp(likelihood.offset)
+    elif as_glm:
+        null_mu = np.exp(likelihood.offset)
+    else:
+        # Without an intercept, mgcv's null model ignores the offset.
+        null_mu = np.full(rows, np.average(likelihood.y, weights=likelihood.weights))
+    estimates = iter(np.exp(solution.log_sp))
+    return Solved(
+        curves=curves,
+        solution=solution,
+        distribution=distribution,
+        rows=rows,
+        criterion=criterion.name,
+        score=score,
+        scale=scale,
+        known_scale=likelihood.known_scale,
+        null_deviance=likelihood.deviance(np.log(null_mu), null_mu),
+        aic=likelihood.aic(solution.mu, solution.edf, scale),
+        sp={
+            curve.term.label: next(estimates) if curve.sp is None else curve.sp
+            for curve in curves
+            if curve.has_penalty
+        },
     )
 
 

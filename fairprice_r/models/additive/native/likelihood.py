@@ -36,6 +36,14 @@ class Likelihood:
             return float(np.average(self.y / known_factor, weights=self.weights))
         return float(self.weights @ self.y / (self.weights @ known_factor))
 
+    def null_predictor(self) -> float:
+        """The constant that, added to the offset, comes nearest to the data."""
+        return float(np.log(self.null_rate()))
+
+    def null_weights(self) -> Floats:
+        """Fisher's weights there."""
+        return self.fisher_weights(self.null_rate() * np.exp(self.offset))
+
     def deviance(self, eta: Floats, mu: Floats) -> float:
         """2 sum a (y / mu - 1 + log(mu / y)), or for counts 2 sum a (mu - y - y log(mu / y))."""
         log_mu_over_y = eta - self._log_y

@@ -6,24 +6,19 @@ import numpy as np
 from scipy import special
 
 from fairprice_r.models.additive.design import Design
-from fairprice_r.models.additive.native.criterion import Criterion
 from fairprice_r.models.additive.native.pirls import Solution
 from fairprice_r.models.additive.native.smooths import Curve
+from fairprice_r.models.additive.native.solved import Solved
 from fairprice_r.models.additive.wald import wald_statistic
 from fairprice_r.record import Cell, Floats, Table, cell, table
 from fairprice_r.scoring.additive import Additive
 from fairprice_r.scoring.summary import Summary
 
 
-def summarise(
-    design: Design,
-    curves: Sequence[Curve],
-    solution: Solution,
-    criterion: Criterion,
-    scorer: Additive,
-    scale: float,
-) -> Summary:
-    residual_df = None if criterion.known_scale else criterion.rows - solution.edf
+def summarise(design: Design, solved: Solved, scorer: Additive) -> Summary:
+    curves = solved.curves
+    solution = solved.solution
+    residual_df = None if solved.known_scale else solved.rows - solution.edf
     coefficients = scorer.coefficients
     covariance = scorer.covariance
     if covariance is None:
@@ -31,38 +26,32 @@ def summarise(
     tables = {}
     # A saturated model, an aliased column or a constant response leaves some figures undefined.
     with np.errstate(all="ignore"):
-        statistics = _statistics(solution, criterion, scale, design.formula.intercept)
+        statistics = _statistics(solved)
         tables["coefficients"] = _coefficient_tests(design, coefficients, covariance, residual_df)
         # Smooths have no p-values here. With "terms" present, elimination would take them for 1.
         if not curves:
             tables["terms"] = _term_tests(design, coefficients, covariance, residual_df)
     tables["smooths"] = _smooths(curves, solution, scorer.spans[len(design.terms) :])
-    tables["smoothing"] = _smoothing_parameters(curves, solution)
+    tables["smoothing"] = table({"name": solved.sp.keys(), "sp": solved.sp.values()})
     return Summary(
         engine="python", formula=design.formula.text, statistics=statistics, tables=tables
     )
 
 
-def _statistics(
-    solution: Solution, criterion: Criterion, scale: float, intercept: bool
-) -> dict[str, Cell]:
+def _statistics(solved: Solved) -> dict[str, Cell]:
+    solution = solved.solution
     likelihood = solution.problem.likelihood
     edf = solution.edf
-    rows = criterion.rows
+    rows = solved.rows
     mean = np.average(likelihood.y, weights=likelihood.weights)
-    if intercept:
-        null_mu = likelihood.null_rate() * np.exp(likelihood.offset)
-    else:
-        # Without an intercept, mgcv's null model ignores the offset.
-        null_mu = np.full(rows, mean)
     # A numpy number, so that dividing by 0 gives NaN.
-    null_deviance = np.float64(likelihood.deviance(np.log(null_mu), null_mu))
+    null_deviance = np.float64(solved.null_deviance)
     root_weights = np.sqrt(likelihood.weights)
     residual_variance = np.var(root_weights * (likelihood.y - solution.mu))
     total_variance = np.var(root_weights * (likelihood.y - mean))
     unexplained = residual_variance / total_variance
     statistics = {
-        "family": likelihood.family,
+        "family": solved.distribution.family,
         "rows": rows,
         "coefficients": len(solution.problem.transform),
         "rank": len(solution.beta),
@@ -71,10 +60,10 @@ def _statistics(
         "null_deviance": null_deviance,
         "deviance_explained": 1 - solution.deviance / null_deviance,
         "adjusted_r_squared": 1 - unexplained * (rows - 1) / (rows - edf),
-        "scale": scale,
-        "criterion": criterion.name,
-        "score": criterion.score(solution.deviance, edf),
-        "aic": likelihood.aic(solution.mu, edf, scale),
+        "scale": solved.scale,
+        "criterion": solved.criterion,
+        "score": solved.score,
+        "aic": solved.aic,
         "converged": True,
     }
     if len(solution.log_sp):
@@ -144,12 +133,3 @@ def _smooths(curves: Sequence[Curve], solution: Solution, spans: Sequence[slice]
             "p_value": [None] * len(curves),
         }
     )
-
-
-def _smoothing_parameters(curves: Sequence[Curve], solution: Solution) -> Table:
-    estimates = iter(np.exp(solution.log_sp))
-    sp = {}
-    for curve in curves:
-        if curve.has_penalty:
-            sp[curve.term.label] = next(estimates) if curve.sp is None else curve.sp
-    return table({"name": sp.keys(), "sp": sp.values()})
