@@ -5,7 +5,7 @@ their values at the knots.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,30 +14,13 @@ from fairprice_r.errors import InputError, listing
 from fairprice_r.expression.evaluation import numbers
 from fairprice_r.formula.terms import FOR_CATEGORIES, Smooth
 from fairprice_r.models.additive.design import Design
+from fairprice_r.models.additive.native.smooths.curve import Curve, Penalty
 from fairprice_r.record import Floats
 from fairprice_r.scoring import splines
 from fairprice_r.scoring.additive import Term
 from fairprice_r.scoring.bases import Basis, Dummies
 
 _FEWEST_KNOTS = 3
-
-
-@dataclass(frozen=True)
-class Curve:
-    """A smooth, or one level's share of a smooth by a factor."""
-
-    smooth: Smooth
-    term: Term
-    eigenvectors: Floats
-    """Of the penalty matrix, as columns."""
-    eigenvalues: Floats
-    """Of the penalty matrix: exactly 0 for a straight line."""
-    sp: float | None
-    """None where it is to be estimated."""
-
-    @property
-    def has_penalty(self) -> bool:
-        return not any(self.smooth.option("fx"))
 
 
 def check(smooth: Smooth) -> None:
@@ -70,9 +53,14 @@ def check(smooth: Smooth) -> None:
 
 
 def curves(
-    design: Design, knots: Mapping[str, Sequence[float]], sp: Mapping[str, float]
+    design: Design,
+    knots: Mapping[str, Sequence[float]],
+    sp: Mapping[str, float] | Sequence[float],
+    select: bool = False,
 ) -> list[Curve]:
     """The curves of all the formula's smooths, with the user's knots and smoothing parameters."""
+    if select or not isinstance(sp, Mapping):
+        raise InputError("engine=python lacks select and sp as a list. Use engine=r.")
     built: list[Curve] = []
     for smooth in design.formula.smooths:
         built += _curves_of(smooth, design, knots)
@@ -85,7 +73,12 @@ def curves(
         )
     if sp and any(curve.has_penalty and curve.sp is not None for curve in built):
         raise InputError("Give sp either in the formula's smooths or as a parameter, not both.")
-    return [replace(curve, sp=sp.get(curve.term.label, curve.sp)) for curve in built]
+    return [
+        replace(
+            curve, penalties=tuple(replace(p, sp=sp.get(p.name, p.sp)) for p in curve.penalties)
+        )
+        for curve in built
+    ]
 
 
 def _curves_of(
@@ -118,9 +111,10 @@ def _curves_of(
         Curve(
             smooth=smooth,
             term=Term(label=smooth.label + level, bases=(spline, *bases), transform=transform),
-            eigenvectors=right_vectors.T,
-            eigenvalues=eigenvalues,
-            sp=_sp_in_formula(smooth),
+            rotation=right_vectors.T,
+            penalties=()
+            if any(smooth.option("fx"))
+            else (Penalty(smooth.label + level, eigenvalues, _sp_in_formula(smooth)),),
         )
         for level, bases in multipliers
     ]
