@@ -1,11 +1,12 @@
 """A formula's parametric terms as R's `model.matrix` codes them, and the checks on a design."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from itertools import product
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fairprice_r.data.distinct import Distinct, distinct
 from fairprice_r.data.rows import Rows
 from fairprice_r.errors import InputError, listing, warn
 from fairprice_r.expression.arguments import LOGICAL_LEVELS
@@ -41,6 +42,7 @@ class Design:
         self, formula: Formula, rows: Rows, contrasts: Mapping[str, str | ArrayLike] | None = None
     ) -> None:
         self.rows = rows
+        self._distinct: dict[str, Distinct] = {}
         formula = formula.frozen(predvars(formula, rows))
         self.values = {variable: self._value(variable) for variable in formula.variables}
         self.formula = formula = formula.with_contrasts(self._contrasts(formula, contrasts or {}))
@@ -66,6 +68,26 @@ class Design:
     def matrix(self) -> Floats:
         """The model matrix of the parametric terms."""
         return np.hstack([term.matrix(self.rows) for term in self.terms])
+
+    def distinct(self, variable: str) -> Distinct:
+        """A variable's distinct values, which for a category are the positions of its levels."""
+        if variable not in self._distinct:
+            values = self.values[variable]
+            if isinstance(values, Factor):
+                self._distinct[variable] = Distinct(np.arange(len(values.levels)), values.codes)
+            else:
+                self._distinct[variable] = distinct(values)
+        return self._distinct[variable]
+
+    def cells(self, variables: Iterable[str]) -> Distinct:
+        """The combinations of these variables that occur, the last variable changing fastest.
+
+        Only the codes, the counts and the number of values have a meaning.
+        """
+        cells = None
+        for one in map(self.distinct, variables):
+            cells = one if cells is None else distinct(cells.codes * len(one.values) + one.codes)
+        return cells or distinct(np.zeros(self.rows.size, dtype=np.intp))
 
     def columns_of_terms(self) -> list[tuple[str, Integers]]:
         """The label and the columns of each parametric term but the intercept."""
@@ -156,12 +178,12 @@ class Design:
                     f"In {smooth.text}, {factors[0]} is a category, but a spline needs a number. "
                     'Use it in by=, or with bs="re".'
                 )
-            distinct = self.rows.replace(self.values).to_frame(variables).n_unique()
-            if k > distinct and basis not in B_SPLINES:
-                remedy = f"Set k={distinct} or less" if distinct > 2 else "Use a plain term"
+            count = len(self.cells(variables).values)
+            if k > count and basis not in B_SPLINES:
+                remedy = f"Set k={count} or less" if count > 2 else "Use a plain term"
                 raise InputError(
                     f"In {smooth.text}, k is {k}, but it may not exceed the number of distinct "
-                    f"values of {' and '.join(variables)}, which is {distinct}. {remedy}."
+                    f"values of {' and '.join(variables)}, which is {count}. {remedy}."
                 )
 
     def _warn_of_empty_cells(self, term: Product) -> None:
