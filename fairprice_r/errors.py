@@ -53,12 +53,12 @@ class FitError(FairpriceError):
 class RError(FairpriceError):
     """R raised an error, or R, rpy2 or an R package is not there.
 
-    Catch it to fall back on an engine that needs no R:
+    A GLM or a GAM that is given no engine does without R. One that is given R insists on it:
 
     >>> import fairprice_r as fp
     >>> X, y = [[0], [0], [1], [1]], [1, 3, 3, 5]
     >>> try:
-    ...     model = fp.GLM("~ x0").fit(X, y)
+    ...     model = fp.GLM("~ x0", engine="r").fit(X, y)
     ... except fp.RError:
     ...     model = fp.GLM("~ x0", engine="python").fit(X, y)
     >>> model.predict([[1]]).round(6).tolist()

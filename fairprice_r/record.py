@@ -26,6 +26,10 @@ _MOST_INLINE = 500
 _INT32 = np.iinfo(np.int32)
 
 
+class Default(str):
+    """A default that can be told from the same text given by a caller."""
+
+
 class Record(BaseModel):
     """Frozen data whose fields are checked as it is made, and are its form in a file."""
 

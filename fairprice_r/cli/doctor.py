@@ -28,5 +28,8 @@ def command(as_json: bool) -> None:
         if healthy:
             console.say("\nReady to fit.")
         else:
-            console.say("\nR cannot fit yet. Pricing needs no R, nor does --param engine=python.")
+            console.say(
+                "\nR cannot fit yet. Without it, GLMs and GAMs are fitted by the native engine, "
+                "--param engine=python. Pricing needs no R."
+            )
     click.get_current_context().exit(0 if healthy else 1)

@@ -63,6 +63,8 @@ def _severity_learner(spec: Spec) -> Learner:
     engine = inherited.get("engine")
     if engine == "lm" or (engine == "bam" and kind.name != "gam"):
         del inherited["engine"]
+    elif engine == "statsmodels" and kind.name != "glm":
+        inherited["engine"] = "python"
     learner = kind.build(spec.severity_formula, inherited | spec.severity_params)
     learner.check("severity")
     return learner
@@ -92,9 +94,21 @@ def load_spec(
     with_defaults = {}
     for part, learner in learners(checked).items():
         _check_candidates(checked, part, learner)
-        setting = "severity_params" if part == "severity" else "params"
-        with_defaults[setting] = learner.params()
+        with_defaults[_setting_of(part)] = learner.params()
     return checked.replace(**with_defaults)
+
+
+def with_engines(spec: Spec) -> Spec:
+    """The spec to fit on this computer. It names each part's engine, so the tariff records it."""
+    chosen = {
+        _setting_of(part): learner.with_engine().params()
+        for part, learner in learners(spec).items()
+    }
+    return spec.replace(**chosen)
+
+
+def _setting_of(part: str) -> str:
+    return "severity_params" if part == "severity" else "params"
 
 
 def _check_candidates(spec: Spec, part: str, learner: Learner) -> None:

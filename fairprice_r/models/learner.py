@@ -26,7 +26,7 @@ from fairprice_r.models.families import warn_of_plain_gamma
 from fairprice_r.models.flatness import warn_if_flat
 from fairprice_r.models.training import Fit, Role, Training
 from fairprice_r.models.width import check_width
-from fairprice_r.record import Floats, explain
+from fairprice_r.record import Default, Floats, explain
 from fairprice_r.stats.deviance import Loss
 
 _BAD_ROWS_REMEDY = "Correct or leave out these rows."
@@ -119,11 +119,15 @@ class Learner(RegressorMixin, BaseEstimator, ABC):
 
     def _keeps_tied_knots(self) -> bool:
         """Whether it fits in an R whose `ns` and `bs` leave a knot on the boundary."""
-        if getattr(self, "engine", "python") == "python":
+        if getattr(self, "engine", "python") in ("python", "statsmodels"):
             return False
         from fairprice_r.r import bridge  # Here, so that the Python engines load nothing of it.
 
         return tuple(map(int, bridge.versions()["R"].split(".")[:2])) < (4, 3)
+
+    def with_engine(self) -> Self:
+        """The same learner, with an engine that this computer has if the user chose none."""
+        return self
 
     def with_formula(self, formula: Formula) -> Self:
         """The same learner with fewer terms. Override it to drop settings that name lost terms."""
@@ -148,7 +152,9 @@ class Learner(RegressorMixin, BaseEstimator, ABC):
             checked = _parameter_model(cls)(formula=formula, **params)
         except ValidationError as error:
             raise explain(error, f"the parameters of {cls.name}") from None
-        return cls(**dict(checked))
+        # pydantic would turn these into plain text, as if the user had chosen them.
+        unchosen = {name: value for name, value in params.items() if isinstance(value, Default)}
+        return cls(**dict(checked) | unchosen)
 
     def with_params(self, params: Mapping[str, Any]) -> Self:
         """A copy with these parameters changed, and all of them checked."""
@@ -167,7 +173,7 @@ class Learner(RegressorMixin, BaseEstimator, ABC):
     def fit_rows(self, training: Training) -> Fit:
         """Fit on prepared rows: `learn`, between the checks that every learner gets."""
         # scikit-learn forbids a constructor to check or convert parameters, so that happens here.
-        learner = self.with_params({})
+        learner = self.with_params({}).with_engine()
         learner.check(training.role)
         predvars = learner.predvars(training)
         formula = self.parsed().frozen(predvars)

@@ -18,7 +18,7 @@ from fairprice_r.data.problems import rows_of
 from fairprice_r.errors import FairpriceWarning, InputError
 from fairprice_r.files.folders import check_folder, copy_folder
 from fairprice_r.fitting.fit import spec_of
-from fairprice_r.fitting.learners import load_spec, uses_bam
+from fairprice_r.fitting.learners import load_spec, uses_bam, with_engines
 from fairprice_r.fitting.pipeline import fit_portfolio
 from fairprice_r.models.learner import Learner
 from fairprice_r.parity import job, recipes, written
@@ -26,10 +26,11 @@ from fairprice_r.parity.case import Case
 from fairprice_r.parity.result import Pairs, Result, Stage, compare
 from fairprice_r.parity.stages import CLOSE, Comparison
 from fairprice_r.r.rscript import find_rscript, run_rscript
+from fairprice_r.record import Default
 from fairprice_r.tariff import archive
 from fairprice_r.tariff.contents import Contents
 from fairprice_r.tariff.spec import IMPORTED
-from fairprice_r.tariff.tariff import Default, Tariff
+from fairprice_r.tariff.tariff import Tariff
 
 Folder = str | Path | None
 
@@ -115,7 +116,7 @@ def check_spec(
     >>> check_spec(data, spec | {"params": {"engine": "python"}})
     <Parity: passed>
     """
-    given = load_spec(spec, data=data)
+    given = with_engines(load_spec(spec, data=data))
     skipped = []
     if given.group_effect == "auto" and given.model in ("gbm", "rpart") and not given.as_in_r:
         given = load_spec(dict(given) | {"group_effect": "plain"})

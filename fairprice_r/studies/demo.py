@@ -6,9 +6,7 @@ from pathlib import Path
 import polars as pl
 
 import fairprice_r as fp
-from fairprice_r.errors import warn
 from fairprice_r.files.folders import check_folder, make_folder, write_text
-from fairprice_r.r import bridge
 from fairprice_r.report.page import Report
 from fairprice_r.resources import resource
 
@@ -29,12 +27,6 @@ def run(out: Path) -> tuple[fp.Tariff, pl.DataFrame, Report]:
     portfolio = fp.read_table(resource("data", "demo", "portfolio.parquet"))
     quotes = fp.read_table(resource("data", "demo", "quotes.parquet"))
     spec = resource("data", "demo", "spec.toml").read_text(encoding="utf-8")
-    if not bridge.package_version("mgcv"):
-        warn(
-            "R, mgcv or rpy2 is missing, so the demo uses the native GAM (engine=python) instead "
-            "of mgcv. `fairprice doctor` says what to install."
-        )
-        spec += '\n[params]\nengine = "python"\n'
     fitted = fp.fit_spec(portfolio, tomllib.loads(spec))
 
     make_folder(out)

@@ -13,6 +13,7 @@ from fairprice_r.data.forks import guarded
 from fairprice_r.data.frames import Frame, like, series_to_polars
 from fairprice_r.data.rows import Rows
 from fairprice_r.errors import InputError, counted, listing, warn
+from fairprice_r.record import Default
 from fairprice_r.scoring.model import Model
 from fairprice_r.scoring.summary import Summary
 from fairprice_r.tariff import archive
@@ -24,10 +25,6 @@ Names = str | Sequence[str] | None
 
 # A variance needs the rows' whole model matrix, so only this many are worked on at once.
 _VARIANCE_BLOCK_ROWS = 10_000
-
-
-class Default(str):
-    """A default that can be told from the same text given by a caller."""
 
 
 # The best estimate, or the one model of an import that reads no protected column.

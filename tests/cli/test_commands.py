@@ -100,9 +100,10 @@ def test_bad_input_exits_2_and_leaves_nothing(run, words, message):
     assert Path("in.csv").read_bytes() == NEW.read_bytes()
 
 
-def test_fit_without_r_says_what_to_install(tmp_path):
+def test_a_fit_that_asks_for_r_without_r_says_what_to_install(tmp_path):
     policies().write_csv(tmp_path / "in.csv")
-    done = fairprice_without_r("fit", tmp_path / "in.csv", *FLAGS, "--out", tmp_path / "t")
+    flags = [*FLAGS, "--param", "engine=r", "--out", tmp_path / "t"]
+    done = fairprice_without_r("fit", tmp_path / "in.csv", *flags)
     assert done.returncode == 2
     assert "install" in done.stderr.lower()
     assert "Traceback" not in done.stderr
@@ -110,10 +111,10 @@ def test_fit_without_r_says_what_to_install(tmp_path):
     assert fairprice_without_r("doctor").returncode == 1
 
 
-def test_only_the_demo_falls_back_on_the_native_engine(tmp_path):
+def test_without_r_the_demo_uses_the_native_engine(tmp_path):
     done = fairprice_without_r("demo", "--out", tmp_path)
     assert done.returncode == 0, done.stderr
-    assert "native GAM" in done.stderr
+    assert done.stderr.count("fitted by the native engine") == 1
     assert fp.Tariff.load(tmp_path / "motor.tariff").summary().engine == "python"
 
 

@@ -14,6 +14,7 @@ from fairprice_r.fitting.r_call.arguments import (
 )
 from fairprice_r.fitting.r_call.tables import Table
 from fairprice_r.models.width import MOST_COLUMNS
+from fairprice_r.record import Default
 
 Params = dict[str, Any]
 
@@ -70,7 +71,8 @@ def lm(given: Arguments, table: Table) -> Params:
     given.only("method", "qr")
     given.only("singular.ok", True)
     contrasts = _contrasts(given, table)
-    return {"engine": "lm", "family": "gaussian", "link": "identity", "contrasts": contrasts}
+    engine = Default("lm")  # Without R, the native engine solves the same least squares.
+    return {"engine": engine, "family": "gaussian", "link": "identity", "contrasts": contrasts}
 
 
 def _reweighting(given: Arguments, table: Table) -> Params:

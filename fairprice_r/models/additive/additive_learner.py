@@ -2,9 +2,9 @@
 
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
-from fairprice_r.errors import InputError, listing
+from fairprice_r.errors import InputError, RError, listing, warn
 from fairprice_r.expression.syntax import Name, deparse
 from fairprice_r.formula.formula import Formula
 from fairprice_r.models import families
@@ -18,8 +18,12 @@ from fairprice_r.models.families import (
 )
 from fairprice_r.models.learner import Learner
 from fairprice_r.models.training import Role
+from fairprice_r.record import Default
 from fairprice_r.scoring.links import Link
 from fairprice_r.stats.deviance import Loss
+
+# R where it can fit, and otherwise the native engine. The same text from a user insists on R.
+R_IF_USABLE: Any = Default("r")
 
 
 @dataclass(repr=False, eq=False)
@@ -28,7 +32,10 @@ class AdditiveLearner(Learner):
 
     shrinks_group_effect = False
     freezes_ranks = True
+    r_packages: ClassVar[tuple[str, ...]] = ()
+    """Those without which R cannot fit any such model."""
     _: KW_ONLY
+    engine: str = R_IF_USABLE
     family: Family | None = None
     link: Link | None = None
     theta: Positive | None = None
@@ -61,6 +68,23 @@ class AdditiveLearner(Learner):
                         f"contrasts names {name}, which is in no term. Spell it as the formula "
                         f"does: {listing(part.label for part in formula.parts)}."
                     )
+
+    def with_engine(self) -> Self:
+        if not isinstance(self.engine, Default):
+            return self
+        from fairprice_r.r import bridge  # Here, so that the Python engines load nothing of it.
+
+        try:
+            bridge.versions(*self.r_packages)
+        except RError as error:
+            reason = str(error).splitlines()[0]
+            warn(
+                "This model is fitted by the native engine, because R cannot be used. To choose "
+                'that engine without this warning, give `engine="python"`. For R, see what '
+                f"fairprice doctor says. {reason}"
+            )
+            return replace(self, engine="python")
+        return replace(self, engine=str(self.engine))
 
     def with_formula(self, formula: Formula) -> Self:
         """The contrasts of the variables that the new formula lacks go with them."""

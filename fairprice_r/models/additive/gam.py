@@ -10,7 +10,7 @@ from fairprice_r.errors import InputError
 from fairprice_r.formula.formula import Formula
 from fairprice_r.formula.terms import Smooth
 from fairprice_r.models import families
-from fairprice_r.models.additive.additive_learner import AdditiveLearner
+from fairprice_r.models.additive.additive_learner import R_IF_USABLE, AdditiveLearner
 from fairprice_r.models.additive.design import Design
 from fairprice_r.models.additive.native import fitting as native
 from fairprice_r.models.families import Distribution, Finite, Positive, TweediePower
@@ -35,8 +35,8 @@ class GAM(AdditiveLearner):
     Args:
         formula: As in R, with the claim count on the left.
         engine: "r" is `gam`. "bam" is for large portfolios; its prices are not identical to
-            `gam`'s. "python" needs no R, and has only `bs="cr"` smooths, GCV, the log link, and
-            the quasi-Poisson, Poisson and Gamma families.
+            `gam`'s. "python" is the native engine, which needs no R. Left unset, it is "r" where
+            R and mgcv can be used, and otherwise "python", with a warning.
         family: "quasipoisson" (the default), "poisson", "negative_binomial", "gamma", "tweedie",
             "gaussian", "inverse_gaussian", "binomial", "quasibinomial", or "quasi" with `variance`.
         link: R's name for it, such as "log", "identity" or "cloglog", or the number lambda of the
@@ -66,7 +66,7 @@ class GAM(AdditiveLearner):
         InputError: When it is fitted, if a parameter is out of range or belongs to another family
             or engine, the engine lacks a smooth, or `k` exceeds a variable's distinct values.
         FitError: When it is fitted, if it does not converge or mgcv fails.
-        RError: When it is fitted in R, if R or mgcv is missing.
+        RError: When it is fitted, if `engine` asks for R, and R or mgcv is missing.
 
     Examples:
         The rate halves every 10 years of age, and the smooth follows it between the ages given.
@@ -81,8 +81,9 @@ class GAM(AdditiveLearner):
     """
 
     name = "gam"
+    r_packages = ("mgcv",)
     _: KW_ONLY
-    engine: Literal["r", "bam", "python"] = "r"
+    engine: Literal["r", "bam", "python"] = R_IF_USABLE
     method: _Method | None = None
     power: Annotated[float, Field(gt=1, le=2)] | None = None
     init_power: TweediePower | None = None

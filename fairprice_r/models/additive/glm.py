@@ -1,4 +1,4 @@
-"""The generalised linear model, by R or by statsmodels."""
+"""The generalised linear model, by R, by the native engine or by statsmodels."""
 
 from collections.abc import Collection, Mapping
 from dataclasses import KW_ONLY, dataclass, replace
@@ -7,8 +7,8 @@ from typing import Any, Literal, Self
 from fairprice_r.errors import InputError, listing
 from fairprice_r.formula.formula import Formula
 from fairprice_r.models import families
-from fairprice_r.models.additive import glm_engines, glm_python
-from fairprice_r.models.additive.additive_learner import AdditiveLearner
+from fairprice_r.models.additive import glm_engines, glm_statsmodels
+from fairprice_r.models.additive.additive_learner import R_IF_USABLE, AdditiveLearner
 from fairprice_r.models.additive.design import Design
 from fairprice_r.models.additive.glm_engines import Problem
 from fairprice_r.models.additive.glm_report import report
@@ -17,7 +17,12 @@ from fairprice_r.models.additive.stepwise import Step, chosen_formula
 from fairprice_r.models.families import Distribution, Finite
 from fairprice_r.models.training import Fit, Role, Training
 
-_ENGINES = {"r": glm_engines.in_r, "lm": glm_engines.in_lm, "python": glm_python.in_statsmodels}
+_ENGINES = {
+    "r": glm_engines.in_r,
+    "lm": glm_engines.in_lm,
+    "python": glm_statsmodels.in_statsmodels,
+    "statsmodels": glm_statsmodels.in_statsmodels,
+}
 # The default of R's glm.control().
 _R_MAX_ITERATIONS = 25
 
@@ -33,8 +38,9 @@ class GLM(AdditiveLearner):
             "binomial", "quasibinomial", or "quasi" with `variance`.
         link: R's name for it, such as "log", "identity" or "cloglog", or the number lambda of the
             link mu^lambda. By default it is R's for the family, but the log for gamma and tweedie.
-        engine: "r" for `stats::glm`, "lm" for `stats::lm`, or "python" for statsmodels, which
-            needs no R.
+        engine: "r" for `stats::glm`, "lm" for `stats::lm`, "python" for the native engine, or
+            "statsmodels". The last two need no R. Left unset, it is "r" where R can be used, and
+            otherwise "python", with a warning.
         theta: The negative binomial's shape. Unless it is given, it is estimated by maximum
             likelihood, as `MASS::glm.nb` does.
         power: The Tweedie variance power: 0, or from 1 to 3.
@@ -46,14 +52,14 @@ class GLM(AdditiveLearner):
             entries are `direction`, `k`, `steps`, `function` ("step" or "stepAIC"), and the terms
             `start` and `lower`, as in `{"direction": "forward", "start": "~ 1"}`.
         tolerance: Stop when the deviance changes by less than this share. By default R stops at
-            its own 1e-8, and statsmodels at 1e-14.
+            its own 1e-8, and the engines in Python at 1e-14.
         max_iterations: The limit on reweighting steps, past which the fit is refused.
 
     Raises:
         InputError: When it is fitted, if the formula has a smooth, a parameter is out of range or
             belongs to another family, or the Tweedie `power` is not given.
         FitError: When it is fitted, if it does not converge or the engine fails.
-        RError: When it is fitted in R, if R is missing.
+        RError: When it is fitted, if `engine` asks for R, and R is missing.
 
     Examples:
         Women have 0.1 claims a year and men 0.15, whatever they drive.
@@ -74,7 +80,7 @@ class GLM(AdditiveLearner):
 
     name = "glm"
     _: KW_ONLY
-    engine: Literal["r", "lm", "python"] = "r"
+    engine: Literal["r", "lm", "python", "statsmodels"] = R_IF_USABLE
     start: list[Finite] | None = None
     step: dict[str, Any] | None = None
 
@@ -101,7 +107,7 @@ class GLM(AdditiveLearner):
                 "engine=lm fits only family=gaussian with the identity link. Use engine=r."
             )
         if self.step is not None:
-            if self.engine == "python" or self.start is not None:
+            if self.engine in ("python", "statsmodels") or self.start is not None:
                 raise InputError("step needs R, and takes no start. Use engine=r, with no start.")
             search = Step.of(self.step)
             if self.formula:
@@ -156,7 +162,7 @@ class GLM(AdditiveLearner):
         if distribution.family == "tweedie" and distribution.estimates_shape:
             raise InputError(
                 "A GLM does not estimate power. Give it, as in `power=1.5`, or use "
-                '`model="gam"` with engine=r, which estimates it also without smooths.'
+                '`model="gam"`, which estimates it also without smooths.'
             )
         design = Design(formula, training.rows, self.contrasts)
         if self.start is not None and len(self.start) != len(design.names):

@@ -69,7 +69,7 @@ def run(quick: bool = False, proxy: bool = False) -> HuangStudy:
         sections.append(_proxy("GLM", data, glm, with_proxy))
         per_policy.append(with_proxy.select(pl.all().name.prefix("glm_proxy_")))
     if not quick:
-        sections.append(_engines(glm, huang_glm.premiums(data, engine="python")))
+        sections.append(_engines(glm, huang_glm.premiums(data, engine="statsmodels")))
     introduction = (
         "Annual pure premiums on pg15training less its first 21 rows. M0 uses gender and MU "
         "leaves it out. MDP repairs every feature and MCDP only the insurance score; both read "

@@ -36,7 +36,7 @@ def in_statsmodels(problem: Problem, start: Start | None) -> Estimate:
     response = problem.response
     if problem.distribution.power >= 2 and not response.y.all():
         raise InputError(
-            "engine=python lacks zeros under a variance of mu^2 or more. Use engine=r."
+            "statsmodels lacks zeros under a variance of mu^2 or more. Use engine=python."
         )
     columns, estimable, to_design = orthonormal(problem.design)
     first_means = None if start is None else start.means
@@ -127,7 +127,7 @@ def _check_means(distribution: Distribution, means: Floats) -> None:
         is_valid &= means < 1
     if not is_valid.all():
         link = links.label(distribution.link)
-        raise ValueError(f"The {link} link gave means that the family lacks. Try engine=r.")
+        raise ValueError(f"The {link} link gave means that the family lacks. Try engine=python.")
 
 
 def _fit_with_theta(
