@@ -106,7 +106,7 @@ def from_r():
         fit <- {gam_call(FAMILIES[family], terms, family, "train", more)}
         s <- summary(fit); p <- predict(fit, new, type="response", se.fit=TRUE)
         keep({i}, rate=p$fit, se=p$se.fit, sp=if (is.null(fit$full.sp)) fit$sp else fit$full.sp,
-          coefficients=s$p.table, terms=s$pTerms.table, smooths=s$s.table[, 1:2],
+          coefficients=s$p.table, terms=s$pTerms.table, smooths=s$s.table,
           statistics=c(rank=fit$rank, coefficients=length(coef(fit)), edf=sum(fit$edf),
             deviance=fit$deviance, null_deviance=fit$null.deviance, deviance_explained=s$dev.expl,
             adjusted_r_squared=s$r.sq, scale=fit$scale, score=unname(fit$gcv.ubre), aic=AIC(fit)))
@@ -140,9 +140,11 @@ def test_at_mgcvs_smoothing_the_fit_is_mgcvs(case, from_r):
         assert summary.statistics["aic"] is statistics.pop("aic")
     assert {n: summary.statistics[n] for n in statistics} == pytest.approx(statistics, rel=1e-7)
     if statistics["rank"] == statistics["coefficients"]:
-        for name in {"coefficients", "smooths" if "s(" in terms else "terms"}:
+        for name in ["coefficients", "terms", *["smooths"] * ("s(" in terms)]:
             ours = summary.table(name).select(pl.col(pl.Float64)).to_numpy().ravel("F")
-            np.testing.assert_allclose(ours, from_r[case, name]["value"], rtol=1e-6, atol=1e-12)
+            # mgcv computes a smooth's p-value to 2e-5.
+            atol = 2e-5 if name == "smooths" else 1e-12
+            np.testing.assert_allclose(ours, from_r[case, name]["value"], rtol=1e-6, atol=atol)
 
 
 @pytest.mark.r
@@ -383,14 +385,6 @@ def test_refusals(terms, params, message):
 def test_unconverged_fit_is_refused(terms):
     with pytest.raises(fp.FitError, match="did not converge in 2 iterations"):
         fit(f"Claims ~ {terms}", max_iterations=2)
-
-
-def test_elimination_works_without_smooths_and_is_refused_with_them():
-    settings = {"eliminate": 0.01}
-    kept = tariff("Claims ~ Gender + Type + Region", settings=settings).summary()
-    assert kept.formula == "Claims ~ Gender + Type"
-    with pytest.raises(fp.InputError, match="Elimination needs p-values"):
-        tariff(f"Claims ~ {BY}", settings=settings)
 
 
 def test_fits_where_there_is_no_r(tmp_path):
