@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from fairprice_r.models import families
+from fairprice_r.models.additive.glm_engines import FULL_CONVERGENCE
 from fairprice_r.parity.r_code import Code, arguments_text, expression, literal, name_of, quoted
 from fairprice_r.scoring import links
 from fairprice_r.scoring.summary import Summary
@@ -34,7 +35,7 @@ def as_written(
     elif learner.name == "rpart":
         function, arguments = "rpart::rpart", common | _rpart(learner, spec)
     elif learner.name == "glm":
-        function, own = _glm(learner, names)
+        function, own = _glm(learner, spec, names)
         arguments = common | own
     else:
         function = "bam" if learner.engine == "bam" else "gam"
@@ -45,6 +46,15 @@ def as_written(
     if learner.name == "rpart" and learner.prune_cp is not None:
         call = f"rpart::prune({call}, {literal(learner.prune_cp)})"
     return quoted(call)
+
+
+def with_fitted_shape(learner: Any, summary: Summary) -> Any:
+    """The GAM, with any theta or power that its fit estimated as a given one."""
+    for name in families.SHAPES.values():
+        if name in summary.statistics and getattr(learner, name) is None:
+            unsearched = dict.fromkeys(["init_theta", "init_power"])
+            return learner.with_params({name: summary.statistics[name]} | unsearched)
+    return learner
 
 
 def _models_counts(learner: Any) -> bool:
@@ -82,11 +92,11 @@ def _family(learner: Any) -> Code:
     return Code(f"{function}({arguments_text(arguments)})")
 
 
-def _glm(learner: Any, names: Mapping[str, str]) -> tuple[str, Arguments]:
+def _glm(learner: Any, spec: Spec, names: Mapping[str, str]) -> tuple[str, Arguments]:
     if learner.engine == "lm":
         return "lm", {}
-    # A native fit is compared with R at full convergence.
-    epsilon = 1e-15 if learner.engine == "python" else learner.tolerance
+    stops_as_r_does = learner.engine == "r" or spec.as_in_r
+    epsilon = learner.tolerance if stops_as_r_does else FULL_CONVERGENCE
     arguments = {"epsilon": epsilon, "maxit": learner.max_iterations}
     if learner.start is not None:  # Contrasts move no price, but they give a start its meaning.
         contrasts = {
@@ -113,6 +123,7 @@ def _gam(learner: Any, summary: Summary | None, spec: Spec, names: Mapping[str, 
         if learner.engine == "python":
             control["epsilon"] = 1e-13
             sp = smoothing
+            learner = with_fitted_shape(learner, summary)
         # mgcv searches for a smoothing parameter that is given as negative.
         sp = [sp.get(name, -1) for name in smoothing]
     estimates_shape = learner.distribution("frequency").estimates_shape or bool(learner.extended)

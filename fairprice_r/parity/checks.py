@@ -15,21 +15,21 @@ from fairprice_r.data.forks import guarded
 from fairprice_r.data.frames import Frame
 from fairprice_r.data.portfolio import Portfolio
 from fairprice_r.data.problems import rows_of
-from fairprice_r.errors import FairpriceWarning, InputError
+from fairprice_r.errors import FairpriceWarning, FitError, InputError
 from fairprice_r.files.folders import check_folder, copy_folder
 from fairprice_r.fitting.fit import spec_of
-from fairprice_r.fitting.learners import load_spec, uses_bam, with_engines
+from fairprice_r.fitting.learners import learners, load_spec, uses_bam, with_engines
 from fairprice_r.fitting.pipeline import fit_portfolio
 from fairprice_r.models.learner import Learner
 from fairprice_r.parity import job, recipes, written
 from fairprice_r.parity.case import Case
 from fairprice_r.parity.result import Pairs, Result, Stage, compare
-from fairprice_r.parity.stages import CLOSE, Comparison
+from fairprice_r.parity.stages import CLOSE, WITNESSES, Comparison
 from fairprice_r.r.rscript import find_rscript, run_rscript
 from fairprice_r.record import Default
 from fairprice_r.tariff import archive
 from fairprice_r.tariff.contents import Contents
-from fairprice_r.tariff.spec import IMPORTED
+from fairprice_r.tariff.spec import IMPORTED, Spec
 from fairprice_r.tariff.tariff import Tariff
 
 Folder = str | Path | None
@@ -92,7 +92,9 @@ def check_spec(
     claims: "Frame | None" = None,
     out: Folder = None,
 ) -> Result:
-    """`check`, for what `fit_spec` takes. A fit in R is also set against the native engine's.
+    """`check`, for what `fit_spec` takes. The engines in Python are witnesses too.
+
+    A fit in R is repeated by the native engine, and a GLM also by statsmodels.
 
     Args:
         data: The policies.
@@ -126,12 +128,11 @@ def check_spec(
     if written.is_needed(case.spec):
         return _run_as_written(case, contents, skipped, out)
     fits = {_variant(contents): contents}
-    has_native_engine = case.spec.model != "gbm" and not uses_bam(case.spec)
-    if "r" in fits and has_native_engine and case.spec.group_effect != "debiased":
+    for engine in _other_witnesses(case.spec, _variant(contents)):
         try:
-            fits["python"] = _fit_natively(case, contents)
-        except InputError as reason:
-            skipped.append(Stage("native engine", "not checked", str(reason)))
+            fits[engine] = _fit_again(case, contents, engine)
+        except (InputError, FitError) as reason:
+            skipped.append(Stage(f"{WITNESSES[engine]} engine", "not checked", str(reason)))
     return _run(case, fits, skipped, out)
 
 
@@ -237,22 +238,31 @@ def _case(data: Frame, spec: Any, claims: "Frame | None", out: Folder) -> Case:
 
 
 def _variant(contents: Contents) -> str:
-    """Who fitted a tariff: "python" if the native engine fitted any part, and otherwise "r"."""
+    """Who fitted a tariff: an engine in Python if one fitted any part, and otherwise "r"."""
     spec = contents.spec
     engines = (spec.params.get("engine"), spec.severity_params.get("engine"))
-    return "python" if "python" in engines else "r"
+    return next((engine for engine in WITNESSES if engine in engines), "r")
 
 
-def _fit_natively(case: Case, contents: Contents) -> Contents:
-    """Fit the formulas that the fit in R ended with, by the native engine."""
+def _other_witnesses(spec: Spec, fitted_by: str) -> list[str]:
+    """The engines in Python that can repeat a fit."""
+    if spec.model == "gbm" or uses_bam(spec) or spec.group_effect == "debiased":
+        return []
+    are_glms = all(learner.name == "glm" for learner in learners(spec).values())
+    engines = list(WITNESSES) if are_glms else ["python"]
+    return [engine for engine in engines if engine != fitted_by]
+
+
+def _fit_again(case: Case, contents: Contents, engine: str) -> Contents:
+    """Fit the formulas that the first fit ended with, by another engine."""
     changes: dict[str, Any] = {"eliminate": None}
     for part, summary in contents.summaries["best_estimate"].items():
         prefix = "severity_" if part == "severity" else ""
-        params = getattr(case.spec, f"{prefix}params") | {"engine": "python"}
+        params = getattr(case.spec, f"{prefix}params") | {"engine": engine}
         params.pop("tolerance", None)
         changes |= {f"{prefix}formula": summary.formula, f"{prefix}params": params}
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FairpriceWarning)  # The fit in R has said it all.
+        warnings.simplefilter("ignore", FairpriceWarning)  # The first fit has said it all.
         spec = load_spec(dict(case.spec) | changes)
         return fit_portfolio(replace(case.portfolio, spec=spec))
 
@@ -263,8 +273,11 @@ def _run(case: Case, fits: dict[str, Contents], skipped: list[Stage], out: Folde
         for variant, contents in fits.items():
             archive.write(contents, folder / f"{variant}.tariff")
         saved = {variant: archive.read(folder / f"{variant}.tariff") for variant in fits}
-        # R always runs in its usual way too, as the yardstick for a native engine's search.
-        job.write(folder, case, {"r": next(iter(saved.values()))} | saved)
+        # R always runs in its usual way too, as the yardstick for the native engine's search.
+        jobs = {"r": next(iter(saved.values()))}
+        if in_python := [saved[engine] for engine in WITNESSES if engine in saved]:
+            jobs["python"] = in_python[0]  # One run to full convergence serves both engines.
+        job.write(folder, case, jobs)
         witness = _run_r(folder, out)
         results = folder / "results"
         comparisons = [
@@ -299,7 +312,7 @@ def _stages(case: Case, comparisons: list[Comparison]) -> list[Stage]:
     stages = [first.data()]
     if stages[0].status == "differs":
         return [*stages, Stage("later stages", "not checked", "They need the same data.")]
-    if not first.native:
+    if not first.in_python:
         stages.append(first.bridge())
     if case.spec.repair:
         stages.append(first.repair())
@@ -307,10 +320,13 @@ def _stages(case: Case, comparisons: list[Comparison]) -> list[Stage]:
         stages.append(Stage("group effect", "not checked", _OFFSET_ON_TRUST))
     has_coefficients = case.spec.model != "gbm" or case.spec.severity_formula
     for comparison in comparisons:
+        if comparison.engine == "statsmodels" and comparison is not first:
+            stages.append(comparison.premiums())  # Its design is the other engines' own.
+            continue
         if has_coefficients:
             stages += [comparison.design(), comparison.coefficients()]
         stages += [comparison.premiums(), comparison.metrics()]
-        if comparison.native:
+        if comparison.in_python:
             search = comparison.search()
             if search.compared:
                 stages.append(search)

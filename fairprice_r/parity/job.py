@@ -28,7 +28,7 @@ _HEADER = "# The job that parity.R runs. Only the training rows are fitted and p
 
 
 def write(folder: Path, case: Case, variants: Mapping[str, Contents]) -> None:
-    """`variants` are the tariffs for R to match, under the name of the engine that fitted each."""
+    """`variants` are the tariffs for R to match, as usual ("r") and pinned ("python")."""
     raw = typed(case)
     columns = aliases(raw.columns)
     data = raw.rename(columns).with_columns(pl.Series(".held_out", held_out(case)))

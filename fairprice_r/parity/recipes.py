@@ -8,6 +8,8 @@ from fairprice_r.expression.variables import checked
 from fairprice_r.fitting.learners import learners
 from fairprice_r.formula.formula import parse_formula
 from fairprice_r.models import families
+from fairprice_r.models.additive.glm_engines import FULL_CONVERGENCE
+from fairprice_r.parity.calls import with_fitted_shape
 from fairprice_r.parity.r_code import Code, arguments_text, expression, name_of
 from fairprice_r.scoring.inputs import InputScorer
 from fairprice_r.scoring.summary import Summary
@@ -29,7 +31,7 @@ def _family(name: str, learner: Any) -> Code:
 
 def _glm(learner: Any, summary: Summary, names: Mapping[str, str], pinned: bool) -> Arguments:
     if pinned:
-        epsilon = 1e-15
+        epsilon = FULL_CONVERGENCE
     elif learner.engine == "r" and learner.tolerance:
         epsilon = learner.tolerance
     else:
@@ -45,10 +47,12 @@ def _gam(learner: Any, summary: Summary, names: Mapping[str, str], pinned: bool)
         control = f"gam.control(maxit = {learner.max_iterations}, epsilon = 1e-13)"
     else:
         fixed = learner.sp or {}
+        if isinstance(fixed, list):
+            fixed = dict(zip((name for name, _ in smoothing), fixed, strict=False))
         control = f"gam.control(maxit = {learner.max_iterations})"
     knots = {name_of(v, names): at for v, at in (learner.knots or {}).items()}
     return {
-        "method": {"GCV": "GCV.Cp", "REML": "fREML" if is_bam else "REML"}.get(learner.method),
+        "method": learner.method and learner.mgcv_method(),
         "discrete": True if learner.discrete and learner.parsed().smooths else None,
         # mgcv searches for a smoothing parameter that is given as negative.
         "sp": [fixed.get(name, -1) for name, _ in smoothing] if fixed else None,
@@ -84,8 +88,8 @@ def require_counterpart(spec: Spec) -> None:
 def models(contents: Contents, names: Mapping[str, str], pinned: bool) -> dict[str, Any]:
     """The fits of a tariff.
 
-    When `pinned`, R is held to the tariff's own smoothing parameters and run to full convergence,
-    so that a native engine is compared with it at one and the same optimum.
+    When `pinned`, R is held to the tariff's own smoothing parameters and shape, and run to full
+    convergence, so that an engine in Python is compared with it at one and the same optimum.
     """
     by_part = learners(contents.spec)
 
@@ -136,6 +140,8 @@ def _additive(
 ) -> dict[str, Any]:
     formula = parse_formula(summary.formula).frozen(summary.predvars)
     family = families.family_for("severity" if part == "severity" else "frequency", learner.family)
+    if pinned and learner.name == "gam" and learner.engine != "bam":
+        learner = with_fitted_shape(learner, summary)
     terms = formula.right_side(lambda variable: expression(checked(variable), names))
     arguments = {"family": _family(family, learner), "data": Code("d"), "weights": Code(".w")}
     arguments |= _CALLS[learner.name](learner, summary, names, pinned)

@@ -26,6 +26,8 @@ CLOSE = 1e-8
 # Gamma and Tweedie fits converge linearly: a deviance good to the last digit leaves this much.
 CONVERGED = 1e-6
 SEARCH = 1e-6
+# The engines in Python, and what their stages are called.
+WITNESSES = {"python": "native", "statsmodels": "statsmodels"}
 _DESIGN_ROWS = 2000
 
 
@@ -92,13 +94,14 @@ class AdditiveFit:
 class Comparison:
     """One tariff against the folder of R's results. Throughout, "theirs" is R's."""
 
-    def __init__(self, case: Case, contents: Contents, results: Path, variant: str) -> None:
+    def __init__(self, case: Case, contents: Contents, results: Path, engine: str) -> None:
         self.case = case
         self.contents = contents
         self.results = results
-        self.variant = variant
-        self.native = variant == "python"
-        self.prefix = "native " if self.native else ""
+        self.engine = engine
+        self.in_python = engine in WITNESSES
+        self.variant = "python" if self.in_python else "r"
+        self.prefix = f"{WITNESSES[engine]} " if self.in_python else ""
         self.training = case.portfolio.training
         self.rows = case.rows(contents)
         self.row_numbers = self.training.positions + 1
@@ -189,7 +192,7 @@ class Comparison:
 
     def _comparable_columns(self, fit: AdditiveFit) -> list[str]:
         # The native smooths span mgcv's functions, but in a basis of their own.
-        return fit.column_names[: fit.parametric_count] if self.native else fit.column_names
+        return fit.column_names[: fit.parametric_count] if self.in_python else fit.column_names
 
     def design(self) -> Stage:
         sample = slice(None, None, self.rows.size // _DESIGN_ROWS + 1)
@@ -203,7 +206,7 @@ class Comparison:
             names = self._comparable_columns(fit)
             for name, our_column, their_column in zip(names, ours.T, theirs, strict=False):
                 pairs.append(_pairs(name, our_column, their_column, self.row_numbers[sample]))
-        which = "Parametric" if self.native else "All"
+        which = "Parametric" if self.in_python else "All"
         note = (
             f"{which} columns on up to {_DESIGN_ROWS:,} evenly spaced rows, relative to each one's "
             "largest."
@@ -237,14 +240,18 @@ class Comparison:
                 ours = np.array([fit.summary.statistics["score"]], dtype=float)
                 theirs = _numbers(self.read(f"r-{fit.model}-{fit.part}-coefficients")["score"])[:1]
                 pairs.append(Pairs(f"{fit.title}: score", np.maximum(ours, theirs), theirs))
-        note = "Our GCV or UBRE score may not be worse than that of mgcv's own search."
+        note = "Our score may not be worse than that of mgcv's own search."
         return compare("native search", pairs, SEARCH, note)
 
     # The prices ----------------------------------------------------------------------------------
 
     @property
     def tolerance(self) -> float:
-        return CONVERGED if self.native and self.contents.spec.deviance_power != 1 else CLOSE
+        spec = self.contents.spec
+        converges_slowly = spec.deviance_power != 1
+        if self.engine == "statsmodels" and spec.params.get("family") == "negative_binomial":
+            converges_slowly = True  # It starts elsewhere than R, and so stops elsewhere.
+        return CONVERGED if self.in_python and converges_slowly else CLOSE
 
     def prices(self) -> dict[str, Floats]:
         names = self.read(f"{self.variant}-premiums").columns
@@ -257,8 +264,8 @@ class Comparison:
             theirs = _numbers(column)
             scale = price_scale(theirs)
             pairs.append(Pairs(column.name, ours[column.name], theirs, scale, self.row_numbers))
-        if self.native:
-            note = self._native_note(ours)
+        if self.in_python:
+            note = self._pinned_note(ours)
         else:
             note = "Every policy, from the tariff saved and loaded again."
         unchecked = [premium.name for premium in self.contents.premiums if premium.name not in ours]
@@ -266,7 +273,7 @@ class Comparison:
             note += f" Not checked, as R does not compute them: {', '.join(unchecked)}."
         return compare(f"{self.prefix}premiums", pairs, self.tolerance, note)
 
-    def _native_note(self, ours: dict[str, Floats]) -> str:
+    def _pinned_note(self, ours: dict[str, Floats]) -> str:
         """How R was held to our optimum, and how far it lies from us when it is not."""
         usual = self.read("r-premiums")
         gap = max(relative_gap(ours[column.name], _numbers(column)) for column in usual)

@@ -29,7 +29,7 @@ from fairprice_r.parity import calls, job
 from fairprice_r.parity.case import Case
 from fairprice_r.parity.r_code import Code, expression, literal, quoted
 from fairprice_r.parity.result import Pairs, Stage, compare
-from fairprice_r.parity.stages import CLOSE, CONVERGED, EXACT, price_scale, row_pairs
+from fairprice_r.parity.stages import CLOSE, CONVERGED, EXACT, WITNESSES, price_scale, row_pairs
 from fairprice_r.resources import resource
 from fairprice_r.tariff import selection
 from fairprice_r.tariff.contents import Contents
@@ -288,5 +288,6 @@ class Witness:
         unchecked = [premium.name for premium in contents.premiums if premium.name not in source]
         if unchecked:
             note += f" Not checked, as R does not compute them: {', '.join(unchecked)}."
-        is_same_fit = not self.is_import and self.case.spec.params.get("engine") != "python"
+        engines = {one.params().get("engine") for one in learners(self.case.spec).values()}
+        is_same_fit = not self.is_import and engines.isdisjoint(WITNESSES)
         return compare("premiums", pairs, CLOSE if is_same_fit else CONVERGED, note)

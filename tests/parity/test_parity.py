@@ -22,6 +22,7 @@ SPEC = {
 GLM = SPEC | {"formula": "Claims ~ Gender * Type + poly(Age, 2) + Power", "model": "glm"}
 IN_R = ["data", "bridge", "design", "coefficients", "premiums", "metrics"]
 NATIVE = [f"native {stage}" for stage in IN_R[2:]]
+OF_A_GLM = [*IN_R, *NATIVE, "statsmodels premiums"]
 
 
 def passed(result):
@@ -84,7 +85,7 @@ def test_every_setting_of_a_spec_with_awkward_names():
         result = fp.parity.check_spec(
             data.with_columns(data["Amount"].clone().scatter(range(20), None)), spec
         )
-    assert passed(result) == IN_R + NATIVE
+    assert passed(result) == OF_A_GLM
 
 
 @pytest.mark.parametrize(
@@ -99,7 +100,7 @@ def test_table_of_claims(settings):
     claims = data[[i for i, n in enumerate(data["Claims"]) for _ in range(n)]]
     claims = claims.select("Id", Paid=pl.col("Amount") / (1 + pl.int_range(pl.len()) % 3))
     spec = GLM | {"policy_id": "Id", "claim_cap": 2000} | settings
-    assert passed(fp.parity.check_spec(data, spec, claims=claims)) == IN_R + NATIVE
+    assert passed(fp.parity.check_spec(data, spec, claims=claims)) == OF_A_GLM
 
 
 def test_repair_is_passed_only_against_fairmodels():

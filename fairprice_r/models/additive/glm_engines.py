@@ -17,6 +17,8 @@ from fairprice_r.scoring import links
 
 # R's default for the relative change in the deviance at which it stops.
 R_TOLERANCE = 1e-8
+# The default of the engines in Python.
+FULL_CONVERGENCE = 1e-14
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,10 @@ class Problem:
         distribution = self.distribution
         is_usual = distribution.link == "log" and 1 < distribution.power < 2
         return distribution.family == "tweedie" and not is_usual
+
+    @property
+    def tolerance_in_python(self) -> float:
+        return self.tolerance or (R_TOLERANCE if self.as_in_r else FULL_CONVERGENCE)
 
     def family_for_r(self) -> dict[str, Any]:
         """The argument of `model_family` in r_scripts/common.R."""

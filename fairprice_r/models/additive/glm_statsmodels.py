@@ -9,20 +9,19 @@ import numpy as np
 from scipy import optimize, special
 
 from fairprice_r.errors import FitError, InputError
-from fairprice_r.models.additive.glm_engines import R_TOLERANCE, Estimate, Problem, orthonormal
+from fairprice_r.models.additive.glm_engines import Estimate, Problem, orthonormal
 from fairprice_r.models.additive.restarts import (
     R_DEVIANCE_FLOOR,
     Start,
     deviance_rounding,
     mean_start,
     null_start,
+    r_start,
 )
-from fairprice_r.models.families import BINOMIAL, Distribution, Response
+from fairprice_r.models.families import Distribution, Response
 from fairprice_r.record import Floats
 from fairprice_r.scoring import links
 
-# The default for the relative change in the deviance at which it stops.
-_TOLERANCE = 1e-14
 # Theta is searched for in this range, and until its relative change is this small.
 _THETA_RANGE = (1e-6, 1e6)
 _THETA_TOLERANCE = 1e-10
@@ -84,12 +83,12 @@ def _fit(problem: Problem, columns: Floats, first_means: Floats | None) -> Any:
 
     response = problem.response
     family = _family(problem.distribution)
-    tolerance = problem.tolerance or (R_TOLERANCE if problem.as_in_r else _TOLERANCE)
+    tolerance = problem.tolerance_in_python
     least_change = deviance_rounding(response, problem.distribution.power)
     if problem.as_in_r:
         least_change = tolerance * R_DEVIANCE_FLOOR
         if first_means is None:
-            first_means = _r_start(problem.distribution, response)
+            first_means = r_start(problem.distribution, response)
     if first_means is not None:
         family.starting_mu = lambda y: first_means
     model = GLM(response.y, columns, family, offset=response.offset, var_weights=response.weights)
@@ -99,23 +98,6 @@ def _fit(problem: Problem, columns: Floats, first_means: Floats | None) -> Any:
         rtol=tolerance,
         scale=1.0,  # So that the deviance that it watches is the one that R watches.
     )
-
-
-def _r_start(distribution: Distribution, response: Response) -> Floats:
-    """The means at which R's family starts: its `mustart`."""
-    y = response.y
-    if distribution.family in BINOMIAL:
-        trials = response.weights if response.trials is None else response.trials
-        return (trials * y + 0.5) / (trials + 1)
-    if distribution.is_binomial:
-        return np.clip(y, 0.001, 0.999)
-    if distribution.family in ("poisson", "quasipoisson"):
-        return y + 0.1
-    if distribution.family == "negative_binomial":
-        return y + (y == 0) / 6
-    if distribution.power == 0 and distribution.family != "tweedie":
-        return y
-    return y + 0.1 * (y == 0)
 
 
 def _check_means(distribution: Distribution, means: Floats) -> None:

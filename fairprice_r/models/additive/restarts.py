@@ -12,7 +12,7 @@ from typing import TypeVar
 import numpy as np
 
 from fairprice_r.errors import FitError
-from fairprice_r.models.families import Response
+from fairprice_r.models.families import BINOMIAL, Distribution, Response
 from fairprice_r.record import Floats
 from fairprice_r.scoring import links
 from fairprice_r.scoring.links import Link
@@ -67,6 +67,23 @@ def deviance_rounding(response: Response, power: float) -> float:
     if power in (1, 2):
         return error
     return error / abs((power - 1) * (2 - power))
+
+
+def r_start(distribution: Distribution, response: Response) -> Floats:
+    """The means at which R's family starts: its `mustart`."""
+    y = response.y
+    if distribution.family in BINOMIAL:
+        trials = response.weights if response.trials is None else response.trials
+        return (trials * y + 0.5) / (trials + 1)
+    if distribution.is_binomial:
+        return np.clip(y, 0.001, 0.999)
+    if distribution.family in ("poisson", "quasipoisson"):
+        return y + 0.1
+    if distribution.family == "negative_binomial":
+        return y + (y == 0) / 6
+    if distribution.power == 0 and distribution.family != "tweedie":
+        return y
+    return y + 0.1 * (y == 0)
 
 
 def mean_start(response: Response, link: Link, matrix: Floats | None = None) -> Start:
