@@ -28,6 +28,13 @@ class Distinct:
         """The number of rows that have each value."""
         return np.bincount(self.codes, minlength=len(self.values))
 
+    @cached_property
+    def rows(self) -> Integers:
+        """For each value, a row that has it."""
+        rows = np.zeros(len(self.values), dtype=np.intp)
+        rows[self.codes] = np.arange(len(self.codes))
+        return rows
+
 
 def distinct(column: np.ndarray) -> Distinct:
     """What `np.unique(column, return_inverse=True)` finds, several times faster, for no NaN.

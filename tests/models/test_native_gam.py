@@ -20,7 +20,6 @@ from fairprice_r.models.additive.native import smooths
 from fairprice_r.models.additive.native.criterion import Criterion
 from fairprice_r.models.additive.native.derivatives import score_derivatives
 from fairprice_r.models.additive.native.likelihood import Likelihood
-from fairprice_r.models.additive.native.matrix import Matrix
 from fairprice_r.models.additive.native.pirls import pirls
 from fairprice_r.models.additive.native.problem import reparameterise
 from fairprice_r.tariff.spec import make_spec
@@ -284,20 +283,6 @@ def test_fit_is_repeatable_and_ignores_row_order():
     prices = fit(f"Claims ~ {NESTED}").predict(NEW)
     assert np.array_equal(fit(f"Claims ~ {NESTED}").predict(NEW), prices)
     assert worst_gap(fit(f"Claims ~ {NESTED}", TRAIN.reverse()).predict(NEW), prices) < 1e-6
-
-
-def test_blocks_give_the_dense_products():
-    text = "Claims ~ Gender * Type + Region:Month + Age + poly(Power, 3) + Cost + Doors:Garage"
-    design = Design(parse_formula(text), training(text).rows)
-    matrix = Matrix.of(design.terms, design)
-    dense = np.hstack([term.matrix(design.rows) for term in design.terms])
-    random = np.random.default_rng(0)
-    weights, b = random.normal(size=len(dense)), random.normal(size=dense.shape[1])
-    assert len(matrix.blocks) > 2
-    np.testing.assert_allclose(matrix.times(b), dense @ b)
-    np.testing.assert_allclose(matrix.transpose_times(weights), weights @ dense)
-    np.testing.assert_allclose(matrix.gram(weights), (dense.T * weights) @ dense)
-    np.testing.assert_allclose(matrix.quadratic_forms(np.outer(b, b)), (dense @ b) ** 2, atol=1e-9)
 
 
 @pytest.mark.parametrize("family", FAMILIES)

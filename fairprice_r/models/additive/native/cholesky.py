@@ -87,17 +87,29 @@ class Cholesky:
         return lapack.dpotrs(self._triangle, right_side)[0] if right_side.size else right_side
 
     @cached_property
-    def inverse(self) -> Floats:
-        """H⁻¹."""
+    def _inverse_root(self) -> Floats:
+        """F such that H⁻¹ is F F', plus D⁻¹ in the diagonal block."""
         root = lapack.dtrtri(self._triangle)[0] if len(self._rest) else self._triangle
         if len(self._block) == 0:
-            return root @ root.T
+            return root
         whole_root = np.empty((len(self._block) + len(self._rest), len(self._rest)))
         whole_root[self._rest] = root
         whole_root[self._block] = -self._multipliers.T @ root
-        inverse = whole_root @ whole_root.T
+        return whole_root
+
+    @cached_property
+    def inverse(self) -> Floats:
+        """H⁻¹."""
+        inverse = self._inverse_root @ self._inverse_root.T
         inverse[self._block, self._block] += 1 / self._diagonal
         return inverse
+
+    @property
+    def inverse_diagonal(self) -> Floats:
+        """The diagonal of H⁻¹, without the rest of it."""
+        diagonal = np.einsum("ij,ij->i", self._inverse_root, self._inverse_root)
+        diagonal[self._block] += 1 / self._diagonal
+        return diagonal
 
     @property
     def log_determinant(self) -> float:

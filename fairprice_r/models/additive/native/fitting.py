@@ -1,15 +1,14 @@
 """From a design to a scorer and a summary."""
 
 from collections.abc import Sequence
-from functools import cache
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from fairprice_r.errors import FitError, InputError, listing
 from fairprice_r.formula.formula import Formula
 from fairprice_r.models.additive.design import Design
 from fairprice_r.models.additive.native import smooths
+from fairprice_r.models.additive.native.cores import threads_for
 from fairprice_r.models.additive.native.criterion import Criterion
 from fairprice_r.models.additive.native.likelihood import FAMILIES, Likelihood
 from fairprice_r.models.additive.native.pirls import NotConverged, Solution
@@ -28,8 +27,6 @@ from fairprice_r.scoring.scorer import without_offsets
 _VERIFIED_ROWS = 2000
 # The most by which a scorer's rate may differ from the fitted one, as a share of it.
 _TOLERANCE = 1e-6
-
-_thread_pools = cache(ThreadpoolController)
 
 
 def check(
@@ -57,6 +54,8 @@ def check(
 
 def fit(design: Design, response: Response, distribution: Distribution, settings: Settings) -> Fit:
     """Fit a GAM, estimating the smoothing parameters that are not given."""
+    if len(design.names) > design.rows.size and not design.formula.smooths:
+        raise design.too_wide(len(design.names))
     solved = solve(design, response, distribution, settings)
     scorer = Additive(
         terms=(*design.terms, *(curve.term for curve in solved.curves)),
@@ -83,8 +82,7 @@ def solve(
     likelihood = Likelihood(distribution.family, response)
     rows = design.rows.size
     criterion = Criterion(rows=rows, gamma=settings.gamma, known_scale=likelihood.known_scale)
-    # The matrices are small, so BLAS's threads spend longer waiting for each other than working.
-    with _thread_pools().limit(limits=1, user_api="blas"):
+    with threads_for(rows):
         curves = smooths.curves(design, settings.knots or {}, settings.sp or {})
         problem = reparameterise(design, curves, likelihood)
         try:

@@ -1,206 +1,121 @@
-"""A design matrix that stores each distinct row of a group of terms once.
+"""A model matrix that stores each distinct row of a group of terms once.
 
 Rating factors have few levels and ages repeat, so X'WX comes from small two-way tables of summed
 weights, and never from the rows by the columns. Nothing is rounded or binned.
 """
 
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from itertools import accumulate, combinations, pairwise
+from dataclasses import replace
+from functools import cached_property
+from itertools import combinations
 from typing import Self
 
 import numpy as np
-from scipy.sparse import coo_array
+from scipy.sparse import csr_array, diags_array
 
-from fairprice_r.expression.factor import Factor, Values
 from fairprice_r.models.additive.design import Design
+from fairprice_r.models.additive.native.blocks import Block, Pair
+from fairprice_r.models.additive.native.cores import each, stretches
+from fairprice_r.models.additive.native.grouping import blocks_of
 from fairprice_r.record import Floats, Integers
 from fairprice_r.scoring.additive import Term
-
-# A dense two-way table may have this many entries for each row. A larger one is kept sparse.
-_PAIRS_PER_ROW = 3
-# Up to this many possible cells for each row, counting finds those that occur faster than sorting.
-_COUNTED_CELLS_PER_ROW = 4
-# With fewer rows than this in a cell, a term's rows hardly repeat.
-_FEWEST_REPEATS = 8
-
-
-@dataclass(frozen=True)
-class Block:
-    """The `columns` of the design, which are `table[cells]`."""
-
-    columns: Integers
-    cells: Integers
-    """For each row of the design, its row of the table."""
-    table: Floats
-
-    def cell_totals(self, values: Floats) -> Floats:
-        return np.asarray(np.bincount(self.cells, values, len(self.table)), dtype=float)
 
 
 class Matrix:
     """The model matrix X, as blocks of columns, with the products that fitting needs."""
 
-    def __init__(self, blocks: Sequence[Block]) -> None:
-        # The widest first: of a pair, it is the second's columns that are carried row by row.
-        self.blocks = sorted(blocks, key=lambda block: -len(block.columns))
-        self.rows = len(blocks[0].cells)
+    def __init__(self, blocks: Sequence[Block], rows: int) -> None:
+        self.blocks = [block for block in blocks if len(block.columns)]
+        self.rows = rows
         self.width = sum(len(block.columns) for block in blocks)
 
     @classmethod
     def of(cls, terms: Sequence[Term], design: Design) -> Self:
         """The columns of these terms, on the design's rows."""
-        size = design.rows.size
-        codes = {variable: _codes(values) for variable, values in design.values.items()}
-        distinct = {variable: int(code.max()) + 1 for variable, code in codes.items()}
-        bounds = accumulate((term.size for term in terms), initial=0)
-        term_columns = [np.arange(start, end) for start, end in pairwise(bounds)]
-        blocks = []
-        for group in _group_terms(terms, distinct, size):
-            cells: Integers = np.zeros(size, dtype=np.intp)
-            for variable in sorted(group.variables):
-                cells = _renumber(cells * distinct[variable] + codes[variable])
-            row_of_cell = np.empty(cells.max() + 1, dtype=np.intp)
-            row_of_cell[cells] = np.arange(size)
-            distinct_rows = design.rows.take(row_of_cell)
-            table = np.hstack([terms[i].matrix(distinct_rows) for i in group.terms])
-            columns = np.concatenate([term_columns[i] for i in group.terms])
-            blocks.append(Block(columns, cells, table))
-        return cls(blocks)
+        return cls(blocks_of(terms, design), design.rows.size)
 
-    @classmethod
-    def dense(cls, values: Floats) -> Self:
-        rows, width = values.shape
-        return cls([Block(columns=np.arange(width), cells=np.arange(rows), table=values)])
+    def take(self, rows: Integers) -> "Matrix":
+        """Some of the rows."""
+        blocks = [replace(block, cells=block.cells.take(rows)) for block in self.blocks]
+        return Matrix(blocks, len(rows))
 
-    def transformed(self, transform: Floats) -> "Matrix":
-        """X T, which keeps the blocks unless a new column draws on two of them."""
+    def select(self, columns: Integers, factors: Floats) -> "Matrix":
+        """Some of the columns, in a new order, each multiplied by its factor."""
+        new_place = np.full(self.width, -1)
+        new_place[columns] = np.arange(len(columns))
         blocks = []
         for block in self.blocks:
-            new_columns = np.flatnonzero(transform[block.columns].any(axis=0))
-            table = block.table @ transform[np.ix_(block.columns, new_columns)]
-            blocks.append(Block(new_columns, block.cells, table))
-        if sum(len(block.columns) for block in blocks) != transform.shape[1]:
-            return Matrix.dense(self.times(transform))
-        return Matrix(blocks)
+            kept = np.flatnonzero(new_place[block.columns] >= 0)
+            places = new_place[block.columns[kept]]
+            if isinstance(block.table, csr_array):
+                table = block.table[:, kept] @ diags_array(factors[places])
+            else:
+                table = block.table.take(kept, axis=1)
+                table *= factors[places]
+            blocks.append(Block(places, block.cells, table))
+        return Matrix(blocks, self.rows)
+
+    def with_columns(self, columns: Integers, values: Floats) -> "Matrix":
+        """The matrix with these `values`, a row for each row, in the place of some columns."""
+        others = np.delete(np.arange(self.width), columns)
+        blocks = [
+            replace(block, columns=others[block.columns])
+            for block in self.select(others, np.ones(len(others))).blocks
+        ]
+        dense = Block(columns, np.arange(self.rows, dtype=np.int32), values)
+        return Matrix([*blocks, dense], self.rows)
 
     def times(self, coefficients: Floats) -> Floats:
         """X b, for a vector or a matrix b."""
-        total = np.zeros((self.rows, *coefficients.shape[1:]))
-        for block in self.blocks:
-            total += (block.table @ coefficients[block.columns]).take(block.cells, axis=0)
-        return total
+        by_cell = [block.table @ coefficients[block.columns] for block in self.blocks]
+        return self._sum_over_blocks(by_cell, coefficients.shape[1:])
 
     def transpose_times(self, values: Floats) -> Floats:
         """X'v."""
         result = np.empty(self.width)
-        for block in self.blocks:
+
+        def fill(block: Block) -> None:
             result[block.columns] = block.cell_totals(values) @ block.table
+
+        each(fill, self.blocks)
         return result
 
     def gram(self, weights: Floats) -> Floats:
-        """X'WX. The weights may be negative.
-
-        For two blocks with tables A and B it is A' N B, where N sums the weights by their cells.
-        """
+        """X'WX. The weights may be negative."""
         result = np.empty((self.width, self.width))
+        known_totals: dict[int, Floats] = {}
+        crosses = each(lambda pair: pair.cross(weights), self._pairs)
+        for pair, (product, totals) in zip(self._pairs, crosses, strict=True):
+            result[np.ix_(pair.first.columns, pair.second.columns)] = product
+            result[np.ix_(pair.second.columns, pair.first.columns)] = product.T
+            if totals is not None:
+                known_totals[id(pair.first)], known_totals[id(pair.second)] = totals
         for block in self.blocks:
-            weighted = block.table.T * block.cell_totals(weights)
-            result[np.ix_(block.columns, block.columns)] = weighted @ block.table
-        for first, second in combinations(self.blocks, 2):
-            shape = (len(first.table), len(second.table))
-            if self._has_few_pairs(first, second):
-                pairs = _pair_codes(first, second)
-                two_way = np.bincount(pairs, weights, math.prod(shape)).reshape(shape)
-            else:
-                two_way = coo_array((weights, (first.cells, second.cells)), shape=shape)
-            cross = first.table.T @ (two_way @ second.table)
-            result[np.ix_(first.columns, second.columns)] = cross
-            result[np.ix_(second.columns, first.columns)] = cross.T
+            own = known_totals.get(id(block))
+            product = block.gram(block.cell_totals(weights) if own is None else own)
+            result[np.ix_(block.columns, block.columns)] = product
         return result
 
     def quadratic_forms(self, middle: Floats) -> Floats:
         """x'Mx for each row x and a symmetric M: the diagonal of X M X'."""
-        total = np.zeros(self.rows)
-        for block in self.blocks:
-            left = block.table @ middle[np.ix_(block.columns, block.columns)]
-            total += _row_products(left, block.table).take(block.cells)
-        for first, second in combinations(self.blocks, 2):
-            left = first.table @ (2 * middle[np.ix_(first.columns, second.columns)])
-            if self._has_few_pairs(first, second):
-                total += (left @ second.table.T).take(_pair_codes(first, second))
-            else:
-                right = second.table.take(second.cells, axis=0)
-                total += _row_products(left.take(first.cells, axis=0), right)
+        total = self._sum_over_blocks([block.quadratic_forms(middle) for block in self.blocks])
+        for pair in self._pairs:
+            pair.add_quadratic_forms(middle, total)
         return total
 
-    def _has_few_pairs(self, first: Block, second: Block) -> bool:
-        return len(first.table) * len(second.table) <= _PAIRS_PER_ROW * self.rows
+    @cached_property
+    def _pairs(self) -> list[Pair]:
+        return [Pair(first, second) for first, second in combinations(self.blocks, 2)]
 
+    def _sum_over_blocks(self, by_cell: list[Floats], shape: tuple[int, ...] = ()) -> Floats:
+        """For each row, the sum of the values that its cells have."""
+        total = np.empty((self.rows, *shape))
 
-def _pair_codes(first: Block, second: Block) -> Integers:
-    """Each row's place in the flattened two-way table of two blocks' cells."""
-    return first.cells * len(second.table) + second.cells
+        def fill(rows: slice) -> None:
+            part = total[rows]
+            part[:] = 0
+            for block, values in zip(self.blocks, by_cell, strict=True):
+                part += values.take(block.cells[rows], axis=0)
 
-
-def _row_products(left: Floats, right: Floats) -> Floats:
-    return np.einsum("ij,ij->i", left, right)
-
-
-def _codes(values: Values) -> Integers:
-    if isinstance(values, Factor):
-        return values.codes
-    return np.unique(values, return_inverse=True)[1]
-
-
-def _renumber(cells: Integers) -> Integers:
-    """Number the cells that occur from 0."""
-    if cells.max() > _COUNTED_CELLS_PER_ROW * len(cells):
-        return np.unique(cells, return_inverse=True)[1]
-    occurs = np.bincount(cells) > 0
-    return (np.cumsum(occurs) - 1).take(cells)
-
-
-@dataclass
-class _Group:
-    """The terms of one block, by their places in the model, and the variables that they read."""
-
-    terms: list[int] = field(default_factory=list)
-    variables: set[str] = field(default_factory=set)
-
-
-def _group_terms(terms: Sequence[Term], distinct: dict[str, int], size: int) -> list[_Group]:
-    """Pack terms into few groups, each with so few cells that a two-way table stays small.
-
-    The term with the most cells goes first, and each joins the group that it enlarges least.
-    """
-
-    def cell_count(variables: set[str]) -> int:
-        return math.prod(distinct[variable] for variable in variables)
-
-    def may_join(variables: set[str], group: _Group) -> bool:
-        if variables <= group.variables:
-            return True
-        # Terms whose rows hardly repeat gain nothing from being apart.
-        if min(cell_count(variables), cell_count(group.variables)) > size / _FEWEST_REPEATS:
-            return True
-        return cell_count(variables | group.variables) ** 2 <= _PAIRS_PER_ROW * size
-
-    term_variables = [_variables(term) for term in terms]
-    groups: list[_Group] = []
-    for i in sorted(range(len(terms)), key=lambda i: -cell_count(term_variables[i])):
-        variables = term_variables[i]
-        candidates = [group for group in groups if may_join(variables, group)]
-        if candidates:
-            chosen = min(candidates, key=lambda group: cell_count(variables - group.variables))
-        else:
-            chosen = _Group()
-            groups.append(chosen)
-        chosen.terms.append(i)
-        chosen.variables |= variables
-    return groups
-
-
-def _variables(term: Term) -> set[str]:
-    return {variable for basis in term.bases for variable in basis.variables}
+        each(fill, stretches(self.rows, *shape))
+        return total

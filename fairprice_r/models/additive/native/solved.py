@@ -37,14 +37,12 @@ class Solved:
     @cached_property
     def coefficients(self) -> Floats:
         """An aliased column's is 0."""
-        return self.solution.problem.transform @ self.solution.beta
+        return self.solution.problem.coefficients(self.solution.beta)
 
     @cached_property
     def covariance(self) -> Floats:
         """(X'WX + S)⁻¹ phi, with 0 for an aliased column."""
-        transform = self.solution.problem.transform
-        covariance = self.scale * (transform @ self.solution.covariance @ transform.T)
-        return (covariance + covariance.T) / 2
+        return self.scale * self.solution.problem.covariance(self.solution.covariance)
 
     @property
     def estimable(self) -> np.ndarray:
