@@ -18,6 +18,9 @@ from fairprice_r.record import FloatArray, Floats, IntArray, Integers, Record
 Cells: TypeAlias = Integers | int
 Curve: TypeAlias = Callable[[Rows, Cells], Floats]
 
+# The distances from this many points to a thin plate spline's knots fit the processor's cache.
+_POINTS_AT_ONCE = 16
+
 
 class Dummies(Record):
     """An indicator for each level in `kept`. The other levels contribute nothing."""
@@ -229,36 +232,64 @@ class ThinPlate(_Continuous):
 
     def _functions(self, points: Floats) -> Floats:
         """A column for each radial function, then one for each monomial."""
-        squared = np.zeros((len(points), len(self.knots)))
-        for axis in range(points.shape[1]):
-            squared += (points[:, axis, None] - self.knots[:, axis]) ** 2
-        radial = squared ** (self.power / 2)
-        if self.power % 2 == 0:
-            radial *= np.log(np.maximum(squared, np.finfo(float).tiny)) / 2
-        monomials = np.prod(points[:, None, :] ** self.monomials, axis=2)
-        return np.hstack([radial, monomials])
+        radial = radial_functions(points, self.knots, self.power)
+        return np.hstack([radial, monomials_at(points, self.monomials)])
 
-    def _mix(self, rows: Rows, mixing: Floats) -> tuple[Floats, Integers]:
-        """The mixtures at each distinct point, and each row's point."""
+    def _mix(self, rows: Rows, mix: Callable[[Floats], Floats]) -> tuple[Floats, Integers]:
+        """The functions, mixed, at each distinct point, and each row's point."""
         columns = [numbers(variable, rows) for variable in self.variables]
-        points = np.column_stack(columns) - self.shift
-        distinct, point_of_row = np.unique(points, axis=0, return_inverse=True)
-        blocks = np.array_split(distinct, len(distinct) // 64 + 1)
-        mixed = [np.einsum("ij,kj->ik", self._functions(block), mixing) for block in blocks]
-        return np.vstack(mixed), point_of_row.ravel()
+        point_of_row: Integers = np.zeros(rows.size, dtype=np.intp)
+        for column in columns:
+            values, codes = np.unique(column, return_inverse=True)
+            _, firsts, point_of_row = np.unique(
+                point_of_row * len(values) + codes, return_index=True, return_inverse=True
+            )
+        points = np.column_stack([column[firsts] for column in columns]) - self.shift
+        blocks = np.array_split(points, len(points) // _POINTS_AT_ONCE + 1)
+        return np.vstack([mix(self._functions(block)) for block in blocks]), point_of_row
 
     def matrix(self, rows: Rows) -> Floats:
-        mixed, point_of_row = self._mix(rows, self.mixing)
+        mixed, point_of_row = self._mix(rows, lambda functions: functions @ self.mixing.T)
         return mixed[point_of_row]
 
     def curve(self, weights: Floats) -> Curve:
         mixing = np.einsum("ck,kj->cj", weights, self.mixing)
 
+        def mix(functions: Floats) -> Floats:
+            # Unlike BLAS, einsum gives a row the same digits whichever rows come with it.
+            return np.einsum("ij,kj->ik", functions, mixing)
+
         def value(rows: Rows, cells: Cells) -> Floats:
-            mixed, point_of_row = self._mix(rows, mixing)
+            mixed, point_of_row = self._mix(rows, mix)
             return mixed[point_of_row, cells]
 
         return value
+
+
+def radial_functions(points: Floats, knots: Floats, power: int, constant: float = 1.0) -> Floats:
+    """constant r^power for each point's distance r to each knot, times log r for an even power."""
+    result = np.empty((len(points), len(knots)))
+    knots_by_axis = np.ascontiguousarray(knots.T)
+    for start in range(0, len(points), _POINTS_AT_ONCE):
+        block = slice(start, start + _POINTS_AT_ONCE)
+        squared = (points[block, 0, None] - knots_by_axis[0]) ** 2
+        for axis in range(1, points.shape[1]):
+            squared += (points[block, axis, None] - knots_by_axis[axis]) ** 2
+        values = result[block]
+        if power % 2 == 0:
+            np.multiply(np.log(np.maximum(squared, np.finfo(float).tiny)), constant / 2, out=values)
+        else:
+            values[:] = constant
+        for _ in range(power // 2):
+            values *= squared
+        if power % 2 == 1:
+            values *= np.sqrt(squared)
+    return result
+
+
+def monomials_at(points: Floats, exponents: Integers) -> Floats:
+    """A column for each row of `exponents`, which has the power of each variable."""
+    return np.prod(points[:, None, :] ** exponents, axis=2)
 
 
 Continuous: TypeAlias = Powers | Orthogonal | Spline | ThinPlate

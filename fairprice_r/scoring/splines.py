@@ -8,7 +8,7 @@ import numpy as np
 from scipy.interpolate import BSpline, CubicHermiteSpline, CubicSpline, PPoly
 from scipy.linalg import block_diag
 
-from fairprice_r.record import Floats
+from fairprice_r.record import Floats, Integers
 from fairprice_r.scoring.bases import Spline, ThinPlate
 
 
@@ -101,20 +101,24 @@ def thin_plate(
     `mixing` has a row for each knot's radial function, then one for each monomial.
     """
     dimension = len(variables)
-    radial = mixing[: len(knots)] * _radial_constant(dimension, order)
+    radial = mixing[: len(knots)] * radial_constant(dimension, order)
     polynomial = mixing[len(knots) :]
     if dimension == 1 and order == 2:
         return _cubic_thin_plate(variables[0], shift[0], knots[:, 0], radial, polynomial)
-    exponents = product(range(order), repeat=dimension)
-    monomials = [powers[::-1] for powers in exponents if sum(powers) < order]
     return ThinPlate(
         variables=tuple(variables),
         shift=shift,
         knots=knots,
         power=2 * order - dimension,
-        monomials=np.array(monomials),
+        monomials=thin_plate_monomials(dimension, order),
         mixing=np.vstack([radial, polynomial]).T,
     )
+
+
+def thin_plate_monomials(dimension: int, order: int) -> Integers:
+    """The exponents of the monomials that a penalty of this order leaves alone, in mgcv's order."""
+    exponents = product(range(order), repeat=dimension)
+    return np.array([powers[::-1] for powers in exponents if sum(powers) < order])
 
 
 def duchon(
@@ -137,8 +141,10 @@ def duchon(
     )
 
 
-def _radial_constant(d: int, m: int) -> float:
+def radial_constant(d: int, m: int) -> float:
     """The constant before Wood's radial function, for d variables and a penalty of order m."""
+    if d == 1:
+        return (-1) ** m / (2 * math.factorial(2 * m - 1))  # The same, with one rounding.
     common = 1 / (2 ** (2 * m) * math.pi ** (d / 2) * math.factorial(m - 1))
     if d % 2 == 1:
         return common * math.gamma(d / 2 - m)
@@ -155,9 +161,14 @@ def _cubic_thin_plate(
     """
     intercept, slope = polynomial
     x = np.sort(knots)
-    gaps = x[:, None] - knots
-    values = np.abs(gaps) ** 3 @ radial + intercept + np.outer(x, slope)
-    slopes = (3 * gaps * np.abs(gaps)) @ radial + slope
+    values = intercept + np.outer(x, slope)
+    slopes = np.tile(slope, (len(x), 1))
+    # In blocks that fit the processor's cache.
+    for block in np.array_split(np.arange(len(x)), len(x) // 32 + 1):
+        gaps = x[block, None] - knots
+        signed_squares = gaps * np.abs(gaps)
+        values[block] += (signed_squares * gaps) @ radial
+        slopes[block] += 3 * (signed_squares @ radial)
     # Adding the shift can round two knots to one.
     distinct, first = np.unique(x + shift, return_index=True)
     return _straight_beyond(variable, CubicHermiteSpline(distinct, values[first], slopes[first]))

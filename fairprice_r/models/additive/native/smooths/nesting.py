@@ -1,0 +1,56 @@
+"""Side constraints, for smooths that share a variable (Wood 2017, section 5.6.3).
+
+In s(x) + te(x, z) both terms hold the straight line in x. As in mgcv, the smooth of more variables,
+or else the later one, loses as many columns as it takes to make the two independent.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.linalg import orth, qr
+
+from fairprice_r.models.additive.design import Design
+from fairprice_r.models.additive.native.smooths.marginal import representatives
+from fairprice_r.record import Floats, Integers
+from fairprice_r.scoring.additive import Term
+
+# A column is dependent if what is left of it is below this share of the longest earlier column.
+_DEPENDENT = np.finfo(float).eps ** 0.5
+# Columns that are this far from dependent on some of the rows are independent on all.
+_CLEARLY_INDEPENDENT = 1e-5
+_CELLS_AT_ONCE = 5000
+
+
+def redundant_columns(term: Term, earlier: Sequence[Term], design: Design) -> Integers:
+    """The columns that `term` must lose to be independent of the `earlier` terms."""
+    terms = [*earlier, term]
+    variables = {variable for one in terms for basis in one.bases for variable in basis.variables}
+    cells = design.cells(sorted(variables))
+    rows = representatives(cells)
+
+    # The triangle of a QR decomposition stands for the rows, and grows by an even sample at a time.
+    samples = len(rows) // _CELLS_AT_ONCE + 1
+    triangle = np.empty((0, sum(one.size for one in terms)))
+    for start in range(samples):
+        sample = design.rows.take(rows[start::samples])
+        columns = np.hstack([one.matrix(sample) for one in terms])
+        columns *= np.sqrt(cells.counts[start::samples, None])
+        triangle = np.linalg.qr(np.vstack([triangle, columns]), mode="r")
+        if start == 0 and len(_dependent(triangle, term.size, _CLEARLY_INDEPENDENT)) == 0:
+            break
+    return _dependent(triangle, term.size, _DEPENDENT)
+
+
+def _dependent(columns: Floats, tested: int, tolerance: float) -> Integers:
+    """Of the last `tested` columns: the negligible pivots in what the others leave of them."""
+    earlier, own = columns[:, :-tested], columns[:, -tested:]
+    spanned = orth(earlier)
+    residuals = own - spanned @ (spanned.T @ own)
+    triangle, pivots = qr(
+        np.vstack([residuals, np.zeros((tested, tested))]), mode="r", pivoting=True
+    )
+    negligible = tolerance * np.linalg.norm(earlier, axis=0).max()
+    rank = tested
+    while rank > 0 and np.abs(triangle[rank - 1 : tested, rank - 1 :]).mean() < negligible:
+        rank -= 1
+    return np.sort(pivots[rank:])
