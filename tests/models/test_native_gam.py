@@ -7,8 +7,6 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 import pytest
-from scipy.integrate import quad
-from scipy.interpolate import CubicSpline
 
 import fairprice_r as fp
 from fairprice_r.fitting.checks import checked_portfolio
@@ -253,14 +251,6 @@ def test_a_huge_penalty_leaves_a_line_and_none_leaves_the_whole_basis():
     assert worst_gap(prices("s(Age, bs='cr', sp=0)"), prices("s(Age, bs='cr', fx=TRUE)")) < 1e-9
 
 
-def test_penalty_is_the_integral_of_the_squared_second_derivative():
-    random = np.random.default_rng(0)
-    knots, values = np.sort(random.random(7)), random.normal(size=7)
-    spline = CubicSpline(knots, values, bc_type="natural")
-    integral = quad(lambda x: spline(x, 2) ** 2, knots[0], knots[-1], points=knots)[0]
-    assert np.sum((smooths._penalty_root(knots) @ values) ** 2) == pytest.approx(integral)
-
-
 @pytest.mark.parametrize(
     ("awkward", "plain"),
     [
@@ -339,16 +329,6 @@ def test_a_perfect_fit_and_a_saturated_one():
 @pytest.mark.parametrize(
     ("terms", "params", "message"),
     [
-        ("s(Age)", {}, 'lacks the basis "tp", the default. Write bs="cr", or use engine=r'),
-        ("s(Doors)", {}, 'lacks the basis "tp"'),
-        ("s(Month, bs='cc')", {}, 'lacks the basis "cc"'),
-        ("s(Region, bs='re')", {}, 'lacks the basis "re". Use a plain term'),
-        ("s(Age, Power)", {}, "lacks smooths of several variables"),
-        ("te(Age, Power)", {}, r"lacks te\(\)"),
-        ("ti(Age)", {}, r"lacks ti\(\)"),
-        ("s(Age, bs='cr', m=1)", {}, "lacks the option m"),
-        ("s(Age, bs='cr', k=2)", {}, "k must be 3 or more"),
-        ("s(Age, bs='cr', sp=c(1, 2))", {}, "one value each"),
         ("Age", {"method": "REML"}, "lacks method=REML. Use method=GCV"),
         ("Age", {"select": True}, "lacks select"),
         ("Age", {"family": "nb", "method": "GCV"}, "lacks family=negative_binomial"),

@@ -83,7 +83,7 @@ def solve(
     rows = design.rows.size
     criterion = Criterion(rows=rows, gamma=settings.gamma, known_scale=likelihood.known_scale)
     with threads_for(rows):
-        curves = smooths.curves(design, settings.knots or {}, settings.sp or {})
+        curves = smooths.curves(design, settings.knots or {}, settings.sp or {}, settings.select)
         problem = reparameterise(design, curves, likelihood)
         try:
             solution = search(problem, criterion, settings.max_iterations)
@@ -119,9 +119,9 @@ def solve(
         null_deviance=likelihood.deviance(np.log(null_mu), null_mu),
         aic=likelihood.aic(solution.mu, solution.edf, scale),
         sp={
-            curve.term.label: next(estimates) if curve.sp is None else curve.sp
+            penalty.name: next(estimates) if penalty.sp is None else penalty.sp
             for curve in curves
-            if curve.has_penalty
+            for penalty in curve.penalties
         },
     )
 

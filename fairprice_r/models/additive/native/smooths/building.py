@@ -7,7 +7,7 @@ from functools import reduce
 
 import numpy as np
 
-from fairprice_r.errors import InputError, listing
+from fairprice_r.errors import InputError, listing, warn
 from fairprice_r.formula.terms import Smooth
 from fairprice_r.models.additive.design import INTERCEPT, Design
 from fairprice_r.models.additive.native.smooths import piecewise, tensor
@@ -221,7 +221,7 @@ def _unnested(drafts: Sequence[_Draft], design: Design) -> list[_Draft]:
         earlier = [result[j].term for j in splines[:place] if _share_a_variable(drafts[j], draft)]
         if not earlier:
             continue
-        lost = redundant_columns(draft.term, [*constant, *earlier], design)
+        lost, was_tied = redundant_columns(draft.term, [*constant, *earlier], design)
         if len(lost) == draft.term.size:
             raise InputError(
                 f"{draft.smooth.text} adds nothing to {listing(term.label for term in earlier)}. "
@@ -231,6 +231,13 @@ def _unnested(drafts: Sequence[_Draft], design: Design) -> list[_Draft]:
             identity = np.eye(draft.term.size)
             remedy = "Write the interaction with ti(), which needs none"
             result[i] = draft.constrained(identity[lost], np.delete(identity, lost, axis=1), remedy)
+            # Which columns go is immaterial if only unpenalised functions go with them.
+            if was_tied and np.sum(~result[i].form.is_free) < np.sum(~draft.form.is_free):
+                warn(
+                    f"{draft.smooth.text} overlaps {listing(term.label for term in earlier)}, and "
+                    "rounding decides which of its columns mgcv drops, so prices may differ from "
+                    "mgcv's. Write the interaction with ti(), which overlaps nothing."
+                )
     return result
 
 

@@ -42,19 +42,3 @@ class Curve:
         """The number of coordinates that no penalty touches."""
         touched = np.any([penalty.diagonal > 0 for penalty in self.penalties], axis=0)
         return self.term.size - int(touched.sum())
-
-    @property
-    def has_penalty(self) -> bool:
-        return bool(self.penalties)
-
-    @property
-    def eigenvectors(self) -> Floats:
-        return self.rotation
-
-    @property
-    def eigenvalues(self) -> Floats:
-        return self.penalties[0].diagonal if self.penalties else np.zeros(self.term.size)
-
-    @property
-    def sp(self) -> float | None:
-        return self.penalties[0].sp if self.penalties else 0.0

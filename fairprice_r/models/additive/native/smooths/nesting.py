@@ -18,11 +18,17 @@ from fairprice_r.scoring.additive import Term
 _DEPENDENT = np.finfo(float).eps ** 0.5
 # Columns that are this far from dependent on some of the rows are independent on all.
 _CLEARLY_INDEPENDENT = 1e-5
+# Each column counts as shorter than the one before by this share, which outweighs rounding.
+_TILT = 1e-11
 _CELLS_AT_ONCE = 5000
 
 
-def redundant_columns(term: Term, earlier: Sequence[Term], design: Design) -> Integers:
-    """The columns that `term` must lose to be independent of the `earlier` terms."""
+def redundant_columns(term: Term, earlier: Sequence[Term], design: Design) -> tuple[Integers, bool]:
+    """The columns that `term` must lose to be independent of the `earlier` terms.
+
+    The second result says whether a tie between columns had to be broken. mgcv leaves that to
+    rounding, so its choice can change with the order of the rows. Here the earlier column stays.
+    """
     terms = [*earlier, term]
     variables = {variable for one in terms for basis in one.bases for variable in basis.variables}
     cells = design.cells(sorted(variables))
@@ -38,14 +44,17 @@ def redundant_columns(term: Term, earlier: Sequence[Term], design: Design) -> In
         triangle = np.linalg.qr(np.vstack([triangle, columns]), mode="r")
         if start == 0 and len(_dependent(triangle, term.size, _CLEARLY_INDEPENDENT)) == 0:
             break
-    return _dependent(triangle, term.size, _DEPENDENT)
+    lost = _dependent(triangle, term.size, _DEPENDENT)
+    lost_otherwise = _dependent(triangle, term.size, _DEPENDENT, tilt=-_TILT)
+    return lost, not np.array_equal(lost, lost_otherwise)
 
 
-def _dependent(columns: Floats, tested: int, tolerance: float) -> Integers:
+def _dependent(columns: Floats, tested: int, tolerance: float, tilt: float = _TILT) -> Integers:
     """Of the last `tested` columns: the negligible pivots in what the others leave of them."""
     earlier, own = columns[:, :-tested], columns[:, -tested:]
     spanned = orth(earlier)
     residuals = own - spanned @ (spanned.T @ own)
+    residuals *= 1 - tilt * np.arange(tested)
     triangle, pivots = qr(
         np.vstack([residuals, np.zeros((tested, tested))]), mode="r", pivoting=True
     )
