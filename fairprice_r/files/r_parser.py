@@ -26,6 +26,7 @@ import numpy as np
 
 from fairprice_r.data.r_classes import NA_DOUBLE_BITS, NA_INTEGER
 from fairprice_r.errors import InputError
+from fairprice_r.files.r_strings import Strings
 
 DAMAGED = (
     "It is not an R data file, or it is damaged. Copy it again, or save just the table in R: "
@@ -38,6 +39,8 @@ _HAS_ATTRIBUTES = 1 << 9
 _HAS_TAG = 1 << 10
 _LATIN1 = 1 << 14
 _UTF8 = 1 << 15
+# Fewer strings than this are quicker to read one by one.
+_MANY_STRINGS = 500
 
 _PARSING_FAILURES = (
     EOFError,
@@ -131,6 +134,8 @@ class Node:
     attributes: dict[Text, "Node"] = field(default_factory=dict)
     environment: "Node | None" = None
     """Where a function finds its variables."""
+    strings: Strings | None = None
+    """A long character vector as the file has it, which is quicker to decode than `content`."""
 
     @cached_property
     def content(self) -> Any:
@@ -194,8 +199,20 @@ class _Binary:
         return raw
 
     def numbers(self, dtype: str, count: int) -> np.ndarray:
-        block = self.string(count * np.dtype(dtype).itemsize)
-        return np.frombuffer(block, self.byte_order + dtype).astype(dtype)
+        stored = np.frombuffer(
+            self.file.getvalue(), self.byte_order + dtype, count, self.file.tell()
+        )
+        self.file.seek(stored.nbytes, io.SEEK_CUR)
+        return stored.astype(dtype)
+
+    def skip_strings(self, count: int) -> Strings | None:
+        """Pass over many strings at once, if they can be located so."""
+        if count < _MANY_STRINGS or self.byte_order != ">":
+            return None
+        strings = Strings.find(self.file.getvalue(), self.file.tell(), count)
+        if strings is not None:
+            self.file.seek(len(strings.block), io.SEEK_CUR)
+        return strings
 
 
 class _Ascii:
@@ -290,7 +307,7 @@ class _Parser:
         if kind in _NUMBERS:
             node.stored = self.stream.numbers(_NUMBERS[kind], self.length())
         elif kind == Kind.CHARACTER:
-            node.stored = self.texts()
+            self.characters(node)
         elif kind in (Kind.LIST, Kind.EXPRESSION):
             node.stored = yield self.items(self.length())
         elif kind == Kind.SYMBOL:
@@ -345,7 +362,7 @@ class _Parser:
             case Kind.NAMESPACE | Kind.PACKAGE | Kind.PERSISTENT:
                 self.references.append(node)
                 self.stream.integer()  # Always zero.
-                self.texts()
+                self.texts(self.length())
             case Kind.POINTER:
                 self.references.append(node)
                 yield self.items(2)  # What it protects, and its tag.
@@ -389,8 +406,18 @@ class _Parser:
             raise EOFError
         return length
 
-    def texts(self) -> list[Text]:
-        return [self.text(self.stream.integer()) for _ in range(self.length())]
+    def characters(self, node: Node) -> None:
+        """Read a character vector. A long one is decoded only when it is asked for."""
+        count = self.length()
+        strings = self.stream.skip_strings(count) if isinstance(self.stream, _Binary) else None
+        if strings is None:
+            node.stored = self.texts(count)
+        else:
+            node.strings = strings
+            node.stored = lambda: _Parser(_Binary(io.BytesIO(strings.block), ">")).texts(count)
+
+    def texts(self, count: int) -> list[Text]:
+        return [self.text(self.stream.integer()) for _ in range(count)]
 
     def text(self, flags: int) -> Text:
         length = self.stream.integer()
@@ -425,7 +452,7 @@ def _expanded(description: Node, state: Node, attributes: dict[Text, Node]) -> N
 
     elif str(form).startswith("wrap_"):
         wrapped = state.content[0][1] if state.kind == Kind.PAIRLIST else state.content[0]
-        return Node(wrapped.kind, wrapped.stored, attributes)
+        return Node(wrapped.kind, wrapped.stored, attributes, strings=wrapped.strings)
     else:
         # A package's own form, which only that package can expand.
         return Node(Kind.ALTREP, None, attributes)

@@ -196,6 +196,8 @@ class Value:
 
     def plain(self) -> pl.Series:
         """Give an atomic vector with no regard to its class."""
+        if self.node.strings is not None and (column := self.node.strings.ascii()) is not None:
+            return column
         content = self.node.content
         match self.node.kind:
             case Kind.CHARACTER:

@@ -169,3 +169,29 @@ def test_real_portfolios_match_r(tmp_path, name):
             numbers = column.to_physical().cast(pl.Int64) + 1
         same = numbers.cast(pl.Float64).to_numpy().tobytes() == in_r.read_bytes()
         assert same, column.name
+
+
+def test_long_character_vectors_are_read_as_short_ones_are(tmp_path):
+    """They are located by the look of their headers, which a tab or a length of 9 resembles."""
+    script = r"""
+    n <- 30000
+    book <- data.frame(
+      plain = rep_len(c("Diesel", "", NA, "NA", "nine long", strrep("x", 265)), n),
+      tabs = rep_len(c("a\t", "\t", "b"), n),
+      accents = rep_len(c("Rh\u00f4ne", iconv("Is\u00e8re", "UTF-8", "latin1"), NA), n),
+      last = seq_len(n) + 0.5, row.names = paste0("p", seq_len(n)))
+    saveRDS(book, "long.rds", compress = FALSE)
+    saveRDS(book$plain, "cut.rds", compress = FALSE)
+    """
+    run_r(script, tmp_path)
+    assert read_table(tmp_path / "long.rds").to_dict(as_series=False) == {
+        "row_name": [f"p{row}" for row in range(1, 30_001)],
+        "plain": ["Diesel", "", None, "NA", "nine long", "x" * 265] * 5000,
+        "tabs": ["a\t", "\t", "b"] * 10_000,
+        "accents": ["Rhône", "Isère", None] * 10_000,
+        "last": [row + 0.5 for row in range(1, 30_001)],
+    }
+    cut = tmp_path / "cut.rds"
+    cut.write_bytes(cut.read_bytes()[:-10])
+    with pytest.raises(InputError, match="damaged"):
+        read_table(cut)
