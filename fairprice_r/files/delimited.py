@@ -28,7 +28,7 @@ def split(body: bytes, dialect: Dialect) -> tuple[pl.DataFrame, Integers]:
         body = _without_padding(body, dialect)
     cells = _split_even(body, dialect)
     # An unclosed quote swallows the rows after it, and pyarrow does not object.
-    if cells is None or (dialect.quote.encode() in body and _spans_lines(cells)):
+    if cells is None or (dialect.quote.encode() in body and _spans_lines(body, cells)):
         evened, lines = _evened(body.decode(), dialect)
         cells = _split_even(evened.encode(), dialect)
     else:
@@ -48,12 +48,17 @@ def _without_padding(body: bytes, dialect: Dialect) -> bytes:
 
 def _lines_of_rows(body: bytes, cells: pl.DataFrame) -> Integers:
     """Each row's line, from 1, where no row spans lines. Only in one column is a blank a row."""
-    line_count = body.count(b"\n")
-    if not body.endswith(b"\n"):
-        line_count += 1
-    if cells.width == 1 or line_count == len(cells):
+    if cells.width == 1 or _line_count(body) == len(cells):
         return np.arange(len(cells)) + 1
     return np.flatnonzero([bool(line) for line in body.splitlines()]) + 1
+
+
+def _line_count(body: bytes) -> int:
+    return body.count(b"\n") + (not body.endswith(b"\n"))
+
+
+def _has_lone_returns(body: bytes) -> bool:
+    return b"\r" in body and body.count(b"\r") != body.count(b"\r\n")
 
 
 def _split_plain(body: bytes, dialect: Dialect) -> pl.DataFrame | None:
@@ -62,7 +67,7 @@ def _split_plain(body: bytes, dialect: Dialect) -> pl.DataFrame | None:
     separator = dialect.separator
     if width < 2 or dialect.bare_na or dialect.quote.encode() in body or not body.endswith(b"\n"):
         return None
-    if b"\r" in body and body.count(b"\r") != body.count(b"\r\n"):
+    if _has_lone_returns(body):
         return None
     schema = dict.fromkeys(map(str, range(width)), pl.String)
     try:
@@ -107,7 +112,10 @@ def _split_even(body: bytes, dialect: Dialect) -> pl.DataFrame | None:
     return pl.DataFrame(table)
 
 
-def _spans_lines(cells: pl.DataFrame) -> bool:
+def _spans_lines(body: bytes, cells: pl.DataFrame) -> bool:
+    # With a line for each row, a cell can hold no line break but the very last.
+    if not _has_lone_returns(body) and _line_count(body) == len(cells):
+        cells = cells.tail(1)
     return any(column.str.contains_any(["\n", "\r"]).any() for column in cells)
 
 

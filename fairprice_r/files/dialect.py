@@ -85,7 +85,8 @@ def detect(head: bytes, separator: str | None = None, *, usual: str = ",") -> Di
     names = _names(header, body, separator)
     before_data = hint + "".join(row.text for row in [*title, header])
     from_r = _quotes_all_text(header, body, separator)
-    spaces_before_quote = re.search(f"(?m)(^|{re.escape(separator)}) +{quote}", text)
+    padding = f"(?m)(^|{re.escape(separator)}) +{quote}"
+    spaces_before_quote = f" {quote}" in text and re.search(padding, text)
     return Dialect(
         separator=separator,
         quote=quote,

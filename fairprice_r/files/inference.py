@@ -4,6 +4,7 @@ import polars as pl
 
 from fairprice_r.data.numerals import PLAIN, without_missing
 from fairprice_r.files.codes import would_merge_codes
+from fairprice_r.files.spellings import recurring
 
 EXACT_INTEGERS = 2**53  # From here on a double skips whole numbers.
 
@@ -22,11 +23,13 @@ def typed(texts: pl.Series) -> pl.Series:
     >>> typed(pl.Series(["1.1", "1.10"])).to_list(), typed(pl.Series(["1.2", "1.10"])).to_list()
     (['1.1', '1.10'], [1.2, 1.1])
     """
-    column = converted(texts)
-    if not column.dtype.is_numeric():
-        return column
-    spellings = texts.filter(column.is_not_null()) if column.has_nulls() else texts
-    return texts if would_merge_codes(spellings) else column
+    if _starts_with_words(texts):
+        return texts
+    spellings = recurring(texts)
+    values = _converted(spellings)
+    if values.dtype.is_numeric() and would_merge_codes(spellings.filter(values.is_not_null())):
+        return texts
+    return _looked_up(texts, spellings, values)
 
 
 def converted(texts: pl.Series) -> pl.Series:
@@ -37,10 +40,29 @@ def converted(texts: pl.Series) -> pl.Series:
     >>> converted(pl.Series(["007", "NA"])).to_list()
     ['007', 'NA']
     """
-    # The first rows can rule a type out, which spares most text columns the full scan.
-    sample = without_missing(texts.head(100))
-    if not sample.str.contains(_ANY).all():
+    if _starts_with_words(texts):
         return texts
+    spellings = recurring(texts)
+    return _looked_up(texts, spellings, _converted(spellings))
+
+
+def _starts_with_words(texts: pl.Series) -> bool:
+    """The first rows can rule out every type, which spares most text columns the full scan."""
+    return not without_missing(texts.head(100)).str.contains(_ANY).all()
+
+
+def _looked_up(texts: pl.Series, spellings: pl.Series, values: pl.Series) -> pl.Series:
+    """Each cell's value, given that of each spelling."""
+    if values.dtype == pl.String:
+        return texts
+    if len(spellings) == len(texts):
+        return values
+    if values.dtype.is_numeric() and spellings.cast(values.dtype, strict=False).equals(values):
+        return texts.cast(values.dtype, strict=False)
+    return texts.replace_strict(spellings, values, return_dtype=values.dtype)
+
+
+def _converted(texts: pl.Series) -> pl.Series:
     values = texts if texts.str.contains(PLAIN).all() else without_missing(texts)
     if not values.count():
         return texts

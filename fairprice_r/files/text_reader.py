@@ -17,11 +17,14 @@ from fairprice_r.files.chunk import Chunk
 from fairprice_r.files.decoding import pieces
 from fairprice_r.files.delimited import split, unwrapped
 from fairprice_r.files.dialect import HEAD_BYTES, Dialect, detect
+from fairprice_r.files.spellings import recurring
 from fairprice_r.record import Integers
 
 _USUAL_SEPARATORS = {".csv": ",", ".tsv": "\t"}
 # Without one of these, and without a comma, a cell can be read as it stands.
 _MARKS = (*SPACERS, "=", "\u2212", "\u200b")
+# Outer spaces, a wrapping, or a mark in a number other than one point.
+_NOT_PLAIN = rf"^[\s\u200b'=\u2212]|[\s\u200b]$|[,{SPACERS}][0-9]|\.[0-9]+\."
 
 
 class TextReader:
@@ -68,13 +71,17 @@ class TextReader:
             cells = cells[list(names)].rename(names)
 
             cells, lines = _kept(cells, lines, layout.is_data(cells, self.source))
-            kept = totals.kept_rows(cells, self.source, respell_apart, first=is_first, last=is_last)
+            # The first block is read in full, so that what it shows of the numbers binds the rest.
+            in_full = clean_all or is_first
+            spellings = [recurring(column) for column in cells] if in_full else []
+            kept = totals.kept_rows(
+                cells, self.source, respell_apart, first=is_first, last=is_last, spellings=spellings
+            )
             cells, lines = _kept(cells, lines, kept)
 
             used = [name for name in cells.columns if is_among(name, needed)]
-            # The first block is read in full, so that what it shows of the numbers binds the rest.
-            if clean_all or is_first:
-                to_respell = cells.columns
+            if in_full:
+                to_respell = _columns_with_marks(spellings, respell, is_first and is_last)
             else:
                 to_respell = _columns_to_respell(cells, block, used, respell)
             yield _chunk(cells, lines, to_respell, used, respell)
@@ -120,6 +127,20 @@ def _chunk(
     values = given.with_columns(*_with_gaps(plain)).drop(unclear)
     given = given.with_columns(values[name] for name in with_decimal_comma)
     return Chunk(given, values, pl.Series(lines))
+
+
+def _columns_with_marks(
+    spellings: list[pl.Series], respell: Respeller, is_whole_file: bool
+) -> list[str]:
+    """The columns that may change, and those whose points say how to read other cells."""
+    changing = [texts.name for texts in spellings if texts.str.contains(_NOT_PLAIN).any()]
+    if is_whole_file and respell.trusts_points and not changing:
+        return []
+    return [
+        texts.name
+        for texts in spellings
+        if texts.name in changing or texts.str.contains(".", literal=True).any()
+    ]
 
 
 def _columns_to_respell(

@@ -6,7 +6,7 @@ numbers must be the sums of other rows, or its other cells must show that it is 
 
 import math
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import TypeAlias
 
@@ -17,6 +17,7 @@ from fairprice_r.data.cells import is_text
 from fairprice_r.data.numerals import MISSING_WORDS
 from fairprice_r.errors import counted, warn
 from fairprice_r.files.layout import Row, filled, is_number, quoted, trimmed
+from fairprice_r.files.spellings import recurring
 from fairprice_r.files.sums import Evidence, evidence_of_sums, to_numbers
 
 Respell: TypeAlias = Callable[[pl.DataFrame], pl.DataFrame]
@@ -48,6 +49,7 @@ def kept_rows(
     *,
     first: bool = True,
     last: bool = True,
+    spellings: Sequence[pl.Series] = (),
 ) -> np.ndarray:
     """Mark the rows of a grid of text that are data, and warn of the others.
 
@@ -57,11 +59,14 @@ def kept_rows(
         respell: Spells the numbers of some rows as in 1234.5. It is slow, and called if need be.
         first: Whether these are the table's first rows.
         last: Whether they are its last.
+        spellings: Each column's `recurring` texts, if they are at hand.
     """
     kept = np.ones(cells.height, dtype=bool)
     if cells.width < 2 or cells.height < 2 or not (first or last):
         return kept
     search = _Search(cells, source, respell, is_whole=first and last)
+    if spellings and not any(_labels(texts) for texts in spellings):
+        search.labels = np.zeros(cells.shape, dtype=bool)
     if first and last:
         search.drop_footer()
         search.drop_labelled_sums()
@@ -79,7 +84,7 @@ def kept_rows(
 def kept_typed_rows(table: pl.DataFrame, source: str) -> np.ndarray:
     """`kept_rows` for a table whose columns have types. A total there needs a label."""
     texts = [column for column in table if is_text(column)]
-    if not any(_labelled(column.unique().cast(pl.String)).any() for column in texts):
+    if not any(_labels(column.unique().cast(pl.String)) for column in texts):
         return np.ones(table.height, dtype=bool)
     usable = [column for column in table if is_text(column) or column.dtype.is_numeric()]
     cells = pl.DataFrame([column.cast(pl.String).fill_null("") for column in usable])
@@ -197,6 +202,8 @@ class _Search:
 
     def _kinds(self, marks: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Group the marked rows by the columns in which they are marked, and give both."""
+        if not marks.any():
+            return
         rows = np.flatnonzero(marks.any(axis=1) & self.kept)
         packed = pl.DataFrame(np.packbits(marks[rows], axis=1), orient="row")
         kinds = packed.with_columns(row=rows).group_by(packed.columns, maintain_order=True)
@@ -205,6 +212,8 @@ class _Search:
 
     def _drop_sums(self, marks: np.ndarray, is_labelled: bool) -> None:
         """Leave out each kind of marked row whose members all are sums of unmarked rows."""
+        if not marks.any():
+            return
         marked = np.asarray(marks.any(axis=1))
         if not (marked & self.kept).any():
             return
@@ -309,12 +318,18 @@ def _is_spread(parts: np.ndarray) -> bool:
     return bool(parts.min() >= 0 and parts.max() < 0.99 * parts.sum())
 
 
-def _labelled(column: pl.Series) -> np.ndarray:
+def _labels(texts: pl.Series) -> list[str]:
+    """Those that have a word such as Total or All."""
     # Most columns are numbers, which this spares the longer pattern.
-    if not column.str.contains(r"[^0-9.,\-]").any():
+    if not texts.str.contains(r"[^0-9.,\-]").any():
+        return []
+    return texts.filter(texts.str.contains(_LABEL)).unique().to_list()
+
+
+def _labelled(column: pl.Series) -> np.ndarray:
+    labels = _labels(recurring(column))
+    if not labels:
         return np.zeros(len(column), dtype=bool)
-    distinct = column.unique()
-    labels = distinct.filter(distinct.str.contains(_LABEL)).to_list()
     return column.is_in(labels).fill_null(False).to_numpy()
 
 

@@ -367,3 +367,29 @@ def test_importing_the_reader_stays_light():
     code = "import sys, fairprice_r.files.sources, fairprice_r.files.writing; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert not {"pandas", "rdata", "pooch", "fastexcel", "xlsxwriter", "rpy2"} & set(loaded)
+
+
+@pytest.mark.parametrize(
+    ("usual", "odd", "expected"),
+    [
+        ("7", " 8\t", [7, 8]),
+        ("7", "NA", [7, None]),
+        ("7", "1e+05", [7, 100_000]),
+        ("7", "007", ["7", "007"]),
+        ("7", "1 234", [7, 1234]),
+        ("7", "\u22123", [7, -3]),
+        ("7", "1.234.567", [7, 1_234_567]),
+        ("7", '"0,5"', [7.0, 0.5]),
+        ("0.5", "NaN", [0.5, None]),
+        ("1.1", "1.10", ["1.1", "1.10"]),
+        ("TRUE", "", [True, None]),
+        ("2024-02-29", "NULL", [dt.date(2024, 2, 29), None]),
+        ("North", "South\xa0", ["North", "South"]),
+    ],
+)
+def test_one_odd_cell_counts_in_a_long_column(read, usual, odd, expected):
+    """Such a column is judged by its distinct spellings."""
+    cells = [usual] * 4001 + [odd] + [usual] * 500
+    column = read("Cover,Value\n" + "".join(f"A,{cell}\n" for cell in cells))["Value"]
+    assert column.equals(pl.Series(expected)[[int(cell == odd) for cell in cells]])
+    assert column.dtype == pl.Series(expected).dtype
