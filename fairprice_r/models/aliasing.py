@@ -5,13 +5,14 @@ from itertools import combinations
 
 import numpy as np
 
+from fairprice_r.data.distinct import distinct
 from fairprice_r.data.rows import Rows
 from fairprice_r.errors import listing, warn
 from fairprice_r.expression.factor import Factor, Values
 from fairprice_r.formula.terms import Smooth
 from fairprice_r.models.additive.design import INTERCEPT, Design
-from fairprice_r.record import Floats
-from fairprice_r.scoring.additive import Term
+from fairprice_r.record import Floats, Integers
+from fairprice_r.scoring.additive import Additive, Term
 from fairprice_r.scoring.bases import Powers
 
 _ROWS_AT_ONCE = 5000
@@ -29,7 +30,8 @@ def independent(matrix: Floats) -> tuple[np.ndarray, Floats]:
     This is Gram-Schmidt on the matrix's own triangle, whose columns have the same inner products.
     """
     triangle = np.asarray(np.linalg.qr(matrix, mode="r"))
-    basis = np.empty((len(triangle), 0))
+    orthonormal = np.empty(triangle.shape, order="F")
+    basis = orthonormal[:, :0]
     is_independent = np.zeros(triangle.shape[1], dtype=bool)
     for j, column in enumerate(triangle.T):
         residual = column - basis @ (basis.T @ column)
@@ -38,7 +40,8 @@ def independent(matrix: Floats) -> tuple[np.ndarray, Floats]:
         length = np.linalg.norm(residual)
         if length > _ALIASED * np.linalg.norm(column):
             is_independent[j] = True
-            basis = np.column_stack([basis, residual / length])
+            basis = orthonormal[:, : basis.shape[1] + 1]
+            basis[:, -1] = residual / length
     return is_independent, np.triu(basis.T @ triangle[:, is_independent])
 
 
@@ -77,38 +80,65 @@ def _aliased_terms(design: Design, smooths: Sequence[Smooth]) -> list[list[str]]
         return []
     smoothed = {smooth.label: set(smooth.arguments) for smooth in smooths}
 
-    # The QR triangle is updated block by block, so that the whole matrix is never held.
-    block_count = design.rows.size // _ROWS_AT_ONCE + 1
+    # More rows can only end a dependence. So the QR triangle starts from a sample, and takes in
+    # the rows that break its dependences until they end no more. The whole matrix is never built.
+    size = design.rows.size
+    added = np.arange(0, size, size // _ROWS_AT_ONCE + 1)
     triangle = np.empty((0, len(column_labels)))
-    for i in range(block_count):
-        rows = design.rows.take(slice(i, None, block_count))
+    dependent_before = None
+    while True:
+        rows = design.rows.take(added)
         block = np.hstack([term.matrix(rows) for term in terms])
         triangle = np.asarray(np.linalg.qr(np.vstack([triangle, block]), mode="r"))
-        # More rows can only end a dependence, so most designs are cleared by the first block.
-        if i in (0, block_count - 1):
-            dependences = _linear_dependences(triangle, column_labels)
-            aliased = [labels for labels in dependences if not _are_nested(labels, smoothed)]
-            if not aliased:
-                break
-    return aliased
+        dependences, null_space = _linear_dependences(triangle, column_labels)
+        aliased = [labels for labels in dependences if not _are_nested(labels, smoothed)]
+        dependent = null_space.shape[1]
+        has_settled = dependent_before is not None and dependent >= dependent_before
+        if not aliased or len(added) == size or has_settled:
+            return aliased
+        dependent_before = dependent
+        added = _breaking_rows(terms, null_space, design.rows)
 
 
-def _linear_dependences(triangle: Floats, column_labels: np.ndarray) -> list[list[str]]:
-    """For each dependent column, its own term and those of the columns that add up to it."""
+def _breaking_rows(terms: list[Term], null_space: Floats, rows: Rows) -> Integers:
+    """The rows on which a random combination of the dependences is furthest from 0.
+
+    Rows on which it is the same break them in the same way, so one stands for all.
+    """
+    combination = null_space @ np.random.default_rng(0).uniform(1, 2, null_space.shape[1])
+    residuals = Additive(terms=tuple(terms), coefficients=combination).predictors(rows, [{}])[0]
+    # Single precision joins the residuals that differ only by rounding.
+    sizes = distinct(np.abs(residuals).astype(np.float32).astype(float))
+    examples = np.empty(len(sizes.values), dtype=np.intp)
+    examples[sizes.codes] = np.arange(rows.size)
+    return examples[-_ROWS_AT_ONCE:]
+
+
+def _linear_dependences(
+    triangle: Floats, column_labels: np.ndarray
+) -> tuple[list[list[str]], Floats]:
+    """For each dependent column, its own term and those of the columns that add up to it.
+
+    Beside them comes the null space, with a column of coefficients for each dependent column.
+    """
     lengths = np.linalg.norm(triangle, axis=0)
-    columns = triangle / np.where(lengths > 0, lengths, 1)
+    lengths[lengths == 0] = 1
+    columns = triangle / lengths
     kept, _ = independent(columns)
-    coefficients = np.linalg.lstsq(columns[:, kept], columns[:, ~kept])[0]
+    basis, upper = np.linalg.qr(columns[:, kept])
+    coefficients = np.linalg.solve(upper, basis.T @ columns[:, ~kept])
     dependences = []
     for dependent, combination in zip(column_labels[~kept], coefficients.T, strict=True):
         involved = column_labels[kept][np.abs(combination) > _LEAST_COEFFICIENT]
-        distinct = dict.fromkeys([*involved, dependent])
-        labels = [str(label) for label in distinct if label != INTERCEPT]
+        each_once = dict.fromkeys([*involved, dependent])
+        labels = [str(label) for label in each_once if label != INTERCEPT]
         if len(labels) == 1:
             labels.append("the intercept")
         if labels not in dependences:
             dependences.append(labels)
-    return dependences
+    null_space = np.eye(len(kept))[:, ~kept]
+    null_space[kept] = -coefficients
+    return dependences, null_space / lengths[:, None]
 
 
 def _are_nested(labels: list[str], smoothed: dict[str, set[str]]) -> bool:
@@ -167,15 +197,23 @@ def _determines(feature: Values, target: Values) -> bool:
     """Whether a feature's values recur and each has one target, or thresholds part the groups."""
     feature_values = feature.codes if isinstance(feature, Factor) else feature
     target_values = target.codes if isinstance(target, Factor) else target
-    order = np.argsort(feature_values)
-    feature_changes = np.diff(feature_values[order]) != 0
-    target_changes = np.diff(target_values[order]) != 0
+    # Two rows can show that it does not, so most features are cleared by a sample.
+    sample = slice(None, None, len(feature_values) // _ROWS_AT_ONCE + 1)
+    feature_changes, target_changes = _changes(feature_values[sample], target_values[sample])
+    if not (target_changes & ~feature_changes).any():
+        feature_changes, target_changes = _changes(feature_values, target_values)
     if not target_changes.any():
         return False
     if (target_changes & ~feature_changes).any():
         return False  # One value of the feature has two targets.
-    values_recur = feature_changes.sum() < len(order) / 2
+    values_recur = feature_changes.sum() < len(feature_values) / 2
     if isinstance(feature, Factor) or values_recur:
         return True
     # A number that never recurs determines anything, so here each group must be one interval.
     return isinstance(target, Factor) and target_changes.sum() < len(target.observed().levels)
+
+
+def _changes(feature: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where each differs from the row before, with the rows in the feature's order."""
+    order = np.argsort(feature)
+    return np.diff(feature[order]) != 0, np.diff(target[order]) != 0
