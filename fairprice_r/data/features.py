@@ -236,7 +236,9 @@ def _learn(name: str, series: pl.Series, steps: Column, kind: Kind | None) -> Fe
     if kind == "category":
         return Category(name=name, steps=steps, levels=_levels(name, series, steps))
     values = steps.clip(cells.parse_numbers(series)[0])
-    values = values[np.isfinite(values)]
+    is_finite = np.isfinite(values)
+    if not is_finite.all():
+        values = values[is_finite]
     low, high = (values.min(), values.max()) if values.size else (0.0, 0.0)
     return Number(name=name, steps=steps, low=low, high=high)
 

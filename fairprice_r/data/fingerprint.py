@@ -17,12 +17,17 @@ def of_arrays(rows: Rows, arrays: Iterable[np.ndarray]) -> str:
         if isinstance(values, Factor):
             levels = tuple(sorted(values.levels))
             digest.update(repr((name, levels)).encode())
-            digest.update(values.codes_in(levels).astype("<i8").tobytes())
+            digest.update(_bytes(values.codes_in(levels), "<i8"))
         else:
-            digest.update(repr(name).encode() + values.astype("<f8").tobytes())
+            digest.update(repr(name).encode())
+            digest.update(_bytes(values, "<f8"))
     for array in arrays:
-        digest.update(array.astype("<f8").tobytes())
+        digest.update(_bytes(array, "<f8"))
     return digest.hexdigest()
+
+
+def _bytes(array: np.ndarray, dtype: str) -> memoryview:
+    return np.ascontiguousarray(array, dtype).data
 
 
 def of_bytes(data: bytes) -> str:

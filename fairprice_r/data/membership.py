@@ -1,6 +1,7 @@
 """How far each policy belongs to each protected group."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -45,8 +46,14 @@ class Membership:
 
     def totals(self, values: np.ndarray) -> Floats:
         """For each group, the sum over policies of the value times the policy's weight in it."""
-        weighted = values[self.policies] * self.weights
+        weighted = values if self._is_known else values[self.policies] * self.weights
         return np.bincount(self.groups, weighted, self.group_count).astype(float)
+
+    @cached_property
+    def _is_known(self) -> bool:
+        """Whether each policy is wholly in one group."""
+        is_one_each = np.array_equal(self.policies, np.arange(self.policy_count))
+        return is_one_each and bool((self.weights == 1).all())
 
     def means(self, values: Floats, exposure: Floats) -> Floats:
         """Each group's mean value, weighted by exposure."""

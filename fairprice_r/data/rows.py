@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from fairprice_r.expression.factor import Factor, Values
+from fairprice_r.expression.factor import Factor, Remembering, Values
 from fairprice_r.record import Floats
 
 
@@ -20,7 +20,7 @@ def to_series(name: str, values: Values) -> pl.Series:
 
 
 @dataclass(frozen=True)
-class Rows:
+class Rows(Remembering):
     """Columns of numbers or factors by name, all of one size."""
 
     columns: Mapping[str, Values]
@@ -44,15 +44,19 @@ class Rows:
     def take(self, index: np.ndarray | slice) -> "Rows":
         """Some of the rows: by a slice, a mask or their positions."""
         if isinstance(index, slice):
+            if index == slice(None):
+                return self
             size = len(range(*index.indices(self.size)))
         elif index.dtype == bool:
-            size = int(index.sum())
+            size = int(np.count_nonzero(index))
+            if size == len(index) == self.size:
+                return self
         else:
             size = len(index)
         return Rows({name: values[index] for name, values in self.columns.items()}, size)
 
     def replace(self, columns: Mapping[str, Values]) -> "Rows":
-        return Rows({**self.columns, **columns}, self.size)
+        return Rows({**self.columns, **columns}, self.size) if columns else self
 
     def to_frame(self, names: Sequence[str] | None = None) -> pl.DataFrame:
         return pl.DataFrame([to_series(name, self[name]) for name in names or self.columns])

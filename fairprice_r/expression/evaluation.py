@@ -7,7 +7,7 @@ from fairprice_r.errors import InputError, listing
 from fairprice_r.expression.arguments import Argument, Logical, are_logical
 from fairprice_r.expression.computing import computed
 from fairprice_r.expression.dependence import needs_freezing, reads_columns
-from fairprice_r.expression.factor import Columns, Factor, Values
+from fairprice_r.expression.factor import Columns, Factor, Remembering, Values
 from fairprice_r.expression.freezing import frozen
 from fairprice_r.expression.labels import label
 from fairprice_r.expression.operations import matching_levels
@@ -19,14 +19,20 @@ from fairprice_r.record import Floats
 def evaluate(variable: str, rows: Columns) -> Values:
     """The value for each row. Where R would give NA or NaN it is NaN or the code -1.
 
-    An expression that is not frozen learns from these rows, as it does in R.
+    An expression that is not frozen learns from these rows, as it does in R. The result may
+    be shared with other callers, so it must not be changed.
 
     >>> import numpy as np
     >>> evaluate("pmin(Age, 60) / 10", {"Age": np.array([25.0, 70.0])}).tolist()
     [2.5, 6.0]
     """
-    node = tree(variable)
-    return evaluate_frozen(frozen(node, rows) if _is_unfrozen(variable) else node, rows)
+    known = rows.evaluated if isinstance(rows, Remembering) else {}
+    if variable not in known:
+        node = tree(variable)
+        if _is_unfrozen(variable):
+            node = frozen(node, rows)
+        known[variable] = evaluate_frozen(node, rows)
+    return known[variable]
 
 
 @lru_cache(maxsize=4096)

@@ -1,7 +1,8 @@
 """The two kinds of value that an expression has on some rows: numbers, or a factor."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Protocol, TypeAlias
 
 import numpy as np
@@ -41,9 +42,15 @@ class Factor:
 
     def observed(self) -> "Factor":
         """The same rows without the levels that none of them has."""
-        counts = self.counts()
-        levels = tuple(level for level, count in zip(self.levels, counts, strict=True) if count)
+        levels = self._observed_levels
+        if levels == self.levels:
+            return self
         return replace(self, codes=self.codes_in(levels), levels=levels)
+
+    @cached_property
+    def _observed_levels(self) -> tuple[str, ...]:
+        counts = self.counts()
+        return tuple(level for level, count in zip(self.levels, counts, strict=True) if count)
 
 
 def crossed(factors: Sequence[Factor]) -> Factor:
@@ -64,3 +71,12 @@ class Columns(Protocol):
     """What an expression is evaluated on."""
 
     def __getitem__(self, name: str, /) -> Values: ...
+
+
+@dataclass(frozen=True)
+class Remembering:
+    """Columns that never change, so that each expression is evaluated on them only once."""
+
+    evaluated: dict[str, Values] = field(
+        default_factory=dict, init=False, repr=False, compare=False
+    )

@@ -89,6 +89,9 @@ class Term(Record):
         continuous = [basis for basis in self.bases if not isinstance(basis, Dummies)]
         table = self._by_cell(coefficients, factors)
 
+        if not continuous and len(factors) == 1:
+            by_level = np.roll(table, -1)  # The code of an unknown level, -1, takes the last.
+            return lambda rows: by_level.take(factors[0].codes(rows))
         if not continuous:
             return lambda rows: table.take(_cells(factors, rows))
 

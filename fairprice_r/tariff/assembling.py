@@ -5,10 +5,10 @@ import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
-from importlib.metadata import version
 from typing import Any, Protocol
 
 import numpy as np
+import polars as pl
 from pydantic import ValidationError
 
 from fairprice_r.data.features import Feature
@@ -264,8 +264,10 @@ def _tables(
 
 
 def _own_versions() -> dict[str, str]:
+    import scipy
+
     versions = {"fairprice-r": __version__, "Python": platform.python_version()}
-    return versions | {name: version(name) for name in ("numpy", "scipy", "polars")}
+    return versions | {library.__name__: library.__version__ for library in (np, scipy, pl)}
 
 
 def _provenance(

@@ -4,9 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from fairprice_r.data.distinct import distinct
 from fairprice_r.data.features import Category, Feature, Number
 from fairprice_r.data.rows import Rows
-from fairprice_r.record import Floats, Table, table
+from fairprice_r.expression.factor import Factor
+from fairprice_r.record import Floats, Integers, Table, table
 
 _WIDEST_WHOLE_RANGE = 300
 _MOST_DISTINCT_VALUES = 100
@@ -36,20 +38,24 @@ def _by_category(feature: Category, rows: Rows | None, years: Floats | None) -> 
     if rows is None or years is None:
         return np.ones(len(feature.levels))
     codes = rows.factor(feature.name).codes_in(feature.levels)
-    is_known = codes >= 0
-    return np.bincount(codes[is_known], years[is_known], len(feature.levels)).astype(float)
+    return Factor(codes, feature.levels).counts(years).astype(float)
 
 
 def _by_number(feature: Number, rows: Rows | None, years: Floats | None) -> tuple[Floats, Floats]:
     if rows is None or years is None:
         are_ends_whole = feature.low % 1 == 0 and feature.high % 1 == 0
         values = np.linspace(feature.low, feature.high, 2 if are_ends_whole else _GRID_POINTS)
-        points = _points(feature, np.log(values) if feature.steps.log else values)
+        values = np.log(values) if feature.steps.log else values
+        points = _points(feature, values, np.ones(len(values), dtype=np.intp))
         return points, np.ones(len(points))
     values = rows.numbers(feature.name)
     is_known = ~np.isnan(values)
-    points = _points(feature, values[is_known])
-    return points, _exposure_from_each(points, feature, values[is_known], years[is_known])
+    if not is_known.all():
+        values, years = values[is_known], years[is_known]
+    found = distinct(values)
+    points = _points(feature, found.values, found.counts)
+    years_at_each = np.bincount(found.codes, years).astype(float)
+    return points, _exposure_from_each(points, feature, found.values, years_at_each)
 
 
 def _exposure_from_each(points: Floats, feature: Number, values: Floats, years: Floats) -> Floats:
@@ -59,11 +65,11 @@ def _exposure_from_each(points: Floats, feature: Number, values: Floats, years: 
     return np.bincount(interval, weights=years, minlength=len(points)).astype(float)
 
 
-def _points(feature: Number, values: Floats) -> Floats:
+def _points(feature: Number, values: Floats, counts: Integers) -> Floats:
     """Choose the numbers to tabulate, on the raw column's scale, with both ends of its range.
 
     They are every whole number of a short range, or else the distinct values if those are few, or
-    else a grid.
+    else a grid. `values` rise, and `counts` has the number of rows at each.
     """
     low, high = feature.low, feature.high
     if low == high:
@@ -76,16 +82,21 @@ def _points(feature: Number, values: Floats) -> Floats:
 
     points = np.unique(raw)
     if len(points) > _MOST_DISTINCT_VALUES:
-        points = _grid(raw, low, high)
+        points = _grid(raw, counts, low, high)
     # Twelve digits drop the rounding error of exp(log(x)).
     points = np.array([float(f"{point:.12g}") for point in points])
     inner = points[(points > low) & (points < high)]
     return np.unique([low, *inner, high])
 
 
-def _grid(raw: Floats, low: float, high: float) -> Floats:
+def _grid(raw: Floats, counts: Integers, low: float, high: float) -> Floats:
     """Join evenly spaced numbers and quantiles, rounded to four digits of the range's width."""
     evenly_spaced = np.linspace(low, high, _GRID_POINTS)
-    quantiles = np.quantile(raw, np.linspace(0, 1, _GRID_POINTS))
+    # As np.quantile finds them: between the values of the two rows that are nearest in rank.
+    rows_up_to = np.cumsum(counts)
+    ranks = np.linspace(0, 1, _GRID_POINTS) * (rows_up_to[-1] - 1)
+    below = raw[rows_up_to.searchsorted(np.floor(ranks), side="right")]
+    above = raw[rows_up_to.searchsorted(np.ceil(ranks), side="right")]
+    quantiles = below + (above - below) * (ranks % 1)
     decimals = 3 - int(np.floor(np.log10(high - low)))
     return np.append(evenly_spaced, quantiles).round(decimals)

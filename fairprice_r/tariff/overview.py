@@ -60,11 +60,12 @@ def _mean_deviances(portfolio: PreparedPortfolio, prices: Sequence[Floats]) -> l
         priced &= np.all([price > 0 for price in prices], axis=0)
     if not priced.any():
         return [np.nan for _ in prices]
-    years = portfolio.years[priced]
-    rates = _observed(portfolio)[priced] / years
+    kept = slice(None) if priced.all() else priced
+    years = portfolio.years[kept]
+    rates = _observed(portfolio)[kept] / years
     shares = years / years.sum()
     with np.errstate(all="ignore"):  # Claims that the deviance has no value for give no figure.
-        return [unit_deviance(rates, price[priced], power) @ shares for price in prices]
+        return [unit_deviance(rates, price[kept], power) @ shares for price in prices]
 
 
 def _by_group(portfolio: PreparedPortfolio, prices: dict[str, Floats]) -> Table:
@@ -77,5 +78,5 @@ def _by_group(portfolio: PreparedPortfolio, prices: dict[str, Floats]) -> Table:
         "observed": membership.totals(_observed(portfolio)) / years,
     }
     for name, price in prices.items():
-        columns[name] = membership.means(price, portfolio.years)
+        columns[name] = membership.totals(price * portfolio.years) / years
     return table(columns)

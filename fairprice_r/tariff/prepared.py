@@ -126,13 +126,13 @@ class PreparedPortfolio(Policies):
     def fingerprint(self) -> str:
         """SHA-256 of the rows as a model sees them, whatever file they came from."""
         observed = np.zeros(len(self)) if self.outcomes is None else self.observed
-        totals_and_weights = [(observed, self.years)]
+        totals_and_weights = [observed, self.years]
         if self.outcomes is not None:
-            totals_and_weights.append((self.outcomes.response, self.years))
+            totals_and_weights += [self.outcomes.response, self.years]
             if self.spec.severity_formula is not None:
                 _, amounts, counts = self.outcomes.claim_costs(self.spec)
-                totals_and_weights.append((amounts, counts))
-        return of_arrays(self.recorded_rows, map(np.array, totals_and_weights))
+                totals_and_weights += [amounts, counts]
+        return of_arrays(self.recorded_rows, totals_and_weights)
 
 
 def prepare_portfolio(data: Frame, spec: Spec, claims: "Frame | None" = None) -> PreparedPortfolio:
