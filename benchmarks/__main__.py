@@ -7,6 +7,7 @@ BENCHMARKS = (
     "bridge",
     "gam",
     "native_gam",
+    "engine",
     "boosting",
     "abt",
     "debiasing",
