@@ -80,7 +80,9 @@ def check_same_model(ours: Run, theirs: Run, tolerance: float) -> None:
 def against_peers(threads: int, folder: Path) -> Iterator[Comparison | Bound]:
     where = "one thread" if threads == 1 else f"{threads} threads"
     for name, formula in GLMS.items():
-        ours, theirs = (measure(in_python(side, formula), threads, folder) for side in ("GLM", "glum"))
+        ours, theirs = (
+            measure(in_python(side, formula), threads, folder) for side in ("GLM", "glum")
+        )
         check_same_model(ours, theirs, 1e-7)
         job = f"{name}, {where}"
         yield Comparison(job, "glum", ours.seconds, theirs.seconds, at_most_slower=1)

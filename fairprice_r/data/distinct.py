@@ -1,5 +1,6 @@
 """The distinct values of a column, and each row's place among them."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -52,6 +53,28 @@ def distinct(column: np.ndarray) -> Distinct:
     is_first[1:] = ordered[1:] != ordered[:-1]
     values = ordered[is_first]
     return Distinct(values, _places(values, column))
+
+
+def combinations_of(columns: Iterable[tuple[np.ndarray, int]], rows: int) -> Distinct:
+    """The combinations that occur, of columns that are each codes and the number of their values.
+
+    They are in the order of the first column, then the second, ... The `values` mean nothing more.
+    """
+    return distinct(keys_of(columns, rows))
+
+
+def keys_of(columns: Iterable[tuple[np.ndarray, int]], rows: int) -> Integers:
+    """A number for each row, which two rows share only if they agree in all these columns."""
+    keys = np.zeros(rows, dtype=np.int64)
+    possible = 1
+    for codes, count in columns:
+        if possible * count > np.iinfo(np.int64).max:
+            so_far = distinct(keys)
+            keys, possible = so_far.codes, len(so_far.values)
+        keys *= count
+        keys += codes
+        possible *= count
+    return keys
 
 
 def _places(values: np.ndarray, column: np.ndarray) -> Integers:

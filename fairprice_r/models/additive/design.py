@@ -6,7 +6,7 @@ from itertools import product
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fairprice_r.data.distinct import Distinct, distinct
+from fairprice_r.data.distinct import Distinct, combinations_of, distinct
 from fairprice_r.data.rows import Rows
 from fairprice_r.errors import InputError, listing, warn
 from fairprice_r.expression.arguments import LOGICAL_LEVELS
@@ -84,10 +84,11 @@ class Design:
 
         Only the codes, the counts and the number of values have a meaning.
         """
-        cells = None
-        for one in map(self.distinct, variables):
-            cells = one if cells is None else distinct(cells.codes * len(one.values) + one.codes)
-        return cells or distinct(np.zeros(self.rows.size, dtype=np.intp))
+        columns = [self.distinct(variable) for variable in variables]
+        # Only a condition can have a level that does not occur.
+        if len(columns) == 1 and len(columns[0].values) != len(LOGICAL_LEVELS):
+            return columns[0]
+        return combinations_of([(one.codes, len(one.values)) for one in columns], self.rows.size)
 
     def columns_of_terms(self) -> list[tuple[str, Integers]]:
         """The label and the columns of each parametric term but the intercept."""

@@ -99,16 +99,18 @@ class Block:
     def cell_totals(self, values: Floats) -> Floats:
         return _filled(self._one_way, values).toarray()
 
-    def gram(self, totals: Floats) -> Floats:
-        """A'WA, from the weights' totals by cell."""
+    def fill_gram(self, totals: Floats, gram: Floats) -> None:
+        """Put A'WA, from the weights' totals by cell, in its place in a `gram` of zeros."""
         if isinstance(self.table, csr_array):
-            return (self.table.T @ self.table.multiply(totals[:, None])).toarray()
+            own = (self.table.T @ self.table.multiply(totals[:, None])).tocoo()
+            gram[self.columns[own.row], self.columns[own.col]] = own.data
+            return
         table = self.table
         parts = each(
             lambda cells: (table[cells].T * totals[cells]) @ table[cells],
             stretches(len(table), min(self.size.width, 64)),
         )
-        return sum(parts[1:], start=parts[0])
+        gram[np.ix_(self.columns, self.columns)] = sum(parts)
 
     def quadratic_forms(self, middle: Floats) -> Floats:
         """a'Ma for each row a of the table."""

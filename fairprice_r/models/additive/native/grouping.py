@@ -8,126 +8,141 @@ changes only the time that a fit takes, and its rounding.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import accumulate, pairwise
+from functools import cache, partial, reduce
+from itertools import accumulate, combinations, pairwise, starmap
 
 import numpy as np
 from scipy import sparse
 
-from fairprice_r.data.distinct import Distinct, distinct
+from fairprice_r.data.distinct import distinct
 from fairprice_r.data.rows import Rows
 from fairprice_r.models.additive.design import Design
 from fairprice_r.models.additive.native.blocks import Block, Size, Table, rows_of
+from fairprice_r.models.additive.native.cores import each
 from fairprice_r.record import Integers
 from fairprice_r.scoring.additive import Term
 from fairprice_r.scoring.bases import Dummies
 
-_SAMPLED_ROWS = 8000
+_SAMPLED_ROWS = 4000
+# The limits on a block's cells that are tried, as multiples of the root of the number of rows.
+_CELL_LIMITS = (0.4, 0.8, 1.6, 3.2)
+# A group may always take in terms that add no more cells than this, as age's square does to age.
+_SLIGHT_GROWTH = 1.25
+# A model matrix with fewer entries than this is not worth dividing.
+_FEWEST_ENTRIES = 150_000
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class _Group:
-    """Terms, by their places in the model, with the variables that they read."""
+    """Terms, by their places in the model, with their cells on a sample of the rows."""
 
     terms: tuple[int, ...]
-    variables: frozenset[str]
-    cells: Distinct
+    sampled_cells: Integers
     size: Size
 
 
 def blocks_of(terms: Sequence[Term], design: Design) -> list[Block]:
     """The columns of these terms, on the design's rows."""
+    rows = design.rows.size
     variables = [
         frozenset(variable for basis in term.bases for variable in basis.variables)
         for term in terms
     ]
+    cells_of = cache(lambda names: design.cells(sorted(names)))
     # The terms that read the same variables start out together.
     starting = []
     for shared in dict.fromkeys(variables):
         places = tuple(i for i, own in enumerate(variables) if own == shared)
-        cells = design.cells(sorted(shared))
+        cells = cells_of(shared)
         width = sum(terms[i].size for i in places)
         filled = sum(_filled_per_row(terms[i]) for i in places)
-        starting.append(_Group(places, shared, cells, Size(len(cells.values), width, filled)))
+        sample = distinct(cells.codes[:: rows // _SAMPLED_ROWS + 1]).codes
+        starting.append(_Group(places, sample, Size(len(cells.values), width, filled)))
 
     bounds = accumulate((term.size for term in terms), initial=0)
     term_columns = [np.arange(start, end) for start, end in pairwise(bounds)]
-    own_cells = {i: group.cells for group in starting for i in group.terms}
-    blocks = []
-    for group in _joined(starting, design.rows.size):
-        codes = group.cells.codes
-        row_of_cell = group.cells.rows
-        if group.size.cells > len(codes) / 2:
+
+    def block(group: _Group) -> Block:
+        cells = design.cells(sorted(frozenset().union(*(variables[i] for i in group.terms))))
+        codes, row_of_cell = cells.codes, cells.rows
+        if len(row_of_cell) > rows / 2:
             # Rows that hardly repeat are quicker to read in their own order.
-            codes = row_of_cell = np.arange(len(codes))
+            codes = row_of_cell = np.arange(rows)
+        is_sparse = group.size._replace(cells=len(row_of_cell)).is_sparse
         tables = []
         for i in group.terms:
+            own = cells_of(variables[i])
             # A term is evaluated on its own distinct rows, which may be far fewer than the group's.
-            rows = design.rows.take(own_cells[i].rows)
-            table = _sparse_table(terms[i], rows) if group.size.is_sparse else terms[i].matrix(rows)
-            tables.append(rows_of(table, own_cells[i].codes[row_of_cell]))
-        table = sparse.hstack(tables, format="csr") if group.size.is_sparse else np.hstack(tables)
+            if len(own.values) > len(row_of_cell) / 2:
+                tables.append(_table(terms[i], design.rows, row_of_cell, is_sparse))
+            else:
+                own_rows = np.empty(len(own.values), dtype=np.intp)
+                own_rows[own.codes[row_of_cell]] = row_of_cell
+                table = _table(terms[i], design.rows, own_rows, is_sparse)
+                tables.append(rows_of(table, own.codes[row_of_cell]))
+        table = sparse.hstack(tables, format="csr") if is_sparse else np.hstack(tables)
         columns = np.concatenate([term_columns[i] for i in group.terms])
-        blocks.append(Block(columns, codes.astype(np.int32), table))
-    return blocks
+        return Block(columns, codes.astype(np.int32), table)
+
+    return each(block, _joined(starting, rows))
 
 
 def _joined(starting: list[_Group], rows: int) -> list[_Group]:
-    """Take the groups with the most cells first, and put each where it adds the least time."""
+    """The quickest of a few packings."""
+    together = cache(partial(_together, rows=rows))
+    undivided = [reduce(together, starting)] if starting else []
+    if rows * sum(group.size.width for group in starting) < _FEWEST_ENTRIES:
+        return undivided
 
-    def time(size: Size, others: list[_Group]) -> float:
-        with_others = (
-            min(size.time_with(other.size, rows), other.size.time_with(size, rows))
-            for other in others
-        )
-        return size.time_alone(rows) + sum(with_others)
+    def packed(most_cells: float) -> list[_Group]:
+        """Take the groups with the most cells first, and put each where it adds the least time."""
+        groups: list[_Group] = []
+        for new in sorted(starting, key=lambda group: -group.size.cells):
+            choices = [[*groups, new]]
+            for i, group in enumerate(groups):
+                joint = together(group, new)
+                if joint.size.cells <= max(most_cells, _SLIGHT_GROWTH * group.size.cells):
+                    choices.append([*groups[:i], joint, *groups[i + 1 :]])
+            groups = min(choices, key=time)
+        return groups
 
-    groups: list[_Group] = []
-    for new in sorted(starting, key=lambda group: -group.size.cells):
-        added_times = []
-        for group in groups:
-            others = [other for other in groups if other is not group]
-            together = _size_together(group, new, _likely_cells(group, new))
-            added_times.append(time(together, others) - time(group.size, others))
-        if min(added_times, default=np.inf) > time(new.size, groups):
-            groups.append(new)
-        else:
-            best = int(np.argmin(added_times))
-            groups[best] = _together(groups[best], new)
-    return groups
+    @cache
+    def time_of_pair(first: Size, second: Size) -> float:
+        return min(first.time_with(second, rows), second.time_with(first, rows))
 
+    def time(groups: list[_Group]) -> float:
+        sizes = [group.size for group in groups]
+        alone = sum(size.time_alone(rows) for size in sizes)
+        return alone + sum(starmap(time_of_pair, combinations(sizes, 2)))
 
-def _size_together(first: _Group, second: _Group, cells: int) -> Size:
-    return Size(cells, first.size.width + second.size.width, first.size.filled + second.size.filled)
-
-
-def _together(first: _Group, second: _Group) -> _Group:
-    cells = first.cells
-    if not second.variables <= first.variables:
-        cells = distinct(cells.codes * second.size.cells + second.cells.codes)
-    return _Group(
-        terms=first.terms + second.terms,
-        variables=first.variables | second.variables,
-        cells=cells,
-        size=_size_together(first, second, len(cells.values)),
-    )
+    packings = [packed(limit * math.sqrt(rows)) for limit in _CELL_LIMITS]
+    return min([*packings, undivided], key=time)
 
 
-def _likely_cells(first: _Group, second: _Group) -> int:
-    """How many cells two groups would have together. Age and its square have no more than age.
+def _together(first: _Group, second: _Group, rows: int) -> _Group:
+    """Two groups as one. Its number of cells is an estimate from the sample.
 
-    From a sample, by Chao's estimate of the number of classes: those seen, plus f1² / (2 f2), where
-    f1 were seen once and f2 twice.
+    The share of the sample's cells that it saw only once is the elasticity of the number of cells
+    in the number of rows. That falls as rows are added, so the estimate errs towards too many.
     """
-    if second.variables <= first.variables:
-        return first.size.cells
-    rows = len(first.cells.codes)
-    sample = slice(None, None, rows // _SAMPLED_ROWS + 1)
-    pairs = first.cells.codes[sample] * second.size.cells + second.cells.codes[sample]
-    _, counts = np.unique(pairs, return_counts=True)
-    unseen = np.sum(counts == 1) ** 2 / (2 * np.sum(counts == 2) + 1) * (1 - len(pairs) / rows)
-    fewest = max(first.size.cells, second.size.cells)
-    most = min(first.size.cells * second.size.cells, rows)
-    return min(max(len(counts) + int(unseen), fewest), most)
+    sampled = distinct(first.sampled_cells * second.size.cells + second.sampled_cells)
+    seen = len(sampled.values)
+    cells = max(first.size.cells, second.size.cells)
+    if seen > max(first.sampled_cells.max(), second.sampled_cells.max()) + 1:
+        estimate = seen * (rows / len(sampled.codes)) ** np.mean(sampled.counts == 1)
+        cells = min(max(int(estimate), cells), first.size.cells * second.size.cells)
+    size = Size(
+        cells=cells,
+        width=first.size.width + second.size.width,
+        filled=first.size.filled + second.size.filled,
+    )
+    return _Group(first.terms + second.terms, sampled.codes, size)
+
+
+def _table(term: Term, rows: Rows, places: Integers, is_sparse: bool) -> Table:
+    """The term's columns on some of the rows."""
+    chosen = Rows({name: rows[name][places] for name in term.columns}, len(places))
+    return _sparse_table(term, chosen) if is_sparse else term.matrix(chosen)
 
 
 def _filled_per_row(term: Term) -> float:
@@ -146,7 +161,8 @@ def _sparse_table(term: Term, rows: Rows) -> Table:
             is_filled &= _dummy_columns(basis, rows) >= 0
     rows = rows.take(is_filled)
     if term.transform is None:
-        values = term.replace(bases=_continuous(term)).matrix(rows)
+        continuous = tuple(basis for basis in term.bases if not isinstance(basis, Dummies))
+        values = Term(label=term.label, bases=continuous).matrix(rows)
         columns = _filled_columns(term, rows)
     else:
         values = term.matrix(rows)
@@ -155,10 +171,6 @@ def _sparse_table(term: Term, rows: Rows) -> Table:
     return sparse.csr_array(
         (values.ravel(), columns.ravel(), starts), shape=(len(is_filled), term.size)
     )
-
-
-def _continuous(term: Term) -> tuple:
-    return tuple(basis for basis in term.bases if not isinstance(basis, Dummies))
 
 
 def _dummy_columns(factor: Dummies, rows: Rows) -> Integers:

@@ -82,7 +82,7 @@ class Matrix:
 
     def gram(self, weights: Floats) -> Floats:
         """X'WX. The weights may be negative."""
-        result = np.empty((self.width, self.width))
+        result = np.zeros((self.width, self.width))
         known_totals: dict[int, Floats] = {}
         crosses = each(lambda pair: pair.cross(weights), self._pairs)
         for pair, (product, totals) in zip(self._pairs, crosses, strict=True):
@@ -92,8 +92,7 @@ class Matrix:
                 known_totals[id(pair.first)], known_totals[id(pair.second)] = totals
         for block in self.blocks:
             own = known_totals.get(id(block))
-            product = block.gram(block.cell_totals(weights) if own is None else own)
-            result[np.ix_(block.columns, block.columns)] = product
+            block.fill_gram(block.cell_totals(weights) if own is None else own, result)
         return result
 
     def quadratic_forms(self, middle: Floats) -> Floats:
