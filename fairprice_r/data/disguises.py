@@ -19,21 +19,28 @@ _MOST_NAMED = 5
 
 def holds_numbers(text: pl.Series) -> bool:
     """Whether four in five of a text column's rows, or of its distinct values, are numbers."""
-    for column in (text, safely_named(text).unique()):
+    return _holds_numbers(text, safely_named(text).unique())
+
+
+def _holds_numbers(text: pl.Series, distinct: pl.Series) -> bool:
+    for column in (distinct, text):
         values, words = cells.parse_numbers(column)
         number_count = np.isfinite(values).sum()
-        if number_count > 0 and number_count >= 4 * words.sum():
+        if number_count == 0:
+            return False
+        if number_count >= 4 * words.sum():
             return True
     return False
 
 
-def is_read_as_number(name: str, text: pl.Series) -> bool:
+def is_read_as_number(name: str, text: pl.Series, distinct: pl.Series) -> bool:
     """Decide on text whose use does not say what it is, and announce a doubtful decision.
 
     It is a category, unless it is text only because numbers such as 1.1 and 1.10 would be one.
+    `distinct` has each of its values once.
     """
-    _refuse_stray_words(name, text)
-    spellings = _distinct(text)
+    _refuse_stray_words(name, text, distinct)
+    spellings = _distinct(distinct)
     is_padded = spellings.str.contains(r"^[+-]?0\d").any()
     twins = twin_codes(spellings) if not is_padded and _are_numbers(spellings) else []
     if twins:
@@ -43,7 +50,7 @@ def is_read_as_number(name: str, text: pl.Series) -> bool:
             f"number, write I({_in_formula(name)} + 0)."
         )
         return True
-    warn_of_numbers(name, text)
+    warn_of_numbers(name, distinct)
     return False
 
 
@@ -78,13 +85,13 @@ def warn_of_twins(name: str, levels: list[str]) -> None:
         )
 
 
-def _refuse_stray_words(name: str, text: pl.Series) -> None:
+def _refuse_stray_words(name: str, text: pl.Series, distinct: pl.Series) -> None:
     """One word would otherwise turn a column of numbers into a category with a level for each."""
     remedy = f"Correct these rows, or write factor({_in_formula(name)}) if it is a category."
-    if holds_numbers(text):
+    if _holds_numbers(text, distinct):
         words = cells.parse_numbers(text)[1]
         refuse(find(text.name, "holds numbers, but also text", words, text), remedy)
-    distinct = text.drop_nulls().unique()
+    distinct = distinct.drop_nulls()
     if len(distinct) > _MOST_NAMED and distinct.str.contains(_WITH_CURRENCY).all():
         fault = "holds numbers with a unit, which would each become a level"
         refuse(find(text.name, fault, text.is_not_null().to_numpy(), text), remedy)

@@ -231,10 +231,12 @@ def _learn(name: str, series: pl.Series, steps: Column, kind: Kind | None) -> Fe
         )
     if steps.is_category:
         kind = "category"
-    elif kind is None:
-        kind = _kind_of_data(name, series, steps)
+    # Text is slow to examine, so each spelling is looked at once.
+    distinct = series.unique() if dtype == pl.String and kind != "number" else series
+    if kind is None:
+        kind = _kind_of_data(name, series, distinct, steps)
     if kind == "category":
-        return Category(name=name, steps=steps, levels=_levels(name, series, steps))
+        return Category(name=name, steps=steps, levels=_levels(name, distinct, steps))
     values = steps.clip(cells.parse_numbers(series)[0])
     is_finite = np.isfinite(values)
     if not is_finite.all():
@@ -243,10 +245,10 @@ def _learn(name: str, series: pl.Series, steps: Column, kind: Kind | None) -> Fe
     return Number(name=name, steps=steps, low=low, high=high)
 
 
-def _kind_of_data(name: str, series: pl.Series, steps: Column) -> Kind:
+def _kind_of_data(name: str, series: pl.Series, distinct: pl.Series, steps: Column) -> Kind:
     if steps.reads_numbers or series.dtype.is_numeric():
         return "number"
-    if series.dtype == pl.String and disguises.is_read_as_number(name, series):
+    if series.dtype == pl.String and disguises.is_read_as_number(name, series, distinct):
         return "number"
     return "category"
 

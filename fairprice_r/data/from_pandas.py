@@ -51,7 +51,8 @@ def _in_a_common_type(series: pd.Series) -> pd.Series:
 
 def _factor(series: pd.Series, name: str) -> pl.Series:
     categories = series.cat.categories
-    positions = pl.Series(series.cat.codes.to_numpy()).cast(pl.Int64).replace(-1, None)
+    codes = series.cat.codes.to_numpy()
+    positions = pl.Series(codes).replace(-1, None) if (codes < 0).any() else pl.Series(codes)
     if categories.dtype.kind == "f":
         categories = as_seen(_typed_or_text(categories.to_series(), name).to_numpy())
     if any(isinstance(level, bytes) and not is_utf8(level) for level in categories):

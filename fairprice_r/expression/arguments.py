@@ -102,8 +102,9 @@ class Argument:
             return self.value
         if isinstance(self.value, Logical):
             return self.value.factor()
-        distinct, codes = np.unique(np.atleast_1d(self.value), return_inverse=True)
-        spelt = Factor(codes, tuple(map(label, distinct)))
+        numbers = np.atleast_1d(self.value)
+        distinct = np.unique(numbers)
+        spelt = Factor(distinct.searchsorted(numbers), tuple(map(label, distinct)))
         # Numbers that agree in 15 digits share a label, and so a level.
         levels = tuple(level for level in dict.fromkeys(spelt.levels) if level != "nan")
         return Factor(spelt.codes_in(levels), levels)

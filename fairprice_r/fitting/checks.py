@@ -112,7 +112,8 @@ def _with_ranks(portfolio: PreparedPortfolio, data: Frame) -> PreparedPortfolio:
     spec = portfolio.spec
     categories = [feature for feature in portfolio.features if isinstance(feature, Category)]
     sources = [category.source for category in categories]
-    every_row = pl.DataFrame(cells.pick(data, sources, "the fit"))
+    whole = portfolio.table if len(portfolio) == portfolio.rows_read else data
+    every_row = pl.DataFrame(cells.pick(whole, sources, "the fit"))
 
     models = zip(spec.formulas, (spec.model, spec.severity_model or spec.model), strict=False)
     formulas = [formula for formula, model in models if learner_class(model).freezes_ranks]

@@ -227,9 +227,13 @@ class Learner(RegressorMixin, BaseEstimator, ABC):
         formula = self.formula
         if not formula:
             formula = "~ " + " + ".join(deparse(Name(name)) for name in names)
-        learnt = features.learn(frame, kinds([parse_formula(formula)]), {})
+        uses = kinds([parse_formula(formula)])
+        # A pandas frame's columns are converted once. A frame with no column would have no rows.
+        columns = cells.pick(frame, uses, "the model")
+        table = pl.DataFrame(list(columns.values())) if columns and is_pandas(frame) else frame
+        learnt = features.learn(table, uses, {})
 
-        rows, feature_problems = features.prepare(learnt, frame, "the model")
+        rows, feature_problems = features.prepare(learnt, table, "the model")
         response = _as_series("y", y, rows.size)
         if self.loss_power("frequency") == 0:
             rate, rate_problems = cells.read_numbers("y", response)
@@ -246,7 +250,7 @@ class Learner(RegressorMixin, BaseEstimator, ABC):
                 total=rate * years,
                 weight=years,
                 positions=np.arange(rows.size),
-                ranks=_ranks(formula, learnt, frame) if self.freezes_ranks else {},
+                ranks=_ranks(formula, learnt, table) if self.freezes_ranks else {},
             )
             fit = replace(self, formula=formula).fit_rows(training)
 
