@@ -121,10 +121,11 @@ def is_text(series: pl.Series) -> bool:
 def parse_numbers(series: pl.Series) -> tuple[Floats, np.ndarray]:
     """The numbers, NaN where there is none, and a mask of the cells that hold something else."""
     series = readable(series)
-    if series.dtype.is_integer() or series.dtype.is_float():
+    dtype = series.dtype
+    if dtype.is_integer() or dtype.is_float():
         values = series.to_numpy().astype(np.float64, copy=False)
         return values, np.isinf(values)
-    if series.dtype.is_numeric() or series.dtype in (pl.Boolean, pl.Null):
+    if dtype.is_numeric() or dtype in (pl.Boolean, pl.Null):
         return parse_numbers(series.cast(pl.Float64))
     if not is_text(series):
         return np.full(len(series), np.nan), series.is_not_null().to_numpy()
@@ -140,12 +141,11 @@ def parse_numbers(series: pl.Series) -> tuple[Floats, np.ndarray]:
 
 def read_numbers(name: str, series: pl.Series) -> tuple[Floats, list[Problem]]:
     """The numbers, NaN where there is none, and the problems of those cells."""
-    series = readable(series)
     values, unreadable = parse_numbers(series)
     if np.isfinite(values).all():
         return values, []
     problems = find(name, "is missing", np.isnan(values) & ~unreadable)
-    problems += find(name, "must be a finite number", unreadable, showable(series))
+    problems += find(name, "must be a finite number", unreadable, showable(readable(series)))
     return np.where(unreadable, np.nan, values), problems
 
 
@@ -213,6 +213,11 @@ class Levels:
 
     def read(self, series: pl.Series) -> Integers:
         """Each cell's code, or else MISSING, UNKNOWN or AMBIGUOUS."""
+        if len(series) <= _FEW_CELLS:
+            values = series.to_list()
+            # These need no preparing, and asking for an Enum's type takes longer than the look-up.
+            if all(type(value) in (str, int) for value in values):
+                return self._codes(values)
         series = readable(series)
         if len(series) <= _FEW_CELLS or _holds_objects(series.dtype):
             return self._codes(series.to_list())

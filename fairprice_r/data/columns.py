@@ -8,8 +8,9 @@ import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
 from fairprice_r.decimals import widened
+from fairprice_r.expression.categories import bands_of
 from fairprice_r.expression.evaluation import evaluate_frozen
-from fairprice_r.expression.factor import Factor, Values
+from fairprice_r.expression.factor import Values
 from fairprice_r.expression.labels import label
 from fairprice_r.expression.syntax import Call, Constant, Name, Node, vector
 from fairprice_r.record import Floats, Integers, Record
@@ -119,4 +120,5 @@ class Column(Record):
 
     def band_codes(self, values: Floats) -> Integers:
         """Each raw value's band; -1 outside them all."""
-        return cast(Factor, self.apply(values)).codes
+        edges = np.array(self.bands)
+        return bands_of(self.clip(values), edges, self.closed == "right", include_lowest=True)

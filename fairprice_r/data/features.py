@@ -61,15 +61,15 @@ class Number(_Feature):
     """The value at which every policy is priced, such as an exposure of one year."""
 
     def read(self, series: pl.Series) -> tuple[Values, list[Problem]]:
-        if series.dtype in (pl.Float16, pl.Float32) and self._was_fitted_on_widened_floats:
+        if self._was_fitted_on_widened_floats and series.dtype in (pl.Float16, pl.Float32):
             series = series.cast(pl.Float64)
-        series = readable(series)
         values, problems = cells.read_numbers(self.source, series)
         problems = self._excusing_gaps(problems)
         if not self.steps.log:
             return self.steps.apply(values), problems
         has_no_log = self.steps.clip(values) <= 0
-        problems += find(self.source, "must be above 0 to take its log", has_no_log, series)
+        fault = "must be above 0 to take its log"
+        problems += find(self.source, fault, has_no_log, readable(series))
         return self.steps.apply(np.where(has_no_log, np.nan, values)), problems
 
     @cached_property
@@ -99,8 +99,12 @@ class Number(_Feature):
         if not self.has_range:
             return np.zeros(rows.size, dtype=bool)
         values = rows.numbers(self.name)
-        low, high = cast(Floats, self.steps.apply(np.array([self.low, self.high])))
+        low, high = self._range_after_steps
         return (values < low) | (values > high)
+
+    @cached_property
+    def _range_after_steps(self) -> list[float]:
+        return cast(Floats, self.steps.apply(np.array([self.low, self.high]))).tolist()
 
 
 class Category(_Feature):
@@ -138,6 +142,8 @@ class Category(_Feature):
             codes, problems = self._codes_of_numbers(readable(series))
         else:
             codes = self.lookup.read(series)
+            if codes.min(initial=0) >= 0:
+                return Factor(codes, self.levels, self.ordered), []
             problems = find(self.source, "is missing", codes == cells.MISSING)
         if self.other is not None:
             codes = np.where(codes == cells.UNKNOWN, self.levels.index(self.other), codes)

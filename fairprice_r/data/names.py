@@ -1,6 +1,5 @@
 """Column names that repeat, or that polars would take for a pattern."""
 
-import re
 from collections import Counter
 from collections.abc import Sequence
 
@@ -22,7 +21,7 @@ def made_distinct(names: Sequence[str]) -> list[str]:
 
 def is_pattern(name: str) -> bool:
     """Whether polars reads the name as "all columns" or as a regular expression."""
-    return re.fullmatch(r"\*|\^.*\$", name, re.DOTALL) is not None
+    return name == "*" or (name.startswith("^") and name.endswith("$"))
 
 
 def safely_named(series: pl.Series) -> pl.Series:

@@ -7,13 +7,14 @@ from fairprice_r.data.names import safely_named
 from fairprice_r.decimals import as_seen
 from fairprice_r.errors import InputError
 
+_NARROW_FLOATS = (pl.Float16, pl.Float32)
 _TICKS_PER_DAY = {"ms": 86_400e3, "us": 86_400e6, "ns": 86_400e9}
 
 
 def plain(series: pl.Series) -> pl.Series:
     """Give narrow floats as their decimals, durations in days and bytes as text."""
     dtype = series.dtype  # polars builds it anew on each look, which costs more than one row does.
-    if isinstance(dtype, pl.Float16 | pl.Float32):
+    if isinstance(dtype, _NARROW_FLOATS):
         return pl.Series(series.name, as_seen(series.to_numpy()), nan_to_null=True)
     if isinstance(dtype, pl.Duration):
         days = series.to_physical().to_numpy() / _TICKS_PER_DAY[dtype.time_unit]

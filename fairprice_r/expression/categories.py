@@ -16,7 +16,7 @@ from fairprice_r.expression.factor import Factor
 from fairprice_r.expression.labels import is_numeral
 from fairprice_r.expression.operations import matching_levels
 from fairprice_r.expression.syntax import Call, Node, deparse, vector, walk
-from fairprice_r.record import Floats
+from fairprice_r.record import Floats, Integers
 
 FACTOR_FUNCTIONS = ("factor", "as.factor")
 MOST_COMBINATIONS = 1_000_000
@@ -165,25 +165,28 @@ def cut(
     `include_lowest` closes the one outer edge that would otherwise be open.
     """
     numbers, edges = np.atleast_1d(x.numbers()), edges_of(x, breaks)
-    is_past = np.greater if right.flag() else np.greater_equal
-    codes = np.zeros(len(numbers), dtype=np.intp)
-    for edge in edges[1:-1]:
-        codes += is_past(numbers, edge)
-    inside = (numbers >= edges[0]) & (numbers <= edges[-1])
-    if not include_lowest.flag():
-        inside &= numbers != (edges[0] if right.flag() else edges[-1])
-    if not inside.all():
-        codes = np.where(inside, codes, -1)
-
+    codes = bands_of(numbers, edges, right.flag(), include_lowest.flag())
     if labels is None:
         names = _band_labels(edges, right.flag(), include_lowest.flag(), int(dig_lab.number()))
     elif labels.is_logical and labels.listed() == [False]:
-        return np.where(inside, codes + 1.0, np.nan)
+        return np.where(codes >= 0, codes + 1.0, np.nan)
     else:
         names = labels.labels()
         if len(names) != len(edges) - 1:
             labels.refuse(f"a label for each of the {len(edges) - 1} bands")
     return _labelled(codes, names, ordered_result.flag())
+
+
+def bands_of(numbers: Floats, edges: Floats, right: bool, include_lowest: bool) -> Integers:
+    """The position of each number's band, as `cut` finds it; -1 outside them all."""
+    is_past = np.greater if right else np.greater_equal
+    codes = np.zeros(len(numbers), dtype=np.intp)
+    for edge in edges[1:-1]:
+        codes += is_past(numbers, edge)
+    inside = (numbers >= edges[0]) & (numbers <= edges[-1])
+    if not include_lowest:
+        inside &= numbers != (edges[0] if right else edges[-1])
+    return codes if inside.all() else np.where(inside, codes, -1)
 
 
 def _band_labels(edges: Floats, right: bool, include_lowest: bool, fewest: int) -> list[str]:
