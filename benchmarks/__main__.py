@@ -8,6 +8,7 @@ BENCHMARKS = (
     "gam",
     "native_gam",
     "engine",
+    "whole_fit",
     "boosting",
     "abt",
     "debiasing",

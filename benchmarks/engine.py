@@ -29,7 +29,7 @@ THIN_PLATE = (
 )
 # With how many times faster than bam each must be.
 GAMS = {"Five cr smooths": (CUBIC, 4), "Five tp smooths and a te": (THIN_PLATE, 2)}
-_THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "POLARS_MAX_THREADS")
+THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "POLARS_MAX_THREADS")
 
 
 class Run(NamedTuple):
@@ -58,7 +58,7 @@ def write_books(folder: Path) -> None:
 
 def measure(command: list[str], threads: int, folder: Path) -> Run:
     settings = {"PYTHONPATH": str(Path(__file__).parents[1])}
-    settings |= dict.fromkeys(_THREAD_LIMITS, str(threads))
+    settings |= dict.fromkeys(THREAD_LIMITS, str(threads))
     output = subprocess.check_output(command, cwd=folder, env=os.environ | settings, text=True)
     processor, clock, gigabytes, deviance = map(float, output.split())
     return Run(processor if threads == 1 else clock, gigabytes, deviance)

@@ -46,7 +46,7 @@ def load_dataset(name: str) -> pl.DataFrame:
     """
     name, _, part = name.removeprefix(_PREFIX).partition(".")
     dataset = catalogue().get(name)
-    path = _path(name)
+    path = dataset_path(name)
     with naming(path):
         data = path.read_bytes()
         remedy = f"the name {name}.TABLE"
@@ -60,7 +60,7 @@ def load_dataset(name: str) -> pl.DataFrame:
     return table
 
 
-def _path(name: str) -> Path:
+def dataset_path(name: str) -> Path:
     # A name outside the catalogue may be another version's, but it is never a path.
     if re.fullmatch(r"[A-Za-z0-9_]{1,100}", name):
         path = _local_copy(name)
@@ -80,7 +80,7 @@ def is_dataset(source: str | Path) -> bool:
 
 def dataset_fingerprint(source: str) -> str:
     name, _, _ = source.removeprefix(_PREFIX).partition(".")
-    return fingerprint.of_file(_path(name))
+    return fingerprint.of_file(dataset_path(name))
 
 
 def read_source(
