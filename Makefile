@@ -35,6 +35,7 @@ planted: setup
 
 calibration: setup
 	$(BIN)/python -m benchmarks.calibration
+	$(BIN)/python -m benchmarks.calibration.intervals
 
 package: setup
 	bash scripts/check_package.sh

@@ -17,6 +17,7 @@ from .fairness.repairing import repair as repair
 from .files.reading import read_table as read_table
 from .files.sources import load_dataset as load_dataset
 from .files.writing import write_table as write_table
+from .fitting.bootstrap import bootstrap as bootstrap
 from .fitting.fit import fit as fit
 from .fitting.fit import fit_spec as fit_spec
 from .importing.import_model import import_model as import_model

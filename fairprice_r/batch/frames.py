@@ -20,6 +20,7 @@ def price_dask(
     *,
     bad_rows: Literal["raise", "null"] = "raise",
     for_exposure: bool = False,
+    interval: float | None = None,
 ) -> Any:
     """Add a tariff's premiums to a Dask frame, lazily. Workers need fairprice-r, but no R.
 
@@ -31,6 +32,7 @@ def price_dask(
         bad_rows: "raise" refuses a partition that has a row which cannot be priced, and counts
             rows within that partition. "null" leaves such a row's prices missing.
         for_exposure: Also add each premium times the policy's exposure.
+        interval: Also add each price's standard error, and its interval at this level.
 
     Returns:
         A Dask frame with the columns of `data`, then each premium as an annual rate.
@@ -57,9 +59,14 @@ def price_dask(
         raise InputError(
             f"price_dask needs a Dask frame, not {type(data).__name__}. Use Tariff.price."
         )
-    options = {"premiums": premiums, "bad_rows": bad_rows, "for_exposure": for_exposure}
+    options: dict[str, Any] = {
+        "premiums": premiums,
+        "bad_rows": bad_rows,
+        "for_exposure": for_exposure,
+        "interval": interval,
+    }
     empty = _with_prices(data._meta, tariff, options)
-    names = list(tariff.price(data._meta, premiums, for_exposure=for_exposure))
+    names = list(tariff.price(data._meta, **options))
     refuse_clash([str(name) for name in data.columns], names, "drop it")
     shared = dask.delayed(tariff, name=f"tariff-{tariff.fingerprint}", traverse=False)
     return data.map_partitions(_with_prices, shared, options, meta=empty)

@@ -33,6 +33,7 @@ class Order:
     premiums: tuple[str, ...] = ()
     keep: tuple[str, ...] = ()
     for_exposure: bool = False
+    interval: float | None = None
     texts: tuple[str, ...] = ()
     rejecting: bool = False
     """Set bad rows aside, where otherwise they would stop the run."""
@@ -69,11 +70,14 @@ class Order:
         if self.keep:
             kept = pl.DataFrame(list(cells.pick(kept, self.keep, "`keep`").values()))
         batch = self._pricer.price(piece.chunk.values, self.for_exposure)
+        added = batch.prices
+        if self.interval is not None:
+            added = added | self.tariff._intervals(self.premiums, self.interval).columns(batch)
         remedy = "choose the columns to pass through with `keep`"
-        refuse_clash(kept.columns, list(batch.prices), remedy)
+        refuse_clash(kept.columns, list(added), remedy)
         if batch.problems and not self.rejecting:
             self._refuse(piece, batch.problems, file)
-        prices = pl.DataFrame(kept.to_dict() | batch.prices)
+        prices = pl.DataFrame(kept.to_dict() | added)
         if self.retype:
             prices = prices.with_columns(self._retyped(kept, piece.chunk.values))
         if batch.problems:

@@ -21,6 +21,7 @@ from fairprice_r.files.inputs import File
 from fairprice_r.files.streaming import Piece, Stream
 from fairprice_r.files.writing import atomic, check_output
 from fairprice_r.tariff.tariff import Tariff
+from fairprice_r.tariff.uncertainty import warn_of_omissions
 from fairprice_r.version import __version__
 
 _COUNT_OR_PERCENT = re.compile(r"\d+|\d*\.?\d+%")
@@ -36,6 +37,7 @@ class Run:
     premiums: tuple[str, ...] = ()
     keep: tuple[str, ...] = ()
     for_exposure: bool = False
+    interval: float | None = None
     texts: tuple[str, ...] = ()
     rejects: Path | None = None
     max_rejects: str | None = None
@@ -47,6 +49,8 @@ class Run:
         """Write all outputs or none, and return the summary."""
         tariff = Tariff.load(self.tariff)
         tariff._pricer(self.premiums)  # Refuses an unknown premium before any data is read.
+        if self.interval is not None:
+            tariff._intervals(self.premiums, self.interval)  # And one that has no interval.
         self._check_max_rejects()
         with ExitStack() as outputs:
             files: list[File] = []
@@ -57,6 +61,8 @@ class Run:
             tally = self._price(tariff, files, outputs)
             self._refuse_too_many_rejects(tally)
             summary = {"out": str(self.out), **tally.summary()}
+            if self.interval is not None:
+                summary["interval"] = self._interval_summary(tariff)
             if fingerprints or self.summary:
                 summary |= self._provenance(tariff, files)
             _refuse_changed(files, states_before)
@@ -72,6 +78,7 @@ class Run:
             premiums=self.premiums,
             keep=self.keep,
             for_exposure=self.for_exposure,
+            interval=self.interval,
             texts=self.texts,
             rejecting=self.rejects is not None,
             many_files=len(files) > 1,
@@ -87,6 +94,12 @@ class Run:
         piece = Piece(Chunk(dataset, dataset), file=None, start=0, size=0)
         return local.write(order, [piece], self.out, self.rejects, outputs)
 
+    def _interval_summary(self, tariff: Tariff) -> dict[str, Any]:
+        resamples = tariff._contents.resamples
+        if resamples is None:
+            return {"level": self.interval, "method": "delta method"}
+        return {"level": self.interval, "method": "bootstrap", "resamples": len(resamples.draws)}
+
     def _warn(self, tally: Tally, tariff: Tariff) -> None:
         if tally.rejected:
             rejected = counted(tally.rejected)
@@ -94,6 +107,8 @@ class Run:
         if not tally.rows:
             warn(f"{self.data} has no rows, so {self.out} has none.")
         tally.warn()
+        if self.interval is not None:
+            warn_of_omissions(tariff._contents)
         for name in self.premiums or tariff._contents.default_premiums:
             if name in tariff._contents.direct_premiums:
                 warn(f"{name} reads the protected attribute: charging it is direct discrimination.")

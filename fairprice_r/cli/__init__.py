@@ -6,6 +6,7 @@ import click
 
 from fairprice_r.cli import (
     audit,
+    bootstrap,
     compare,
     datasets,
     demo,
@@ -72,6 +73,7 @@ _MODULES = (
     import_model,
     show,
     price,
+    bootstrap,
     audit,
     diff,
     repair,

@@ -10,6 +10,19 @@ import click
 from fairprice_r.cli import options
 
 
+def _parse_level(ctx: click.Context, option: click.Parameter, text: str | None) -> float | None:
+    """Read 95% or 0.95."""
+    if text is None:
+        return None
+    try:
+        level = float(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
+    except ValueError:
+        level = 0
+    if not 0.01 < level < 1:  # 0.95% is a slip for 95%.
+        raise click.BadParameter(f"write a confidence level as 95% or 0.95, not {text!r}.")
+    return level
+
+
 @click.command("price")
 @click.argument("tariff", type=options.FILE)
 @click.argument("data")
@@ -26,6 +39,12 @@ from fairprice_r.cli import options
 )
 @click.option("--text", "texts", multiple=True, metavar="COL", help="Pass this through as text.")
 @click.option("--for-exposure", is_flag=True, help="Add each premium times the policy's exposure.")
+@click.option(
+    "--interval",
+    metavar="P%",
+    callback=_parse_level,
+    help="Add each price's standard error, and its confidence interval at this level.",
+)
 @options.table_out("Price the good rows and list the others here.", "--rejects")
 @click.option("--max-rejects", metavar="N|P%", help="Past this, write nothing and exit 1.")
 @click.option("--summary", type=options.FILE, help="Save the counts and fingerprints as JSON.")
@@ -55,6 +74,8 @@ def command(as_json: bool, **settings: Any) -> None:
         console.say(
             f"  {name}: total {console.format_cell(total)}, mean {console.format_cell(mean)}"
         )
+    if interval := summary.get("interval"):
+        console.say(f"  {100 * interval['level']:g}% intervals are by the {interval['method']}")
 
 
 def _exit_cleanly_when_killed() -> None:

@@ -6,7 +6,14 @@ import numpy as np
 
 from fairprice_r.data.rows import Rows
 from fairprice_r.errors import InputError
-from fairprice_r.fairness.premium import LearningContext, Mixture, Models, average_over_groups
+from fairprice_r.fairness.premium import (
+    Balance,
+    LearningContext,
+    Mixture,
+    Models,
+    Options,
+    average_over_groups,
+)
 from fairprice_r.record import Floats
 
 
@@ -17,10 +24,17 @@ class DiscriminationFree(Mixture):
     """
 
     meaning = "the best estimate averaged over the groups, with the same shares for everyone"
+    has_closed_form = True
     name: Literal["discrimination_free"] = "discrimination_free"
 
     def unbalanced(self, rows: Rows, models: Models) -> Floats:
         return average_over_groups(models.by_group(rows), self.shares)
+
+    def gradient(self, rows: Rows, models: Models) -> Floats:
+        return models.mixed_gradient(rows, self.shares)
+
+    def balancing(self, options: Options) -> Balance:
+        return options.balance
 
     def balanced(self, context: LearningContext) -> Self:
         if context.options.balance != "tilt":

@@ -3,17 +3,19 @@
 from typing import Literal, Self
 
 from fairprice_r.data.rows import Rows
-from fairprice_r.fairness.premium import LearningContext, Models, Premium
+from fairprice_r.fairness.premium import Balance, LearningContext, Models, Options, Premium
 from fairprice_r.record import Floats
 
 
 class _Fitted(Premium):
+    has_closed_form = True
+
     def unbalanced(self, rows: Rows, models: Models) -> Floats:
         return models[self.model].rate(rows)
 
-    def balanced(self, context: LearningContext) -> Self:
+    def balancing(self, options: Options) -> Balance:
         """These stay exactly as their library fitted them."""
-        return self
+        return "none"
 
 
 class BestEstimate(_Fitted):

@@ -33,6 +33,8 @@ Every premium needs `meaning`, `name` and `unbalanced`. The rest depends on what
   `context.add_model` in `learn`, as `Repaired` does.
 - It reads features that its model does not: extend `columns` and `problems`, as
   `AnalyticalUnaware` does.
+- It has a standard error with no bootstrap: set `has_closed_form` and override `gradient`, as
+  `DiscriminationFree` does.
 
 Then list it as the docstring of this package's `__init__.py` says.
 """
@@ -40,7 +42,7 @@ Then list it as the docstring of this package's `__init__.py` says.
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Annotated, ClassVar, Literal, Self
+from typing import Annotated, ClassVar, Literal, Self, TypeAlias
 
 import numpy as np
 from pydantic import BeforeValidator, Field
@@ -59,12 +61,14 @@ from fairprice_r.scoring.model import Model
 # Bounds the memory that `Models.by_group` takes when there are hundreds of points.
 _POINTS_AT_ONCE = 20
 
+Balance: TypeAlias = Literal["none", "proportional", "uniform", "tilt"]
+
 
 class Options(Record):
     """The settings of a spec that concern premiums."""
 
     mix: Literal["exposure", "rows", "equal"] = "exposure"
-    balance: Literal["none", "proportional", "uniform", "tilt"] = "none"
+    balance: Balance = "none"
     repair: Annotated[
         tuple[str, ...],
         BeforeValidator(lambda value: (value,) if isinstance(value, str) else value),
@@ -104,6 +108,16 @@ class Models:
                 group_rates[point.group] += point.weight * rates
         return group_rates
 
+    def mixed_gradient(self, rows: Rows, shares: Floats, of_logs: bool = False) -> Floats:
+        """The gradient of the sum over d of shares[d] mu(x, d), or of shares[d] log mu(x, d)."""
+        model = self["best_estimate"]
+        points = [point for point in self.groups.points if shares[point.group] > 0]
+        variants = self.groups.variants(rows.size, points)
+        weights = np.array([[shares[point.group] * point.weight] for point in points])
+        if of_logs:
+            weights = weights / model.rates(rows, variants)
+        return model.gradient(rows, variants, weights)
+
 
 def average_over_groups(group_rates: Floats, shares: Floats) -> Floats:
     """The sum over d of shares[d] * group_rates[d]. A share is one number, or one for each row.
@@ -134,10 +148,14 @@ class LearningContext:
     """Fits the unaware model on other features of these rows, and adds it to `models` by name."""
     classifier: Callable[[], Classifier]
     """Gives P(d | x), learnt on the first call."""
+    resampled: Floats | None = None
+    """In a bootstrap, how many policies each row stands for. `years` already includes that."""
 
     def weights(self) -> Floats:
         """What each row counts for in a distribution."""
-        return np.ones(self.rows.size) if self.options.mix == "rows" else self.years
+        if self.options.mix != "rows":
+            return self.years
+        return np.ones(self.rows.size) if self.resampled is None else self.resampled
 
     def shares(self) -> Floats:
         """P*(d): each group's share of the portfolio, as the option `mix` counts it."""
@@ -157,6 +175,8 @@ class Premium(Record):
     """The model that it rests on."""
     reads_protected: ClassVar[bool] = False
     """Whether pricing reads the policy's own group, which is direct discrimination."""
+    has_closed_form: ClassVar[bool] = False
+    """Whether its sampling error comes through its model's coefficients, by way of `gradient`."""
 
     name: str
     """What users ask for it by. A subclass fixes it with a Literal and a default."""
@@ -179,6 +199,13 @@ class Premium(Record):
     def price(self, rows: Rows, models: Models) -> Floats:
         """Each row's annual rate as it is charged."""
         return self.unbalanced(rows, models) * self.scale + self.shift
+
+    def gradient(self, rows: Rows, models: Models) -> Floats:
+        """The gradient of `unbalanced` in its model's coefficients, with a line for each row.
+
+        This one is right for a premium that is its model's own rate.
+        """
+        return models[self.model].gradient(self.model_rows(rows, models))
 
     def model_rows(self, rows: Rows, models: Models) -> Rows:
         """The rows as its model must be given them."""
@@ -203,9 +230,17 @@ class Premium(Record):
         model_problems = model.problems(self.model_rows(rows.take(in_a_group), models))
         return groups.problems(rows) + [problem.within(in_a_group) for problem in model_problems]
 
+    def balancing(self, options: Options) -> Balance:
+        """How it is balanced under these options."""
+        return "proportional" if options.balance == "tilt" else options.balance
+
+    def is_adjusted(self, options: Options, total: float | None) -> bool:
+        """Whether it is made to collect a total: the observed one, or one that the user set."""
+        return total is not None or self.balancing(options) != "none"
+
     def balanced(self, context: LearningContext) -> Self:
         """The premium adjusted, as the options say, to collect the portfolio's total."""
-        if context.options.balance == "none":
+        if self.balancing(context.options) == "none":
             return self
         prices = self.unbalanced(context.rows, context.models)
         collected = float(prices @ context.years)

@@ -13,6 +13,9 @@ from fairprice_r.fairness.repairs import AnyRepair, learn_repair
 from fairprice_r.fairness.scale import Scale
 from fairprice_r.record import Floats, Integers
 
+# A repair counts whole rows, so in a bootstrap a row of weight 1 is repeated this often.
+_REPEATS = 4
+
 
 class Repaired(Premium):
     """Aims at demographic parity by repairing the features before the model sees them.
@@ -71,6 +74,11 @@ def _learn(name: str, context: LearningContext, group: Integers) -> AnyRepair:
     labels = context.models.groups.labels
     options = context.options
     rows = context.rows
+    if context.resampled is not None:
+        repeats = np.maximum(np.round(_REPEATS * context.resampled), 1).astype(np.intp)
+        repeated = np.repeat(np.arange(rows.size), repeats)
+        rows = Rows({name: rows[name]}, rows.size).take(repeated)
+        group = group[repeated]
     repair = learn_repair(options.repair_method, scale, rows, group, labels, options.repair_lambda)
     before = scale.numbers(rows)
     after = scale.numbers(_apply([repair], rows, group))

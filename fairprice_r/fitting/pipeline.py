@@ -111,7 +111,7 @@ class Pipeline:
 
         ordinary = [column for column in self._columns() if column not in self.spec.protected]
         self.versions["lightgbm"] = version("lightgbm")
-        are_cells = self._policies_are_cells
+        are_cells = self.policies_are_cells
         return classify(portfolio.rows, ordinary, portfolio.membership, portfolio.years, are_cells)
 
     def impute(self) -> Rows:
@@ -186,7 +186,7 @@ class Pipeline:
         plausibility.warn_of_free_insurance(training, scorer.rate(training.rows))
 
     @property
-    def _policies_are_cells(self) -> bool:
+    def policies_are_cells(self) -> bool:
         assert self.portfolio.outcomes is not None
         main = self.targets[self.spec.main_part].training
         totals = self.portfolio.outcomes.response

@@ -211,17 +211,19 @@ class Additive(Scorer):
         problems = [problem for term in self.terms for problem in term.problems(rows)]
         return problems + links.offset_problems(self.offsets, rows)
 
-    def log_variance(self, rows: Rows) -> Floats | None:
-        """x' V x for each row x of the design matrix, with V the coefficients' covariance.
+    def gradient(self, rows: Rows, variants: Variants, weights: Floats) -> Floats:
+        """The gradient in the coefficients of each row's weighted sum of rates over the variants.
 
-        Under another link than the log, the delta method multiplies it by (d log mu / d eta)².
+        A rate's own is d mu / d eta times its row of the design matrix. `weights` has a line for
+        each variant.
         """
-        if self.covariance is None:
-            return None
-        design = self.matrix(rows)
-        variance = np.maximum(np.einsum("ij,ij->i", design @ self.covariance, design), 0)
-        if self.link == "log":
-            return variance
-        eta = self.predictors(rows, [{}])[0]
-        with np.errstate(all="ignore"):
-            return variance * (links.slope(self.link, eta) / links.mean(self.link, eta)) ** 2
+        weights = weights * links.slope(self.link, self.predictors(rows, variants))
+        replaced = {column for variant in variants for column in variant}
+        gradient = np.zeros((rows.size, len(self.coefficients)))
+        for term, span in zip(self.terms, self.spans, strict=True):
+            if term.columns.isdisjoint(replaced):
+                gradient[:, span] = weights.sum(axis=0)[:, None] * term.matrix(rows)
+            else:
+                for line, variant in zip(weights, variants, strict=True):
+                    gradient[:, span] += line[:, None] * term.matrix(rows.replace(variant))
+        return gradient

@@ -1,6 +1,7 @@
 """A fitted model as premiums see it: the product of a few scorers."""
 
-from functools import reduce
+from collections.abc import Mapping
+from functools import cached_property, reduce
 from typing import Annotated, TypeAlias
 
 import numpy as np
@@ -17,6 +18,8 @@ from fairprice_r.scoring.trees import Trees
 
 # Every kind of scorer that a tariff may hold.
 AnyScorer: TypeAlias = Annotated[Additive | Trees | Tables | Layers, Field(discriminator="kind")]
+# A gradient has a number for each row and coefficient. This many take 8 MB.
+_GRADIENT_CELLS = 1_000_000
 
 
 def offset_of(part: str) -> str:
@@ -56,12 +59,54 @@ class Model(Scorer):
     def problems(self, rows: Rows) -> list[Problem]:
         return [problem for part in self.parts.values() for problem in part.problems(rows)]
 
-    def log_variance(self, rows: Rows) -> Floats | None:
-        """The sum over the parts, which are taken as independent. None if any has none."""
-        total = np.zeros(rows.size)
-        for part in self.parts.values():
-            variance = part.log_variance(rows)
-            if variance is None:
-                return None
-            total += variance
-        return total
+    def with_coefficients(self, by_part: Mapping[str, Floats]) -> "Model":
+        """The same model, with other coefficients in some of its additive parts."""
+        changed = {name: self.parts[name].replace(coefficients=by_part[name]) for name in by_part}
+        return Model(parts=self.parts | changed)
+
+    @property
+    def has_covariance(self) -> bool:
+        """Whether every part gives the covariance of its coefficients."""
+        return all(getattr(part, "covariance", None) is not None for part in self.parts.values())
+
+    @cached_property
+    def _estimated(self) -> dict[str, Additive]:
+        """The parts with a sampling error, unlike an imposed relativity."""
+        return {
+            name: part
+            for name, part in self.parts.items()
+            if isinstance(part, Additive) and np.any(part.covariance)
+        }
+
+    @cached_property
+    def covariance(self) -> Floats:
+        """That of the estimated parts' coefficients, in turn. The parts count as independent."""
+        covariance = np.zeros((self.size, self.size))
+        start = 0
+        for part in self._estimated.values():
+            end = start + len(part.coefficients)
+            covariance[start:end, start:end] = part.covariance
+            start = end
+        return covariance
+
+    @property
+    def size(self) -> int:
+        """The number of estimated coefficients."""
+        return sum(len(part.coefficients) for part in self._estimated.values())
+
+    @property
+    def block_rows(self) -> int:
+        """How many rows' gradients to hold at once."""
+        return _GRADIENT_CELLS // max(self.size, 100)
+
+    def gradient(
+        self, rows: Rows, variants: Variants = ({},), weights: Floats | float = 1.0
+    ) -> Floats:
+        """As `Additive.gradient`, by the product rule, for the coefficients of `covariance`."""
+        rates = {name: part.rates(rows, variants) for name, part in self.parts.items()}
+        gradients = [np.zeros((rows.size, 0))]
+        for name, part in self._estimated.items():
+            others = [rates[other] for other in rates if other != name]
+            product = reduce(np.multiply, others, np.ones_like(rates[name]))
+            gradients.append(part.gradient(rows, variants, weights * product))
+        return np.hstack(gradients)

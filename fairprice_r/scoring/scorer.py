@@ -35,10 +35,6 @@ class Scorer(Record):
         """Why rows get no rate. Asked only of rows that got none."""
         return []
 
-    def log_variance(self, rows: Rows) -> Floats | None:
-        """The sampling variance of each log rate, where the model gives one."""
-        return None
-
 
 S = TypeVar("S", bound=Scorer)
 

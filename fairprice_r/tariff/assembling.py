@@ -18,6 +18,7 @@ from fairprice_r.fairness import PREMIUMS
 from fairprice_r.fairness.fitted import Imported
 from fairprice_r.fairness.groups import Groups
 from fairprice_r.fairness.premium import LearningContext, Models, Premium
+from fairprice_r.fairness.sensitivity import Sensitivity
 from fairprice_r.record import Table, table
 from fairprice_r.scoring.classifier import Classifier
 from fairprice_r.scoring.model import Model
@@ -99,7 +100,7 @@ def assemble(
     )
     premiums: Any
     if spec.refit:
-        premiums = [_learn_premium(name, context, spec.total) for name in spec.wanted_premiums]
+        premiums = [learn_premium(name, context, spec.total) for name in spec.wanted_premiums]
     else:
         premiums = _premiums_without_refit(spec, context)
     if _ignores_exposure(spec, annual):
@@ -115,6 +116,7 @@ def assemble(
         summaries={name: one.summaries for name, one in fitted.items()},
         tables=_tables(premiums, context.models, training, test),
         is_annual=annual.is_annual,
+        sensitivities=_sensitivities(premiums, context, spec),
     )
 
 
@@ -204,7 +206,7 @@ def _premiums_without_refit(spec: Spec, context: LearningContext) -> list[Premiu
     failed = []
     for name in names:
         if name in (*spec.wanted_premiums, *STANDARD_PREMIUMS):
-            premiums.append(_learn_premium(name, context, spec.total))
+            premiums.append(learn_premium(name, context, spec.total))
         elif (premium := _attempt(name, context, spec.total)) is not None:
             premiums.append(premium)
         else:
@@ -222,7 +224,7 @@ def _attempt(name: str, context: LearningContext, total: float | None) -> Premiu
     with np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.simplefilter("ignore", FairpriceWarning)
         try:
-            premium = _learn_premium(name, context, total)
+            premium = learn_premium(name, context, total)
         except (FairpriceError, ValidationError):
             return None
         return premium if np.isfinite(premium.price(context.rows, context.models)).all() else None
@@ -237,13 +239,36 @@ def _required(fitter: Fitter | None, what: str) -> Fitter:
     return fitter
 
 
-def _learn_premium(name: str, context: LearningContext, wanted_total: float | None) -> Premium:
+def learn_premium(name: str, context: LearningContext, wanted_total: float | None) -> Premium:
+    """A premium as it is charged: learnt, balanced, and scaled to any total that the user set."""
     premium = PREMIUMS[name].learn(context).balanced(context)
     if wanted_total is None:
         return premium
     collected = premium.price(context.rows, context.models) @ context.years
     factor = wanted_total / collected
     return premium.replace(scale=premium.scale * factor, shift=premium.shift * factor)
+
+
+def _sensitivities(
+    premiums: list[Premium], context: LearningContext, spec: Spec
+) -> dict[str, Sensitivity]:
+    """Those of the adjusted premiums that have a standard error in closed form."""
+    found = {}
+    for premium in premiums:
+        model = context.models[premium.model]
+        is_wanted = premium.has_closed_form and premium.is_adjusted(spec, spec.total)
+        if not (is_wanted and model.has_covariance):
+            continue
+        with np.errstate(all="ignore"):
+            # Claims that an imported model was not fitted on have an error of their own.
+            if spec.model == IMPORTED and premium.balancing(spec) != "none":
+                collected = model.rate(context.rows) @ context.years
+                if not np.isclose(collected, context.observed_total, rtol=1e-6, atol=0):
+                    continue
+            sensitivity = Sensitivity.learn(premium, context, spec.total is not None)
+        if sensitivity is not None:
+            found[premium.name] = sensitivity
+    return found
 
 
 def _tables(

@@ -6,9 +6,11 @@ from fairprice_r.data.features import Feature
 from fairprice_r.fairness import AnyPremium
 from fairprice_r.fairness.groups import Groups
 from fairprice_r.fairness.premium import Models
+from fairprice_r.fairness.sensitivity import Sensitivity
 from fairprice_r.record import Record, Table
 from fairprice_r.scoring.model import Model
 from fairprice_r.scoring.summary import Summary
+from fairprice_r.tariff.resamples import Resamples
 from fairprice_r.tariff.spec import IMPORTED, Spec
 
 IMPUTATION_ASSUMPTION = (
@@ -42,6 +44,9 @@ class Contents(Record):
     """Aggregates of the training and test rows."""
     is_annual: bool = True
     """False where a price is for a row as it stands, whatever its exposure."""
+    sensitivities: dict[str, Sensitivity] = {}
+    """By premium, for the standard errors of those that are made to collect a total."""
+    resamples: Resamples | None = None
 
     @property
     def main_model(self) -> str:

@@ -43,6 +43,10 @@ class Batch:
     """The rows whose price is under a thousandth of its premium's mean."""
     not_positive: Integers
     """The rows that a model whose link allows it has priced at 0 or less."""
+    rows: Rows
+    """The policies as the premiums read them."""
+    years: Floats | None
+    """Their exposure, if they were priced for it."""
 
     def warn(self) -> None:
         warn_of_not_positive(self.not_positive.size, first_row(self.not_positive))
@@ -175,6 +179,8 @@ class Pricer:
             beyond=beyond,
             nearly_free=nearly_free,
             not_positive=not_positive,
+            rows=rows,
+            years=years,
         )
 
     def score(self, premium: Premium, rows: Rows) -> Floats:

@@ -28,6 +28,7 @@ def check(contents: Contents) -> None:
     _check_groups(contents.groups, features)
     _check_points(contents.groups, features)
     _check_shares(contents)
+    _check_uncertainty(contents)
     with np.errstate(all="ignore"):
         _check_pricing(contents)
 
@@ -187,6 +188,24 @@ def _check_shares(contents: Contents) -> None:
             fault = f"the shares of {premium.name} do not add up to 1"
             _require(shares.shape == (len(contents.groups.members),), fault)
             _require(shares.min() >= 0 and np.isclose(shares.sum(), 1), fault)
+
+
+def _check_uncertainty(contents: Contents) -> None:
+    """The gradients of a balance match the model, and each resample has all that the tariff has."""
+    premiums = {premium.name: premium for premium in contents.premiums}
+    for name, sensitivity in contents.sensitivities.items():
+        fault = f"the balance of {name} does not match its model"
+        size = contents.models[premiums[name].model].size
+        _require(sensitivity.scale.shape == sensitivity.shift.shape == (size,), fault)
+        if sensitivity.shares is not None:
+            _require(sensitivity.shares.shape == (len(contents.groups.members), size), fault)
+    resamples = contents.resamples
+    if resamples is None:
+        return
+    for draw, models in zip(resamples.draws, resamples.models_by_draw, strict=True):
+        names = [premium.name for premium in draw.premiums]
+        _require(names == list(premiums), "a resample has other premiums")
+        _require(models.keys() == contents.models.keys(), "a resample has other models")
 
 
 def _check_pricing(contents: Contents) -> None:

@@ -5,7 +5,6 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal, Self
 
-import numpy as np
 import polars as pl
 
 from fairprice_r.data import display, fingerprint, problems
@@ -18,14 +17,11 @@ from fairprice_r.scoring.model import Model
 from fairprice_r.scoring.summary import Summary
 from fairprice_r.tariff import archive
 from fairprice_r.tariff.contents import Contents
-from fairprice_r.tariff.pricing import Pricer, in_blocks
+from fairprice_r.tariff.pricing import Pricer
 from fairprice_r.tariff.spec import IMPORTED
+from fairprice_r.tariff.uncertainty import Intervals, Uncertainty, check_level, warn_of_omissions
 
 Names = str | Sequence[str] | None
-
-# A variance needs the rows' whole model matrix, so only this many are worked on at once.
-_VARIANCE_BLOCK_ROWS = 10_000
-
 
 # The best estimate, or the one model of an import that reads no protected column.
 MAIN_MODEL: str = Default("best_estimate")
@@ -139,6 +135,7 @@ class Tariff:
         *,
         bad_rows: Literal["raise", "null"] = "raise",
         for_exposure: bool = False,
+        interval: float | None = None,
     ) -> Any:
         """Give each policy's annual rate under each premium.
 
@@ -152,13 +149,15 @@ class Tariff:
                 else those that do not read a protected column.
             bad_rows: With "null", rows that cannot be priced get no value and `rejects` says why.
             for_exposure: Add `NAME_for_exposure`: each rate times the policy's own exposure.
+            interval: A confidence level, such as 0.95. It adds `NAME_std_error`, `NAME_low` and
+                `NAME_high` for each price, as `standard_errors` describes.
 
         Returns:
             A frame of the kind that came in, with the same rows and a column for each premium.
 
         Raises:
-            InputError: A premium is not in the tariff, a column is absent, or a row cannot be
-                priced and `bad_rows` is "raise".
+            InputError: A premium is not in the tariff, a column is absent, a row cannot be
+                priced and `bad_rows` is "raise", or a premium has no standard error.
 
         Examples:
             >>> half_year = pl.DataFrame({"Car": ["Sports"], "Years": [0.5]})
@@ -168,6 +167,7 @@ class Tariff:
         """
         if bad_rows not in ("raise", "null"):
             raise InputError(f'bad_rows must be "raise" or "null", not {bad_rows!r}.')
+        intervals = None if interval is None else self._intervals(premiums, interval)
         batch = self._pricer(premiums).price(data, for_exposure)
         with problems.rows_of(data):
             if bad_rows == "raise":
@@ -179,7 +179,11 @@ class Tariff:
                 unpriced = counted(int((~batch.good).sum()))
                 warn(f"Left {unpriced} unpriced. Tariff.rejects says why.")
             batch.warn()
-        return like(data, pl.DataFrame(batch.prices, nan_to_null=bool(batch.problems)))
+        columns = batch.prices
+        if intervals is not None:
+            warn_of_omissions(self._contents)
+            columns = columns | intervals.columns(batch)
+        return like(data, pl.DataFrame(columns, nan_to_null=bool(batch.problems)))
 
     @guarded
     def rejects(
@@ -262,41 +266,71 @@ class Tariff:
         return like(data, pl.DataFrame(scorer.factors(rows)))
 
     @guarded
-    def standard_errors(self, data: Frame, model: str = MAIN_MODEL) -> Any:
-        """Give a model's rates and their standard errors, as R's `predict(se.fit=TRUE)` does.
+    def standard_errors(
+        self, data: Frame, model: str = MAIN_MODEL, *, interval: float | None = None
+    ) -> Any:
+        """Give each policy's rate under a model or a premium, with its standard error.
 
-        By the delta method, the error is rate * sqrt(x' V x), where x is the policy's row of the
-        model matrix and V is the covariance of the coefficients. It is that of R's
-        `type="response"`.
+        By the delta method, the error is sqrt(g' V g), where g is the rate's gradient in the
+        coefficients and V is their covariance. For a model, it is that of R's
+        `predict(type="response", se.fit=TRUE)`. For a balanced premium, g includes the balance.
+
+        A tariff that `bootstrap` has made takes every error from its resamples instead. Only such
+        a tariff has errors for the premiums that learn more than coefficients, such as
+        `corrective`.
 
         Args:
-            data: Raw policies, with the columns that the model reads.
-            model: "best_estimate", "unaware", "repaired" or "imported", if the tariff has that
-                premium. By default, the first of them that it has.
+            data: Raw policies, with the columns that the model or the premium reads.
+            model: Any of the tariff's premiums, such as "discrimination_free". The names
+                "best_estimate", "unaware", "repaired" and "imported" mean that model as it was
+                fitted, before any balance or total. By default, the first of them that it has.
+            interval: A confidence level, such as 0.95. The interval is for the policy's expected
+                rate, and not for its claims. Under the log link it is symmetric on the log scale.
 
         Returns:
-            A frame of the kind that came in, with each policy's `rate` and `std_error`.
+            A frame of the kind that came in, with each policy's `rate` and `std_error`, and with
+            an `interval`, its `low` and `high` ends.
 
         Raises:
-            InputError: The tariff has no such model, it is no plain GAM or GLM, a column is
-                absent, or a row is invalid.
+            InputError: The tariff has no such premium, it is of no plain GAM or GLM, the premium
+                needs a bootstrap, a column is absent, or a row is invalid.
 
         Examples:
             City cars had 110 claims in 1,000 years, so their error is sqrt(110) / 1000.
 
             >>> tariff.standard_errors(quotes, "unaware")["std_error"].round(4).to_list()
             [0.0105, 0.0118]
+            >>> errors = tariff.standard_errors(quotes, "discrimination_free", interval=0.95)
+            >>> errors.select(pl.all().round(3)).row(0)
+            (0.125, 0.014, 0.101, 0.155)
         """
-        scorer, rows = self._model_and_rows(model, data)
-        variances = [scorer.log_variance(block) for block in in_blocks(rows, _VARIANCE_BLOCK_ROWS)]
-        if variances[0] is None:
+        if interval is not None:
+            check_level(interval)
+        is_model = model is MAIN_MODEL or model == IMPORTED or model in self._contents.models
+        if not is_model and model not in self.premiums:
             raise InputError(
-                "Only GAMs and GLMs have standard errors, and not if fitted with "
-                '`group_effect="debiased"`. Bootstrap other models.'
+                f"This tariff has no model {model!r}, and no such premium. "
+                f"It has: {listing(self.premiums)}."
             )
-        rate = scorer.rate(rows)
-        error = rate * np.sqrt(np.concatenate(variances))  # type: ignore[arg-type]
-        return like(data, pl.DataFrame({"rate": rate, "std_error": error}))
+        pricer = self._model_pricer(model) if is_model else self._pricer(model)
+        (premium,) = pricer.premiums
+        uncertainty = Uncertainty(self._contents, premium, as_fitted=is_model)
+        if is_model:
+            rows = _valid_rows(pricer, data)
+            rates = premium.unbalanced(rows, pricer.models)
+        else:
+            batch = pricer.price(data)
+            with problems.rows_of(data):
+                problems.refuse(batch.problems, "Correct these rows.")
+            rows = batch.rows
+            rates = batch.prices[model]
+        errors = uncertainty.standard_errors(rows, rates)
+        columns = {"rate": rates, "std_error": errors}
+        if interval is not None:
+            columns["low"], columns["high"] = uncertainty.bounds(rates, errors, interval)
+        if interval is not None or not is_model:
+            warn_of_omissions(self._contents)
+        return like(data, pl.DataFrame(columns))
 
     @guarded
     def overview(self) -> pl.DataFrame:
@@ -387,15 +421,18 @@ class Tariff:
 
     def _model_and_rows(self, model: str, data: Frame) -> tuple[Model, Rows]:
         """Give a model, and the policies as it reads them: repaired, if it was fitted so."""
-        model = self._model_name(model)
-        # Each model has a premium of its own name, unless that is imported.
-        pricer = self._pricer(model if model in self.premiums else IMPORTED)
+        pricer = self._model_pricer(model)
         (premium,) = pricer.premiums
-        rows, unreadable = pricer.prepare(data)
-        with problems.rows_of(data):
-            problems.refuse(unreadable, "Correct these rows.")
-            problems.refuse(premium.problems(rows, pricer.models), "Correct these rows.")
-        return self._contents.models[model], premium.model_rows(rows, pricer.models)
+        rows = premium.model_rows(_valid_rows(pricer, data), pricer.models)
+        return pricer.models[premium.model], rows
+
+    def _model_pricer(self, model: str) -> Pricer:
+        """Give the pricer of a model's own premium. It has the model's name, or is imported."""
+        model = self._model_name(model)
+        return self._pricer(model if model in self.premiums else IMPORTED)
+
+    def _intervals(self, premiums: Names, level: float) -> Intervals:
+        return Intervals(self._contents, self._pricer(premiums).premiums, level)
 
     def _model_name(self, model: str) -> str:
         """The name under which the tariff keeps a model."""
@@ -437,3 +474,13 @@ class Tariff:
     def __repr__(self) -> str:
         spec = self._contents.spec
         return f"<Tariff: {spec.model} {spec.formula.strip()}; premiums {listing(self.premiums)}>"
+
+
+def _valid_rows(pricer: Pricer, data: Frame) -> Rows:
+    """Read policies for a pricer of one premium, and refuse those that its model cannot take."""
+    (premium,) = pricer.premiums
+    rows, unreadable = pricer.prepare(data)
+    with problems.rows_of(data):
+        problems.refuse(unreadable, "Correct these rows.")
+        problems.refuse(premium.problems(rows, pricer.models), "Correct these rows.")
+    return rows

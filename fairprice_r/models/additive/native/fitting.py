@@ -77,13 +77,20 @@ def solve(
     settings: Settings,
     *,
     as_glm: bool = False,
+    curves: Sequence[smooths.Curve] | None = None,
 ) -> Solved:
-    """The fitted model. `as_glm` asks for the conventions of R's `glm`, and not of mgcv."""
+    """The fitted model. `as_glm` asks for the conventions of R's `glm`, and not of mgcv.
+
+    A caller that fits one design many times gives the `curves`, so that they are built once.
+    """
     likelihood = Likelihood(distribution.family, response)
     rows = design.rows.size
     criterion = Criterion(rows=rows, gamma=settings.gamma, known_scale=likelihood.known_scale)
     with threads_for(rows):
-        curves = smooths.curves(design, settings.knots or {}, settings.sp or {}, settings.select)
+        if curves is None:
+            curves = smooths.curves(
+                design, settings.knots or {}, settings.sp or {}, settings.select
+            )
         problem = reparameterise(design, curves, likelihood)
         try:
             solution = search(problem, criterion, settings.max_iterations)
