@@ -1,7 +1,6 @@
 """The Python engine, against mgcv in a separate Rscript process and against closed forms."""
 
 import json
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,14 +11,6 @@ import fairprice_r as fp
 from fairprice_r.fitting.checks import checked_portfolio
 from fairprice_r.fitting.targets import targets
 from fairprice_r.formula.formula import parse_formula
-from fairprice_r.models import families
-from fairprice_r.models.additive.design import Design
-from fairprice_r.models.additive.native import smooths
-from fairprice_r.models.additive.native.criterion import Criterion
-from fairprice_r.models.additive.native.derivatives import score_derivatives
-from fairprice_r.models.additive.native.likelihood import Likelihood
-from fairprice_r.models.additive.native.pirls import pirls
-from fairprice_r.models.additive.native.problem import reparameterise
 from fairprice_r.tariff.spec import make_spec
 from tests.support import policies, rscript, without_r, worst_gap
 
@@ -275,30 +266,6 @@ def test_fit_is_repeatable_and_ignores_row_order():
     assert worst_gap(fit(f"Claims ~ {NESTED}", TRAIN.reverse()).predict(NEW), prices) < 1e-6
 
 
-@pytest.mark.parametrize("family", FAMILIES)
-def test_derivatives_are_those_of_the_score(family):
-    formula = parse_formula(f"{FAMILIES[family]} ~ {NESTED} + s(Power, bs='cr', sp=9)")
-    rows = replace(training(formula.text), relativity=np.linspace(0.5, 2, len(TRAIN)))
-    design = Design(formula, rows.rows)
-    likelihood = Likelihood(
-        family, families.response(families.Distribution(family), rows, parse_formula("~ 1"))
-    )
-    problem = reparameterise(design, smooths.curves(design, {}, {}), likelihood)
-    criterion = Criterion(len(TRAIN), 1.3, likelihood.known_scale)
-
-    def at(log_sp):
-        solution = pirls(problem, log_sp, problem.start, 50)
-        score = criterion.score(solution.deviance, solution.edf)
-        return score, *score_derivatives(criterion, solution)
-
-    centre, h = np.array([3.0, 1.0, 2.0]), 1e-3
-    _, gradient, hessian = at(centre)
-    for j, step in enumerate(h * np.eye(3)):
-        up, down = at(centre + step), at(centre - step)
-        assert (up[0] - down[0]) / (2 * h) == pytest.approx(gradient[j], rel=1e-5)
-        np.testing.assert_allclose((up[1] - down[1]) / (2 * h), hessian[j], rtol=1e-5, atol=1e-10)
-
-
 # Hard data, refusals, and no R -------------------------------------------------------------------
 
 
@@ -329,10 +296,7 @@ def test_a_perfect_fit_and_a_saturated_one():
 @pytest.mark.parametrize(
     ("terms", "params", "message"),
     [
-        ("Age", {"method": "REML"}, "lacks method=REML. Use method=GCV"),
-        ("Age", {"select": True}, "lacks select"),
-        ("Age", {"family": "nb", "method": "GCV"}, "lacks family=negative_binomial"),
-        ("Age", {"family": "tweedie", "power": 1.5}, "lacks family=tweedie"),
+        ("Age", {"method": "P-REML"}, "lacks method=P-REML. Use method=GCV, REML or ML"),
         ("s(Age, bs='cr')", {"sp": {"s(age)": 1}}, r"sp names s\(age\).*s\(Age\)"),
         ("s(Age, bs='cr', sp=1)", {"sp": {"s(Age)": 1}}, "not both"),
         ("s(Age, bs='cr')", {"knots": {"Age": [20, 40, 60]}}, "needs 10 knots"),

@@ -1,25 +1,30 @@
-"""A GAM in numpy and scipy, after Wood, Generalized Additive Models (2017), chapters 5 and 6.
+"""GLMs and GAMs in numpy and scipy, after Wood, Generalized Additive Models (2017).
 
-The method is the book's outer iteration: Newton's method minimises GCV or UBRE over the log
-smoothing parameters, and each value of the score takes a full penalised fit. In order of use:
+The method is the book's outer iteration: a score is minimised over the log smoothing parameters,
+and each exact value of it takes a full penalised fit. A GLM is one such fit. In order of use:
 
-    smooths.py      cubic regression splines, their penalties and identifiability constraints
+    smooths/        the splines, their penalties and identifiability constraints
     matrix.py       the model matrix, stored so that X'WX is cheap
-    likelihood.py   the deviance, the iterative weights, and the scale estimate
+    variances.py    the families' variance functions and deviances
+    likelihood.py   a deviance under a link, and the iterative weights
     problem.py      the reparameterisation that makes the model identifiable and S diagonal
     pirls.py        penalised iteratively reweighted least squares, at given smoothing parameters
+    starts.py       where the first such fit starts
+    quadratic.py    a fit's working linear model, on which a score reads no rows
+    derivatives.py  that model's derivatives in the log smoothing parameters
     criterion.py    GCV and UBRE
-    derivatives.py  their derivatives in the log smoothing parameters
-    newton.py       Newton's method, from one start to one local minimum of the score
-    quadratic.py    the working linear model, on which the score is cheap
-    search.py       the choice among local minima
+    marginal.py     REML and ML, with the saturated likelihoods of saturated.py and tweedie.py
+    shape.py        the negative binomial's theta and the Tweedie power
+    newton.py       Newton's method on a working model, from one start to one local minimum
+    search.py       the descent on the exact score, and the choice among local minima
+    solved.py       the result, with the scale, null deviance and AIC of figures.py
     report.py       the summary
     fitting.py      all of these in turn
 
 The notation is the book's:
 
     X, beta     the model matrix and the coefficients
-    eta, mu     the linear predictor X beta + offset, and the mean exp(eta)
+    eta, mu     the linear predictor X beta + offset, and the mean that it gives
     D           the deviance
     W           the diagonal matrix of iterative weights w; `gram` is X'WX
     lambda_j    the smoothing parameter of penalty j, `sp`

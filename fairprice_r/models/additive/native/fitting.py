@@ -1,29 +1,36 @@
 """From a design to a scorer and a summary."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from fairprice_r.errors import FitError, InputError, listing
+from fairprice_r.errors import FitError, InputError
 from fairprice_r.formula.formula import Formula
 from fairprice_r.models.additive.design import Design
 from fairprice_r.models.additive.native import smooths
+from fairprice_r.models.additive.native.cholesky import NotConverged
 from fairprice_r.models.additive.native.cores import threads_for
-from fairprice_r.models.additive.native.criterion import Criterion
-from fairprice_r.models.additive.native.likelihood import FAMILIES, Likelihood
-from fairprice_r.models.additive.native.pirls import NotConverged, Solution
-from fairprice_r.models.additive.native.problem import reparameterise
+from fairprice_r.models.additive.native.criterion import Criterion, PredictionError, Scored
+from fairprice_r.models.additive.native.likelihood import Likelihood
+from fairprice_r.models.additive.native.marginal import MarginalLikelihood
+from fairprice_r.models.additive.native.pirls import InvalidMeans, Solution, Stop, pirls
+from fairprice_r.models.additive.native.problem import Problem, reparameterise
 from fairprice_r.models.additive.native.report import summarise
+from fairprice_r.models.additive.native.saturated import Saturated
 from fairprice_r.models.additive.native.search import search
 from fairprice_r.models.additive.native.settings import Settings
+from fairprice_r.models.additive.native.shape import Shape, with_likeliest_theta
 from fairprice_r.models.additive.native.solved import Solved
+from fairprice_r.models.additive.native.starts import first_fit
 from fairprice_r.models.aliasing import warn_of_aliases
-from fairprice_r.models.families import Distribution, Response, not_converged
+from fairprice_r.models.families import SHAPES, Distribution, Response, not_converged
 from fairprice_r.models.training import Fit
+from fairprice_r.scoring import links
 from fairprice_r.scoring.additive import Additive
-from fairprice_r.scoring.links import LEAST_RATE
 from fairprice_r.scoring.scorer import without_offsets
 
+_MARGINAL = ("REML", "ML")
 _VERIFIED_ROWS = 2000
 # The most by which a scorer's rate may differ from the fitted one, as a share of it.
 _TOLERANCE = 1e-6
@@ -40,12 +47,8 @@ def check(
     def lacks(feature: str, remedy: str) -> InputError:
         return InputError(f"engine=python lacks {feature}. {remedy}, or use engine=r.")
 
-    if distribution.family not in FAMILIES:
-        raise lacks(f"family={distribution.family}", f"Choose one of {listing(FAMILIES)}")
-    if distribution.link != "log":
-        raise lacks(f"link={distribution.link}", "Use link=log")
-    if method not in (None, "GCV"):
-        raise lacks(f"method={method}", "Use method=GCV")
+    if method not in (None, "GCV", *_MARGINAL):
+        raise lacks(f"method={method}", "Use method=GCV, REML or ML")
     if lacking:
         raise lacks(lacking[0], "Remove it")
     for smooth in formula.smooths:
@@ -64,7 +67,7 @@ def fit(design: Design, response: Response, distribution: Distribution, settings
         link=distribution.link,
         offsets=design.formula.offsets,
     )
-    _verify(scorer, design, solved.solution)
+    _verify(scorer, design, solved)
     if not solved.estimable.all():
         warn_of_aliases(design, zeroed=~solved.estimable[: len(design.names)])
     return Fit(scorer, summarise(design, solved, scorer))
@@ -81,64 +84,122 @@ def solve(
 ) -> Solved:
     """The fitted model. `as_glm` asks for the conventions of R's `glm`, and not of mgcv.
 
-    A caller that fits one design many times gives the `curves`, so that they are built once.
+    A refit of the same design may pass an earlier fit's `curves`, so as not to build them again.
     """
-    likelihood = Likelihood(distribution.family, response)
-    rows = design.rows.size
-    criterion = Criterion(rows=rows, gamma=settings.gamma, known_scale=likelihood.known_scale)
-    with threads_for(rows):
+    _check_zeros(distribution, response)
+    shape = Shape.of(distribution, response, settings) if distribution.estimates_shape else None
+    is_extended = shape is not None or (settings.extended and distribution.family in SHAPES)
+    name = _criterion_name(settings.method, is_extended)
+    scale = _given_scale(distribution, settings.scale, name, is_extended)
+    first = replace(distribution, shape=shape.first) if shape else distribution
+    likelihood = Likelihood(first, response)
+    saturated = Saturated(response)
+    # mgcv counts the rows of weight 0, except in a linear model whose smoothness GCV chooses.
+    is_linear = distribution == Distribution("gaussian", "identity") and name == "GCV"
+    rows = response.rows_weighted if as_glm or is_linear else design.rows.size
+    stop = Stop(settings.max_iterations, tolerance=settings.tolerance or 0)
+    with threads_for(design.rows.size):
         if curves is None:
             curves = smooths.curves(
                 design, settings.knots or {}, settings.sp or {}, settings.select
             )
         problem = reparameterise(design, curves, likelihood)
+        criterion: Criterion = PredictionError(rows, settings.gamma, scale)
+        if name in _MARGINAL:
+            criterion = MarginalLikelihood(name, problem, saturated, rows, settings.gamma, scale)
         try:
-            solution = search(problem, criterion, settings.max_iterations)
+            if as_glm:
+                best = Scored(_glm(problem, shape, settings.first_coefficients, stop), np.nan)
+            else:
+                best = search(problem, criterion, shape, stop)
+        except InvalidMeans:
+            raise _invalid_means(design.formula, distribution) from None
         except NotConverged:
             raise not_converged(design.formula, settings.max_iterations) from None
-    score = criterion.score(solution.deviance, solution.edf)
-    if len(problem.free_penalties) > 0 and score == np.inf:
+    if len(problem.free_penalties) > 0 and best.score == np.inf:
         raise InputError(
             f"GCV needs more rows than gamma times the degrees of freedom, but there are "
             f"{rows:,} rows, and gamma is {settings.gamma:g}. Lower gamma, or drop terms."
         )
-    scale = likelihood.scale(solution.mu, rows - solution.edf)
-    if as_glm and not likelihood.known_scale and np.isfinite(scale):
-        pearson = likelihood.fisher_weights(solution.mu) @ (likelihood.y / solution.mu - 1) ** 2
-        scale = float(pearson / (rows - solution.edf))
-    if design.formula.intercept:
-        null_mu = likelihood.null_rate() * np.exp(likelihood.offset)
-    elif as_glm:
-        null_mu = np.exp(likelihood.offset)
-    else:
-        # Without an intercept, mgcv's null model ignores the offset.
-        null_mu = np.full(rows, np.average(likelihood.y, weights=likelihood.weights))
-    estimates = iter(np.exp(solution.log_sp))
     return Solved(
         curves=curves,
-        solution=solution,
-        distribution=distribution,
+        best=best,
+        means=best.solution.means,
+        saturated=saturated,
+        intercept=design.formula.intercept or (is_extended and not as_glm),
+        as_glm=as_glm,
         rows=rows,
         criterion=criterion.name,
-        score=score,
-        scale=scale,
-        known_scale=likelihood.known_scale,
-        null_deviance=likelihood.deviance(np.log(null_mu), null_mu),
-        aic=likelihood.aic(solution.mu, solution.edf, scale),
-        sp={
-            penalty.name: next(estimates) if penalty.sp is None else penalty.sp
-            for curve in curves
-            for penalty in curve.penalties
-        },
+        given_scale=scale,
+        is_extended=is_extended,
+        estimated_shapes=int(shape is not None),
     )
 
 
-def _verify(scorer: Additive, design: Design, solution: Solution) -> None:
+def _criterion_name(method: str | None, is_extended: bool) -> str:
+    """As in mgcv, the extended families have only REML and ML."""
+    if method in _MARGINAL:
+        return method
+    return "REML" if is_extended else "GCV"
+
+
+def _given_scale(
+    distribution: Distribution, scale: float | None, criterion: str, is_extended: bool
+) -> float | None:
+    """mgcv's `scale` is known if it is positive, and estimated if it is negative.
+
+    As there, it is ignored by `negbin`, and by the Poisson and the binomial under REML and ML.
+    """
+    usual = 1.0 if distribution.has_known_scale else None
+    if not scale:
+        return usual
+    if is_extended:
+        return scale if scale > 0 else usual
+    if usual and (criterion in _MARGINAL or distribution.family == "negative_binomial"):
+        return usual
+    return scale if scale > 0 else None
+
+
+def _glm(
+    problem: Problem, shape: Shape | None, coefficients: Sequence[float] | None, stop: Stop
+) -> Solution:
+    """The maximum likelihood fit, from the user's `coefficients` if there are any."""
+    no_sp = np.empty(0)
+    if coefficients is None:
+        solution = first_fit(problem, no_sp, stop)
+    else:
+        beta = np.linalg.lstsq(problem.transform, np.array(coefficients, dtype=float))[0]
+        solution = pirls(problem, no_sp, beta, stop)
+    return solution if shape is None else with_likeliest_theta(solution, shape, stop)
+
+
+def _check_zeros(distribution: Distribution, response: Response) -> None:
+    if distribution.power >= 2 and not response.y.all():
+        raise InputError(
+            "engine=python lacks zeros under a variance of mu^2 or more. Use family=tweedie with "
+            "a power below 2, or engine=r."
+        )
+
+
+def _invalid_means(formula: Formula, distribution: Distribution) -> FitError:
+    allowed = "between 0 and 1" if distribution.is_binomial else "above 0"
+    safe_link = "logit" if distribution.is_binomial else "log"
+    return FitError(
+        f"The {links.label(distribution.link)} link leads to means that are not {allowed}, which "
+        f"the {distribution.family} family cannot fit: {formula.text}\n"
+        f"Use link={safe_link}, or drop terms."
+    )
+
+
+def _verify(scorer: Additive, design: Design, solved: Solved) -> None:
     """The fit is made on well-conditioned columns; the scorer's own may cancel its digits away."""
     sample = slice(None, None, design.rows.size // _VERIFIED_ROWS + 1)
-    fitted = solution.mu[sample] / np.exp(solution.problem.likelihood.offset[sample])
-    scored = without_offsets(scorer).rate(design.rows.take(sample))
-    gap = np.abs(scored / np.maximum(fitted, LEAST_RATE) - 1).max()
+    likelihood = solved.means.likelihood
+    fitted = solved.means.eta[sample]
+    scored = without_offsets(scorer).predictors(design.rows.take(sample), [{}])[0]
+    gap = np.abs(scored + likelihood.offset[sample] - fitted).max()
+    if likelihood.link_power:
+        gap /= np.abs(fitted).max() or 1
     if np.isnan(gap) or gap >= _TOLERANCE:
         raise FitError(
             f"The saved form of this model would miss its fitted rates by {gap:.1e}, so it is "

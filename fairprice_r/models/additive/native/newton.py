@@ -7,22 +7,18 @@ the score is shortened (Wood 2017, chapter 6).
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Generic, Self, TypeAlias, TypeVar
+from typing import Self
 
 import numpy as np
 
-from fairprice_r.models.additive.native.criterion import Derivatives
-from fairprice_r.models.additive.native.pirls import NotConverged
+from fairprice_r.models.additive.native.cholesky import NotConverged
+from fairprice_r.models.additive.native.derivatives import Derivatives
 from fairprice_r.models.additive.native.problem import Problem
 from fairprice_r.record import Floats
-
-T = TypeVar("T")
 
 _MOST_STEPS = 200
 _LONGEST_STEP = 4.0
 _STEP_DIVISOR = 3
-# A descent ends when the next step promises less than this share of the score.
-_TOLERANCE = 1e-10
 
 # In rho: how far starts reach beyond a penalty's active range, and how far the search may go.
 _STARTS_BELOW = 4
@@ -33,18 +29,25 @@ _LIMIT_ABOVE_HIGH = 22
 
 
 @dataclass(frozen=True)
-class Point(Generic[T]):
-    """The score at one rho, and the fit that gave it."""
+class Point:
+    """The score at one rho."""
 
     log_sp: Floats
-    objective: float
+    score: float
     derivatives: Callable[[], Derivatives]
     """A function, because they are costly and a rejected step never needs them."""
-    fit: T
 
 
-# The score at a rho, given a point nearby from which a fit can start.
-Evaluate: TypeAlias = Callable[[Floats, Point[T]], Point[T]]
+@dataclass(frozen=True)
+class Bounds:
+    least: Floats
+    greatest: Floats
+
+    def clip(self, log_sp: Floats) -> Floats:
+        return np.minimum(np.maximum(log_sp, self.least), self.greatest)
+
+    def around(self, centre: Floats, radius: float) -> "Bounds":
+        return Bounds(self.clip(centre - radius), self.clip(centre + radius))
 
 
 @dataclass(frozen=True)
@@ -71,53 +74,50 @@ class ActiveRange:
         width = self.high - self.low + (_STARTS_BELOW + _STARTS_ABOVE)
         return (self.low - _STARTS_BELOW) + share * width
 
-    def clip(self, log_sp: Floats) -> Floats:
-        """Hold rho to bounds that stand for no smoothing and for infinite smoothing."""
+    @property
+    def bounds(self) -> Bounds:
+        """Those that stand for no smoothing and for infinite smoothing."""
         least = np.maximum(self.low - _LIMIT_BELOW_LOW, self.high - _LIMIT_BELOW_HIGH)
-        return np.clip(log_sp, least, self.high + _LIMIT_ABOVE_HIGH)
+        return Bounds(np.minimum(least, self.low - _STARTS_BELOW), self.high + _LIMIT_ABOVE_HIGH)
 
 
-def minimise(evaluate: Evaluate[T], point: Point[T], active: ActiveRange) -> Point[T]:
-    """The local minimum that lies downhill from `point`."""
+def minimise(
+    evaluate: Callable[[Floats], Point], start: Floats, bounds: Bounds, tolerance: float
+) -> Point:
+    """The local minimum downhill from `start`, where no step promises more than `tolerance`."""
+    point = evaluate(start)
     for _ in range(_MOST_STEPS):
-        # Far from its centre, the quadratic model's deviance can fall below zero.
-        if not np.isfinite(point.objective) or point.objective <= 0:
-            return point
+        if not np.isfinite(point.score):
+            break
         derivatives = point.derivatives()
-        step = _newton_step(point, derivatives, active)
-        lower = _backtrack(evaluate, point, derivatives.gradient, step, active)
-        if lower is None:
-            return point
-        point = lower
-    raise NotConverged
+        step = _newton_step(point.log_sp, derivatives, bounds, tolerance)
+        while -derivatives.gradient @ step > tolerance:
+            with suppress(NotConverged):
+                trial = evaluate(bounds.clip(point.log_sp + step))
+                if trial.score < point.score:
+                    point = trial
+                    break
+            step = step / _STEP_DIVISOR
+        else:
+            break
+    return point
 
 
-def _newton_step(point: Point[T], derivatives: Derivatives, active: ActiveRange) -> Floats:
+def _newton_step(
+    log_sp: Floats, derivatives: Derivatives, bounds: Bounds, tolerance: float
+) -> Floats:
     """Minus the inverse Hessian times the gradient, in the rho that no bound holds back.
 
     Each eigenvalue of the Hessian is replaced by its absolute value, so that the step goes
     downhill, and raised where the step along its eigenvector would be too long.
     """
-    gradient, hessian = derivatives
-    can_move = active.clip(point.log_sp - np.sign(gradient)) != point.log_sp
-    eigenvalues, eigenvectors = np.linalg.eigh(hessian[np.ix_(can_move, can_move)])
+    gradient = derivatives.gradient
+    can_move = np.where(gradient > 0, log_sp > bounds.least, log_sp < bounds.greatest)
+    eigenvalues, eigenvectors = np.linalg.eigh(derivatives.hessian[can_move][:, can_move])
     descent = -gradient[can_move] @ eigenvectors
     # The second term keeps 0 / 0 out of a direction in which the score is flat.
-    least_curvature = np.abs(descent) / _LONGEST_STEP + _TOLERANCE * point.objective / 100
+    least_curvature = np.abs(descent) / _LONGEST_STEP + tolerance / 100
     curvature = np.maximum(np.abs(eigenvalues), least_curvature)
     step = np.zeros_like(gradient)
     step[can_move] = eigenvectors @ (descent / curvature)
     return step
-
-
-def _backtrack(
-    evaluate: Evaluate[T], point: Point[T], gradient: Floats, step: Floats, active: ActiveRange
-) -> Point[T] | None:
-    """Shorten the step until the score falls. None once it promises too little to try."""
-    while -gradient @ step > _TOLERANCE * point.objective:
-        with suppress(NotConverged):
-            trial = evaluate(active.clip(point.log_sp + step), point)
-            if trial.objective < point.objective:
-                return trial
-        step = step / _STEP_DIVISOR
-    return None

@@ -31,7 +31,7 @@ class Problem:
     kept: Integers
     """For each coordinate, the place of a coefficient of the term that it came from."""
     log_determinant: float
-    """Of the change from these coordinates to the kept ones of the curves' rotations."""
+    """Of the change from the unpenalised coordinates to those of the curves' rotations."""
     fixed_penalty: Floats
     """The diagonal of the sum of lambda_j S_j, over the smoothing parameters that are given."""
     free_penalties: Floats
@@ -71,8 +71,7 @@ def reparameterise(design: Design, curves: Sequence[Curve], likelihood: Likeliho
     fixed_penalty, free_penalties = _penalties(curves, parametric, width)
     is_penalised = fixed_penalty + free_penalties.sum(axis=0) > 0
 
-    null_rate = likelihood.null_rate()
-    weights = likelihood.fisher_weights(null_rate * np.exp(likelihood.offset))
+    weights = likelihood.null_weights()
     with np.errstate(all="ignore"):
         matrix = Matrix.of([*design.terms, *map(_rotated, curves)], design)
         gram = matrix.gram(weights)
@@ -92,7 +91,7 @@ def reparameterise(design: Design, curves: Sequence[Curve], likelihood: Likeliho
     rotation = block_diag([eye_array(parametric), *(csr_array(curve.rotation) for curve in curves)])
 
     first = slice(np.sum(~is_penalised[kept]))
-    right_side = np.log(null_rate) * identified.matrix.transpose_times(weights)[first]
+    right_side = likelihood.null_predictor() * identified.matrix.transpose_times(weights)[first]
     start = np.zeros(len(kept))
     start[first] = Cholesky(identified.gram[first, first], start[first]).solve(right_side)
     return Problem(
@@ -100,7 +99,7 @@ def reparameterise(design: Design, curves: Sequence[Curve], likelihood: Likeliho
         likelihood=likelihood,
         sparse_transform=csr_array(rotation @ change),
         kept=kept,
-        log_determinant=float(np.log(change[kept].diagonal()).sum()),
+        log_determinant=float(np.log(change[kept].diagonal()[first]).sum()),
         fixed_penalty=(fixed_penalty * scales**2)[kept],
         free_penalties=(free_penalties * scales**2)[:, kept],
         start=start,
