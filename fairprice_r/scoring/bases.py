@@ -8,6 +8,7 @@ from typing import Annotated, Literal, Self, TypeAlias
 import numpy as np
 from pydantic import Field, model_validator
 
+from fairprice_r.data.distinct import distinct
 from fairprice_r.data.rows import Rows
 from fairprice_r.expression.evaluation import evaluate, numbers
 from fairprice_r.expression.factor import Factor
@@ -239,12 +240,10 @@ class ThinPlate(_Continuous):
         """The functions, mixed, at each distinct point, and each row's point."""
         columns = [numbers(variable, rows) for variable in self.variables]
         point_of_row: Integers = np.zeros(rows.size, dtype=np.intp)
-        for column in columns:
-            values, codes = np.unique(column, return_inverse=True)
-            _, firsts, point_of_row = np.unique(
-                point_of_row * len(values) + codes, return_index=True, return_inverse=True
-            )
-        points = np.column_stack([column[firsts] for column in columns]) - self.shift
+        for values in map(distinct, columns):
+            point_of_row = distinct(point_of_row * len(values.values) + values.codes).codes
+        points = np.empty((point_of_row.max(initial=-1) + 1, len(columns)))
+        points[point_of_row] = np.column_stack(columns) - self.shift
         blocks = np.array_split(points, len(points) // _POINTS_AT_ONCE + 1)
         return np.vstack([mix(self._functions(block)) for block in blocks]), point_of_row
 

@@ -1,6 +1,6 @@
 """mgcv's smooths: their bases, penalties and constraints (Wood 2017, chapter 5).
 
-    checks.py       the refusal of what this engine lacks
+    checks.py       the refusal of what this engine lacks, or the data cannot carry
     marginal.py     a basis with its penalty, evaluated at the distinct values of its variables
     piecewise.py    the bases cr, cs, cc and ps
     thin_plate.py   the bases tp and ts

@@ -11,7 +11,7 @@ from fairprice_r.errors import InputError, listing, warn
 from fairprice_r.formula.terms import Smooth
 from fairprice_r.models.additive.design import INTERCEPT, Design
 from fairprice_r.models.additive.native.smooths import piecewise, tensor
-from fairprice_r.models.additive.native.smooths.checks import lacks
+from fairprice_r.models.additive.native.smooths.checks import check_on_rows, lacks
 from fairprice_r.models.additive.native.smooths.curve import Curve, Penalty
 from fairprice_r.models.additive.native.smooths.diagonal import DiagonalForm, NoDiagonalForm
 from fairprice_r.models.additive.native.smooths.marginal import (
@@ -61,6 +61,7 @@ def curves(
     """
     drafts: list[_Draft] = []
     for smooth in design.formula.smooths:
+        check_on_rows(smooth, design)
         if _is_random_effect(smooth):
             draft = _random_effect(smooth, design)
         else:
@@ -87,7 +88,6 @@ def _random_effect(smooth: Smooth, design: Design) -> _Draft:
     """A coefficient for each combination of levels, with a ridge penalty and no constraint."""
     bases = tuple(map(design.plain_basis, smooth.arguments))
     size = math.prod(basis.size for basis in bases)
-    _check_width(size, design)
     slopes = [design.values[name] for name in smooth.arguments if not design.levels(name)]
     largest_entry = np.abs(reduce(np.multiply, slopes, 1.0)).max()
     diagonals = np.full((0 if any(smooth.option("fx")) else 1, size), largest_entry**2)
@@ -132,7 +132,6 @@ def _requests(smooth: Smooth, knots: Knots) -> list[Request]:
 
 def _margins(smooth: Smooth, design: Design, knots: Knots) -> list[Marginal]:
     requests = _requests(smooth, knots)
-    _check_width(math.prod(r.k - 2 for r in requests if r.basis != "re"), design)
     is_interaction = smooth.function == "ti"
     takes_values = smooth.function != "s" and all(smooth.option("np"))
     margins = []
@@ -144,14 +143,7 @@ def _margins(smooth: Smooth, design: Design, knots: Knots) -> list[Marginal]:
         if takes_values and len(request.variables) == 1 and request.basis in ("tp", "ts", "ps"):
             margin = tensor.by_values(margin)
         margins.append(margin)
-    _check_width(math.prod(margin.columns.shape[1] for margin in margins) - 1, design)
     return margins
-
-
-def _check_width(columns: int, design: Design) -> None:
-    """Refuse a smooth with more columns than there are rows, before its matrices are built."""
-    if columns > design.rows.size:
-        raise design.too_wide(len(design.names) + columns)
 
 
 def _spline(smooth: Smooth, design: Design, knots: Knots) -> _Draft:

@@ -1,0 +1,60 @@
+"""How far prices move with the parts of a basis that mgcv leaves to chance.
+
+    OPENBLAS_NUM_THREADS=2 python -m benchmarks.smooths
+
+The first table changes the seed from which `tp` draws its knots. The second compares the two
+engines on bases that rounding decides. With OPENBLAS_NUM_THREADS=1 they round alike.
+"""
+
+import numpy as np
+import polars as pl
+
+import fairprice_r as fp
+from fairprice_r.record import Floats
+
+AGREEMENT = 1e-8
+# Each range of ages is a new throw of the dice.
+OLDEST_AGES = range(61, 81)
+
+
+def gaps(one: Floats, other: Floats) -> Floats:
+    return np.abs(one / other - 1)
+
+
+def sampled_knots(name: str, claims: str, years: pl.Expr, variables: str) -> None:
+    policies = fp.load_dataset(name)
+    exposure = policies.select(years).to_series()
+    prices = []
+    for seed in (1, 2):
+        model = fp.GAM(f"~ s({variables}, xt=list(seed={seed}))", engine="python")
+        prices.append(model.fit(policies, policies[claims] / exposure, exposure).predict(policies))
+    moved = gaps(*prices)
+    print(
+        f"{name}, s({variables}): median {np.median(moved):.1e}, "
+        f"99th percentile {np.quantile(moved, 0.99):.1e}, largest {moved.max():.1e}"
+    )
+
+
+def rounded_choices(smooth: str) -> None:
+    demo = fp.read_table("data/demo/portfolio.parquet").head(5000)
+    same_sp, own_search = [], []
+    for oldest in OLDEST_AGES:
+        policies = demo.filter(pl.col("Age") <= oldest)
+        rows = (policies, policies["Claims"] / policies["Exposure"], policies["Exposure"])
+        theirs = fp.GAM(f"~ {smooth}", engine="r", tolerance=1e-12).fit(*rows)
+        sp = theirs.summary_.table("smoothing")["sp"].to_list()
+        for found, held in ((same_sp, sp), (own_search, None)):
+            ours = fp.GAM(f"~ {smooth}", engine="python", sp=held).fit(*rows)
+            found.append(gaps(ours.predict(policies), theirs.predict(policies)).max())
+    differing = sum(gap > AGREEMENT for gap in same_sp)
+    print(
+        f"{smooth}: {differing} of {len(same_sp)} portfolios differ; the largest gap is "
+        f"{max(same_sp):.1e} at mgcv's sp, and {max(own_search):.1e} with our own search"
+    )
+
+
+if __name__ == "__main__":
+    sampled_knots("pg15training", "Numtppd", pl.col("Exppdays") / 365, "Value")
+    sampled_knots("freMTPL2freq", "ClaimNb", pl.col("Exposure"), "DrivAge, BonusMalus")
+    for term in ("s(Age)", "s(Age, bs='ts')", "s(Age, bs='cs')"):
+        rounded_choices(term)
