@@ -42,7 +42,7 @@ def rounded_choices(smooth: str) -> None:
         policies = demo.filter(pl.col("Age") <= oldest)
         rows = (policies, policies["Claims"] / policies["Exposure"], policies["Exposure"])
         theirs = fp.GAM(f"~ {smooth}", engine="r", tolerance=1e-12).fit(*rows)
-        sp = theirs.summary_.table("smoothing")["sp"].to_list()
+        sp = dict(theirs.summary_.table("smoothing").rows())
         for found, held in ((same_sp, sp), (own_search, None)):
             ours = fp.GAM(f"~ {smooth}", engine="python", sp=held).fit(*rows)
             found.append(gaps(ours.predict(policies), theirs.predict(policies)).max())
