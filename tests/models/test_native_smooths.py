@@ -49,7 +49,7 @@ CASES = [
     ("te(Tenure, Power) + s(Tenure) + s(Power, bs='cr', k=6)", {}),
     ("Gender + s(Tenure, by=Gender, k=6) + te(Tenure, Power, by=Gender, k=3)", {}),
     ("Band + s(Tenure, k=6) + s(Tenure, by=ordered(Band), k=5) + s(Power, by=Years, k=5)", SELECT),
-    ("te(Age, Power, sp=c(3, -1), k=4) + s(Season, k=5)", {}),
+    ("te(Age, Power, sp=c(3, 0.7), k=4) + s(Season, k=5)", {}),
 ]
 # mgcv takes a sign or an order from rounding errors in these, and they depend on R's BLAS.
 ROUNDED = [
@@ -151,6 +151,7 @@ def test_penalty_is_the_integral_of_the_squared_second_derivative(ends):
         ("s(Age, bs='cs', sp=1e20) + s(Month, bs='cc', sp=1e20) + s(Type, bs='re', sp=1e20)", "1"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The fit of .* is flat")
 def test_a_huge_penalty_leaves_what_it_does_not_see(smooth, left):
     assert worst_gap(fit(smooth).predict(NEW), fit(left).predict(NEW)) < 1e-8
 

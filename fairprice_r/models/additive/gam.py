@@ -191,12 +191,7 @@ class GAM(AdditiveLearner):
         self, formula: Formula, distribution: Distribution, training: Training
     ) -> None:
         settings = {
-            "select": self.select,
-            "scale": self.scale,
             "optimizer": self.optimizer,
-            "tolerance": self.tolerance,
-            "sp as a list": isinstance(self.sp, list),
-            "weights of 0": not training.weight.all(),
             "mgcv's own search for smoothness, which `as_in_r` asks for": training.as_in_r,
         }
         asked = [name for name, value in settings.items() if value]
