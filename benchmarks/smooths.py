@@ -37,7 +37,8 @@ def sampled_knots(name: str, claims: str, years: pl.Expr, variables: str) -> Non
 
 def rounded_choices(smooth: str) -> None:
     demo = fp.read_table("data/demo/portfolio.parquet").head(5000)
-    same_sp, own_search = [], []
+    same_sp: list[float] = []
+    own_search: list[float] = []
     for oldest in OLDEST_AGES:
         policies = demo.filter(pl.col("Age") <= oldest)
         rows = (policies, policies["Claims"] / policies["Exposure"], policies["Exposure"])

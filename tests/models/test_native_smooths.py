@@ -170,7 +170,7 @@ def test_a_tie_between_nested_columns_is_told_and_ignores_row_order():
         ("t2(Age, Power)", {}, r"lacks t2\(\). Use te"),
         ("s(Age, id=1)", {}, "lacks the option id"),
         ("te(Age, Power, pc=c(1, 2))", {}, "lacks the option pc"),
-        ("s(Age) + te(Age, Power)", SELECT, "three penalties or more. Write .* with ti"),
+        ("s(Age) + te(Age, Power)", SELECT, "three penalties or more. It overlaps .* with ti"),
         ("te(Age, Power, Month, bs='cs', k=3)", {}, "three penalties or more. Use ti"),
         ("s(Age, bs='cr', k=2)", {}, "k must be 3 or more"),
         ("s(Age, Power, k=3)", {}, "k must be 4 or more"),

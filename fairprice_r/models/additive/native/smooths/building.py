@@ -3,11 +3,11 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
 
 import numpy as np
 
 from fairprice_r.errors import InputError, listing, warn
+from fairprice_r.expression.evaluation import numbers
 from fairprice_r.formula.terms import Smooth
 from fairprice_r.models.additive.design import INTERCEPT, Design
 from fairprice_r.models.additive.native.smooths import piecewise, tensor
@@ -44,7 +44,7 @@ class _Draft:
         try:
             form = self.form.constrained(constraints, subspace)
         except NoDiagonalForm:
-            feature = "a constraint on a smooth that has three penalties or more"
+            feature = "the constraint that this smooth needs, as it has three penalties or more"
             raise lacks(self.smooth, feature, remedy) from None
         assert self.term.transform is not None
         return replace(
@@ -88,8 +88,8 @@ def _random_effect(smooth: Smooth, design: Design) -> _Draft:
     """A coefficient for each combination of levels, with a ridge penalty and no constraint."""
     bases = tuple(map(design.plain_basis, smooth.arguments))
     size = math.prod(basis.size for basis in bases)
-    slopes = [design.values[name] for name in smooth.arguments if not design.levels(name)]
-    largest_entry = np.abs(reduce(np.multiply, slopes, 1.0)).max()
+    slopes = [numbers(name, design.rows) for name in smooth.arguments if not design.levels(name)]
+    largest_entry = np.abs(np.prod(slopes, axis=0)).max()
     diagonals = np.full((0 if any(smooth.option("fx")) else 1, size), largest_entry**2)
     return _Draft(
         smooth, Term(label=smooth.label, bases=bases), DiagonalForm(np.eye(size), diagonals)
@@ -154,7 +154,7 @@ def _spline(smooth: Smooth, design: Design, knots: Knots) -> _Draft:
     form = tensor.penalties(margins, _for_each_margin(smooth, "fx", False), norm=largest_row**2)
     # In a Term it is the first basis that changes fastest.
     bases = tuple(basis for margin in reversed(margins) for basis in margin.bases)
-    transform = reduce(np.kron, [margin.transform for margin in margins])
+    transform = tensor.kronecker([margin.transform for margin in margins])
     draft = _Draft(smooth, Term(label=smooth.label, bases=bases, transform=transform), form)
 
     if smooth.option("pc"):
@@ -221,7 +221,7 @@ def _unnested(drafts: Sequence[_Draft], design: Design) -> list[_Draft]:
             )
         if len(lost):
             identity = np.eye(draft.term.size)
-            remedy = "Write the interaction with ti(), which needs none"
+            remedy = "It overlaps another smooth: write the interaction with ti()"
             result[i] = draft.constrained(identity[lost], np.delete(identity, lost, axis=1), remedy)
             # Which columns go is immaterial if only unpenalised functions go with them.
             if was_tied and np.sum(~result[i].form.is_free) < np.sum(~draft.form.is_free):

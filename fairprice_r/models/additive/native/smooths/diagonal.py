@@ -41,7 +41,7 @@ class DiagonalForm:
     @property
     def is_free(self) -> np.ndarray:
         """For each coordinate, whether no penalty touches it."""
-        return ~self.diagonals.any(axis=0)
+        return self.diagonals.sum(axis=0) == 0
 
     def with_null_space_penalty(self) -> "DiagonalForm":
         """mgcv's `select`: one more penalty, on what the others leave (Marra and Wood 2011)."""

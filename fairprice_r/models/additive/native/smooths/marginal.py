@@ -8,6 +8,7 @@ import numpy as np
 
 from fairprice_r.data.distinct import Distinct
 from fairprice_r.data.rows import Rows
+from fairprice_r.expression.evaluation import numbers
 from fairprice_r.formula.terms import Smooth
 from fairprice_r.models.additive.design import Design
 from fairprice_r.record import Floats, Integers
@@ -83,7 +84,7 @@ def points_of(design: Design, variables: Sequence[str], cells: Distinct) -> Floa
     if len(variables) == 1:
         return cells.values[:, None]
     rows = representatives(cells)
-    return np.column_stack([design.values[variable][rows] for variable in variables])
+    return np.column_stack([numbers(variable, design.rows)[rows] for variable in variables])
 
 
 def null_space_of(constraints: Floats) -> Floats:

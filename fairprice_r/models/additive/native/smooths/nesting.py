@@ -41,7 +41,7 @@ def redundant_columns(term: Term, earlier: Sequence[Term], design: Design) -> tu
         sample = design.rows.take(rows[start::samples])
         columns = np.hstack([one.matrix(sample) for one in terms])
         columns *= np.sqrt(cells.counts[start::samples, None])
-        triangle = np.linalg.qr(np.vstack([triangle, columns]), mode="r")
+        _, triangle = qr(np.vstack([triangle, columns]), mode="raw")
         if start == 0 and len(_dependent(triangle, term.size, _CLEARLY_INDEPENDENT)) == 0:
             break
     lost = _dependent(triangle, term.size, _DEPENDENT)

@@ -4,7 +4,6 @@ A plain `s()` is the product of one margin. As in mgcv, the last margin changes 
 """
 
 from collections.abc import Sequence
-from functools import reduce
 
 import numpy as np
 
@@ -22,6 +21,14 @@ _WORST_CONDITION = np.finfo(float).eps ** -0.66
 _CELLS_AT_ONCE = 50_000
 
 
+def kronecker(factors: Sequence[Floats]) -> Floats:
+    """The Kronecker product of vectors, or of matrices."""
+    product = factors[0]
+    for factor in factors[1:]:
+        product = np.kron(product, factor).astype(float, copy=False)
+    return product
+
+
 def centred(margin: Marginal) -> Marginal:
     """The functions that sum to zero over the rows, from which ti() builds a pure interaction."""
     return margin.transformed(null_space_of(margin.cells.counts[None, :] @ margin.columns))
@@ -37,7 +44,7 @@ def by_values(margin: Marginal) -> Marginal:
     values = margin.at(np.linspace(low, high, margin.columns.shape[1])[:, None])
     if np.linalg.cond(values) > _WORST_CONDITION:
         return margin
-    return margin.transformed(np.linalg.inv(values))
+    return margin.transformed(np.linalg.inv(values).astype(float))
 
 
 def penalties(margins: Sequence[Marginal], are_fixed: Sequence[bool], norm: float) -> DiagonalForm:
@@ -46,7 +53,7 @@ def penalties(margins: Sequence[Marginal], are_fixed: Sequence[bool], norm: floa
     The Kronecker product of the margins' eigenvectors makes them all diagonal.
     """
     forms = [DiagonalForm.of_root(margin.root) for margin in margins]
-    rotation = reduce(np.kron, [form.rotation for form in forms])
+    rotation = kronecker([form.rotation for form in forms])
     diagonals = []
     for j, margin in enumerate(margins):
         if not are_fixed[j]:
@@ -54,7 +61,7 @@ def penalties(margins: Sequence[Marginal], are_fixed: Sequence[bool], norm: floa
             factors[j] = (
                 forms[j].diagonals[0] * norm / np.linalg.norm(margin.root.T @ margin.root, 1)
             )
-            diagonals.append(reduce(np.kron, factors))
+            diagonals.append(kronecker(factors))
     return DiagonalForm(rotation, np.reshape(diagonals, (len(diagonals), len(rotation))))
 
 
@@ -74,7 +81,7 @@ def sums(margins: Sequence[Marginal], cells: Distinct) -> tuple[Floats, float]:
         factors = [margin.columns[margin.cells.codes[rows[some]]] for margin in margins]
         row_sums = np.prod([np.abs(factor).sum(axis=1) for factor in factors], axis=0)
         largest = max(largest, row_sums.max())
-        weighted = cells.counts[some, None]
+        weighted = cells.counts[some, None].astype(float)
         for factor in factors[:-1]:
             weighted = (weighted[:, :, None] * factor[:, None, :]).reshape(len(factor), -1)
         totals.append((weighted.T @ factors[-1]).ravel())
