@@ -1,7 +1,7 @@
 """One side of `benchmarks.engine`, in a process of its own so that its peak memory is its own.
 
-`python -m benchmarks.engine_fit SIDE FILE FORMULA REPEATS` prints what bam.R does. The side is glum,
-GLM, or a GAM's method. Each starts from the kind of data frame that it prefers.
+`python -m benchmarks.engine_fit SIDE FILE FORMULA REPEATS` prints what bam.R does. The side is
+glum, GLM, or a GAM's method. Each starts from the kind of data frame that it prefers.
 """
 
 import re

@@ -55,6 +55,12 @@ def distinct(column: np.ndarray) -> Distinct:
     return Distinct(values, _places(values, column))
 
 
+def count_distinct(column: np.ndarray) -> int:
+    """How many distinct values a column has, which is quicker to find than each row's."""
+    ordered = np.sort(column)
+    return int(np.count_nonzero(ordered[1:] != ordered[:-1])) + (len(column) > 0)
+
+
 def combinations_of(columns: Iterable[tuple[np.ndarray, int]], rows: int) -> Distinct:
     """The combinations that occur, of columns that are each codes and the number of their values.
 

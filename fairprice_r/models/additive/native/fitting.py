@@ -103,7 +103,7 @@ def solve(
             curves = smooths.curves(
                 design, settings.knots or {}, settings.sp or {}, settings.select
             )
-        problem = reparameterise(design, curves, likelihood)
+        problem = reparameterise(design, curves, likelihood, merging=shape is None)
         criterion: Criterion = PredictionError(rows, settings.gamma, scale)
         if name in _MARGINAL:
             criterion = MarginalLikelihood(name, problem, saturated, rows, settings.gamma, scale)
@@ -121,10 +121,13 @@ def solve(
             f"GCV needs more rows than gamma times the degrees of freedom, but there are "
             f"{rows:,} rows, and gamma is {settings.gamma:g}. Lower gamma, or drop terms."
         )
+    means = best.solution.means
+    if problem.places is not None:
+        means = likelihood.at(likelihood.offset + problem.predictors(best.solution.beta))
     return Solved(
         curves=curves,
         best=best,
-        means=best.solution.means,
+        means=means,
         saturated=saturated,
         intercept=design.formula.intercept or (is_extended and not as_glm),
         as_glm=as_glm,

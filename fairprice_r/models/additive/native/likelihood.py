@@ -41,6 +41,8 @@ class Likelihood:
         self.link_power = links.exponent(self.link)
         self.variance = variance_of(distribution)
         self.deviance = self.variance.deviance(self.y, self.weights)
+        self.deviance_within = 0.0
+        """If each row stands for several of the data's, what their deviance has beyond its own."""
 
     def with_shape(self, shape: float) -> "Likelihood":
         return Likelihood(replace(self.distribution, shape=shape), self.response)
@@ -131,7 +133,7 @@ class Means:
             if not self.are_valid:
                 return np.inf
             deviance = self.likelihood.deviance(self.mu, self.log_mu)
-        return deviance if np.isfinite(deviance) else np.inf
+        return deviance + self.likelihood.deviance_within if np.isfinite(deviance) else np.inf
 
     @cached_property
     def slope(self) -> Floats:

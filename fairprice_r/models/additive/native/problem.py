@@ -17,15 +17,22 @@ from fairprice_r.models.additive.native.cholesky import Cholesky
 from fairprice_r.models.additive.native.identifying import identify
 from fairprice_r.models.additive.native.likelihood import Likelihood
 from fairprice_r.models.additive.native.matrix import Matrix
+from fairprice_r.models.additive.native.merging import merge
 from fairprice_r.models.additive.native.smooths import Curve
 from fairprice_r.record import Floats, Integers
 from fairprice_r.scoring.additive import Term
+
+# Merging rows repays its time if it leaves no more than this share of them.
+_MOST_LEFT_FOR_ONE_FIT = 0.7
+_MOST_LEFT_FOR_SEARCH = 0.9
 
 
 @dataclass(frozen=True)
 class Problem:
     matrix: Matrix
     likelihood: Likelihood
+    places: Integers | None
+    """If identical rows were merged, where each of the design's went."""
     sparse_transform: csr_array
     """From these coordinates to the scorer's coefficients."""
     kept: Integers
@@ -47,6 +54,11 @@ class Problem:
     def transform(self) -> Floats:
         return self.sparse_transform.toarray()
 
+    def predictors(self, beta: Floats) -> Floats:
+        """X beta, on the design's rows."""
+        predictors = self.matrix.times(beta)
+        return predictors if self.places is None else predictors.take(self.places)
+
     def coefficients(self, beta: Floats) -> Floats:
         """The scorer's coefficients. An aliased column's is 0."""
         return self.sparse_transform @ beta
@@ -57,12 +69,16 @@ class Problem:
         return (covariance + covariance.T) / 2
 
 
-def reparameterise(design: Design, curves: Sequence[Curve], likelihood: Likelihood) -> Problem:
+def reparameterise(
+    design: Design, curves: Sequence[Curve], likelihood: Likelihood, *, merging: bool = False
+) -> Problem:
     """Change the model's coordinates, in three steps.
 
     1. Rotate each smooth to the coordinates in which its penalties are diagonal.
     2. Scale every column to length 1, under the weights of the null model.
     3. Put the unpenalised columns first, drop the aliased ones, and mend those that nearly are.
+
+    With `merging`, identical rows may first be merged. The family's shape must then stay as it is.
     """
     parametric = len(design.names)
     width = parametric + sum(curve.term.size for curve in curves)
@@ -71,9 +87,13 @@ def reparameterise(design: Design, curves: Sequence[Curve], likelihood: Likeliho
     fixed_penalty, free_penalties = _penalties(curves, parametric, width)
     is_penalised = fixed_penalty + free_penalties.sum(axis=0) > 0
 
-    weights = likelihood.null_weights()
+    places = None
     with np.errstate(all="ignore"):
         matrix = Matrix.of([*design.terms, *map(_rotated, curves)], design)
+        if merging:
+            most_left = _MOST_LEFT_FOR_SEARCH if len(free_penalties) else _MOST_LEFT_FOR_ONE_FIT
+            matrix, likelihood, places = merge(matrix, likelihood, most_left)
+        weights = likelihood.null_weights()
         gram = matrix.gram(weights)
     if not np.isfinite(gram).all():
         raise InputError(f"The terms of {design.formula.text} overflow. Rescale large features.")
@@ -97,6 +117,7 @@ def reparameterise(design: Design, curves: Sequence[Curve], likelihood: Likeliho
     return Problem(
         matrix=identified.matrix,
         likelihood=likelihood,
+        places=places,
         sparse_transform=csr_array(rotation @ change),
         kept=kept,
         log_determinant=float(np.log(change[kept].diagonal()[first]).sum()),

@@ -38,20 +38,20 @@ def summarise(design: Design, solved: Solved, scorer: Additive) -> Summary:
 
 def _statistics(solved: Solved) -> dict[str, Cell]:
     solution = solved.solution
-    likelihood = solution.problem.likelihood
+    likelihood = solved.means.likelihood
     edf = solution.edf
     rows = solved.rows
     mean = np.average(likelihood.y, weights=likelihood.weights)
     # A numpy number, so that dividing by 0 gives NaN.
     null_deviance = np.float64(solved.null_deviance)
     root_weights = np.sqrt(likelihood.weights)
-    residual_variance = np.var(root_weights * (likelihood.y - solution.mu))
+    residual_variance = np.var(root_weights * (likelihood.y - solved.means.mu))
     total_variance = np.var(root_weights * (likelihood.y - mean))
     unexplained = residual_variance / total_variance
     statistics = {
         "family": solved.distribution.family,
         "rows": rows,
-        "coefficients": len(solution.problem.transform),
+        "coefficients": len(solved.coefficients),
         "rank": len(solution.beta),
         "edf": edf,
         "deviance": solution.deviance,

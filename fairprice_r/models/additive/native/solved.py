@@ -115,4 +115,4 @@ class Solved:
     @property
     def predictors(self) -> Floats:
         """X beta, without the offset."""
-        return self.solution.problem.matrix.times(self.solution.beta)
+        return self.solution.problem.predictors(self.solution.beta)
