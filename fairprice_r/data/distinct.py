@@ -13,7 +13,7 @@ _COUNTED_PER_ROW = 4
 # A binary search is as quick as hashing on fewer rows than this.
 _FEWEST_HASHED = 2000
 # Knuth's multiplicative hash: 2⁶⁴ over the golden ratio.
-_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
+_MULTIPLIER = 0x9E3779B97F4A7C15
 _FEWEST_HASH_BITS = 16
 
 
@@ -43,11 +43,14 @@ def distinct(column: np.ndarray) -> Distinct:
     >>> distinct(np.array([2.5, -1.0, 2.5]))
     Distinct(values=array([-1. ,  2.5]), codes=array([1, 0, 1]))
     """
-    is_whole = column.dtype.kind == "i" and len(column) > 0
-    if is_whole and column.min() >= 0 and column.max() <= _COUNTED_PER_ROW * len(column):
-        occurs = np.zeros(int(column.max()) + 1, dtype=bool)
-        occurs[column] = True
-        return Distinct(np.flatnonzero(occurs), (np.cumsum(occurs) - 1).take(column))
+    whole = _as_small_whole_numbers(column)
+    if whole is not None:
+        occurs = np.zeros(int(whole.max()) + 1, dtype=bool)
+        occurs[whole] = True
+        values = np.flatnonzero(occurs)
+        code_of_value = np.empty(len(occurs), dtype=np.intp)
+        code_of_value[values] = np.arange(len(values))
+        return Distinct(values.astype(column.dtype), code_of_value.take(whole))
     ordered = np.sort(column)
     is_first = np.ones(len(column), dtype=bool)
     is_first[1:] = ordered[1:] != ordered[:-1]
@@ -55,10 +58,45 @@ def distinct(column: np.ndarray) -> Distinct:
     return Distinct(values, _places(values, column))
 
 
-def count_distinct(column: np.ndarray) -> int:
-    """How many distinct values a column has, which is quicker to find than each row's."""
-    ordered = np.sort(column)
-    return int(np.count_nonzero(ordered[1:] != ordered[:-1])) + (len(column) > 0)
+def _as_small_whole_numbers(column: np.ndarray) -> Integers | None:
+    """The column as integers, if it holds only such as can be counted, like ages and codes."""
+    if column.dtype.kind not in "if" or len(column) == 0:
+        return None
+    if not (column.min() >= 0 and column.max() <= _COUNTED_PER_ROW * len(column)):
+        return None
+    whole = column.astype(np.intp, copy=False)
+    return whole if column.dtype.kind == "i" or np.array_equal(whole, column) else None
+
+
+def representatives(keys: Integers) -> Integers:
+    """For each row, one row that has its key: the same for all that do. Nothing is sorted.
+
+    The last row to be written to a slot of a hash table keeps it. The rows whose slot went to
+    another key try again, with another hash.
+    """
+    found = _slot_keepers(keys, 0)
+    waiting = np.flatnonzero(keys.take(found) != keys)
+    attempt = 0
+    while len(waiting):
+        attempt += 1
+        found[waiting] = waiting.take(_slot_keepers(keys[waiting], attempt))
+        waiting = waiting[keys.take(found[waiting]) != keys[waiting]]
+    return found
+
+
+def _slot_keepers(keys: Integers, attempt: int) -> Integers:
+    bits = len(keys).bit_length() + 1
+    slots = _slots(keys, bits, pow(_MULTIPLIER, attempt + 1, 2**64))
+    table = np.empty(2**bits, dtype=np.int32)
+    table[slots] = np.arange(len(keys), dtype=np.int32)
+    return table.take(slots).astype(np.intp)
+
+
+def _slots(numbers: np.ndarray, bits: int, multiplier: int = _MULTIPLIER) -> Integers:
+    """A hash, of so many bits, of numbers of 64."""
+    hashed = numbers.view(np.uint64) * np.uint64(multiplier)
+    hashed >>= np.uint64(64 - bits)
+    return hashed.view(np.int64)
 
 
 def combinations_of(columns: Iterable[tuple[np.ndarray, int]], rows: int) -> Distinct:
@@ -88,15 +126,9 @@ def _places(values: np.ndarray, column: np.ndarray) -> Integers:
     if len(column) < _FEWEST_HASHED or column.itemsize != 8:
         return values.searchsorted(column)
     bits = max(len(values).bit_length() + 2, _FEWEST_HASH_BITS)
-
-    def slots(numbers: np.ndarray) -> Integers:
-        hashed = numbers.view(np.uint64) * _MULTIPLIER
-        hashed >>= np.uint64(64 - bits)
-        return hashed.view(np.int64)
-
     table = np.zeros(2**bits, dtype=np.intp)
-    table[slots(values)] = np.arange(len(values))
-    places = table.take(slots(column))
+    table[_slots(values, bits)] = np.arange(len(values))
+    places = table.take(_slots(column, bits))
     collided = np.flatnonzero(values.take(places) != column)
     places[collided] = values.searchsorted(column[collided])
     return places

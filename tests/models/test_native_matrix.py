@@ -9,16 +9,20 @@ import pytest
 from threadpoolctl import threadpool_limits
 
 import fairprice_r as fp
-from fairprice_r.data.distinct import distinct
+from fairprice_r.data.distinct import distinct, keys_of, representatives
 from fairprice_r.data.rows import Rows
 from fairprice_r.expression.factor import Factor
 from fairprice_r.formula.formula import parse_formula
 from fairprice_r.models.additive.design import Design
-from fairprice_r.models.additive.native import cores, grouping, smooths
+from fairprice_r.models.additive.native import cores, grouping, merging, smooths, thinning
 from fairprice_r.models.additive.native.blocks import Pair, Size
 from fairprice_r.models.additive.native.cholesky import Cholesky, NotConverged, diagonal_block
+from fairprice_r.models.additive.native.fitting import solve
 from fairprice_r.models.additive.native.identifying import identify
 from fairprice_r.models.additive.native.matrix import Matrix
+from fairprice_r.models.additive.native.pirls import Stop
+from fairprice_r.models.additive.native.settings import Settings
+from fairprice_r.models.families import Distribution, Response
 
 pytestmark = pytest.mark.filterwarnings("ignore:No training row has these combinations")
 
@@ -141,6 +145,73 @@ def test_distinct_values_are_numpys(column):
     assert np.array_equal(column[found.rows], values)
 
 
+def test_rows_share_a_representative_only_if_they_agree_in_every_column():
+    """The columns have more combinations than 64 bits can number."""
+    random = np.random.default_rng(0)
+    table = random.integers(2, size=(5000, 70))[random.integers(5000, size=12_000)]
+    table[::2, 1:] = 0
+    found = representatives(keys_of([(column, 2) for column in table.T], len(table)))
+    assert np.array_equal(table[found], table)
+    assert len(set(found)) == len(np.unique(table, axis=0))
+
+
+def cells_book():
+    """Few enough cells for rows to repeat, and some cells with no weight."""
+    random = np.random.default_rng(1)
+    frame = book(1500).to_frame(["Region", "Gas", "Year"])
+    claims = random.poisson(0.4 + 0.1 * (frame["Year"].to_numpy() - 2017) ** 2)
+    return frame.with_columns(
+        Claims=claims,
+        Cost=random.gamma(2, 50, frame.height),
+        Years=random.choice([0.5, 1.0], frame.height),
+        Weight=random.integers(1, 4, frame.height) * (frame["Region"] != "L0003").to_numpy()
+        + (frame["Year"] == 2016).to_numpy(),
+    ).with_columns(Total=pl.col("Claims") * pl.col("Cost"), Any=pl.min_horizontal("Claims", 1))
+
+
+@pytest.mark.parametrize(
+    ("left", "distribution", "method"),
+    [
+        ("Claims", Distribution("poisson"), "REML"),
+        ("Claims", Distribution("quasipoisson"), "GCV"),
+        ("Claims", Distribution("negative_binomial", shape=2.0), "GCV"),
+        ("Cost", Distribution("gamma"), "REML"),
+        ("Total", Distribution("tweedie", shape=1.4), "ML"),
+        ("Cost", Distribution("gaussian", "identity"), "GCV"),
+        ("Any", Distribution("binomial", "logit"), "REML"),
+    ],
+)
+def test_merging_identical_rows_changes_no_figure(left, distribution, method, monkeypatch):
+    frame = cells_book()
+    rows = book(1500)
+    design = Design(parse_formula("y ~ Region + Gas + s(Year, bs='cr', k=5)"), rows)
+    y, weights = (frame[name].cast(pl.Float64).to_numpy() for name in (left, "Weight"))
+    response = Response(y, weights, np.log(frame["Years"].to_numpy()))
+    settings = Settings(max_iterations=100, method=method)
+    apart = solve(design, response, distribution, settings)
+    monkeypatch.setattr(merging, "_FEWEST_ROWS", 0)
+    merged = solve(design, response, distribution, settings)
+    assert merged.solution.problem.matrix.rows <= 140 < apart.solution.problem.matrix.rows
+    for name in ("score", "deviance", "null_deviance", "scale", "aic", "predictors", "covariance"):
+        np.testing.assert_allclose(
+            getattr(merged, name), getattr(apart, name), rtol=1e-7, atol=1e-10, err_msg=name
+        )
+
+
+def test_a_thinned_start_is_close_and_changes_no_price(monkeypatch):
+    rows = book(40_000)
+    design = Design(parse_formula("y ~ Region + Age + log(Value)"), rows)
+    claims = np.random.default_rng(0).poisson(0.02 * rows["Value"] ** 0.8).astype(float)
+    response = Response(claims, np.ones(rows.size), np.zeros(rows.size))
+    arguments = (design, response, Distribution("poisson"), Settings(max_iterations=100))
+    cold = solve(*arguments, as_glm=True)
+    monkeypatch.setattr(thinning, "_FEWEST_ROWS", 0)
+    np.testing.assert_allclose(solve(*arguments, as_glm=True).predictors, cold.predictors, 1e-12)
+    solution = cold.solution
+    start = thinning.thinned_start(solution.problem, np.empty(0), Stop(100))
+    assert (np.abs(start - solution.beta) < 3 * np.sqrt(solution.covariance.diagonal())).all()
+
+
 def frame_of(rows):
     rate = 0.1 * np.exp(np.sin(rows["Age"] / 9))
     return rows.to_frame().with_columns(y=pl.Series(np.random.default_rng(0).poisson(rate)))
@@ -148,8 +219,8 @@ def frame_of(rows):
 
 def test_threads_change_no_bit_and_none_outlives_the_fit(monkeypatch):
     monkeypatch.setattr(cores, "_FEWEST_SHARED_ROWS", 0)
-    monkeypatch.setattr(cores, "_ROWS_AT_ONCE", 4000)
-    frame = frame_of(book(20_000, towns=40))
+    monkeypatch.setattr(cores, "_ROWS_AT_ONCE", 3000)
+    frame = frame_of(book(8000, towns=40))
     before = threading.active_count()
     prices = []
     for count in (1, 3):

@@ -12,8 +12,10 @@ from contextvars import ContextVar, copy_context
 from functools import cache
 from typing import TypeVar
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from fairprice_r.record import Floats
 from fairprice_r.threads import one_at_a_time
 
 T = TypeVar("T")
@@ -64,6 +66,13 @@ def each(work: Callable[[T], U], items: Sequence[T]) -> list[U]:
     # The context carries numpy's `errstate`.
     futures = [pool.submit(copy_context().run, alone, item) for item in items]
     return [future.result() for future in futures]
+
+
+def by_rows(function: np.ufunc, values: Floats) -> Floats:
+    """A costly function of each value, such as `np.exp`."""
+    result = np.empty(len(values))
+    each(lambda rows: function(values[rows], out=result[rows]), stretches(len(values)))
+    return result
 
 
 def stretches(rows: int, width: int = 1) -> list[slice]:

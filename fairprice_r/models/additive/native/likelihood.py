@@ -19,6 +19,7 @@ from functools import cached_property
 
 import numpy as np
 
+from fairprice_r.models.additive.native.cores import by_rows
 from fairprice_r.models.additive.native.variances import Binomial, Power, variance_of
 from fairprice_r.models.families import Distribution, Response
 from fairprice_r.record import Floats
@@ -110,7 +111,7 @@ class Means:
         if likelihood.link == "log":
             self._log_mu = eta if eta.min() > _LEAST_LOG_MEAN else np.maximum(eta, _LEAST_LOG_MEAN)
             with np.errstate(over="ignore"):
-                self.mu = np.exp(self._log_mu)
+                self.mu = by_rows(np.exp, self._log_mu)
         else:
             self.mu = links.mean(likelihood.link, eta)
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fairprice_r.data.distinct import Distinct, count_distinct, distinct, keys_of
+from fairprice_r.data.distinct import distinct, keys_of, representatives
 from fairprice_r.models.additive.native.likelihood import Likelihood
 from fairprice_r.models.additive.native.matrix import Matrix
 from fairprice_r.models.additive.native.variances import Power
@@ -46,38 +46,44 @@ def merge(matrix: Matrix, likelihood: Likelihood, most_left: float) -> Merged:
     if not absorbs_offset and likelihood.offset.any():
         offsets = distinct(likelihood.offset)
         columns.append((offsets.codes, len(offsets.values)))
-    keys = keys_of(columns, matrix.rows)
-    if count_distinct(keys) > most_rows:
+    representative = representatives(keys_of(columns, matrix.rows))
+    is_kept = representative == np.arange(matrix.rows)
+    kept = np.flatnonzero(is_kept)
+    if len(kept) > most_rows:
         return unmerged
 
-    cells = distinct(keys)
+    places = (np.cumsum(is_kept) - 1).take(representative)
     with np.errstate(all="ignore"):
         known_factor = np.exp(likelihood.offset) if absorbs_offset else None
-        merged = Likelihood(likelihood.distribution, _totals(likelihood, cells, known_factor))
+        merged = Likelihood(
+            likelihood.distribution, _totals(likelihood, kept, places, known_factor)
+        )
         # The constant is the same at any means. At the cells' own, least of it is lost to rounding.
         mu = np.where(_are_inside(merged), merged.y, merged.mean)
-        by_row = mu.take(cells.codes)
+        by_row = mu.take(places)
         if known_factor is not None:
             by_row *= known_factor
         merged.deviance_within = _deviance(likelihood, by_row) - _deviance(merged, mu)
     if not np.isfinite(merged.deviance_within):
         return unmerged
-    return Merged(matrix.take(cells.rows), merged, cells.codes)
+    return Merged(matrix.take(kept), merged, places)
 
 
-def _totals(likelihood: Likelihood, cells: Distinct, known_factor: Floats | None) -> Response:
+def _totals(
+    likelihood: Likelihood, kept: Integers, places: Integers, known_factor: Floats | None
+) -> Response:
     """Each cell as one row. The offset is absorbed if its `known_factor` is given."""
     weights = likelihood.weights
     totals = weights * likelihood.y
     if known_factor is None:
-        offset = likelihood.offset.take(cells.rows)
+        offset = likelihood.offset.take(kept)
     else:
         power = likelihood.distribution.power
         totals *= known_factor ** (1 - power)
         weights = weights * known_factor ** (2 - power)
-        offset = np.zeros(len(cells.values))
-    weights = np.bincount(cells.codes, weights).astype(float, copy=False)
-    y = np.bincount(cells.codes, totals) / weights
+        offset = np.zeros(len(kept))
+    weights = np.bincount(places, weights).astype(float, copy=False)
+    y = np.bincount(places, totals) / weights
     # A cell of no weight may have any y that the family allows.
     y[weights == 0] = likelihood.mean
     return Response(y, weights, offset)

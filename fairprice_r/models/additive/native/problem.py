@@ -111,9 +111,13 @@ def reparameterise(
     rotation = block_diag([eye_array(parametric), *(csr_array(curve.rotation) for curve in curves)])
 
     first = slice(np.sum(~is_penalised[kept]))
-    right_side = likelihood.null_predictor() * identified.matrix.transpose_times(weights)[first]
-    start = np.zeros(len(kept))
-    start[first] = Cholesky(identified.gram[first, first], start[first]).solve(right_side)
+    # The coordinates that come nearest to a column of ones.
+    ones = np.zeros(len(kept))
+    if design.formula.intercept:
+        ones[0] = 1 / scales[0]
+    else:
+        right_side = identified.matrix.transpose_times(weights)[first]
+        ones[first] = Cholesky(identified.gram[first, first], ones[first]).solve(right_side)
     return Problem(
         matrix=identified.matrix,
         likelihood=likelihood,
@@ -123,7 +127,7 @@ def reparameterise(
         log_determinant=float(np.log(change[kept].diagonal()[first]).sum()),
         fixed_penalty=(fixed_penalty * scales**2)[kept],
         free_penalties=(free_penalties * scales**2)[:, kept],
-        start=start,
+        start=likelihood.null_predictor() * ones,
     )
 
 

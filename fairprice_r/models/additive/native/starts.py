@@ -1,12 +1,14 @@
 """The first fit of a model, which has no earlier one to start from."""
 
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 
 from fairprice_r.models.additive.native.cholesky import Cholesky, NotConverged
 from fairprice_r.models.additive.native.pirls import InvalidMeans, Solution, Stop, pirls
 from fairprice_r.models.additive.native.problem import Problem
+from fairprice_r.models.additive.native.thinning import thinned_start
 from fairprice_r.record import Floats
 from fairprice_r.scoring import links
 
@@ -15,10 +17,14 @@ _ANOTHER_MINIMUM = 1e-8
 
 
 def first_fit(problem: Problem, log_sp: Floats, stop: Stop) -> Solution:
-    """The fit from one rate for all, or else from the observed values, where R starts.
+    """The fit from that of a sample, or one rate for all, or the observed values, where R starts.
 
     A deviance that is not convex may have several minima, so then the better of the two is kept.
     """
+    with suppress(NotConverged):
+        close = thinned_start(problem, log_sp, stop)
+        if close is not None:
+            return pirls(problem, log_sp, close, stop)
     starts: list[Callable[[], Floats]] = [
         lambda: problem.start,
         lambda: _observed_start(problem, log_sp),
