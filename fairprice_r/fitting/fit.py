@@ -10,7 +10,7 @@ from fairprice_r.data.portfolio import Portfolio
 from fairprice_r.data.problems import rows_of
 from fairprice_r.errors import InputError
 from fairprice_r.fitting.checks import checked_portfolio
-from fairprice_r.fitting.learners import load_spec, with_engines
+from fairprice_r.fitting.learners import load_spec
 from fairprice_r.fitting.pipeline import fit_portfolio
 from fairprice_r.models.learner import Learner
 from fairprice_r.tariff.tariff import Tariff
@@ -171,7 +171,7 @@ def fit_spec(
         >>> tariff.price(cells, "best_estimate").to_series().round(3).to_list()
         [0.1, 0.1, 0.15, 0.15]
     """
-    checked_spec = with_engines(load_spec(spec, data=data))
+    checked_spec = load_spec(spec, data=data)
     with rows_of(data, claims):
         portfolio = checked_portfolio(data, checked_spec, claims)
         return Tariff(fit_portfolio(portfolio))

@@ -99,7 +99,7 @@ def load_spec(
 
 
 def with_engines(spec: Spec) -> Spec:
-    """The spec to fit on this computer. It names each part's engine, so the tariff records it."""
+    """The spec, with the engine that fits each part on this computer."""
     chosen = {
         _setting_of(part): learner.with_engine().params()
         for part, learner in learners(spec).items()

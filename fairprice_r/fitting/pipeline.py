@@ -17,7 +17,7 @@ from fairprice_r.fairness.groups import Groups
 from fairprice_r.fitting import imputation, plausibility
 from fairprice_r.fitting.debiasing import Debiasing, debias
 from fairprice_r.fitting.elimination import eliminate
-from fairprice_r.fitting.learners import learners, uses_bam
+from fairprice_r.fitting.learners import learners, uses_bam, with_engines
 from fairprice_r.fitting.targets import fixed_parts, targets
 from fairprice_r.fitting.tuning import search
 from fairprice_r.formula.formula import Formula, parse_formula
@@ -45,7 +45,8 @@ def fit_portfolio(portfolio: PreparedPortfolio) -> Contents:
     if training.spec.protected:
         plausibility.warn_of_small_groups(training)
     models = {name: pipeline.fit_model(name, training.rows) for name in training.spec.fitted_models}
-    return assemble(training, models, test=portfolio.test, fitter=pipeline)
+    contents = assemble(training, models, test=portfolio.test, fitter=pipeline)
+    return contents.model_copy(update={"spec": with_engines(contents.spec)})
 
 
 class Pipeline:
@@ -223,6 +224,8 @@ class Pipeline:
             self.formulas[part] = parse_formula(fit.summary.formula)
         else:
             fit = learner.fit_rows(training)
+        # If another engine stood in for R, that has been said, and need not be again.
+        self.learners[part] = self.learners[part].with_engine()
         return replace(fit, summary=fit.summary.replace(tuned=tuned).with_tables(tuning_tables))
 
     def _tune(

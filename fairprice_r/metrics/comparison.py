@@ -16,7 +16,7 @@ from fairprice_r.data.frames import Frame
 from fairprice_r.data.problems import rows_of
 from fairprice_r.errors import InputError
 from fairprice_r.fitting.checks import checked_portfolio
-from fairprice_r.fitting.learners import load_spec, with_engines
+from fairprice_r.fitting.learners import load_spec
 from fairprice_r.fitting.pipeline import fit_portfolio
 from fairprice_r.metrics.fit_quality import accuracy
 from fairprice_r.metrics.group_means import disparate_impact
@@ -180,9 +180,7 @@ def _load(specs: Any, split: Mapping[str, Any] | None, data: Frame) -> dict[str,
     _check_comparable(loaded)
     fallback = own_splits[0] if own_splits else _DEFAULT_SPLIT
     shared = {"split": split or fallback}
-    return {
-        name: with_engines(load_spec(dict(spec) | shared, name)) for name, spec in loaded.items()
-    }
+    return {name: load_spec(dict(spec) | shared, name) for name, spec in loaded.items()}
 
 
 def _named_files(specs: Any) -> dict[str, str | Path]:

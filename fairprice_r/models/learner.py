@@ -119,7 +119,7 @@ class Learner(RegressorMixin, BaseEstimator, ABC):
 
     def _keeps_tied_knots(self) -> bool:
         """Whether it fits in an R whose `ns` and `bs` leave a knot on the boundary."""
-        if getattr(self, "engine", "python") in ("python", "statsmodels"):
+        if getattr(self.with_engine(), "engine", "python") in ("python", "statsmodels"):
             return False
         from fairprice_r.r import bridge  # Here, so that the Python engines load nothing of it.
 
@@ -173,7 +173,7 @@ class Learner(RegressorMixin, BaseEstimator, ABC):
     def fit_rows(self, training: Training) -> Fit:
         """Fit on prepared rows: `learn`, between the checks that every learner gets."""
         # scikit-learn forbids a constructor to check or convert parameters, so that happens here.
-        learner = self.with_params({}).with_engine()
+        learner = self.with_params({})
         learner.check(training.role)
         predvars = learner.predvars(training)
         formula = self.parsed().frozen(predvars)

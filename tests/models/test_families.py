@@ -220,9 +220,6 @@ def test_a_fit_that_r_cannot_start_begins_at_the_mean(engine):
         (COUNTS, "glm", {"start": [0.0]}, "has 5 coefficients"),
         (COUNTS, "glm", {"contrasts": {"Typ": "contr.sum"}}, "names Typ, which is in no term"),
         (COUNTS, "glm", {"engine": "lm", "family": "poisson"}, "only family=gaussian"),
-        (COUNTS, "gam", {"link": "sqrt"}, "engine=python lacks link=sqrt"),
-        (COUNTS, "gam", {"family": "gaussian"}, "engine=python lacks family=gaussian"),
-        (COUNTS, "gam", {"scale": -1}, "engine=python lacks scale"),
     ],
 )
 def test_refusals(formula, model, params, message):

@@ -3,7 +3,7 @@ import polars as pl
 import pytest
 
 import fairprice_r as fp
-from tests.support import fairprice_without_r, policies, rscript, worst_gap
+from tests.support import policies, rscript, without_r, worst_gap
 
 DATA = policies()
 TERMS = "Gender * Type + poly(Power, 2) + log(Age) + Age + I(Age^2) + I(Age^3) + I(Age^4)"
@@ -27,23 +27,35 @@ def fit(formula, data=DATA, **params):
     )
 
 
+@pytest.fixture(scope="module")
+def in_r():
+    """R's summary for each family, at its usual tolerance and at full convergence."""
+    lines = ["result <- NULL"]
+    for _, _, left, family in FAMILIES:
+        dispersion = 1 if "negbin" in family else "NULL"
+        lines.append(f"""for (epsilon in c(1e-8, 1e-14)) {{
+          fit <- glm({left} ~ {TERMS}, {family}, data=d, epsilon=epsilon, maxit=200)
+          s <- coef(summary(fit, dispersion={dispersion}))
+          rate <- unname(predict(fit, transform(d, Years=1), type='response'))[1:nrow(s)]
+          result <- rbind(result, data.frame(family="{family}", epsilon, name=rownames(s),
+            estimate=s[, 1], std_error=s[, 2], p_value=s[, 4], rate, deviance=fit$deviance,
+            null_deviance=fit$null.deviance))
+        }}""")
+    return rscript("\n".join(lines), d=DATA)
+
+
 @pytest.mark.r
 @pytest.mark.parametrize(("response", "params", "left", "family"), FAMILIES)
 @pytest.mark.parametrize(
     ("engine", "epsilon", "tolerance"),
-    # Gamma and Tweedie fits converge linearly, so a deviance good to 1e-14 leaves 1e-7 in prices.
-    [("r", 1e-8, 1e-9), ("python", 1e-15, 1e-6)],
+    # Gamma and Tweedie fits converge linearly, so from its own start statsmodels ends 1e-7 away.
+    [("r", 1e-8, 1e-9), ("python", 1e-14, 1e-8), ("statsmodels", 1e-14, 1e-6)],
 )
-def test_both_engines_give_rs_glm(response, params, left, family, engine, epsilon, tolerance):
+def test_every_engine_gives_rs_glm(
+    in_r, response, params, left, family, engine, epsilon, tolerance
+):
     tariff = fit(f"{response} ~ {TERMS}", engine=engine, **params)
-    theirs = rscript(
-        f"fit <- glm({left} ~ {TERMS}, {family}, data=d, epsilon={epsilon}, maxit=200)\n"
-        f"s <- coef(summary(fit, dispersion={1 if 'theta' in params else 'NULL'}))\n"
-        "rate <- unname(predict(fit, transform(d, Years=1), type='response'))[1:nrow(s)]\n"
-        "result <- list(name=rownames(s), estimate=s[, 1], std_error=s[, 2], p_value=s[, 4],\n"
-        "  rate=rate, deviance=fit$deviance, null_deviance=fit$null.deviance)",
-        d=DATA,
-    )
+    theirs = in_r.filter(family=family, epsilon=epsilon)
     summary = tariff.summary()
     ours = summary.table("coefficients")
     assert ours["name"].to_list() == theirs["name"].to_list()
@@ -57,6 +69,7 @@ def test_both_engines_give_rs_glm(response, params, left, family, engine, epsilo
     np.testing.assert_allclose(
         ours["std_error", "p_value"], theirs["std_error", "p_value"], rtol=1e-4
     )
+    assert worst_gap(ours["std_error"], theirs["std_error"]) < 100 * tolerance
     for name in ("deviance", "null_deviance"):
         assert summary.statistics[name] == pytest.approx(theirs[name][0], rel=1e-8)
 
@@ -101,12 +114,42 @@ def test_level_with_no_claims_warns():
         fit("Claims ~ Gender + Region", data, engine="python")
 
 
-def test_python_engine_fits_pure_premiums_with_no_r(tmp_path):
+WITHOUT_R = """
+import warnings, polars as pl, fairprice_r as fp
+data = pl.read_csv(sys.argv[1])
+roles = {"exposure": "Years", "protected": "Gender"}
+specs = [
+    {"formula": "Claims ~ Gender + s(Age)", "severity_formula": "Amount ~ Power"} | roles,
+    {"formula": "Claims ~ Gender + ns(Age, 3)", "model": "glm", "eliminate": 0.5} | roles,
+    {"r_call": "lm(Power ~ Age, d)"},
+    {"r_call": "gam(Claims ~ s(Age, k = 4), poisson, d)"},
+]
+for spec in specs:
+    with warnings.catch_warnings(record=True, action="always") as warned:
+        tariff = fp.fit_spec(data, spec)
+    said = " ".join(str(one.message) for one in warned)
+    print(tariff.spec["params"]["engine"], "R cannot be used" in said, "of its own" in said)
+with warnings.catch_warnings(action="ignore"):
+    print(fp.GLM().fit(data.select("Age"), data["Claims"]).summary_.engine)
+try:
+    fp.GLM(engine="r").fit(data.select("Age"), data["Claims"])
+except fp.RError as error:
+    print(str(error).splitlines()[-1])
+"""
+
+
+def test_without_r_the_native_engine_fits_and_says_so_unless_r_is_asked_for(tmp_path):
     DATA.write_csv(tmp_path / "d.csv")
-    done = fairprice_without_r(
-        *("fit", tmp_path / "d.csv", "--exposure", "Years", "--protected", "Gender"),
-        *("--formula", "Claims ~ Gender + Type", "--severity-formula", "Amount ~ Power"),
-        *("--model", "glm", "--param", "engine=python", "--out", tmp_path / "t"),
-    )
-    assert done.returncode == 0, done.stderr
-    assert fp.Tariff.load(tmp_path / "t").summary(part="severity").engine == "statsmodels"
+    done = without_r(WITHOUT_R, tmp_path / "d.csv")
+    assert done.stdout.splitlines() == [
+        *["python True False"] * 3,
+        "python True True",
+        "python",
+        'Or fit without R: `engine="python"`',
+    ], done.stderr
+
+
+@pytest.mark.r
+def test_with_r_it_is_the_default_and_the_tariff_records_that():
+    tariff = fit("Claims ~ Gender")
+    assert (tariff.summary().engine, tariff.spec["params"]["engine"]) == ("stats::glm", "r")

@@ -47,13 +47,13 @@ def test_gam_through_both_engines():
 )
 def test_every_family_and_method(response, params):
     spec = SPEC | {"formula": f"{response} ~ Gender + s(Age, k=4)", "params": params}
-    assert passed(fp.parity.check_spec(DATA, spec)) == IN_R
+    assert passed(fp.parity.check_spec(DATA, spec)) == [*IN_R, *NATIVE, "native search"]
 
 
 def test_a_term_that_the_native_engine_lacks_is_not_checked():
     portfolio = fp.Portfolio(DATA, exposure="Years", protected=["Gender", "Garage"])
     model = fp.GAM(
-        "Claims ~ Gender + Garage + te(Age, Power, k=3) + s(Region, bs='re')", family="nb"
+        "Claims ~ Gender + Garage + t2(Age, Power, k=3) + s(Region, bs='re')", family="nb"
     )
     result = fp.parity.check(portfolio, model, mix="equal", balance="tilt")
     assert passed(result) == IN_R

@@ -72,19 +72,31 @@ class AdditiveLearner(Learner):
     def with_engine(self) -> Self:
         if not isinstance(self.engine, Default):
             return self
+        return replace(self, engine="python" if self._lack_of_r() else str(self.engine))
+
+    def announced_engine(self) -> str:
+        """The engine that is about to fit, with a warning if it stands in for R.
+
+        Asking starts R, so a fit asks only once it has found its input to be good.
+        """
+        if isinstance(self.engine, Default) and (reason := self._lack_of_r()):
+            warn(
+                f"This model is fitted by the native engine, because R cannot be used. {reason}\n"
+                'To choose that engine without this warning, give `engine="python"`. To set up R, '
+                "run fairprice doctor."
+            )
+            return "python"
+        return str(self.engine)
+
+    def _lack_of_r(self) -> str | None:
+        """Why R cannot fit such a model, if it cannot."""
         from fairprice_r.r import bridge  # Here, so that the Python engines load nothing of it.
 
         try:
             bridge.versions(*self.r_packages)
         except RError as error:
-            reason = str(error).splitlines()[0]
-            warn(
-                "This model is fitted by the native engine, because R cannot be used. To choose "
-                'that engine without this warning, give `engine="python"`. For R, see what '
-                f"fairprice doctor says. {reason}"
-            )
-            return replace(self, engine="python")
-        return replace(self, engine=str(self.engine))
+            return str(error).splitlines()[0]
+        return None
 
     def with_formula(self, formula: Formula) -> Self:
         """The contrasts of the variables that the new formula lacks go with them."""

@@ -6,14 +6,14 @@ from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Field
 
-from fairprice_r.errors import InputError
+from fairprice_r.errors import InputError, warn
 from fairprice_r.formula.formula import Formula
 from fairprice_r.formula.terms import Smooth
 from fairprice_r.models import families
 from fairprice_r.models.additive.additive_learner import R_IF_USABLE, AdditiveLearner
 from fairprice_r.models.additive.design import Design
 from fairprice_r.models.additive.native import fitting as native
-from fairprice_r.models.families import Distribution, Finite, Positive, TweediePower
+from fairprice_r.models.families import Finite, Positive, TweediePower
 from fairprice_r.models.training import Fit, Role, Training
 
 _Method = Annotated[
@@ -21,6 +21,11 @@ _Method = Annotated[
     BeforeValidator(lambda name: "GCV" if name == "GCV.Cp" else name),
 ]
 _Optimizer = Literal["outer", "efs", "newton", "bfgs", "optim", "nlm"]
+_OWN_SEARCH = (
+    "The native engine chooses the smoothness by R's criterion, but with a search of its own, so "
+    "these prices can differ a little from R's. For R's prices exactly, give its `sp`, or import "
+    "the fitted model."
+)
 
 
 @dataclass(repr=False, eq=False)
@@ -132,8 +137,6 @@ class GAM(AdditiveLearner):
 
     def learn(self, formula: Formula, training: Training) -> Fit:
         distribution = self.distribution(training.role)
-        if self.engine == "python":
-            self._check_native(formula, distribution, training)
         # mgcv itself would turn to REML without a word.
         if distribution.estimates_shape and self.method == "GCV" and not training.as_in_r:
             name = families.SHAPES[distribution.family]
@@ -146,7 +149,9 @@ class GAM(AdditiveLearner):
 
         design = Design(formula.reread(), training.rows, self.contrasts)
         response = families.response(distribution, training, formula)
-        if self.engine == "python":
+        if self.announced_engine() == "python":
+            lacking = ["optimizer"] if self.optimizer else []
+            native.check(formula, distribution, method=self.method, lacking=lacking)
             settings = native.Settings(
                 max_iterations=self.max_iterations,
                 method=self.method,
@@ -160,7 +165,10 @@ class GAM(AdditiveLearner):
                 first_shape=self.init_theta or self.init_power,
                 power_range=self.power_range,
             )
-            return native.fit(design, response, distribution, settings)
+            fit = native.fit(design, response, distribution, settings)
+            if training.as_in_r and "search" in fit.summary.statistics:
+                warn(_OWN_SEARCH)
+            return fit
         # Imported here, so that the Python engine loads nothing of the bridge.
         from fairprice_r.models.additive import mgcv
 
@@ -186,16 +194,6 @@ class GAM(AdditiveLearner):
             tolerance=self.tolerance or mgcv.TOLERANCE,
             max_iterations=self.max_iterations,
         )
-
-    def _check_native(
-        self, formula: Formula, distribution: Distribution, training: Training
-    ) -> None:
-        settings = {
-            "optimizer": self.optimizer,
-            "mgcv's own search for smoothness, which `as_in_r` asks for": training.as_in_r,
-        }
-        asked = [name for name, value in settings.items() if value]
-        native.check(formula, distribution, method=self.method, lacking=asked)
 
     def with_formula(self, formula: Formula) -> Self:
         """Settings for smooths that the new formula lacks go with them."""

@@ -7,20 +7,20 @@ from typing import Any, Literal, Self
 from fairprice_r.errors import InputError, listing
 from fairprice_r.formula.formula import Formula
 from fairprice_r.models import families
-from fairprice_r.models.additive import glm_engines, glm_statsmodels
+from fairprice_r.models.additive import glm_engines, glm_native, glm_statsmodels
 from fairprice_r.models.additive.additive_learner import R_IF_USABLE, AdditiveLearner
 from fairprice_r.models.additive.design import Design
-from fairprice_r.models.additive.glm_engines import Problem
+from fairprice_r.models.additive.glm_engines import Estimate, Problem
 from fairprice_r.models.additive.glm_report import report
 from fairprice_r.models.additive.restarts import Start, mean_start, newton_start, with_restart
 from fairprice_r.models.additive.stepwise import Step, chosen_formula
 from fairprice_r.models.families import Distribution, Finite
 from fairprice_r.models.training import Fit, Role, Training
 
-_ENGINES = {
+# The engines that iterate in a library, which may need a second start.
+_LIBRARIES = {
     "r": glm_engines.in_r,
     "lm": glm_engines.in_lm,
-    "python": glm_statsmodels.in_statsmodels,
     "statsmodels": glm_statsmodels.in_statsmodels,
 }
 # The default of R's glm.control().
@@ -136,19 +136,11 @@ class GLM(AdditiveLearner):
             chosen = chosen_formula(Step.of(self.step), largest, is_lm=self.engine == "lm")
             return replace(self, step=None).with_formula(chosen).learn(chosen, training)
         problem = self.problem(formula, training)
-        engine = _ENGINES[self.engine]
-        if training.as_in_r:
-            estimate = engine(problem, None)
-            if not estimate.converged:
-                families.warn_of_no_convergence(formula, self.max_iterations)
-            return report(problem, estimate)
-        estimate = with_restart(
-            fit=lambda start: engine(problem, start),
-            converged=lambda estimate: estimate.converged,
-            start=lambda: _second_start(problem),
-        )
+        estimate = _estimate(problem, self.announced_engine())
         if not estimate.converged:
-            raise families.not_converged(formula, self.max_iterations)
+            if not training.as_in_r:
+                raise families.not_converged(formula, self.max_iterations)
+            families.warn_of_no_convergence(formula, self.max_iterations)
         return report(problem, estimate)
 
     def problem(self, formula: Formula, training: Training) -> Problem:
@@ -181,6 +173,19 @@ class GLM(AdditiveLearner):
             first_theta=self.init_theta,
             as_in_r=training.as_in_r,
         )
+
+
+def _estimate(problem: Problem, engine: str) -> Estimate:
+    if engine == "python":
+        return glm_native.in_native(problem)
+    library = _LIBRARIES[engine]
+    if problem.as_in_r:
+        return library(problem, None)
+    return with_restart(
+        fit=lambda start: library(problem, start),
+        converged=lambda estimate: estimate.converged,
+        start=lambda: _second_start(problem),
+    )
 
 
 def _second_start(problem: Problem) -> Start:

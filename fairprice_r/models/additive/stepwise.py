@@ -6,11 +6,12 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, ValidationError
 
-from fairprice_r.errors import InputError
+from fairprice_r.errors import InputError, RError
 from fairprice_r.formula.formula import Formula, parse_formula
 from fairprice_r.formula.terms import Product
 from fairprice_r.models.additive.glm_engines import R_TOLERANCE, Problem
-from fairprice_r.models.r_job import fit_in_r, require
+from fairprice_r.models.r_job import fit_in_r
+from fairprice_r.r import bridge
 from fairprice_r.record import Record, explain
 
 
@@ -107,7 +108,12 @@ def chosen_formula(step: Step, problem: Problem, is_lm: bool) -> Formula:
             "as in R. Use a family with a likelihood, or drop terms by p-value with `eliminate`."
         )
     is_mass = step.function == "stepAIC"
-    require(*(["MASS"] if is_mass else []))
+    try:
+        bridge.versions(*(["MASS"] if is_mass else []))
+    except RError as error:
+        raise RError(
+            f"step searches in R. {error}\nOr, without R, drop terms by p-value with `eliminate`."
+        ) from None
     every_term = list(range(1, len(formula.products) + 1))
     result = fit_in_r(
         "step.R",

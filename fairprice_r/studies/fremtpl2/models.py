@@ -38,8 +38,8 @@ def fit_all(train: pl.DataFrame) -> dict[str, Chosen]:
     years = train["Exposure"].to_numpy().sum()
     gains = [float(f"{gain / years:.1g}") for gain in (1, 4, 8, 16, 32)]
     return {
-        "plain GLM": Chosen(_fit(fp.GLM(PLAIN, engine="python", tolerance=1e-8), train)),
-        "extended GLM": Chosen(_fit(fp.GLM(EXTENDED, engine="python", tolerance=1e-8), train)),
+        "plain GLM": Chosen(_fit(fp.GLM(PLAIN, engine="python"), train)),
+        "extended GLM": Chosen(_fit(fp.GLM(EXTENDED, engine="python"), train)),
         "network": _network(train),
         "tree": _cross_validated(
             fp.Tree(PLAIN, ccp_alpha=0), {"min_impurity_decrease": gains[1:]}, train

@@ -20,7 +20,11 @@ from functools import cached_property
 import numpy as np
 
 from fairprice_r.models.additive.native.cores import by_rows
-from fairprice_r.models.additive.native.variances import Binomial, Power, variance_of
+from fairprice_r.models.additive.native.variances import (
+    Power,
+    has_canonical_link,
+    variance_of,
+)
 from fairprice_r.models.families import Distribution, Response
 from fairprice_r.record import Floats
 from fairprice_r.scoring import links
@@ -54,9 +58,7 @@ class Likelihood:
 
     @property
     def is_canonical(self) -> bool:
-        if isinstance(self.variance, Power):
-            return self.link_power == 1 - self.variance.power
-        return isinstance(self.variance, Binomial) and self.link == "logit"
+        return has_canonical_link(self.distribution)
 
     @property
     def is_convex(self) -> bool:

@@ -3,15 +3,14 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import special
 from scipy.linalg import solve_triangular
 
 from fairprice_r.models.additive.design import Design
 from fairprice_r.models.additive.native import significance
 from fairprice_r.models.additive.native.significance import Significance
 from fairprice_r.models.additive.native.solved import Solved
-from fairprice_r.models.additive.wald import wald_statistic
-from fairprice_r.record import Cell, Floats, Integers, Table, cell, table
+from fairprice_r.models.additive.wald import coefficient_tests, term_tests
+from fairprice_r.record import Cell, Integers, Table, cell, table
 from fairprice_r.scoring.additive import Additive
 from fairprice_r.scoring.summary import Summary
 
@@ -27,8 +26,12 @@ def summarise(design: Design, solved: Solved, scorer: Additive) -> Summary:
     # A saturated model, an aliased column or a constant response leaves some figures undefined.
     with np.errstate(all="ignore"):
         statistics = _statistics(solved)
-        tables["coefficients"] = _coefficient_tests(design, coefficients, covariance, residual_df)
-        tables["terms"] = _term_tests(design, coefficients, covariance, residual_df)
+        parametric = slice(len(design.names))
+        errors = np.sqrt(covariance.diagonal()[parametric])
+        tables["coefficients"] = coefficient_tests(
+            design.names, coefficients[parametric], errors, residual_df
+        )
+        tables["terms"] = term_tests(design, coefficients, covariance, residual_df, count=float)
         tables["smooths"] = _smooths(solved, scorer.spans[len(design.terms) :], residual_df)
     tables["smoothing"] = table({"name": solved.sp.keys(), "sp": solved.sp.values()})
     return Summary(
@@ -67,47 +70,6 @@ def _statistics(solved: Solved) -> dict[str, Cell]:
     if len(solution.log_sp):
         statistics["search"] = "full convergence"
     return {name: cell(value) for name, value in statistics.items()}
-
-
-def _p_value(wald: Floats | float, rank: int, residual_df: float | None) -> Floats:
-    """Of a Wald test: F, or chi-squared where the scale is known and needs no `residual_df`."""
-    if residual_df is None:
-        return special.chdtrc(rank, wald)
-    return special.fdtrc(rank, residual_df, wald / rank)
-
-
-def _coefficient_tests(
-    design: Design, coefficients: Floats, covariance: Floats, residual_df: float | None
-) -> Table:
-    parametric = slice(len(design.names))
-    estimates = coefficients[parametric]
-    errors = np.sqrt(covariance.diagonal()[parametric])
-    z_scores = estimates / np.where(errors > 0, errors, np.nan)
-    return table(
-        {
-            "name": design.names,
-            "estimate": estimates,
-            "std_error": errors,
-            "statistic": z_scores,
-            "p_value": _p_value(z_scores**2, 1, residual_df),
-        }
-    )
-
-
-def _term_tests(
-    design: Design, coefficients: Floats, covariance: Floats, residual_df: float | None
-) -> Table:
-    """For each parametric term, the Wald test that all its coefficients are 0."""
-    tests: dict[str, list] = {"term": [], "df": [], "statistic": [], "p_value": []}
-    for label, columns in design.columns_of_terms():
-        tested = columns[covariance.diagonal()[columns] > 0]
-        rank = len(tested)
-        wald = wald_statistic(coefficients, covariance, tested)
-        tests["term"].append(label)
-        tests["df"].append(float(rank))
-        tests["statistic"].append(wald if residual_df is None else wald / rank)
-        tests["p_value"].append(_p_value(wald, rank, residual_df))
-    return table(tests)
 
 
 def _smooths(solved: Solved, spans: Sequence[slice], residual_df: float | None) -> Table:

@@ -85,7 +85,7 @@ def of_random_effect(
     weights = linalg.eigh(null_covariance, covariance, eigvals_only=True)
     weights = weights[weights > _NEGLIGIBLE * weights[-1]]
     if len(weights) == 0:
-        return Significance(0, np.nan, np.nan)
+        return Significance(0.0, np.nan, np.nan)
     p_value = _p_value(statistic, weights, residual_df)
     return _reported(len(weights), statistic, p_value, residual_df)
 
@@ -106,4 +106,4 @@ def _p_value(statistic: float, weights: Floats, residual_df: float | None) -> fl
 def _reported(
     df: float, statistic: float, p_value: float, residual_df: float | None
 ) -> Significance:
-    return Significance(df, statistic if residual_df is None else statistic / df, p_value)
+    return Significance(float(df), statistic if residual_df is None else statistic / df, p_value)

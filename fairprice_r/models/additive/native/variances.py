@@ -13,6 +13,7 @@ from scipy.special import xlogy
 
 from fairprice_r.models.families import Distribution
 from fairprice_r.record import Floats
+from fairprice_r.scoring import links
 
 # From mu, and a function that gives log(mu), which under the log link costs nothing.
 Deviance: TypeAlias = Callable[[Floats, Callable[[], Floats]], float]
@@ -136,3 +137,12 @@ def variance_of(distribution: Distribution) -> Variance:
         assert distribution.shape is not None
         return NegativeBinomial(distribution.shape)
     return Power(distribution.power)
+
+
+def has_canonical_link(distribution: Distribution) -> bool:
+    """Whether d mu / d eta is proportional to V(mu)."""
+    if distribution.is_binomial:
+        return distribution.link == "logit"
+    if distribution.family == "negative_binomial":
+        return False
+    return links.exponent(distribution.link) == 1 - distribution.power
