@@ -1,5 +1,6 @@
 """The parity checks that users call."""
 
+import os
 import tempfile
 import warnings
 from collections.abc import Mapping
@@ -35,6 +36,7 @@ from fairprice_r.tariff.tariff import Tariff
 Folder = str | Path | None
 
 _USUAL_PREMIUM = Default("discrimination_free")
+_DECIDED_BY_ROUNDING = ("tp", "ts", "cs")
 _PLAIN_LEARNER = (
     "Both sides fitted the plain learner, so these are not the prices of a default fit, which "
     "estimates the groups' own effect first. To check those, use "
@@ -277,11 +279,18 @@ def _run(case: Case, fits: dict[str, Contents], skipped: list[Stage], out: Folde
         jobs = {"r": next(iter(saved.values()))}
         if in_python := [saved[engine] for engine in WITNESSES if engine in saved]:
             jobs["python"] = in_python[0]  # One run to full convergence serves both engines.
+        results = dict.fromkeys(saved, folder / "results")
+        one_thread = _needs_one_thread(case, jobs.get("python"))
+        if one_thread and "r" in saved:
+            # The product's own R had its usual threads, so its witness must have them too.
+            job.write(folder, case, {"r": saved["r"]})
+            _run_r(folder, None)
+            results["r"] = (folder / "results").rename(folder / "results_on_all_threads")
         job.write(folder, case, jobs)
-        witness = _run_r(folder, out)
-        results = folder / "results"
+        witness = _run_r(folder, out, one_thread)
         comparisons = [
-            Comparison(case, contents, results, variant) for variant, contents in saved.items()
+            Comparison(case, contents, results[engine], engine)
+            for engine, contents in saved.items()
         ]
         return Result(_stages(case, comparisons) + skipped, witness)
 
@@ -292,15 +301,25 @@ def _run_as_written(case: Case, contents: Contents, skipped: list[Stage], out: F
         archive.write(contents, folder / "r.tariff")
         comparison = written.Witness(case, archive.read(folder / "r.tariff"))
         comparison.write(folder)
-        witness = _run_r(folder, out)
+        witness = _run_r(folder, out, _needs_one_thread(case, contents))
         return Result(comparison.stages(folder / "results") + skipped, witness)
 
 
-def _run_r(folder: Path, out: Folder) -> str:
+def _needs_one_thread(case: Case, contents: Contents | None) -> bool:
+    """Whether this native fit has a basis that mgcv builds otherwise on several BLAS threads."""
+    if contents is None or _variant(contents) == "r":
+        return False
+    smooths = [smooth for formula in case.spec.formulas for smooth in formula.smooths]
+    bases = {basis for smooth in smooths for _, basis, _ in smooth.margins()}
+    is_on_one_already = os.environ.get("OPENBLAS_NUM_THREADS") == "1"
+    return not is_on_one_already and not bases.isdisjoint(_DECIDED_BY_ROUNDING)
+
+
+def _run_r(folder: Path, out: Folder, one_thread: bool = False) -> str:
     """Run the folder's job, and give the versions of R and its packages."""
     try:
         with progress.step("Running the same job in Rscript"):
-            printed = run_rscript(folder / "parity.R", cwd=folder)
+            printed = run_rscript(folder / "parity.R", cwd=folder, one_thread=one_thread)
     finally:
         if out is not None:
             copy_folder(folder, Path(out))

@@ -30,14 +30,15 @@ def find_rscript() -> str:
     )
 
 
-def run_rscript(script: Path, *args: str, cwd: Path | None = None) -> str:
+def run_rscript(script: Path, *args: str, cwd: Path | None = None, one_thread: bool = False) -> str:
     """Run an R file with no profile and no saved workspace, and give its standard output."""
     command = [find_rscript(), *CLEAN_START, str(Path(script).absolute()), *args]
+    threads = {"OPENBLAS_NUM_THREADS": "1"} if one_thread else {}
     try:
         process = subprocess.run(
             command,
             cwd=cwd,
-            env={**os.environ, "LANGUAGE": "en"},
+            env={**os.environ, "LANGUAGE": "en", **threads},
             stdin=subprocess.DEVNULL,
             capture_output=True,
             encoding="utf-8",

@@ -57,7 +57,7 @@ def test_a_random_effect_beside_another_has_the_p_value_of_an_analysis_of_varian
     random = np.random.default_rng(0)
     a, b = np.divmod(np.arange(240) % 24, 6)
     y = random.normal(size=4)[a] + 0.2 * random.normal(size=6)[b] + random.normal(size=240)
-    data = pl.DataFrame({"A": a, "B": b}).cast(pl.String)
+    data = pl.DataFrame({"A": np.take(list("abcd"), a), "B": np.take(list("uvwxyz"), b)})
     formula = "~ s(A, bs='re', sp=1) + s(B, bs='re', sp=9)"
     model = fp.GAM(formula, engine="python", family="gaussian", scale=1).fit(data, y)
     between = 40 * np.sum((np.bincount(b, y) / 40 - y.mean()) ** 2)

@@ -50,6 +50,12 @@ def test_every_family_and_method(response, params):
     assert passed(fp.parity.check_spec(DATA, spec)) == [*IN_R, *NATIVE, "native search"]
 
 
+def test_the_native_engine_is_set_against_r_on_one_thread(monkeypatch):
+    monkeypatch.setenv("OPENBLAS_NUM_THREADS", "2")
+    spec = SPEC | {"formula": "Claims ~ Gender + s(Age, bs='cs')", "params": {"engine": "python"}}
+    assert passed(fp.parity.check_spec(DATA, spec)) == ["data", *NATIVE, "native search"]
+
+
 def test_a_term_that_the_native_engine_lacks_is_not_checked():
     portfolio = fp.Portfolio(DATA, exposure="Years", protected=["Gender", "Garage"])
     model = fp.GAM(
