@@ -102,7 +102,7 @@ def tenfold(threads: int, folder: Path) -> Iterator[Comparison | Bound]:
     jobs += [(f"{name} by REML", "REML", formula) for name, (formula, _) in GAMS.items()]
     for name, side, formula in jobs:
         once = measure(in_python(side, formula, repeats=2), threads, folder)
-        large = measure(in_python(side, formula, "tenfold.parquet", repeats=1), threads, folder)
+        large = measure(in_python(side, formula, "tenfold.parquet", repeats=2), threads, folder)
         job = f"{name}, ten times the rows, threads: {threads}"
         yield Comparison(job, "a tenth of them", large.seconds, once.seconds, at_most_slower=11)
         yield Bound(f"{job}, peak memory", large.gigabytes, 3, "GB")

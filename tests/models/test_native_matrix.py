@@ -133,6 +133,8 @@ def test_the_last_of_aliased_columns_goes_and_the_rest_are_well_conditioned(righ
         np.random.default_rng(0).integers(-(2**62), 2**62, size=70_000),
         np.random.default_rng(0).integers(900, size=300),
         np.tile([0.0, -0.0, np.inf, -np.inf, 5e-324], 500),
+        np.random.default_rng(0).integers(-9, 2**30, size=3000, dtype=np.int32),
+        np.append(np.arange(70_000.0) % 80, 0.5),
         np.array([]),
     ],
 )

@@ -6,7 +6,7 @@ from itertools import product
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fairprice_r.data.distinct import Distinct, combinations_of, distinct
+from fairprice_r.data.distinct import Distinct, distinct, keys_of
 from fairprice_r.data.rows import Rows
 from fairprice_r.errors import InputError, listing, warn
 from fairprice_r.expression.arguments import LOGICAL_LEVELS
@@ -76,7 +76,7 @@ class Design:
             if isinstance(values, Factor):
                 self._distinct[variable] = Distinct(np.arange(len(values.levels)), values.codes)
             else:
-                self._distinct[variable] = distinct(values)
+                self._distinct[variable] = distinct(values, np.int32)
         return self._distinct[variable]
 
     def cells(self, variables: Iterable[str]) -> Distinct:
@@ -88,7 +88,8 @@ class Design:
         # Only a condition can have a level that does not occur.
         if len(columns) == 1 and len(columns[0].values) != len(LOGICAL_LEVELS):
             return columns[0]
-        return combinations_of([(one.codes, len(one.values)) for one in columns], self.rows.size)
+        keys = keys_of([(one.codes, len(one.values)) for one in columns], self.rows.size)
+        return distinct(keys, np.int32)
 
     def columns_of_terms(self) -> list[tuple[str, Integers]]:
         """The label and the columns of each parametric term but the intercept."""

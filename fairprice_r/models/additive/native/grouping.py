@@ -48,6 +48,7 @@ def blocks_of(terms: Sequence[Term], design: Design) -> list[Block]:
         frozenset(variable for basis in term.bases for variable in basis.variables)
         for term in terms
     ]
+    each(design.distinct, sorted(frozenset().union(*variables)))
     cells_of = cache(lambda names: design.cells(sorted(names)))
     # The terms that read the same variables start out together.
     starting = []
@@ -82,7 +83,7 @@ def blocks_of(terms: Sequence[Term], design: Design) -> list[Block]:
                 tables.append(rows_of(table, own.codes[row_of_cell]))
         table = sparse.hstack(tables, format="csr") if is_sparse else np.hstack(tables)
         columns = np.concatenate([term_columns[i] for i in group.terms])
-        return Block(columns, codes.astype(np.int32), table)
+        return Block(columns, codes.astype(np.int32, copy=False), table)
 
     return each(block, _joined(starting, rows))
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fairprice_r.data.distinct import distinct, keys_of, representatives
+from fairprice_r.data.distinct import distinct, keys_of, likely_count, representatives
 from fairprice_r.models.additive.native.likelihood import Likelihood
 from fairprice_r.models.additive.native.matrix import Matrix
 from fairprice_r.models.additive.native.variances import Power
@@ -32,7 +32,7 @@ class Merged(NamedTuple):
 
 
 def merge(matrix: Matrix, likelihood: Likelihood, most_left: float) -> Merged:
-    """The model on its distinct rows, if no more than the share `most_left` of the rows are left.
+    """The model on its distinct rows, if they seem no more than the share `most_left` of all.
 
     A deviance that is not convex is left alone, since its minimum may depend on the start.
     """
@@ -46,12 +46,13 @@ def merge(matrix: Matrix, likelihood: Likelihood, most_left: float) -> Merged:
     if not absorbs_offset and likelihood.offset.any():
         offsets = distinct(likelihood.offset)
         columns.append((offsets.codes, len(offsets.values)))
-    representative = representatives(keys_of(columns, matrix.rows))
-    is_kept = representative == np.arange(matrix.rows)
-    kept = np.flatnonzero(is_kept)
-    if len(kept) > most_rows:
+    keys = keys_of(columns, matrix.rows)
+    if likely_count(keys) > most_rows:
         return unmerged
 
+    representative = representatives(keys)
+    is_kept = representative == np.arange(matrix.rows)
+    kept = np.flatnonzero(is_kept)
     places = (np.cumsum(is_kept) - 1).take(representative)
     with np.errstate(all="ignore"):
         known_factor = np.exp(likelihood.offset) if absorbs_offset else None
