@@ -116,11 +116,7 @@ def solve(
             raise _invalid_means(design.formula, distribution) from None
         except NotConverged:
             raise not_converged(design.formula, settings.max_iterations) from None
-    if len(problem.free_penalties) > 0 and best.score == np.inf:
-        raise InputError(
-            f"GCV needs more rows than gamma times the degrees of freedom, but there are "
-            f"{rows:,} rows, and gamma is {settings.gamma:g}. Lower gamma, or drop terms."
-        )
+    _check_residuals(best, criterion, shape, settings.gamma, rows)
     means = best.solution.means
     if problem.places is not None:
         means = likelihood.at(likelihood.offset + problem.predictors(best.solution.beta))
@@ -137,6 +133,23 @@ def solve(
         is_extended=is_extended,
         estimated_shapes=int(shape is not None),
     )
+
+
+def _check_residuals(
+    best: Scored, criterion: Criterion, shape: Shape | None, gamma: float, rows: int
+) -> None:
+    """Refuse a search that had too little left over to judge by."""
+    solution = best.solution
+    if len(solution.log_sp) > 0 and best.score == np.inf:
+        raise InputError(
+            f"{criterion.name} needs more rows than gamma times the degrees of freedom, but there "
+            f"are {rows:,} rows, and gamma is {gamma:g}. Lower gamma, or drop terms."
+        )
+    if shape and solution.problem.likelihood.distribution.family == "tweedie" and solution.is_exact:
+        raise InputError(
+            f"The power cannot be estimated from {rows:,} rows that the model fits exactly. Give "
+            "it, as in `power=1.5`: here every power gives the same prices."
+        )
 
 
 def _criterion_name(method: str | None, is_extended: bool) -> str:

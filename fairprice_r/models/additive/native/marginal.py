@@ -73,9 +73,12 @@ class MarginalLikelihood:
         self._is_restricted = name == "REML"
         # As in mgcv, the columns that were dropped as aliased are counted.
         unpenalised = problem.sparse_transform.shape[0] - int(self._is_penalised.sum())
-        self.integrated_out = unpenalised if self._is_restricted else 0
+        self._flat_priors = unpenalised if self._is_restricted else 0
 
     def score(self, solution: Solution, near: Scored | None = None) -> Scored:
+        if self._scale is None and self._rows <= self._gamma * self._flat_priors:
+            # The score would fall without end as the scale grew.
+            return Scored(solution, np.inf)
         likelihood = solution.problem.likelihood
         scale, fit_term = self.profile(
             likelihood.distribution, _misfit(solution), near.scale if near else None
@@ -97,10 +100,10 @@ class MarginalLikelihood:
         def parabola(log_scale: float) -> Parabola:
             saturated = self._saturated(distribution, log_scale)
             scaled = misfit * np.exp(-log_scale) / 2
-            normaliser = self.integrated_out * (log_scale + np.log(2 * np.pi / gamma)) / 2
+            normaliser = self._flat_priors * (log_scale + np.log(2 * np.pi / gamma)) / 2
             return Parabola(
                 value=(scaled - saturated.value) / gamma - normaliser,
-                slope=-(scaled + saturated.slope) / gamma - self.integrated_out / 2,
+                slope=-(scaled + saturated.slope) / gamma - self._flat_priors / 2,
                 curvature=(scaled - saturated.curvature) / gamma,
             )
 

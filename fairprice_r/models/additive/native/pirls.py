@@ -76,6 +76,14 @@ class Solution:
         """beta' S beta."""
         return float(self.penalty @ self.beta**2)
 
+    @property
+    def is_exact(self) -> bool:
+        """Whether the unpenalised columns fit every row, so that smoothing changes nothing."""
+        likelihood = self.problem.likelihood
+        # The normal deviance is a sum of squares, in which nothing cancels.
+        share = _ROUNDING**2 if likelihood.distribution.power == 0 else _ROUNDING
+        return self.deviance + self.roughness < share * likelihood.magnitude
+
     @cached_property
     def fisher_gram(self) -> Floats:
         """X'WX with Fisher's weights, which under a canonical link are Newton's."""

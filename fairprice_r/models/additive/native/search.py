@@ -35,12 +35,9 @@ _POOR_SHARE = 0.25
 _ROUGH_STEP = 0.1
 _STEP_PER_ROW = 2e-11
 _LONGEST_LAST_STEP = 1e-5
-# A deviance below this share of its terms' magnitude is rounding, so smoothing changes nothing.
-_EXACT_FIT = 1e-14
 
 # Starts, as shares of each penalty's active range.
 _MIDDLE = 0.5
-_STRAIGHT_LINES = 1.5
 _SHARES_TRIED_ALONE = (0.1, 0.5, 1.0)
 _FEWEST_RANDOM_STARTS = 4
 _RANDOM_STARTS_PER_PENALTY = 2
@@ -103,7 +100,7 @@ class _Search:
         with suppress(NotConverged):
             first = self._with_shape(first_fit(self.problem, self.active.at(_MIDDLE), rough), rough)
             solution = first.solution
-            if first.score < np.inf and not _is_exact(solution):
+            if first.score < np.inf and not solution.is_exact:
                 approximation = self.criterion.approximate(first)
                 log_sp = minimise(
                     approximation.evaluate, solution.log_sp, self.bounds, _tolerance(approximation)
@@ -114,12 +111,15 @@ class _Search:
                         if fit.score < first.score + approximation.per_edf:
                             return fit
         # Curves may need more degrees of freedom than the rows have, or lead to invalid means.
-        straight = first_fit(self.problem, self.active.at(_STRAIGHT_LINES), self.stop)
+        straight = first_fit(self.problem, self.bounds.greatest, self.stop)
         return self._with_shape(straight, self.stop)
 
     def _with_shape(self, solution: Solution, stop: Stop) -> Scored:
         """The fit again, with the shape that suits its means, and with as much smoothing."""
-        if self.shape is None or _is_exact(solution):
+        has_no_scale = (
+            solution.is_exact and not self.problem.likelihood.distribution.has_known_scale
+        )
+        if self.shape is None or has_no_scale:
             return self.criterion.score(solution)
         assert isinstance(self.criterion, MarginalLikelihood)
         likelihood = solution.problem.likelihood.with_shape(
@@ -154,7 +154,7 @@ class _Search:
 
     def _descend(self, fit: Scored, to_beat: float = np.inf) -> Scored:
         """The local minimum downhill from `fit`. It is given up if `to_beat` is out of reach."""
-        if fit.score == np.inf or _is_exact(fit.solution):
+        if fit.score == np.inf or fit.solution.is_exact:
             return fit
         radius = np.inf
         centre = None
@@ -221,13 +221,6 @@ class _Search:
 
 def _tolerance(approximation: Approximation) -> float:
     return _TOLERANCE * approximation.size
-
-
-def _is_exact(solution: Solution) -> bool:
-    likelihood = solution.problem.likelihood
-    # The normal deviance is a sum of squares, in which nothing cancels.
-    share = _EXACT_FIT**2 if likelihood.distribution.power == 0 else _EXACT_FIT
-    return solution.deviance + solution.roughness < share * likelihood.magnitude
 
 
 def _starts(centre: Floats, active: ActiveRange) -> list[Floats]:

@@ -63,7 +63,7 @@ class Solved:
         residual_df = self.rows - self.solution.edf
         if self.as_glm:
             return figures.pearson_scale(self.means, residual_df)
-        if self.is_extended and self.best.scale:
+        if self.is_extended and self.best.scale and not self.solution.is_exact:
             return self.best.scale
         return figures.fletcher_scale(self.means, residual_df)
 
@@ -75,6 +75,8 @@ class Solved:
     @cached_property
     def aic(self) -> float:
         """mgcv's: 2 (edf + the family's parameters - log-likelihood)."""
+        if self.solution.is_exact and not self.known_scale:
+            return np.nan
         scale = self.best.scale or self.scale
         log_likelihood = figures.log_likelihood(self.means, self.saturated, scale, self.known_scale)
         parameters = self.estimated_shapes + (not self.distribution.has_known_scale)
