@@ -102,7 +102,7 @@ gam_statistics <- function(fit, summary, family, shape) {
     null_deviance = fit$null.deviance,
     deviance_explained = summary$dev.expl,
     adjusted_r_squared = summary$r.sq,
-    scale = if (inherits(fit, "bam")) fit$sig2 else fit$scale, # bam's own is only a flag.
+    scale = fit$sig2, # Of bam, and of a linear model by GCV, `scale` is only a flag.
     criterion = fit$method,
     score = as.numeric(fit$gcv.ubre),
     aic = as.numeric(stats::AIC(fit)), # Unlike fit$aic, it allows for estimated smoothness.

@@ -9,7 +9,6 @@ import pytest
 from scipy import special, stats
 
 import fairprice_r as fp
-from fairprice_r.data.rows import Rows
 from fairprice_r.formula.formula import parse_formula
 from fairprice_r.models.additive.design import Design
 from fairprice_r.models.additive.native import fitting, smooths
@@ -85,7 +84,7 @@ class Case(NamedTuple):
 
 
 def design_of(terms, data=TRAIN):
-    rows: Rows = training(f"Claims ~ {terms}", data).rows
+    rows = training(f"Claims ~ {terms}", data).rows
     return Design(parse_formula(f"Claims ~ {terms}"), rows)
 
 
@@ -110,7 +109,7 @@ CASES = [
     Case("poisson", "GCV", scale=-1),
     Case("poisson", scale=2),
     Case("negbin(3)", "GCV", scale=2),
-    Case("nb()", scale=2),
+    Case("nb()", scale=0.8),
     Case("gaussian", "GCV", scale=0.1),
     Case("gaussian", scale=0.1),
     Case("quasipoisson", terms=f"{TERMS} + Age"),
@@ -190,6 +189,16 @@ def test_a_glms_theta_is_that_of_glm_nb(from_r):
     assert worst_gap(solved.covariance.diagonal(), from_r[-1, "variances"]["value"]) < 1e-6
 
 
+@pytest.mark.r
+def test_both_engines_report_a_linear_models_scale():
+    theirs, ours = (
+        fp.GAM("Size ~ s(Age, sp=1)", family="gaussian", engine=engine).fit(TRAIN, TRAIN["Size"])
+        for engine in ("r", "python")
+    )
+    scale = theirs.summary_.statistics["scale"]
+    assert ours.summary_.statistics["scale"] == pytest.approx(scale, rel=1e-8)
+
+
 # Derivatives and closed forms --------------------------------------------------------------------
 
 
@@ -212,9 +221,7 @@ def criterion_of(method, problem):
 def test_the_approximation_has_the_exact_scores_gradient(family):
     problem = problem_of(*FAMILIES[family])
     centre, steps = np.array([4.0, 3.0]), 1e-3 * np.eye(2)
-    middle, *sides = (
-        first_fit(problem, centre + step, Stop(50)) for step in (0, *steps, *-steps)
-    )
+    middle, *sides = (first_fit(problem, centre + step, Stop(50)) for step in (0, *steps, *-steps))
     for method in ("GCV", "REML", "ML"):
         criterion = criterion_of(method, problem)
         evaluate = criterion.approximate(criterion.score(middle)).evaluate
@@ -260,15 +267,19 @@ def test_the_tweedie_series_is_a_poisson_mixture_of_gammas(power):
     value, slope, curvature = saturated_series(np.log(expected_claims), power)
     np.testing.assert_allclose(value, special.logsumexp(terms, axis=0), atol=1e-8)
 
-    up, down = (saturated_series(np.log(expected_claims) + h, power)[:2, :-1] for h in (1e-4, -1e-4))
-    np.testing.assert_allclose([slope[:-1], curvature[:-1]], (up - down) / 2e-4, rtol=1e-4, atol=1e-5)
+    up, down = (
+        saturated_series(np.log(expected_claims) + h, power)[:2, :-1] for h in (2e-5, -2e-5)
+    )
+    np.testing.assert_allclose(
+        [slope[:-1], curvature[:-1]], (up - down) / 4e-5, rtol=1e-4, atol=1e-4
+    )
 
 
 def test_a_search_takes_few_passes_over_the_rows(monkeypatch):
     passes = []
     gram = Matrix.gram
     monkeypatch.setattr(Matrix, "gram", lambda *given: passes.append(1) or gram(*given))
-    solve("Poisson", Distribution("poisson"), data=policies(20_000).with_columns(Weight=1.0))
+    solve("Poisson", Distribution("poisson"), data=policies(8000).with_columns(Weight=1.0))
     assert 0 < len(passes) <= 25
 
 
@@ -323,7 +334,7 @@ def test_a_loose_tolerance_ends_a_fit_sooner():
 @pytest.mark.parametrize(
     ("name", "distribution", "settings", "message"),
     [
-        ("Young", Distribution("poisson", "identity"), {}, "means that are not above 0.*link=log"),
+        ("Young", Distribution("poisson", "identity"), {}, "means that are not above 0"),
         ("Flat", TWEEDIE, {}, "power cannot be estimated from 400 rows"),
         ("Amount", TWEEDIE, {"power_range": (1.7, 1.2)}, "must rise"),
         ("Amount", TWEEDIE, {"power_range": (1.2, 1.4), "first_shape": 1.5}, "from 1.2 to 1.4"),

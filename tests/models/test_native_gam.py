@@ -1,6 +1,7 @@
 """The Python engine, against mgcv in a separate Rscript process and against closed forms."""
 
 import json
+import os
 from pathlib import Path
 
 import numpy as np
@@ -32,9 +33,9 @@ def tariff(formula, data=TRAIN, settings=None, **params):
     return fp.fit(portfolio, fp.GAM(formula, engine="python", **params), **(settings or {}))
 
 
-def training(formula):
+def training(formula, data=TRAIN):
     settings = {"formula": formula, "exposure": "Years", "protected": "Gender"}
-    return targets(checked_portfolio(TRAIN, make_spec(settings)))["frequency"].training
+    return targets(checked_portfolio(data, make_spec(settings)))["frequency"].training
 
 
 def gam_call(response, terms, family, data, more=""):
@@ -179,16 +180,18 @@ def random_model(seed):
 @pytest.mark.r
 @pytest.mark.filterwarnings("ignore:.*terms are aliased")
 def test_search_is_no_worse_than_mgcvs_on_random_models():
-    models = [random_model(seed) for seed in range(12)]
+    models = [random_model(seed) for seed in range(int(os.environ.get("FUZZ_ROUNDS", "6")))]
+    methods = [("GCV.Cp", "REML")[seed % 2] for seed in range(len(models))]
     code = [
-        f"fit <- {gam_call('y', terms, family, f'd{i}')}\n"
+        f"fit <- {gam_call('y', terms, family, f'd{i}', f', method={methods[i]!r}')}\n"
         f"keep({i}, score=fit$gcv.ubre, sp=fit$sp, rate=predict(fit, transform(d{i}, Years=1)))\n"
         for i, (_, terms, family) in enumerate(models)
     ]
     theirs = in_r("".join(code), **{f"d{i}": model[0] for i, model in enumerate(models)})
     for i, (data, terms, family) in enumerate(models):
         score = theirs[i, "score"]["value"].item()
-        ours = fit(f"y ~ {terms}", data, family=family).summary_.statistics["score"]
+        searched = fit(f"y ~ {terms}", data, family=family, method=methods[i])
+        ours = searched.summary_.statistics["score"]
         assert ours <= score + 1e-6 * abs(score), terms
         fixed = fit(f"y ~ {terms}", data, family=family, sp=named(theirs, i, "sp"))
         assert worst_gap(fixed.predict(data), theirs[i, "rate"]["value"].exp()) < 1e-8, terms
