@@ -16,7 +16,7 @@ from fairprice_r.models.additive.native.criterion import PredictionError
 from fairprice_r.models.additive.native.likelihood import Likelihood
 from fairprice_r.models.additive.native.marginal import MarginalLikelihood
 from fairprice_r.models.additive.native.matrix import Matrix
-from fairprice_r.models.additive.native.pirls import Stop
+from fairprice_r.models.additive.native.pirls import Stop, pirls
 from fairprice_r.models.additive.native.problem import reparameterise
 from fairprice_r.models.additive.native.saturated import Saturated
 from fairprice_r.models.additive.native.settings import Settings
@@ -190,13 +190,21 @@ def test_a_glms_theta_is_that_of_glm_nb(from_r):
 
 
 @pytest.mark.r
-def test_both_engines_report_a_linear_models_scale():
+@pytest.mark.parametrize(
+    ("name", "params"),
+    [("Size", {"family": "gaussian"}), ("Count", {"family": "nb", "theta": 3})],
+)
+def test_both_engines_report_the_same_statistics(name, params):
     theirs, ours = (
-        fp.GAM("Size ~ s(Age, sp=1)", family="gaussian", engine=engine).fit(TRAIN, TRAIN["Size"])
+        fp.GAM(f"{name} ~ s(Age, sp=1)", engine=engine, **params)
+        .fit(TRAIN, TRAIN[name])
+        .summary_.statistics
         for engine in ("r", "python")
     )
-    scale = theirs.summary_.statistics["scale"]
-    assert ours.summary_.statistics["scale"] == pytest.approx(scale, rel=1e-8)
+    assert ours == {
+        name: pytest.approx(value, rel=1e-6) if isinstance(value, float) else value
+        for name, value in theirs.items()
+    }
 
 
 # Derivatives and closed forms --------------------------------------------------------------------
@@ -297,6 +305,13 @@ def test_under_reml_a_level_with_no_claims_leaves_the_others_as_they_are():
     )
     assert whole.means.mu[~is_other].max() < 1e-7
     assert worst_gap(whole.means.mu[is_other], rest.means.mu) < 1e-3
+    # Further steps lower that level's rate, and must not lower the score.
+    solution = whole.solution
+    further = pirls(solution.problem, solution.log_sp, solution.beta, Stop(50))
+    criterion = criterion_of("REML", solution.problem)
+    assert criterion.score(further).score == pytest.approx(
+        criterion.score(solution).score, abs=1e-4
+    )
 
 
 def test_counts_that_are_not_overdispersed_get_the_poissons_prices():

@@ -143,7 +143,7 @@ class MarginalLikelihood:
             fit = model.at(log_sp)
             hessian = fit.hessian if gram is model.gram else Cholesky(gram, fit.penalty)
             log_ratio = hessian.log_determinant - np.log(fit.penalty).sum() + v @ fit.shift
-            misfit = fit.deviance + fit.penalty @ fit.beta**2
+            misfit = fit.deviance + float(fit.penalty @ fit.beta**2)
             growth = misfit / misfit_at_centre
             if self._scale is not None:
                 fit_term = per_misfit * (misfit - misfit_at_centre)

@@ -217,5 +217,5 @@ class _Iteration:
         sizes = np.abs(start.means.eta)
         # The normal family's means may be 0.
         if self.likelihood.distribution.power == 0:
-            sizes = sizes.max() or 1.0
+            return float(np.abs(step.eta).max() / (sizes.max() or 1.0))
         return float(np.max(np.abs(step.eta) / sizes))

@@ -10,7 +10,9 @@ from fairprice_r.models.additive.native import significance
 from fairprice_r.models.additive.native.significance import Significance
 from fairprice_r.models.additive.native.solved import Solved
 from fairprice_r.models.additive.wald import coefficient_tests, term_tests
+from fairprice_r.models.families import SHAPES
 from fairprice_r.record import Cell, Integers, Table, cell, table
+from fairprice_r.scoring import links
 from fairprice_r.scoring.additive import Additive
 from fairprice_r.scoring.summary import Summary
 
@@ -53,7 +55,7 @@ def _statistics(solved: Solved) -> dict[str, Cell]:
     unexplained = residual_variance / total_variance
     statistics = {
         "family": solved.distribution.family,
-        "rows": rows,
+        "rows": len(likelihood.y),
         "coefficients": len(solved.coefficients),
         "rank": len(solution.beta),
         "edf": edf,
@@ -67,8 +69,13 @@ def _statistics(solved: Solved) -> dict[str, Cell]:
         "aic": solved.aic,
         "converged": True,
     }
-    if len(solution.log_sp):
+    if len(solution.log_sp) or solved.estimated_shapes:
         statistics["search"] = "full convergence"
+    distribution = solved.distribution
+    if distribution.family in SHAPES:
+        statistics[SHAPES[distribution.family]] = distribution.shape
+    if distribution.link != "log":
+        statistics["link"] = links.label(distribution.link)
     return {name: cell(value) for name, value in statistics.items()}
 
 
