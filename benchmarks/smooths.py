@@ -36,26 +36,23 @@ def sampled_knots(name: str, claims: str, years: pl.Expr, variables: str) -> Non
 
 
 def rounded_choices(smooth: str) -> None:
-    demo = fp.read_table("data/demo/portfolio.parquet").head(5000)
-    same_sp: list[float] = []
-    own_search: list[float] = []
+    demo = fp.read_table("data/demo/portfolio.parquet").head(2000)
+    largest = []
     for oldest in OLDEST_AGES:
         policies = demo.filter(pl.col("Age") <= oldest)
         rows = (policies, policies["Claims"] / policies["Exposure"], policies["Exposure"])
         theirs = fp.GAM(f"~ {smooth}", engine="r", tolerance=1e-12).fit(*rows)
         sp = dict(theirs.summary_.table("smoothing").rows())
-        for found, held in ((same_sp, sp), (own_search, None)):
-            ours = fp.GAM(f"~ {smooth}", engine="python", sp=held).fit(*rows)
-            found.append(gaps(ours.predict(policies), theirs.predict(policies)).max())
-    differing = sum(gap > AGREEMENT for gap in same_sp)
+        ours = fp.GAM(f"~ {smooth}", engine="python", sp=sp).fit(*rows)
+        largest.append(gaps(ours.predict(policies), theirs.predict(policies)).max())
+    differing = sum(gap > AGREEMENT for gap in largest)
     print(
-        f"{smooth}: {differing} of {len(same_sp)} portfolios differ; the largest gap is "
-        f"{max(same_sp):.1e} at mgcv's sp, and {max(own_search):.1e} with our own search"
+        f"{smooth}: {differing} of {len(largest)} portfolios differ, by {max(largest):.1e} at most"
     )
 
 
 if __name__ == "__main__":
     sampled_knots("pg15training", "Numtppd", pl.col("Exppdays") / 365, "Value")
     sampled_knots("freMTPL2freq", "ClaimNb", pl.col("Exposure"), "DrivAge, BonusMalus")
-    for term in ("s(Age)", "s(Age, bs='ts')", "s(Age, bs='cs')"):
+    for term in ("s(Age)", "s(Age, bs='cs')", "s(Mileage, bs='cs')"):
         rounded_choices(term)
