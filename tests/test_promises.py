@@ -54,6 +54,13 @@ def test_a_saved_tariff_keeps_its_prices_and_its_spec_opens(path):
     assert tariff.spec.keys() >= tomllib.loads(spec.read_text()).keys()
 
 
+def test_saved_resamples_keep_their_intervals():
+    expected = pl.read_csv(SAVED / "v1-resampled-intervals.csv")
+    tariff = fp.Tariff.load(SAVED / "v1-resampled.tariff")
+    policies = pl.read_csv(SAVED / "policies.csv")[: len(expected)]
+    assert worst_gap(tariff.price(policies, tariff.premiums, interval=0.95), expected) < 1e-9
+
+
 def test_every_kind_of_scorer_and_premium_has_a_saved_tariff():
     contents = [fp.Tariff.load(path)._contents for path in TARIFFS]
     parts = {type(p) for c in contents for model in c.models.values() for p in model.parts.values()}

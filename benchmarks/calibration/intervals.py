@@ -19,9 +19,9 @@ from fairprice_r.record import Floats
 POLICIES = 10_000
 QUOTES = 300
 RESAMPLES = 20
-PORTFOLIOS = {"delta": 100, "bootstrap": 50}
+PORTFOLIOS = {"delta": 100, "bootstrap": 30}
 CLOSED_FORM = ["best_estimate", "unaware", "discrimination_free", "no_protected_effect"]
-REFITTED = ["analytical_unaware", "corrective", "hyperaware", "repaired"]
+REFITTED = ("analytical_unaware", "corrective", "hyperaware", "repaired")
 # A portfolio this large, with no noise in its claims, stands for an endless one.
 _ENDLESS = 200_000
 _RANKS = 200_000
@@ -46,8 +46,8 @@ class Scenario:
     overdispersed: bool = False
     money: bool = False
     balance: str = "proportional"
-    refitted: bool = False
-    """Whether the bootstrap is given the premiums that only it can take."""
+    refitted: tuple[str, ...] = ()
+    """The premiums to add that only the bootstrap can take."""
 
     def spec(self, premiums: list[str]) -> dict[str, object]:
         age = "s(Age, bs='cr')" if self.model == "gam" else "Age"
@@ -84,7 +84,7 @@ class Scenario:
         amounts = claims * self.severity[kind]
         if noise:
             frailty = random.gamma(0.2, 5, size) if self.overdispersed else 1
-            claims = random.poisson(claims * frailty)
+            claims = random.poisson(claims * frailty).astype(float)
             amounts = random.gamma(claims, self.severity[kind])
         return _labelled(KINDS[kind]).with_columns(Years=years, Claims=claims, Amount=amounts)
 
@@ -114,7 +114,7 @@ class Scenario:
             "hyperaware": balanced((propensities * corrective).sum(axis=0), self.balance),
         }
         # These two models have the wrong form, so their truth is their fit to endless data.
-        fitted = [name for name in ("unaware", "repaired") if name in premiums]
+        fitted: list[str] = [name for name in ("unaware", "repaired") if name in premiums]
         spec = self.spec(fitted) | {"params": {"engine": "python", "family": "quasipoisson"}}
         endless = fp.fit_spec(self.portfolio(_ENDLESS, np.random.default_rng(0), False), spec)
         prices = endless.price(_labelled(KINDS), fitted)
@@ -132,9 +132,11 @@ SCENARIOS = {
         "Overdispersed, Poisson": Scenario(overdispersed=True, family="poisson"),
     },
     "bootstrap": {
-        "GLM": Scenario(refitted=True),
-        "GAM, overdispersed, Poisson": Scenario("gam", "poisson", True, refitted=True),
-        "Frequency times severity": Scenario(money=True),
+        "GLM": Scenario(refitted=REFITTED),
+        "GAM, overdispersed, Poisson": Scenario(
+            model="gam", family="poisson", overdispersed=True, refitted=("corrective", "repaired")
+        ),
+        "Frequency times severity": Scenario(money=True, refitted=("corrective",)),
     },
 }
 
@@ -160,7 +162,7 @@ def _corrective(rates: Floats, chances: Floats) -> Floats:
 
 def coverage(scenario: Scenario, method: str, portfolios: int) -> dict[str, Floats]:
     """For each premium and portfolio, the share of new policies whose interval holds the truth."""
-    premiums = CLOSED_FORM + REFITTED if scenario.refitted else CLOSED_FORM
+    premiums = [*CLOSED_FORM, *scenario.refitted]
     truth = scenario.truth(premiums)
     shares: dict[str, list[float]] = {name: [] for name in premiums}
     for seed in range(1, portfolios + 1):

@@ -56,6 +56,8 @@ def print_results(tariff: Tariff) -> None:
         if premium.name in contents.direct_premiums:
             line += " It reads the protected attribute: direct discrimination."
         say(line)
+    if contents.resamples is not None:
+        say(f"Its standard errors come from {len(contents.resamples.draws):,} resamples.")
     if contents.main_model == "unaware":
         why = absence.remedy("discrimination_free", contents.spec, tariff.premiums)
         say(worded(f"There is no discrimination_free.{why}"))

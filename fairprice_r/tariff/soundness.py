@@ -10,6 +10,7 @@ from fairprice_r.data.features import Category, Feature
 from fairprice_r.data.rows import Rows
 from fairprice_r.expression.factor import Factor, Values
 from fairprice_r.fairness.groups import MOST_GROUPS, Groups
+from fairprice_r.fairness.premium import Premium
 from fairprice_r.record import Table
 from fairprice_r.tariff.contents import Contents
 from fairprice_r.tariff.spec import IMPORTED, STANDARD_PREMIUMS
@@ -192,7 +193,7 @@ def _check_shares(contents: Contents) -> None:
 
 def _check_uncertainty(contents: Contents) -> None:
     """The gradients of a balance match the model, and each resample has all that the tariff has."""
-    premiums = {premium.name: premium for premium in contents.premiums}
+    premiums: dict[str, Premium] = {premium.name: premium for premium in contents.premiums}
     for name, sensitivity in contents.sensitivities.items():
         fault = f"the balance of {name} does not match its model"
         size = contents.models[premiums[name].model].size

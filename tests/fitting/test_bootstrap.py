@@ -118,6 +118,15 @@ def test_a_tariff_from_r_is_refitted_as_r_fitted_it():
     assert worst_gap(refitted.price(QUOTES), fitted.price(QUOTES)) < 1e-6
 
 
+def test_an_estimated_shape_is_held():
+    book = BOOK.with_columns(N=pl.col("N") * 2)
+    spec = BY_GENDER | {"model": "gam", "params": {"engine": "python", "family": "nb"}}
+    fitted = fp.fit_spec(book, spec)
+    contents = fp.bootstrap(fitted, book, resamples=20)._contents
+    refitted = fp.Tariff(contents.replace(models=contents.resamples.models))
+    assert worst_gap(refitted.price(QUOTES), fitted.price(QUOTES)) < 1e-6
+
+
 @pytest.mark.parametrize(
     ("data", "settings", "message"),
     [

@@ -151,6 +151,16 @@ def test_an_interval_is_symmetric_on_the_scale_of_the_link(family, formula, link
     assert worst_gap(found["high"] - found["low"], 2 * 1.96 * found["std_error"]) < 0.01
 
 
+@pytest.mark.filterwarnings("ignore::fairprice_r.errors.FairpriceWarning")
+def test_a_level_with_no_claims_has_no_upper_bound_and_spoils_no_other():
+    zoned = BOOK.with_columns(Idle=(pl.col("N") == 0) & (pl.int_range(pl.len()) < 30))
+    spec = BY_GENDER | {"formula": "N ~ Gender + Idle", "balance": "proportional"}
+    quotes = pl.DataFrame({"Idle": [True, False]})
+    found = fp.fit_spec(zoned, spec).standard_errors(quotes, "discrimination_free", interval=0.95)
+    assert found.select("low", "high").row(0) == (0, np.inf)
+    assert found["std_error"][1] / found["rate"][1] == pytest.approx(BOOK["N"].sum() ** -0.5, 0.01)
+
+
 def test_bad_rows_and_exposure_carry_over_to_the_intervals(tariff):
     quotes = pl.DataFrame({"Age": [30, None, 50], "Years": [0.5, 1, 0]}).to_pandas()
     with pytest.warns(fp.FairpriceWarning, match="Left 1 row unpriced"):
