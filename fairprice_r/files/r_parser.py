@@ -414,7 +414,8 @@ class _Parser:
             node.stored = self.texts(count)
         else:
             node.strings = strings
-            node.stored = lambda: _Parser(_Binary(io.BytesIO(strings.block), ">")).texts(count)
+            block = strings.block.data
+            node.stored = lambda: _Parser(_Binary(io.BytesIO(block), ">")).texts(count)
 
     def texts(self, count: int) -> list[Text]:
         return [self.text(self.stream.integer()) for _ in range(count)]

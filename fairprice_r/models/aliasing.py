@@ -83,7 +83,7 @@ def _aliased_terms(design: Design, smooths: Sequence[Smooth]) -> list[list[str]]
     # More rows can only end a dependence. So the QR triangle starts from a sample, and takes in
     # the rows that break its dependences until they end no more. The whole matrix is never built.
     size = design.rows.size
-    added = np.arange(0, size, size // _ROWS_AT_ONCE + 1)
+    added: Integers = np.arange(0, size, size // _ROWS_AT_ONCE + 1)
     triangle = np.empty((0, len(column_labels)))
     dependent_before = None
     while True:
