@@ -50,7 +50,7 @@ class Scenario:
         return spec | settings
 
     def glm_spec(self) -> dict[str, object]:
-        """A GLM with the right terms. The native GAM engine is the quickest way to fit one."""
+        """A GLM with the right terms. The native engine is the quickest way to fit one."""
         spec = self.spec("gam", params={"engine": "python"})
         extra = {"by age": " + Group:I(exp((18 - Age) / 15))", "opposite": " + Group:Region"}
         spec["formula"] = f"{spec['formula']}{extra.get(self.effect, '')}"

@@ -44,7 +44,8 @@ def in_flags(message: str, command: click.Command | None, others: Iterable[click
         if value is not None and "params" in command_flags:
             pair = f"{name}={_plain(_parsed(value))}"
             return f"{command_flags['params']} {shlex.quote(pair)}"
-        if name in other_flags:
+        # Commands that take only specs, such as compare, have no flag for a model's engine.
+        if name in other_flags and name != "engine":
             return _written(other_flags[name], value)
         return match[0]
 

@@ -48,6 +48,7 @@ def test_the_library_names_no_flag(package):
             "--param engine=python, --param discrete=true",
         ),
         ("repair", '`engine="python"`', "--engine python"),
+        ("compare", '`engine="python"`', '`engine="python"`'),
         ("price", "`for_exposure=True` and `rejects`", "--for-exposure and --rejects"),
         ("price", '`balance="tilt"`', "--balance tilt"),
         ("fit", "write `if` or `Vehicle age`", "write `if` or `Vehicle age`"),
