@@ -4,12 +4,16 @@ The method is the book's outer iteration: a score is minimised over the log smoo
 and each exact value of it takes a full penalised fit. A GLM is one such fit. In order of use:
 
     smooths/        the splines, their penalties and identifiability constraints
-    matrix.py       the model matrix, stored so that X'WX is cheap
+    matrix.py       the model matrix, stored so that X'WX is cheap: grouping.py makes its
+                    blocks, blocks.py multiplies them, and cores.py shares out the work
     variances.py    the families' variance functions and deviances
     likelihood.py   a deviance under a link, and the iterative weights
+    merging.py      identical rows as one
+    identifying.py  aliased columns, and those that nearly are
     problem.py      the reparameterisation that makes the model identifiable and S diagonal
+    cholesky.py     solving with X'WX + S
     pirls.py        penalised iteratively reweighted least squares, at given smoothing parameters
-    starts.py       where the first such fit starts
+    starts.py       where the first such fit starts, which on many rows thinning.py finds
     quadratic.py    a fit's working linear model, on which a score reads no rows
     derivatives.py  that model's derivatives in the log smoothing parameters
     criterion.py    GCV and UBRE
