@@ -46,8 +46,7 @@ def is_read_as_number(name: str, text: pl.Series, distinct: pl.Series) -> bool:
     if twins:
         warn(
             f"{text.name} is read as a number, so {_both(twins[0])} are one value. If they are "
-            f"different codes, write factor({_in_formula(name)}) in the formula. If it is a "
-            f"number, write I({_in_formula(name)} + 0)."
+            f"different codes, {_as_category(name)}. If it is a number, {_as_number(name)}."
         )
         return True
     warn_of_numbers(name, distinct)
@@ -60,7 +59,7 @@ def warn_of_numbers(name: str, text: pl.Series, fewest: int = 3) -> None:
     if len(spellings) < fewest:
         return
     if _are_numbers(spellings):
-        remedy = f"convert the column, or in a formula write I({_in_formula(name)} + 0)"
+        remedy = _as_number(name)
     elif _are_formatted_numbers(spellings):
         remedy = "convert the column to plain numbers, such as 1234.5"
     else:
@@ -68,8 +67,8 @@ def warn_of_numbers(name: str, text: pl.Series, fewest: int = 3) -> None:
     examples = listing(f'"{spelling}"' for spelling in spellings.head(2))
     warn(
         f"{text.name} holds numbers as text, such as {examples}, so it is a category with "
-        f"{len(spellings):,} levels. If it is a number, {remedy}. If it is a category, give it a "
-        f"categorical type, or in a formula write factor({_in_formula(name)})."
+        f"{len(spellings):,} levels. If it is a number, {remedy}. If it is a category, "
+        f"{_as_category(name)}."
     )
 
 
@@ -80,14 +79,15 @@ def warn_of_twins(name: str, levels: list[str]) -> None:
         first, second = twins[0][:2]
         warn(
             f"{name} has the levels {_both(twins[0])}, which are kept apart as different codes. "
-            f"If they are, list all levels in columns.{name}.levels. If they are one, join them "
+            f"If they are, make it a polars Enum, or in a spec list all levels in "
+            f"columns.{name}.levels. If they are one, spell them alike, or in a spec join them "
             f'with columns.{name}.merge = {{ "{second}" = "{first}" }}.'
         )
 
 
 def _refuse_stray_words(name: str, text: pl.Series, distinct: pl.Series) -> None:
     """One word would otherwise turn a column of numbers into a category with a level for each."""
-    remedy = f"Correct these rows, or write factor({_in_formula(name)}) if it is a category."
+    remedy = f"Correct these rows. If it is a category, {_as_category(name)}."
     if _holds_numbers(text, distinct):
         words = cells.parse_numbers(text)[1]
         refuse(find(text.name, "holds numbers, but also text", words, text), remedy)
@@ -123,6 +123,15 @@ def _are_formatted_numbers(spellings: pl.Series) -> bool:
 
 def _both(twins: list[str]) -> str:
     return f'"{twins[0]}" and "{twins[1]}"'
+
+
+def _as_category(name: str) -> str:
+    """A repair or a measure has no formula, so each remedy also names a change to the column."""
+    return f"give it a categorical type, or in a formula write factor({_in_formula(name)})"
+
+
+def _as_number(name: str) -> str:
+    return f"convert the column, or in a formula write I({_in_formula(name)} + 0)"
 
 
 def _in_formula(name: str) -> str:

@@ -20,6 +20,7 @@ from fairprice_r.data.rows import Rows
 from fairprice_r.data.storage import as_duration
 from fairprice_r.errors import InputError, RError, counted, listing, warn
 from fairprice_r.expression.factor import Factor, Values
+from fairprice_r.expression.labels import twin_codes
 from fairprice_r.expression.variables import Kind
 from fairprice_r.fairness.groups import Groups
 from fairprice_r.fairness.remover import grid_size, sorted_by_group, warn_of_collapse
@@ -158,6 +159,9 @@ def _read(data: Frame, protected: list[str], features: list[str]) -> tuple[Rows,
         raise InputError("There are no rows to repair. Check the data.")
     kinds: dict[str, Kind | None] = dict.fromkeys(features)
     steps = _declared_orders(data, features)
+    for name, series in cells.pick(data, features, "the repair").items():
+        if name not in steps and cells.is_text(series):
+            _refuse_twin_codes(name, series)
     for name, series in cells.pick(data, protected, "the repair").items():
         kinds[name] = kind_of(series, None)
         steps[name] = without_unknowns(Column(), series)
@@ -165,6 +169,18 @@ def _read(data: Frame, protected: list[str], features: list[str]) -> tuple[Rows,
     rows, problems = preparation.prepare(learnt, data, "the repair")
     refuse(problems, "Correct these rows, or leave them out.")
     return rows, [Scale.of(feature, _HOW_TO_ORDER) for feature in learnt[: len(features)]]
+
+
+def _refuse_twin_codes(name: str, text: pl.Series) -> None:
+    """Read as numbers, the codes 1.1 and 1.10 would be merged and come back as other numbers."""
+    spellings = text.unique().drop_nulls().cast(pl.String).str.strip_chars().unique().sort()
+    if twins := twin_codes(spellings):
+        first, second = twins[0][:2]
+        raise InputError(
+            f'A repair needs the order of {name}\'s values, but "{first}" and "{second}" may be '
+            f"codes, of which either could be the lower. {_HOW_TO_ORDER} If they are one number, "
+            "convert the column to numbers."
+        )
 
 
 def _declared_orders(data: Frame, features: list[str]) -> dict[str, Column]:

@@ -176,6 +176,15 @@ def test_codes_are_not_ranked_as_numbers(levels, pair):
         ours(data)
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("frame", [pl.DataFrame, pd.DataFrame])
+def test_text_codes_that_are_one_number_are_refused(frame):
+    codes = ["1.1", "1.2", "1.10"]
+    columns = {"group": [*"aaabbb"], "x": codes * 2}
+    with pytest.raises(fp.InputError, match=r'"1.1" and "1.10" may be codes.*ordered Categorical'):
+        ours(frame(columns))
+
+
 def test_a_collapse_is_warned_of_with_its_cause():
     small = pl.DataFrame({"group": ["big"] * 50 + ["tiny"] * 3, "x": range(53)})
     with pytest.warns(fp.FairpriceWarning, match='up to 50 .* to 3. The group "tiny" has only 3'):
