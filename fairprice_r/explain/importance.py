@@ -69,6 +69,7 @@ def permutation_importance(
 
     rise = sum_i w_i (d(y_i, shuffled price_i) - d(y_i, price_i)) / sum_i w_i, where d is the
     tariff's unit deviance (after Breiman 2001). Correlated features can hide each other.
+    An offset's column that holds the exposure is shuffled together with the exposure.
 
     Args:
         tariff: The tariff to explain.
@@ -113,16 +114,17 @@ def permutation_importance(
     random = np.random.default_rng(seed)
     shuffles = [random.permutation(policies.size) for _ in range(whole_number("repeats", repeats))]
 
-    def rise(name: str, shuffle: np.ndarray) -> float:
-        prices = probe.price(policies.replace({name: policies[name][shuffle]}))
+    def rise(names: list[str], shuffle: np.ndarray) -> float:
+        prices = probe.price(policies.replace({name: policies[name][shuffle] for name in names}))
         # A shuffle can make a combination that has no price.
         priced = np.isfinite(prices) if power == 0 else prices > 0
         rises = unit_deviance(observed[priced], prices[priced], power) - baseline[priced]
         return float(np.average(rises, weights=sample.weights[priced]))
 
-    rises = [np.mean([rise(name, shuffle) for shuffle in shuffles]) for name in probe.names]
+    units = probe.units(policies)
+    rises = [np.mean([rise(names, shuffle) for shuffle in shuffles]) for names in units.values()]
     table = pl.DataFrame(
-        {"feature": probe.names, "rise": rises}, {"feature": pl.String, "rise": pl.Float64}
+        {"feature": list(units), "rise": rises}, {"feature": pl.String, "rise": pl.Float64}
     )
     positive_rise = pl.col("rise").clip(lower_bound=0)
     table = table.with_columns(share=(positive_rise / positive_rise.sum()).fill_nan(0))

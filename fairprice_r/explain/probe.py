@@ -14,8 +14,10 @@ from fairprice_r.data.problems import refuse, rows_of
 from fairprice_r.data.rows import Rows
 from fairprice_r.errors import InputError, listing, suggestion
 from fairprice_r.expression.factor import Values
+from fairprice_r.expression.variables import columns_of
 from fairprice_r.metrics import inputs
 from fairprice_r.record import Floats, Integers
+from fairprice_r.tariff import annual
 from fairprice_r.tariff.spec import IMPORTED
 from fairprice_r.tariff.tariff import MAIN_MODEL, Tariff
 
@@ -86,6 +88,29 @@ class Probe:
             with rows_of(data):
                 refuse(problems, "Leave these rows out.")
         return sample
+
+    def units(self, rows: Rows) -> dict[str, list[str]]:
+        """The features that must change together, under a name for each set.
+
+        Most stand alone. But an offset that holds the exposure, such as an earlier model's
+        expected claims, is divided by the policy's years, and only that quotient is a rate.
+        """
+        parts = self.contents.models[self.contents.main_model].parts
+        years = [n for n in self.names if "per_year" in parts and n in parts["per_year"].columns]
+        if not years:
+            return {name: [name] for name in self.names}
+        offsets = getattr(parts[self.contents.spec.main_part], "offsets", ())
+        in_offsets = {column for offset in offsets for column in columns_of(offset)}
+        first_row = np.zeros(rows.size, dtype=np.intp)
+
+        def holds_exposure(name: str) -> bool:
+            held = rows.replace({name: rows[name][first_row]})
+            return not annual.is_proportional(offsets, held, rows.numbers(years[0]))
+
+        candidates = [name for name in self.names if name in in_offsets]
+        carriers = list(filter(holds_exposure, candidates)) or candidates
+        units = {name: [name] for name in self.names if name not in (*carriers, *years)}
+        return units | {" and ".join(carriers or years): [*carriers, *years]}
 
     def _refuse_logs_of_negatives(self, rows: Rows) -> None:
         prices = self.pricer.score(self.premium, rows)

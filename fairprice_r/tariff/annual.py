@@ -90,7 +90,7 @@ def make_annual(
             candidates = [f for f in features if f.name in main.columns and f.name not in values]
             values |= _copies(candidates, policies, one_year, offsets)
         at_one_year = rows.replace(_fixed_columns(held(features, values), rows.size))
-        must_divide = _is_proportional(offsets, at_one_year, policies.years)
+        must_divide = is_proportional(offsets, at_one_year, policies.years)
 
     features = held(features, values)
     if must_divide:
@@ -140,14 +140,14 @@ def carries(offsets: Sequence[str], rows: Rows, column: str, values: Floats) -> 
     """
     if any(_is_same(name, column) for offset in offsets for name in columns_of(offset)):
         return True
-    return _is_proportional(offsets, rows, values)
+    return is_proportional(offsets, rows, values)
 
 
 def _is_same(name: str, other: str) -> bool:
     return cells.fold(name) == cells.fold(other)
 
 
-def _is_proportional(offsets: Sequence[str], rows: Rows, values: Floats) -> bool:
+def is_proportional(offsets: Sequence[str], rows: Rows, values: Floats) -> bool:
     """Whether the least-squares slope of the offsets' sum on log(values) is clearly about 1."""
     if not offsets:
         return False
@@ -249,7 +249,7 @@ def _require_plain_offsets(
     if reading:
         sample = Rows({feature.name: feature.example(3) for feature in features}, 3)
         years = np.array([0.25, 0.5, 1])
-        if _is_proportional(reading, sample.replace(dict.fromkeys(names, years)), years):
+        if is_proportional(reading, sample.replace(dict.fromkeys(names, years)), years):
             return
     raise InputError(
         f"Only data can show how the model's offset, {listing(offsets)}, goes with "

@@ -77,3 +77,16 @@ def test_a_tariff_with_no_feature_has_a_base_rate_alone():
     sheets = explain.rating_tables(fit("Claims ~ 1", exposure="Years"))
     rate = DATA["Claims"].sum() / DATA["Years"].sum()
     assert sheets["premiums"]["base_rate"].item() == pytest.approx(rate)
+
+
+def test_an_offset_that_holds_the_exposure_is_shuffled_with_it():
+    """The earlier model's rate is the same for all, so it cannot matter. Month is on its own."""
+    data = DATA.with_columns(Expected=0.3 * pl.col("Years"))
+    formula = "Claims ~ Type + offset(log(Expected)) + offset(Month / 20)"
+    spec = {"formula": formula, "model": "glm", "params": {"engine": "python"}, "refit": False}
+    tariff = fp.fit_spec(data, spec | {"exposure": "Years"})
+    actual = data["Claims"] / data["Years"]
+    found = dict(explain.permutation_importance(tariff, data, actual)["feature", "rise"].rows())
+    plain = fit("Claims ~ Type + offset(log(Years)) + offset(Month / 20)", exposure="Years")
+    expected = dict(explain.permutation_importance(plain, data, actual)["feature", "rise"].rows())
+    assert found == pytest.approx(expected | {"Expected": 0}, abs=1e-8)
