@@ -113,7 +113,12 @@ def audit(
         subject = Subject.of(tariff, request)
         with progress.step("Pricing the policies"):
             evidence = Evidence.read(
-                subject.tariff, subject.data, subject.claims, columns, subject.models
+                subject.tariff,
+                subject.data,
+                subject.claims,
+                columns,
+                subject.models,
+                subject.original,
             )
     judged = evidence.foreign + subject.premiums
     if isinstance(tariff, Tariff) and columns and not request.premiums:

@@ -1,5 +1,6 @@
 """The policies that an audit rests on, priced, and how they stand to the tariff's own."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,7 +16,7 @@ from fairprice_r.data.frames import Frame
 from fairprice_r.data.problems import find, numbered, refuse
 from fairprice_r.data.protected import is_known
 from fairprice_r.data.rows import Rows, to_series
-from fairprice_r.errors import InputError, counted, warn
+from fairprice_r.errors import FairpriceWarning, InputError, counted, warn
 from fairprice_r.expression.factor import Factor
 from fairprice_r.metrics.pooling import (
     FEWEST_ROWS,
@@ -76,11 +77,14 @@ class Evidence:
         claims: "Frame | None",
         price_columns: Sequence[str],
         models: Models | None = None,
+        original: Tariff | None = None,
     ) -> Self:
         contents = tariff._contents
-        portfolio = prepare_as_fitted(data, contents, claims, price_columns)
+        as_fitted = None if original is None else _as_fitted(original, data, claims)
+        held_out = None if as_fitted is None else as_fitted.positions[as_fitted.held_out]
+        portfolio = prepare_as_fitted(data, contents, claims, price_columns, held_out)
         notes = _notes_on_reading(portfolio)
-        standing = _standing(portfolio, contents.provenance)
+        standing = _standing(portfolio if original is None else as_fitted, contents.provenance)
         with numbered(portfolio.positions):
             premiums, kept = _priced(tariff, portfolio, notes)
             foreign = _foreign(contents, portfolio.table, price_columns)
@@ -270,14 +274,22 @@ def _notes_on_reading(portfolio: PreparedPortfolio) -> list[str]:
     return notes
 
 
-def _standing(portfolio: PreparedPortfolio, provenance: Provenance) -> str:
-    if portfolio.outcomes is None:
-        return ""
+def _as_fitted(tariff: Tariff, data: Frame, claims: "Frame | None") -> PreparedPortfolio | None:
+    """The policies as the fit read them, or None if its exposure or claims cannot be read here."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FairpriceWarning)  # The audit's own reading gives them.
+        try:
+            return prepare_as_fitted(data, tariff._contents, claims)
+        except InputError:
+            return None
+
+
+def _standing(portfolio: PreparedPortfolio | None, provenance: Provenance) -> str:
+    if portfolio is None or portfolio.outcomes is None or portfolio.spec.model == IMPORTED:
+        return "If the model was fitted on these policies, that flatters its accuracy."
     held_out = int(portfolio.held_out.sum())
     if held_out:
         return f"Accuracy is judged on the {counted(held_out)} held out of the fit."
-    if portfolio.spec.model == IMPORTED:
-        return "If the model was fitted on these policies, that flatters its accuracy."
     if not are_training_rows(portfolio, provenance):
         return (
             "This is not the table that the model was fitted on. A tariff keeps no rows, so it "

@@ -116,6 +116,8 @@ class Subject:
     premiums: list[str] = field(default_factory=list)
     """Those of that tariff that are to be judged."""
     models: Models | None = None
+    original: Tariff | None = None
+    """The tariff as it was fitted, if the audit reads its exposure or its claims another way."""
 
     @classmethod
     def of(cls, model: Any, request: Request) -> Self:
@@ -137,8 +139,9 @@ class Subject:
         premiums = request.premiums
         if not premiums and not request.price_columns:
             premiums = [main_premium(tariff)]
-        tariff, claims = _with_claims(without_idle_exposure(tariff), request)
-        return cls(tariff, request.data, claims, premiums)
+        judged, claims = _with_claims(without_idle_exposure(tariff), request)
+        original = None if judged is tariff else tariff
+        return cls(judged, request.data, claims, premiums, original=original)
 
     @classmethod
     def _of_bare_tariff(cls, tariff: Tariff, request: Request) -> Self:

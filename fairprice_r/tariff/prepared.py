@@ -220,12 +220,17 @@ def prepare_for_model(data: Frame, spec: Spec, recorded: Sequence[Feature]) -> P
 
 
 def prepare_as_fitted(
-    data: Frame, contents: Contents, claims: "Frame | None" = None, columns: Sequence[str] = ()
+    data: Frame,
+    contents: Contents,
+    claims: "Frame | None" = None,
+    columns: Sequence[str] = (),
+    known_held_out: np.ndarray | None = None,
 ) -> PreparedPortfolio:
     """Prepare a table with a tariff's own features and groups. `columns` are kept beside them.
 
     Exposure and claims are read if the table has them. If it is the table that the tariff was
-    fitted on, the same rows are held out.
+    fitted on, the same rows are held out. A tariff that now reads its exposure or claims in another
+    way cannot tell, and is given their positions as `known_held_out`.
     """
     spec = contents.spec
     has_exposure = spec.exposure is None or cells.has(data, spec.exposure)
@@ -254,7 +259,9 @@ def prepare_as_fitted(
 
     held_out = np.zeros(len(policies), dtype=bool)
     with numbered(policies.positions):
-        if may_be_fitted_table and spec.split is not None and not problems:
+        if known_held_out is not None:
+            held_out = np.isin(policies.positions, known_held_out)
+        elif may_be_fitted_table and spec.split is not None and not problems:
             split = _split(policies)
             if are_training_rows(policies.take(~split), contents.provenance):
                 held_out = split

@@ -8,6 +8,8 @@ import polars as pl
 import pytest
 
 import fairprice_r as fp
+from fairprice_r.auditing.evidence import Evidence
+from fairprice_r.auditing.subject import Request, Subject
 
 pytestmark = pytest.mark.filterwarnings("ignore::fairprice_r.FairpriceWarning")
 PORTFOLIO = {"protected": "Gender", "exposure": "Years"}
@@ -155,3 +157,25 @@ def test_a_severity_is_judged_on_its_claims_and_the_other_rows_are_counted(data)
     assert covers(report, "imported", 0)
     lift = fp.diff(tariff, lambda d: d["Age"], data).table("double_lift")
     assert lift["years"].sum() == data["Claims"].sum()
+
+
+@pytest.mark.parametrize(
+    ("settings", "standing"),
+    [
+        ({}, "its own training rows"),
+        ({"split": {"where": "Age > 70"}}, "held out of the fit"),
+        ({"exposure": None, "r_call": "glm(Claims ~ Gender + Car, poisson, d, Age - 18)"}, "own t"),
+    ],
+)
+def test_a_call_that_ignores_the_exposure_knows_its_own_table(data, settings, standing):
+    call = {"r_call": "glm(Claims ~ Gender + Car, poisson, d)", "params": {"engine": "python"}}
+    tariff = fp.fit_spec(data, call | PORTFOLIO | settings)
+
+    def standing_of(policies, claims=None):
+        subject = Subject.of(tariff, Request(policies, [], [], claims, None, {}))
+        return Evidence.read(subject.tariff, policies, None, [], None, subject.original).standing
+
+    assert standing in standing_of(data)
+    assert standing in standing_of(data, claims="Amount")
+    assert "not the table" in standing_of(data.head(3000))
+    assert "If the model was fitted on these" in standing_of(data.drop("Claims"), claims="Amount")
