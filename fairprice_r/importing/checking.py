@@ -13,6 +13,7 @@ from fairprice_r.expression.factor import Factor, Values
 from fairprice_r.expression.labels import label
 from fairprice_r.importing.imported import Imported
 from fairprice_r.record import Floats
+from fairprice_r.scoring.additive import Additive
 from fairprice_r.scoring.links import LEAST_RATE
 
 _MADE_UP_ROWS = 1000
@@ -52,6 +53,25 @@ def check(imported: Imported, features: Sequence[Feature], data: pl.DataFrame | 
     expected = np.asarray(imported.predict(frame), dtype=float).ravel()
     _compare(imported, frame, found, expected)
     return len(found)
+
+
+def typical_prediction(imported: Imported, data: pl.DataFrame | None) -> float:
+    """The median on the data, or else on made-up rows with no offset. NaN if it cannot be told."""
+    scorer = imported.scorer
+    features = imported.features
+    if data is not None:
+        rows = _some_of(data, features)
+    else:
+        if getattr(scorer, "offsets", ()):
+            scorer = scorer.replace(offsets=())
+        numbers = [f for f in features if isinstance(f, Number) and f.name in scorer.columns]
+        if isinstance(scorer, Additive) and not all(number.has_range for number in numbers):
+            return np.nan  # A slope gives any size at all on a guessed range.
+        rows = _made_up(features, features, np.random.default_rng(0))
+    with np.errstate(all="ignore"):
+        found = scorer.rate(rows) if rows.size else np.empty(0)
+    found = found[np.isfinite(found)]
+    return float(np.median(found)) if found.size else np.nan
 
 
 def _some_of(data: pl.DataFrame, features: Sequence[Feature]) -> Rows:

@@ -38,13 +38,17 @@ def describe(
         "as_in_r": not is_rate,
         "na_action": "pass" if has_gaps else "omit",
         "refit": False,
-        "r_call": main.call if len(main.call or "") <= _LONGEST_CALL else None,
+        "r_call": recorded_call(main),
     }
     spec = make_spec(described | dict(settings), "the import's settings")
     if severity is None:
         return spec
     _check_pair(main, severity)
     return spec.replace(severity_formula=_formula(_whole_amount(severity, spec), severity))
+
+
+def recorded_call(model: Imported) -> str | None:
+    return model.call if len(model.call or "") <= _LONGEST_CALL else None
 
 
 def _expression(text: str | None) -> str | None:

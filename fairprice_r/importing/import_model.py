@@ -18,7 +18,7 @@ from fairprice_r.data.portfolio import ExposureUnit
 from fairprice_r.data.problems import find, numbered, refuse, rows_of
 from fairprice_r.data.rows import Rows
 from fairprice_r.errors import InputError, listing, warn
-from fairprice_r.importing import checking, description, joining
+from fairprice_r.importing import checking, description, joining, pairing
 from fairprice_r.importing.imported import Imported, Request
 from fairprice_r.importing.sources import source_of
 from fairprice_r.scoring.classifier import Classifier
@@ -112,6 +112,8 @@ def import_model(
     spec = description.describe(main, second, response, settings)
     parts = {spec.main_part: main} | ({} if second is None else {"severity": second})
     with rows_of(pl.DataFrame() if data is None else data):
+        if second is not None:
+            pairing.require_counts(main, spec, table, is_response_given=response is not None)
         return Tariff(_assembled(spec, parts, table))
 
 
@@ -162,6 +164,8 @@ def _assembled(spec: Spec, parts: Mapping[str, Imported], data: pl.DataFrame | N
         with progress.step(f"Checking the import against {imported.summary.engine}"):
             compared = checking.check(imported, features, checked_on)
         statistics = imported.summary.statistics | {"rows checked": compared}
+        if part == "severity" and (call := description.recorded_call(imported)):
+            statistics["call"] = call  # The spec has the first model's.
         summaries[part] = imported.summary.replace(statistics=statistics)
 
     model = Model(parts={part: imported.scorer for part, imported in parts.items()})

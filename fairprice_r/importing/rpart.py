@@ -38,6 +38,8 @@ def read(model: RModel, data: pl.DataFrame | None) -> Imported:
         classes = fit.listed("ylevels")
         rpart.require_two_classes(len(classes))
         statistics["probability_of"] = str(classes[1])
+    if (cp := _pruned_at(fit)) is not None:
+        statistics["pruned_at_cp"] = cp
     labels = r_trees.term_labels(fit["terms"])
     recorded = fit.attribute("xlevels")
     levels = {label: item.texts() for label, item in recorded.items()} if recorded else {}
@@ -109,6 +111,15 @@ def _with_exposure(terms: RTerms) -> RTerms:
         features=(*terms.features, *added),
         response=deparse(claims),
     )
+
+
+def _pruned_at(fit: Value) -> float | None:
+    """prune() leaves the call as it was, but ends the table of complexities at its own cp."""
+    complexities, control = fit.get("cptable"), fit.get("control")
+    if complexities is None or control is None:
+        return None
+    last = float(complexities.numbers()[-1, 0])
+    return last if last > control["cp"].numbers().item() * (1 + 1e-9) else None
 
 
 def _tree(fit: Value, method: str, labels: list[str]) -> rpart.Tree:

@@ -32,6 +32,7 @@ MODELS = {
     "total": "glm(Amount ~ Type + Doors + offset(log(Claims)), Gamma('log'), paid)",
     "average": "glm(Average ~ Gender + Power, Gamma('log'), paid, weights = Claims)",
     "whole": "glm(Amount ~ Type, Gamma('log'), paid)",
+    "pure": "glm(Amount ~ Type + offset(log(Years)), quasipoisson, d)",
     "lognormal": "lm(log(Amount) ~ Type, paid)",
 }
 
@@ -180,6 +181,24 @@ def test_models_that_make_no_product(in_r):
         fp.import_model(folder / "frequency.rds", severity=folder / "lognormal.rds")
     with pytest.raises(fp.InputError, match="frequency model first"):
         fp.import_model(folder / "average.rds", severity=folder / "frequency.rds")
+
+
+@pytest.mark.r
+@pytest.mark.parametrize("data", [None, DATA], ids=["no data", "data"])
+def test_a_model_of_amounts_is_no_frequency(in_r, data):
+    folder, _ = in_r
+    with pytest.raises(fp.InputError, match="both models are of Amount"):
+        fp.import_model(folder / "pure.rds", data, severity=folder / "total.rds")
+    with pytest.raises(fp.InputError, match="the first is of Amount"):
+        fp.import_model(folder / "pure.rds", data, severity=folder / "average.rds")
+
+    # A booster records no left side. The same numbers pass once they are said to be counts.
+    large = lightgbm.LGBMRegressor(objective="poisson", n_estimators=3, verbose=-1, n_jobs=1)
+    large.fit(DATA[COLUMNS].to_pandas(), DATA["Amount"])
+    with pytest.raises(fp.InputError, match="the first predicts about"):
+        fp.import_model(large, data, severity=folder / "total.rds")
+    fleets = fp.import_model(large, severity=folder / "total.rds", response="Claims")
+    assert worst_gap(fleets.price(NEW)["imported"], predicted(large, NEW) * in_r[1]["total"]) < 1e-9
 
 
 @pytest.mark.r
