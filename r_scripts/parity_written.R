@@ -81,9 +81,11 @@ run_as_written <- function(job) {
   prices <- sapply(names(fits), premium, job$fixed, simplify = FALSE)
   if (length(job$groups)) {
     by_group <- lapply(job$groups, function(group) {
-      group$share * premium("best_estimate", c(job$fixed, group$values))
+      premium("best_estimate", c(job$fixed, group$values))
     })
-    prices$discrimination_free <- Reduce(`+`, by_group)
+    save_table(data.frame(setNames(by_group, paste0("group", seq_along(by_group)))), "by_group")
+    shares <- lapply(job$groups, `[[`, "share")
+    prices$discrimination_free <- Reduce(`+`, Map(`*`, shares, by_group))
   }
   save_table(data.frame(prices), "premiums")
 }

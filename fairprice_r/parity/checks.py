@@ -22,7 +22,7 @@ from fairprice_r.fitting.fit import spec_of
 from fairprice_r.fitting.learners import learners, load_spec, uses_bam, with_engines
 from fairprice_r.fitting.pipeline import fit_portfolio
 from fairprice_r.models.learner import Learner
-from fairprice_r.parity import job, recipes, written
+from fairprice_r.parity import imports, job, recipes, written
 from fairprice_r.parity.case import Case
 from fairprice_r.parity.result import Pairs, Result, Stage, compare
 from fairprice_r.parity.stages import CLOSE, WITNESSES, Comparison
@@ -168,7 +168,14 @@ def check_tariff(
     <Parity: passed>
     """
     contents = tariff._contents
-    case = _case(data, written.spec_to_refit(contents, data), claims, out)
+    spec = contents.spec
+    if contents.spec.model == IMPORTED:
+        by_part = imports.specs_to_refit(contents, data)
+        if "severity" in by_part:
+            cases = {part: _case(data, one, claims, None) for part, one in by_part.items()}
+            return _run_pair(cases, contents, out)
+        (spec,) = by_part.values()
+    case = _case(data, spec, claims, out)
     if written.is_needed(case.spec):
         return _run_as_written(case, contents, [], out)
     return _run(case, {_variant(contents): contents}, [], out)
@@ -313,6 +320,23 @@ def _needs_one_thread(case: Case, contents: Contents | None) -> bool:
     bases = {basis for smooth in smooths for _, basis, _ in smooth.margins()}
     is_on_one_already = os.environ.get("OPENBLAS_NUM_THREADS") == "1"
     return not is_on_one_already and not bases.isdisjoint(_DECIDED_BY_ROUNDING)
+
+
+def _run_pair(cases: dict[str, Case], contents: Contents, out: Folder) -> Result:
+    """Each model of an imported pair is a job of its own, in a folder named after its part."""
+    outs = {part: None if out is None else Path(out) / part for part in cases}
+    for kept in filter(None, outs.values()):
+        check_folder(kept, mark="parity.R")
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        archive.write(contents, folder / "r.tariff")
+        saved = archive.read(folder / "r.tariff")
+        witnesses = {part: written.Witness(case, saved) for part, case in cases.items()}
+        for part, witness in witnesses.items():
+            (folder / part).mkdir()
+            witness.write(folder / part)
+            versions = _run_r(folder / part, outs[part])
+        return Result(imports.stages_of_pair(witnesses, folder), versions)
 
 
 def _run_r(folder: Path, out: Folder, one_thread: bool = False) -> str:

@@ -14,14 +14,13 @@ import polars as pl
 
 from fairprice_r.data.columns import Column
 from fairprice_r.data.features import Number, prepare
-from fairprice_r.data.frames import Frame
 from fairprice_r.data.portfolio import per_year
 from fairprice_r.errors import InputError
 from fairprice_r.expression.factor import Factor
 from fairprice_r.expression.freezing import learns
 from fairprice_r.expression.syntax import Call, Name, deparse, parse, walk
 from fairprice_r.fairness.discrimination_free import DiscriminationFree
-from fairprice_r.fitting.learners import learners, load_spec
+from fairprice_r.fitting.learners import learners
 from fairprice_r.formula.formula import parse_formula
 from fairprice_r.models import families
 from fairprice_r.models.r_job import aliases
@@ -36,7 +35,7 @@ from fairprice_r.tariff.contents import Contents
 from fairprice_r.tariff.pricing import Pricer
 from fairprice_r.tariff.spec import IMPORTED, Spec
 
-_INSTEAD = "To check prices from elsewhere, use check_prices, or fairprice parity --price-column."
+INSTEAD = "To check prices from elsewhere, use check_prices, or fairprice parity --price-column."
 # What the witness of every stage, in parity.R, knows.
 _STAGED_FAMILIES = (None, "quasipoisson", "poisson", "gamma", "negative_binomial", "tweedie")
 _UNSTAGED_PARAMS = (
@@ -74,26 +73,6 @@ def _sets_contrasts(formula: str) -> bool:
     )
 
 
-def spec_to_refit(contents: Contents, data: Frame) -> Spec:
-    """The tariff's own spec, or for an import that of the call which R recorded in the model."""
-    spec = contents.spec
-    if spec.model != IMPORTED:
-        return spec
-    checked = "The import has compared this tariff with its source's own predictions"
-    if spec.r_call is None or spec.severity_formula is not None:
-        raise InputError(f"{checked}, and there is no one R call to fit again. {_INSTEAD}")
-    try:
-        refit = load_spec({"r_call": spec.r_call}, data=data)
-    except InputError as reason:
-        raise InputError(
-            f"{checked}, but its call cannot be fitted again on this data. {reason}\n{_INSTEAD}"
-        ) from None
-    is_random = refit.params.get("subsample", 1) < 1 or refit.params.get("cv_folds", 0) > 1
-    if is_random:
-        raise InputError(f"{checked}. Its fit drew random numbers that R cannot repeat. {_INSTEAD}")
-    return refit
-
-
 def require_counterpart(spec: Spec) -> None:
     """Refuse what this witness does not do."""
     settings = ("policy_id", "relativities", "repair")
@@ -105,7 +84,7 @@ def require_counterpart(spec: Spec) -> None:
     if unsupported:
         raise InputError(
             f"Parity covers `{unsupported[0]}` only beside a log-link model of a plain total, with "
-            f"an exposure, a protected column, and no offset or weights. {_INSTEAD}"
+            f"an exposure, a protected column, and no offset or weights. {INSTEAD}"
         )
 
 
@@ -130,7 +109,7 @@ class Witness:
         if any(model.offsets for model in self.contents.models.values()):
             raise InputError(
                 "R has no counterpart of the estimate of the groups' own effect. Fit the tariff "
-                f'with `group_effect="plain"`. {_INSTEAD}'
+                f'with `group_effect="plain"`. {INSTEAD}'
             )
         raw = job.typed(self.case)
         data = raw.rename({name: self.names[name] for name in raw.columns})
@@ -181,7 +160,7 @@ class Witness:
         fixed = {
             self.names[feature.name]: np.asarray(feature.constant(1))[0]
             for feature in self.contents.features
-            if isinstance(feature, Number) and feature.is_fixed
+            if isinstance(feature, Number) and feature.is_fixed and feature.name in self.names
         }
         return {"models": models, "fixed": fixed, "groups": self._groups()} | self._severity()
 
@@ -219,7 +198,7 @@ class Witness:
             if learns(parse(variable)):
                 raise InputError(
                     f"R would learn the severity's {variable} anew from the rows that it prices, "
-                    f"and not from those with a claim. Write its constants out. {_INSTEAD}"
+                    f"and not from those with a claim. Write its constants out. {INSTEAD}"
                 )
         reads_count = spec.count_column in formula.columns + formula.offset_columns
         weights = left.ratio[1] if left.ratio and not left.is_total else "1"
@@ -231,24 +210,35 @@ class Witness:
         }
         return {"severity": settings}
 
+    @property
+    def shares(self) -> list[float]:
+        """Each group's share in the discrimination-free price, if the tariff has that."""
+        mixes = [one for one in self.contents.premiums if isinstance(one, DiscriminationFree)]
+        points = self.contents.groups.points if mixes else ()
+        return [float(mixes[0].shares[point.group] * point.weight) for point in points]
+
     def _groups(self) -> list[Code]:
         """Each group's protected values, and its share in the discrimination-free price."""
-        mixes = [one for one in self.contents.premiums if isinstance(one, DiscriminationFree)]
-        groups = self.contents.groups
-        if not mixes:
+        if not self.shares:
             return []
         listed = []
-        for point, columns in zip(groups.points, groups.variants(1), strict=True):
+        for share, columns in zip(self.shares, self.contents.groups.variants(1), strict=True):
             values = {
                 self.names[name]: one.levels[one.codes[0]] if isinstance(one, Factor) else one[0]
                 for name, one in columns.items()
+                if name in self.names  # One model of a pair may not read it.
             }
-            share = mixes[0].shares[point.group] * point.weight
-            listed.append(Code(literal({"share": float(share), "values": values})))
+            listed.append(Code(literal({"share": share, "values": values})))
         return listed
 
     def stages(self, results: Path) -> list[Stage]:
         their_rows = pl.read_csv(results / "data.csv")[".row"].to_numpy()
+        data = self.data(their_rows)
+        if data.status == "differs":
+            return [data, Stage("later stages", "not checked", "They need the same data.")]
+        return [data, self.premiums(pl.read_csv(results / "premiums.csv"), their_rows)]
+
+    def data(self, their_rows: np.ndarray) -> Stage:
         training = self.case.portfolio.training
         pairs = [row_pairs(training.positions + 1, their_rows)]
         if not self.is_import:
@@ -256,12 +246,9 @@ class Witness:
             pairs.append(Pairs("fingerprint", recorded, np.array([training.fingerprint()])))
         note = "The rows kept"
         note += "." if self.is_import else ", and that the tariff was fitted on their values."
-        data = compare("data", pairs, EXACT, note)
-        if data.status == "differs":
-            return [data, Stage("later stages", "not checked", "They need the same data.")]
-        return [data, self._premiums(pl.read_csv(results / "premiums.csv"), their_rows)]
+        return compare("data", pairs, EXACT, note)
 
-    def _premiums(self, in_r: pl.DataFrame, rows: np.ndarray) -> Stage:
+    def premiums(self, in_r: pl.DataFrame, rows: np.ndarray) -> Stage:
         """R's predictions get the tariff's own constant factors: to a year, and to balance."""
         contents = self.contents
         source = {name: name for name in in_r.columns} | {IMPORTED: contents.main_model}
@@ -283,7 +270,7 @@ class Witness:
         if self.is_import:
             note = (
                 "R fitted the model's own call again. That differs if this is not the model's "
-                "training data, or if the model was changed afterwards, as by prune()."
+                "training data, or if the model was changed afterwards."
             )
         unchecked = [premium.name for premium in contents.premiums if premium.name not in source]
         if unchecked:
