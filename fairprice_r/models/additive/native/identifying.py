@@ -49,8 +49,9 @@ def identify(matrix: Matrix, weights: Floats, gram: Floats, unpenalised: int) ->
         if len(sweep.weak) == 0:
             break
         residuals = _Residuals(matrix, weights, sweep, transform, kept)
+        mended: list[_Mended] = []
         if residuals.all_vanish(sweep.weak[gram.diagonal()[sweep.weak] > 0]):
-            aliased, mended = list(sweep.weak), []
+            aliased = list(sweep.weak)
         else:
             aliased, mended = residuals.judge(sweep.weak)
         if mended:
