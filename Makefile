@@ -1,6 +1,6 @@
 BIN := .venv/bin
 
-.PHONY: setup demo browser wheel test test-current-r lint planted calibration bench package lowest lock
+.PHONY: setup demo browser wheel test pytest test-current-r lint planted calibration bench package lowest lock
 
 setup:
 	@bash scripts/setup.sh
@@ -20,11 +20,12 @@ browser: setup
 wheel: setup
 	bash scripts/check_package.sh quick
 
-# The first three steps each use one core, so they run side by side. pytest's workers get one BLAS
-# thread each: more would only fight over the cores.
+# The wheel's check outlasts the linters, so the tests start without waiting for it.
 test: setup
-	$(MAKE) --no-print-directory -j 3 lint browser $(if $(PYTEST_ARGS),,wheel)
-	OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 $(PYTEST_ARGS)
+	$(MAKE) --no-print-directory -j 3 pytest $(if $(PYTEST_ARGS),,wheel)
+
+pytest: lint browser
+	. scripts/test_environment.sh && $(BIN)/pytest -n 2 $(PYTEST_ARGS)
 
 # Not after setup: it has an R and a Python of its own.
 test-current-r:

@@ -6,7 +6,7 @@ cd "$(dirname "$0")/.."
 prefix=$PWD/.conda
 # These would lead to the packages of another R or another Python.
 unset R_HOME R_LIBS R_LIBS_SITE R_LIBS_USER PYTHONPATH
-export PYTHONNOUSERSITE=1 OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1
+export PYTHONNOUSERSITE=1
 
 # unless_done STEP FILE...: run the function STEP, unless it has run here on these very files.
 unless_done() {
@@ -44,4 +44,5 @@ unless_done install pyproject.toml constraints.txt
 python -c '
 from fairprice_r.r import bridge
 print("Testing on", bridge.versions("mgcv", "gbm", "rpart", "data.table", "fairmodels"))'
+. scripts/test_environment.sh
 python -m pytest -n 2 -m r "$@"

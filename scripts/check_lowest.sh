@@ -12,11 +12,12 @@ fi
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 "$python" -m venv "$work/env"
-export VIRTUAL_ENV=$work/env PATH=$work/env/bin:$PATH OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1
+export VIRTUAL_ENV=$work/env PATH=$work/env/bin:$PATH
 pip install --quiet --disable-pip-version-check uv
 
 # In two steps, so that the test tools, which have no bounds, are recent ones.
 uv pip compile --quiet pyproject.toml --resolution lowest-direct --output-file "$work/lowest.txt" \
     --extra dask --extra ebm --extra xgboost --extra r
 uv pip install --quiet -c "$work/lowest.txt" -e ".[r,dev]"
+. scripts/test_environment.sh
 pytest -n 2 --ignore tests/studies --ignore tests/test_docs.py "$@"

@@ -1,5 +1,6 @@
 """What every test shares. A test that lacks R or data fails in CI, and elsewhere skips."""
 
+import gc
 import importlib.util
 import os
 import shutil
@@ -43,6 +44,11 @@ def pytest_make_parametrize_id(val):
 def pytest_collection_modifyitems(items):
     """The slowest files first, so that no worker is left alone with one at the end."""
     items.sort(key=lambda item: not {"studies", "test_docs.py"} & set(item.path.parts))
+
+
+def pytest_collection_finish():
+    """The modules and the tests live to the end, so no collection of garbage need walk them."""
+    gc.freeze()
 
 
 def pytest_runtest_setup(item):
