@@ -12,6 +12,7 @@ import sys
 import warnings
 from pathlib import Path
 
+import polars as pl
 import pytest
 
 import fairprice_r as fp
@@ -57,9 +58,7 @@ def marked(page):
     return pytest.param(page, marks=needs, id=page.name)
 
 
-@pytest.mark.r
-@pytest.mark.parametrize("page", [marked(page) for page in PAGES if "```" in text(page)])
-def test_examples_run(page, demo, run):
+def run_examples(page, demo, run):
     shutil.copytree(demo, ".", dirs_exist_ok=True)
     names = {}
     for language, code in BLOCK.findall(text(page)):
@@ -75,6 +74,21 @@ def test_examples_run(page, demo, run):
                 Path(re.match(r"# (\S+\.toml)", code)[1]).write_text(code, encoding="utf-8")
             else:
                 assert language in ("console", "text")
+
+
+@pytest.mark.r
+@pytest.mark.real_data
+def test_the_readmes_examples_price_a_real_portfolio(demo, run):
+    run_examples(ROOT / "README.md", demo, run)
+    prices = pl.read_csv("prices.csv")
+    assert prices.shape == (36_311, 17)
+    assert prices["discrimination_free"].mean() == pytest.approx(0.165, abs=0.01)
+
+
+@pytest.mark.r
+@pytest.mark.parametrize("page", [marked(page) for page in PAGES[1:] if "```" in text(page)])
+def test_examples_run(page, demo, run):
+    run_examples(page, demo, run)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -58,14 +58,7 @@ def test_flags_are_shorthand_for_a_spec(run, encoding):
 
 @pytest.mark.r
 @pytest.mark.real_data
-def test_real_portfolio(run):
-    formula = "Numtppd ~ Gender + Type + Occupation + Density + s(Age, bs='cr', by=Gender)"
-    flags = ["--exposure", "Exppdays", "--exposure-unit", "days", "--protected", "Gender"]
-    assert run("fit", "cas:pg15training", *flags, "--formula", formula, "--out", "t").exit_code == 0
-    assert run("price", "t", "cas:pg15pricing", "--out", "prices.csv").exit_code == 0
-    prices = pl.read_csv("prices.csv")
-    assert prices.shape == (36_311, 17)
-    assert prices["discrimination_free"].mean() == pytest.approx(0.165, abs=0.01)
+def test_datasets_lists_a_real_portfolios_columns(run):
     assert "Exppdays" in run("datasets", "pg15training").stdout
 
 
@@ -150,11 +143,3 @@ def test_show(run):
     shown = json.loads(run("show", TARIFF, "--json").stdout)
     assert shown["models"]["best_estimate"]["frequency"]["statistics"]["converged"] is True
     assert shown["versions"]["mgcv"] == "1.8-41"
-
-
-@pytest.mark.r
-def test_doctor(run):
-    result = run("doctor", "--json")
-    found = {line["component"] for line in json.loads(result.stdout)["findings"]}
-    assert result.exit_code == 0
-    assert found >= {"R", "rpy2", "BLAS", "mgcv", "fairmodels"}

@@ -14,7 +14,7 @@ from packaging.requirements import Requirement
 
 from fairprice_r import r
 from fairprice_r.r import bridge, pairing, trial
-from fairprice_r.r.doctor import diagnose
+from fairprice_r.r.doctor import Finding
 from fairprice_r.r.rscript import run_rscript
 from fairprice_r.resources import resource
 from tests.support import ROOT, policies
@@ -35,8 +35,11 @@ LOCK = json.loads(resource("renv.lock").read_text())
 
 
 @pytest.mark.r
-def test_a_working_machine_has_no_problem():
-    findings = {finding.component: finding for finding in diagnose()}
+def test_a_working_machine_has_no_problem(run):
+    result = run("doctor", "--json")
+    assert result.exit_code == 0
+    lines = json.loads(result.stdout)["findings"]
+    findings = {line["component"]: Finding(**line) for line in lines}
     fitting = {"mgcv", "lattice", "Matrix", "nlme"}
     optional = {"data.table", "fairmodels", "gbm", "rpart", "survival"}
     assert set(findings) == {"R", "rpy2", "BLAS", "trial fit"} | fitting | optional

@@ -1,4 +1,5 @@
-# Lin's three prices in plain R, from the data frame `policies`.
+# Lin's three prices in plain R, from the data frame `policies`. The smoothing parameters are
+# given, in mgcv's order. Without `sp`, these two calls find those in lin_summary.json.
 policies <- transform(policies,
   w = Exppdays / 365,
   Bonus = cut(Bonus, c(-50, -40, -30, 10, 150), include.lowest = TRUE),
@@ -9,15 +10,16 @@ policies <- transform(policies,
 )
 set.seed(2023)
 train <- policies[sort(sample(100021, 80016)), ]
+to_the_end <- gam.control(epsilon = 1e-10)
 aware <- gam(
   Numtppd / w ~ Gender + Type + Category + Occupation + Adind + Group2 + Group1 + Density + Poldur +
     s(Age, bs = "cr") + Bonus + s(Age, bs = "cr", by = Gender, k = 4) + Gender:Category,
-  quasipoisson, train, weights = w
+  quasipoisson, train, weights = w, sp = aware_smoothing$sp, control = to_the_end
 )
 blind <- gam(
   Numtppd / w ~ Type + Category + Occupation + Adind + Group2 + Group1 + Density + Poldur +
     s(Age, bs = "cr") + Bonus,
-  quasipoisson, train, weights = w
+  quasipoisson, train, weights = w, sp = blind_smoothing$sp, control = to_the_end
 )
 rate <- function(fit, rows) as.numeric(predict(fit, rows, type = "response"))
 as <- function(gender) rate(aware, transform(policies, Gender = factor(gender, levels(Gender))))

@@ -1,5 +1,4 @@
 import json
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -18,15 +17,7 @@ IN_R = json.loads((Path(__file__).parent / "lin_summary.json").read_text())
 
 
 @pytest.fixture(scope="module")
-def in_r():
-    """The separate Rscript fit, which runs while the study does."""
-    code = (Path(__file__).parent / "lin.R").read_text()
-    with ThreadPoolExecutor(1) as pool:
-        yield pool.submit(rscript, code, policies=fp.load_dataset("pg15training"))
-
-
-@pytest.fixture(scope="module")
-def study(in_r):
+def study():
     return lin.run(quick=True)
 
 
@@ -35,7 +26,8 @@ def data():
     return lin_data.split()
 
 
-def test_every_price_from_the_saved_tariff_without_r_is_rs(study, in_r, tmp_path):
+def test_every_price_from_the_saved_tariff_without_r_is_rs(study, tmp_path):
+    """R refits at the study's smoothing parameters, which the next test holds to R's search."""
     data = fp.load_dataset("pg15training")
     study.save(tmp_path)
     data.write_parquet(tmp_path / "data.parquet")
@@ -46,15 +38,21 @@ def test_every_price_from_the_saved_tariff_without_r_is_rs(study, in_r, tmp_path
         "price", tmp_path / "gam.tariff", tmp_path / "data.parquet", "--out", out, *flags
     )
     assert done.returncode == 0, done.stderr
-    theirs = in_r.result()
+    theirs = rscript(
+        (Path(__file__).parent / "lin.R").read_text(),
+        policies=data,
+        aware_smoothing=study.tariffs["gam"].summary().table("smoothing"),
+        blind_smoothing=study.tariffs["gam"].summary("unaware").table("smoothing"),
+    )
     assert worst_gap(pl.read_parquet(out).select(names), theirs.select(names)) < 1e-8
 
 
 def test_fit_is_the_reference_fit(study):
-    summary = study.tariffs["gam"].summary()
-    assert dict(summary.table("smoothing").rows()) == pytest.approx(IN_R["final"]["sp"], rel=1e-6)
-    assert summary.statistics["score"] == pytest.approx(IN_R["final"]["gcv"], rel=1e-9)
-    assert (summary.statistics["rank"], summary.statistics["coefficients"]) == (63, 64)
+    aware, blind = map(study.tariffs["gam"].summary, ("best_estimate", "unaware"))
+    for ours, theirs in ((aware, IN_R["final"]), (blind, IN_R["without_gender"])):
+        assert dict(ours.table("smoothing").rows()) == pytest.approx(theirs["sp"], rel=1e-6)
+        assert ours.statistics["score"] == pytest.approx(theirs["gcv"], rel=1e-9)
+    assert (aware.statistics["rank"], aware.statistics["coefficients"]) == (63, 64)
 
 
 def test_figures_and_verdicts(study):
