@@ -90,13 +90,16 @@ install_venv() {
         "$python" -m venv --clear .venv
     fi
     say "Installing .[r,dev] into .venv"
-    pip install -c constraints.txt -e ".[r,dev]"
+    pip install --no-compile -c constraints.txt -e ".[r,dev]"
     # The rpy2 that was in .venv, or in pip's cache, may have been built for another R.
     if ! .venv/bin/python -c 'from fairprice_r import r; r.call("sum", 1)' 2>/dev/null; then
         say "Rebuilding rpy2 for this R"
         pip uninstall --yes rpy2 rpy2-rinterface rpy2-robjects
         pip install --no-cache-dir -c constraints.txt -e ".[r,dev]"
     fi
+    # pip compiles on one core, and the packages' own tests too, which are much of their source.
+    # Like pip, go on past a file that does not compile.
+    .venv/bin/python -W ignore -m compileall -qq -j 0 -x /tests/ .venv/lib || true
 }
 
 # Only the tests need a browser.
