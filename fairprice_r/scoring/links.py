@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Annotated, Literal, TypeAlias
 
 import numpy as np
-from pydantic import AfterValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field
 
 from fairprice_r.data.problems import Problem, find
 from fairprice_r.data.rows import Rows
@@ -42,9 +42,18 @@ def standard(link: LinkName | float) -> LinkName | float:
     return link if isinstance(link, str) else _NAMED_POWERS.get(link, link)
 
 
+def _not_logical(link: object) -> object:
+    """pydantic would read true as the power 1, and false as the log."""
+    if isinstance(link, bool):
+        raise ValueError('a link is a name, such as "log", or a power')
+    return link
+
+
 # A name, or the number lambda of the link mu^lambda. As statmod's `link.power`, 0 is the log.
 Link: TypeAlias = Annotated[
-    LinkName | Annotated[float, Field(allow_inf_nan=False)], AfterValidator(standard)
+    LinkName | Annotated[float, Field(allow_inf_nan=False)],
+    BeforeValidator(_not_logical),
+    AfterValidator(standard),
 ]
 
 

@@ -86,6 +86,8 @@ def opens_and_works(path):
         assert (prices > 0).all() or tariff.spec.get("as_in_r")
     with contextlib.suppress(fp.InputError):
         tariff.standard_errors(NEW)
+    with contextlib.suppress(fp.InputError):
+        tariff.price(NEW, interval=0.95, bad_rows="null")
     assert len(fp.explain.rating_tables(tariff)["premiums"]) == len(tariff.premiums)
     for flags in ([], ["--json"]):
         shown = CliRunner().invoke(main, ["show", str(path), *flags], catch_exceptions=False)
