@@ -107,10 +107,13 @@ class Run:
         if not tally.rows:
             warn(f"{self.data} has no rows, so {self.out} has none.")
         tally.warn()
+        contents = tariff._contents
+        names = self.premiums or contents.default_premiums
         if self.interval is not None:
-            warn_of_omissions(tariff._contents)
-        for name in self.premiums or tariff._contents.default_premiums:
-            if name in tariff._contents.direct_premiums:
+            priced = [premium for premium in contents.premiums if premium.name in names]
+            warn_of_omissions(contents, priced)
+        for name in names:
+            if name in contents.direct_premiums:
                 warn(f"{name} reads the protected attribute: charging it is direct discrimination.")
 
     def _check_max_rejects(self) -> None:

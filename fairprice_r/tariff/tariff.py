@@ -181,7 +181,7 @@ class Tariff:
             batch.warn()
         columns = batch.prices
         if intervals is not None:
-            warn_of_omissions(self._contents)
+            warn_of_omissions(self._contents, intervals.premiums)
             columns = columns | intervals.columns(batch)
         return like(data, pl.DataFrame(columns, nan_to_null=bool(batch.problems)))
 
@@ -329,7 +329,7 @@ class Tariff:
         if interval is not None:
             columns["low"], columns["high"] = uncertainty.bounds(rates, errors, interval)
         if interval is not None or not is_model:
-            warn_of_omissions(self._contents)
+            warn_of_omissions(self._contents, [premium])
         return like(data, pl.DataFrame(columns))
 
     @guarded

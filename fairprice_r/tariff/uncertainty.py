@@ -150,6 +150,7 @@ class Intervals:
     def __init__(self, contents: Contents, premiums: Sequence[Premium], level: float) -> None:
         check_level(level)
         self._level = level
+        self.premiums = premiums
         self._of = {premium.name: Uncertainty(contents, premium) for premium in premiums}
 
     def columns(self, batch: Batch) -> dict[str, Floats]:
@@ -179,8 +180,10 @@ def check_level(level: object) -> None:
         )
 
 
-def warn_of_omissions(contents: Contents) -> None:
-    """Warn of the steps of a fit whose own error no interval includes."""
+def warn_of_omissions(contents: Contents, premiums: Sequence[Premium]) -> None:
+    """Warn of the sources of error that these premiums' intervals leave out."""
+    if contents.resamples is None:
+        _warn_of_overdispersion(contents, premiums)
     spec = contents.spec
     if contents.provenance.imputed_rows:
         warn("The errors treat the imputed groups as known, so the intervals are too narrow.")
@@ -188,4 +191,19 @@ def warn_of_omissions(contents: Contents) -> None:
         warn(
             "The errors treat the terms as given, though the data chose them, so the intervals "
             "are too narrow. Fit the whole formula to see by how much."
+        )
+
+
+def _warn_of_overdispersion(contents: Contents, premiums: Sequence[Premium]) -> None:
+    recorded = [
+        summary.statistics.get("overdispersion")
+        for premium in premiums
+        for summary in contents.summaries[premium.model].values()
+    ]
+    dispersions = [value for value in recorded if isinstance(value, float)]
+    if dispersions:
+        warn(
+            f"The claims have {max(dispersions):,.1f} times the variance that the Poisson family "
+            'assumes, so the intervals are too narrow. Fit with `family="quasipoisson"`, or '
+            "resample the tariff with fairprice bootstrap or fp.bootstrap."
         )

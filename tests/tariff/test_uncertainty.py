@@ -199,3 +199,26 @@ def test_intervals_after_a_choice_of_terms_come_with_a_warning():
     fitted = fp.fit_spec(BOOK, BY_GENDER | {"eliminate": 0.05})
     with pytest.warns(fp.FairpriceWarning, match="though the data chose them"):
         fitted.price(BOOK, interval=0.95)
+
+
+@pytest.mark.parametrize(
+    ("model", "engine"),
+    [("glm", "python"), ("gam", "python"), pytest.param("gam", "r", marks=pytest.mark.r)],
+)
+def test_poisson_intervals_warn_of_overdispersed_claims(model, engine):
+    def fitted(data, family):
+        params = {"engine": engine, "family": family}
+        return fp.fit_spec(data, BY_GENDER | {"model": model, "params": params})
+
+    # Claims that come in threes have 3 times the Poisson's variance.
+    in_threes = BOOK.with_columns(N=pl.col("N") * 3)
+    tariff = fitted(in_threes, "poisson")
+    assert tariff.summary().statistics["overdispersion"] == pytest.approx(3, rel=0.15)
+    with pytest.warns(fp.FairpriceWarning, match="times the variance.*quasipoisson"):
+        tariff.price(BOOK, interval=0.95)
+    with pytest.warns(fp.FairpriceWarning, match="times the variance"):
+        tariff.standard_errors(BOOK, interval=0.95)
+    # Any warning from these fails the test.
+    tariff.price(BOOK)
+    fitted(in_threes, "quasipoisson").price(BOOK, interval=0.95)
+    fitted(BOOK, "poisson").price(BOOK, interval=0.95)

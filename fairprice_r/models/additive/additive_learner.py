@@ -8,6 +8,7 @@ from fairprice_r.errors import InputError, RError, listing, warn
 from fairprice_r.expression.syntax import Name, deparse
 from fairprice_r.formula.formula import Formula
 from fairprice_r.models import families
+from fairprice_r.models.additive.overdispersion import overdispersion
 from fairprice_r.models.families import (
     Count,
     Distribution,
@@ -17,7 +18,7 @@ from fairprice_r.models.families import (
     Variance,
 )
 from fairprice_r.models.learner import Learner
-from fairprice_r.models.training import Role
+from fairprice_r.models.training import Fit, Role, Training
 from fairprice_r.record import Default
 from fairprice_r.scoring.links import Link
 from fairprice_r.stats.deviance import Loss
@@ -68,6 +69,18 @@ class AdditiveLearner(Learner):
                         f"contrasts names {name}, which is in no term. Spell it as the formula "
                         f"does: {listing(part.label for part in formula.parts)}."
                     )
+
+    def fit_rows(self, training: Training) -> Fit:
+        """A Poisson fit also records any clear `overdispersion`, which its intervals warn of."""
+        fit = super().fit_rows(training)
+        figures = fit.summary.statistics
+        if figures.get("family") != "poisson" or figures.get("scale") != 1:
+            return fit
+        dispersion = overdispersion(fit, training)
+        if dispersion is None:
+            return fit
+        summary = fit.summary.replace(statistics=figures | {"overdispersion": dispersion})
+        return replace(fit, summary=summary)
 
     def with_engine(self) -> Self:
         if not isinstance(self.engine, Default):
