@@ -222,7 +222,7 @@ def test_money_works_or_is_refused_by_name(name, loss):
         params = PARAMS.get(name, {}) | {"family": "tweedie", "power": 1.5}
         settings = {"formula": "Amount ~ Gender + Age + Power", "params": params}
     is_poisson_only = name in ("tree", "bagging", "forest", "gbm", "rpart")
-    if is_poisson_only or (name, loss) == ("gam", "tweedie"):
+    if is_poisson_only:
         with pytest.raises(fp.InputError, match=loss):
             fit(name, **settings)
         return
