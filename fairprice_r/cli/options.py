@@ -74,6 +74,21 @@ def _parse_params(
     return params
 
 
+def _parse_probability(
+    ctx: click.Context, option: click.Parameter, given: tuple[str, ...]
+) -> dict[str, str]:
+    """Read each LEVEL=COL. Both stay text, and a level such as >=65 may hold the sign."""
+    columns: dict[str, str] = {}
+    for pair in given:
+        level, _, column = (part.strip() for part in pair.rpartition("="))
+        if not (level and column):
+            raise click.BadParameter(f"write LEVEL=COL, as in Female=p_female, not {pair!r}.")
+        if level in columns:
+            raise click.BadParameter(f"give each group once, but {level} is given twice.")
+        columns[level] = column
+    return columns
+
+
 class _ModelOption(click.Option):
     """Lists the learners only when its help is shown, so that pricing imports none of them."""
 
@@ -115,6 +130,14 @@ _SETTINGS = dict(
         ),
         _setting(
             "--protected", "A protected column. Repeat for more.", multiple=True, metavar="COL"
+        ),
+        _setting(
+            "--probability",
+            "A group and the column with its probability, in place of --protected. Repeat for "
+            "each group. One alone is compared with everyone else.",
+            multiple=True,
+            metavar="LEVEL=COL",
+            callback=_parse_probability,
         ),
         _setting("--filter", "Fit on the rows that meet a condition, as in R.", metavar="C"),
         _setting("--model", "Default: gam.", metavar="NAME", cls=_ModelOption),
@@ -359,7 +382,7 @@ def _override(settings: dict[str, Any], name: str, value: Any) -> None:
     """Let a flag, if it was given, override the spec's setting. Parameters override one by one."""
     if value in (None, (), {}):
         return
-    if isinstance(value, dict) and isinstance(settings.get(name), dict):
+    if name.endswith("params") and isinstance(settings.get(name), dict):
         settings[name] = settings[name] | value
     else:
         settings[name] = value
