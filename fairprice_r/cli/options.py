@@ -223,6 +223,13 @@ _SETTINGS = dict(
             metavar="NAME",
         ),
         _setting(
+            "--blend",
+            "A premium's weight in the premium 'blended', such as unaware=0.25. Repeat for more.",
+            multiple=True,
+            metavar="NAME=WEIGHT",
+            callback=_parse_params,
+        ),
+        _setting(
             "--mix",
             "The groups' shares in the discrimination-free price. Default: exposure.",
             type=click.Choice(["exposure", "rows", "equal"]),

@@ -7,7 +7,7 @@ To add a premium:
 
 1. Write a subclass of `Premium` in a new file here. The docstring of `premium.py` has a whole
    example, and says which methods to override.
-2. Import it below and add it at the end of `_EveryPremium`. Its place there sets its place in
+2. Import it below and add it to `_EveryPremium`, before `Blended`. That sets its place in
    tables and its colour in charts. Nothing else lists the premiums: the setting `premiums`, the
    command line, the tariff file and the audit all read this list.
 3. Test its prices against a known truth; `tests/fairness/closed_form.py` has a portfolio for that.
@@ -21,6 +21,7 @@ from typing import Annotated, TypeAlias, get_args
 
 from pydantic import Field
 
+from fairprice_r.fairness.blended import Blended
 from fairprice_r.fairness.conditional import AnalyticalUnaware, Hyperaware
 from fairprice_r.fairness.corrective import Corrective
 from fairprice_r.fairness.discrimination_free import DiscriminationFree
@@ -29,7 +30,7 @@ from fairprice_r.fairness.no_protected_effect import NoProtectedEffect
 from fairprice_r.fairness.premium import Premium
 from fairprice_r.fairness.repaired import Repaired
 
-# Every premium, in the order in which they are shown.
+# Every premium, in the order in which they are learnt and shown. A blend comes after its parts.
 _EveryPremium: TypeAlias = (
     BestEstimate
     | Unaware
@@ -40,9 +41,11 @@ _EveryPremium: TypeAlias = (
     | Corrective
     | Hyperaware
     | Imported
+    | Blended
 )
 
 AnyPremium: TypeAlias = Annotated[_EveryPremium, Field(discriminator="name")]
+Blended.model_rebuild()  # Its parts are of the type that was just defined.
 PREMIUMS: dict[str, type[Premium]] = {
     premium.model_fields["name"].default: premium for premium in get_args(_EveryPremium)
 }

@@ -41,7 +41,7 @@ Then list it as the docstring of this package's `__init__.py` says.
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Annotated, ClassVar, Literal, Self, TypeAlias
 
 import numpy as np
@@ -76,6 +76,8 @@ class Options(Record):
     repair_method: Method = "disparate_impact"
     corrective_strength: float = Field(1.0, ge=0, le=1, allow_inf_nan=False)
     repair_lambda: float = Field(1.0, ge=0, le=1, allow_inf_nan=False)
+    blend: dict[str, Annotated[float, Field(gt=0, le=1, allow_inf_nan=False)]] = {}
+    """The weight of each premium in the premium "blended"."""
 
 
 @dataclass(frozen=True)
@@ -150,6 +152,8 @@ class LearningContext:
     """Gives P(d | x), learnt on the first call."""
     resampled: Floats | None = None
     """In a bootstrap, how many policies each row stands for. `years` already includes that."""
+    learnt: "dict[str, Premium]" = field(default_factory=dict)
+    """The premiums that have been learnt so far, as they are charged."""
 
     def weights(self) -> Floats:
         """What each row counts for in a distribution."""

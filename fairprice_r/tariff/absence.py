@@ -4,7 +4,7 @@ from collections.abc import Collection
 
 from fairprice_r.errors import listing, suggestion
 from fairprice_r.fairness import PREMIUMS
-from fairprice_r.tariff.spec import IMPORTED, Spec
+from fairprice_r.tariff.spec import BLENDED, IMPORTED, Spec
 
 
 def remedy(premium: str, spec: Spec, present: Collection[str]) -> str:
@@ -16,6 +16,8 @@ def remedy(premium: str, spec: Spec, present: Collection[str]) -> str:
     if not spec.protected:
         needs = "`protected` and `data`" if spec.model == IMPORTED else "`protected`"
         return f" It has no protected column. To name one, make the tariff again with {needs}."
+    if premium == BLENDED and not spec.blend and spec.model != IMPORTED:
+        return " To get it, fit the tariff again with `blend`."
     setting = "`repair=COL`" if premium == "repaired" else f'`premiums="{premium}"`'
     if spec.refit:
         return f" To get it, fit the tariff again with {setting}."
@@ -25,7 +27,7 @@ def remedy(premium: str, spec: Spec, present: Collection[str]) -> str:
             "features may stand in for the group, and only a model with the group's own effect can "
             f"take that out. {way_to_refit(spec)}"
         )
-    if premium in ("unaware", "repaired"):
+    if premium in ("unaware", "repaired", BLENDED):
         return f" It needs another model. {way_to_refit(spec)}"
     return " It could not price every row of the data."
 

@@ -28,7 +28,7 @@ from fairprice_r.tariff.annual import Annual, make_annual
 from fairprice_r.tariff.contents import Contents, Provenance
 from fairprice_r.tariff.outcomes import counts_for
 from fairprice_r.tariff.prepared import PreparedPortfolio
-from fairprice_r.tariff.spec import IMPORTED, STANDARD_PREMIUMS, Spec
+from fairprice_r.tariff.spec import BLENDED, IMPORTED, STANDARD_PREMIUMS, Spec
 from fairprice_r.version import __version__
 
 _NEED_REFIT = ("unaware", "repaired")
@@ -198,6 +198,8 @@ def _premiums_without_refit(spec: Spec, context: LearningContext) -> list[Premiu
         names = [IMPORTED, "unaware"]
     else:
         names = [IMPORTED, *(name for name in PREMIUMS if name not in (IMPORTED, *_NEED_REFIT))]
+        if not spec.blend:
+            names.remove(BLENDED)
     for name in spec.wanted_premiums:
         if name not in names:
             raise InputError(f"{name} cannot be had.{absence.remedy(name, spec, names)}")
@@ -242,11 +244,12 @@ def _required(fitter: Fitter | None, what: str) -> Fitter:
 def learn_premium(name: str, context: LearningContext, wanted_total: float | None) -> Premium:
     """A premium as it is charged: learnt, balanced, and scaled to any total that the user set."""
     premium = PREMIUMS[name].learn(context).balanced(context)
-    if wanted_total is None:
-        return premium
-    collected = premium.price(context.rows, context.models) @ context.years
-    factor = wanted_total / collected
-    return premium.replace(scale=premium.scale * factor, shift=premium.shift * factor)
+    if wanted_total is not None:
+        collected = premium.price(context.rows, context.models) @ context.years
+        factor = wanted_total / collected
+        premium = premium.replace(scale=premium.scale * factor, shift=premium.shift * factor)
+    context.learnt[name] = premium
+    return premium
 
 
 def _sensitivities(

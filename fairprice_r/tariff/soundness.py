@@ -183,7 +183,8 @@ def _training_range(feature: Any) -> Any:
 
 def _check_shares(contents: Contents) -> None:
     """A premium that mixes the groups has a share for each."""
-    for premium in contents.premiums:
+    parts = [part for premium in contents.premiums for part in getattr(premium, "parts", ())]
+    for premium in (*contents.premiums, *parts):
         shares = getattr(premium, "shares", None)
         if shares is not None:
             fault = f"the shares of {premium.name} do not add up to 1"

@@ -23,6 +23,9 @@ from fairprice_r.tariff.search_space import Tuning
 STANDARD_PREMIUMS = frozenset({"best_estimate", "unaware", "discrimination_free"})
 IMPORTED = "imported"
 """The `model` of a tariff that was imported, and the name of its own premium."""
+BLENDED = "blended"
+# Thirds may be written as 0.333333.
+_BLEND_TOLERANCE = 1e-5
 # A formula may give a year 360 to 366 days.
 _YEAR_TOLERANCE = 0.02
 # Frequency times severity is compound Poisson-gamma, whose Tweedie power lies between 1 and 2.
@@ -133,7 +136,7 @@ class Spec(Options):
                 f"{listing(self.premiums or ['a repair'])} cannot be had without a protected "
                 "column. Name one with `protected`."
             )
-        if IMPORTED in self.premiums and self.refit:
+        if IMPORTED in (*self.premiums, *self.blend) and self.refit:
             raise ValueError(
                 "the premium imported is that of a model which is not refitted. Ask for "
                 "best_estimate, or set refit = false."
@@ -152,6 +155,27 @@ class Spec(Options):
             raise ValueError(
                 "claim_cap applies to single claims, so it needs a table of them. Give `claims` "
                 "and `policy_id`."
+            )
+        return self
+
+    @model_validator(mode="after")
+    def _check_blend(self) -> Self:
+        if not self.blend and BLENDED not in self.premiums:
+            return self
+        parts = [_known_premium(name) for name in self.blend]
+        if len(parts) < 2 or BLENDED in parts:
+            raise ValueError(
+                f"a blend is of two or more other premiums, not of {listing(parts or ['none'])}. "
+                'Give their weights, as in `blend={"unaware": 0.5, "discrimination_free": 0.5}`.'
+            )
+        total = sum(self.blend.values())
+        if abs(total - 1) > _BLEND_TOLERANCE:
+            raise ValueError(
+                f"the weights of `blend` must add up to 1, not {total:.6g}. Rescale them."
+            )
+        if not self.protected:
+            raise ValueError(
+                "a blend cannot be had without a protected column. Name one with `protected`."
             )
         return self
 
@@ -264,6 +288,8 @@ class Spec(Options):
         wanted = {*self.premiums, *(STANDARD_PREMIUMS if self.refit else [IMPORTED])}
         if self.repair:
             wanted.add("repaired")
+        if self.blend:
+            wanted |= {BLENDED, *self.blend}
         return [name for name in PREMIUMS if name in wanted]
 
     @property

@@ -45,6 +45,7 @@ SPECS = {
         "params": {"n_estimators": 3},
         "repair": "Age",
         "premiums": [name for name in PREMIUMS if name != "imported"],
+        "blend": {"unaware": 0.5, "discrimination_free": 0.5},
     },
     "pasted": {
         "formula": "Claims ~ Gender + Type + offset(log(Years))",
