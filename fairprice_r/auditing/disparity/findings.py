@@ -1,0 +1,89 @@
+"""What a test of disparity finds: its settings and its tables."""
+
+from dataclasses import dataclass
+
+import polars as pl
+
+LEVEL = 0.9
+"""Of every interval. Each end of a 90% interval is a one-sided test at 5%."""
+
+
+def _numbers(names: str) -> dict[str, type[pl.DataType]]:
+    return dict.fromkeys(names.split(), pl.Float64)
+
+
+GAPS = pl.Schema(
+    {
+        "by": pl.String,
+        "group": pl.String,
+        "reference": pl.String,
+        "rows": pl.Int64,  # Of the whole regression, in all groups.
+        **_numbers("group_rows reference_rows"),
+        **_numbers("raw_gap gap low high"),  # Shares: 0.05 is 5%.
+        **_numbers("log_gap standard_error degrees_of_freedom"),
+        "verdict": pl.String,
+        "rows_needed": pl.Int64,  # In all, to settle an inconclusive verdict.
+        # A gap in money is the share times the reference group's mean price.
+        **_numbers("raw_money_gap money_gap money_low money_high"),
+        **_numbers("mean_price reference_mean_price ratio_of_means standardised_difference"),
+        "reason": pl.String,  # Why there is no gap or no interval. The verdict is inconclusive.
+    }
+)
+OVERLAP = pl.Schema(
+    {
+        "by": pl.String,
+        "group": pl.String,
+        "overlap": pl.Float64,  # 1 if the controls cannot tell the groups apart, 0 if they fully do.
+        "variance_inflation": pl.Float64,
+        "is_poor": pl.Boolean,
+    }
+)
+SHIFTS = pl.Schema(
+    {
+        "by": pl.String,
+        "term": pl.String,
+        "coefficient": pl.String,
+        **_numbers("without_group with_group shift standard_error relative_shift p_value"),
+        "flagged": pl.Boolean,
+    }
+)
+LOSS_RATIOS = pl.Schema(
+    {
+        "by": pl.String,
+        "group": pl.String,
+        **_numbers("loss_ratio reference_loss_ratio loss_ratio_gap standard_error low high"),
+    }
+)
+
+
+@dataclass(frozen=True)
+class Findings:
+    """Each table has the columns of its schema above. `by` is null if the rows are not divided."""
+
+    price: str
+    protected: str
+    reference: str
+    controls: list[str]
+    by: list[str]
+    cluster: str | None
+    weights: str | None
+    claims: str | None
+    tolerance: float
+    rows: int
+    """How many were tested."""
+    gaps: pl.DataFrame
+    overlap: pl.DataFrame
+    shifts: pl.DataFrame
+    loss_ratios: pl.DataFrame
+    """Empty without claims."""
+    notes: list[str]
+    """What the user has been warned of, as sentences."""
+
+    @property
+    def shifts_by_term(self) -> pl.DataFrame:
+        """For each control: its coefficients, how many are flagged, and the largest shift."""
+        return self.shifts.group_by("by", "term", maintain_order=True).agg(
+            coefficients=pl.len(),
+            flagged=pl.col("flagged").sum(),
+            largest_shift=pl.col("shift").get(pl.col("shift").abs().arg_max()),
+        )
