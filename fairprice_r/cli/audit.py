@@ -1,6 +1,7 @@
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -8,16 +9,12 @@ from fairprice_r.cli import options
 
 
 def _read_tolerances(
-    _: click.Context, __: click.Parameter, texts: tuple[str, ...]
-) -> dict[str, float]:
-    limits: dict[str, float] = {}
+    ctx: click.Context, option: click.Parameter, texts: tuple[str, ...]
+) -> dict[str, Any]:
+    limits: dict[str, Any] = {}
     for text in texts:
         kind, _equals, number = text.rpartition("=")
-        number = number.strip()
-        try:
-            share = float(number[:-1]) / 100 if number.endswith("%") else float(number)
-        except ValueError:
-            raise click.BadParameter(f"{text!r} is no share. Write 2%, or proxy=0.02.") from None
+        share = options.share(ctx, option, number)
         limits |= dict.fromkeys([kind.strip()] if kind else ["direct", "proxy"], share)
     return limits
 

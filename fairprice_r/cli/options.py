@@ -89,6 +89,17 @@ def _parse_probability(
     return columns
 
 
+def share(ctx: click.Context, option: click.Parameter, text: str | None) -> float | None:
+    """Read a share, written as 2% or as 0.02."""
+    if text is None:
+        return None
+    number = text.strip()
+    try:
+        return float(number[:-1]) / 100 if number.endswith("%") else float(number)
+    except ValueError:
+        raise click.BadParameter(f"{text!r} is no share. Write 2%, or 0.02.") from None
+
+
 class _ModelOption(click.Option):
     """Lists the learners only when its help is shown, so that pricing imports none of them."""
 

@@ -35,6 +35,7 @@ def command(
     Runs the job that fit would, and the same job in a separate Rscript, and compares every stage.
     """
     from fairprice_r import parity
+    from fairprice_r.files.folders import refuse_inputs_within
     from fairprice_r.tariff.spec import IMPORTED
     from fairprice_r.tariff.tariff import Tariff
 
@@ -48,7 +49,7 @@ def command(
     if tolerance is not None and not price_column:
         raise click.UsageError("--tolerance goes with --price-column. Each stage has its own.")
     if out:
-        _check_folder(out, [*job.inputs, tariff] if tariff else job.inputs)
+        refuse_inputs_within(out, [*job.inputs, tariff] if tariff else job.inputs)
 
     if tariff is None:
         job.check()
@@ -71,15 +72,6 @@ def command(
         result = parity.check_tariff(saved, policies, claims=claims, out=out)
     _print(result, out, as_json)
     click.get_current_context().exit(0 if result.passed else 1)
-
-
-def _check_folder(out: Path, inputs: list[Path]) -> None:
-    """Refuse a folder that holds one of the inputs."""
-    for path in inputs:
-        if out.resolve() in path.resolve().parents and path.exists():
-            raise click.UsageError(
-                f"--out would overwrite files beside {path}. Name another folder."
-            )
 
 
 def _print(result: "Result", out: Path | None, as_json: bool) -> None:

@@ -16,6 +16,13 @@ def finish(report: CheckedReport, out: Path | None, as_json: bool, shown: Collec
     """Save the report, print it, and exit with 1 if it meets a condition."""
     if out:
         report.save(out)
+    print_and_exit(report, out, as_json, shown)
+
+
+def print_and_exit(
+    report: CheckedReport, out: Path | None, as_json: bool, shown: Collection[str]
+) -> None:
+    """Print a report that has been saved to any `out`, and exit with 1 if it meets a condition."""
     if as_json:
         print_json({"out": out, **report.to_dict()})
     else:

@@ -2,7 +2,7 @@
 
 import os
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -25,6 +25,13 @@ def check_folder(folder: Path, mark: str | None = None) -> None:
         raise InputError(
             f"`out` must be a new or empty folder, but {folder} has files. Name another."
         )
+
+
+def refuse_inputs_within(folder: Path, inputs: Iterable[Path]) -> None:
+    """Refuse an output folder that holds one of the inputs."""
+    for path in inputs:
+        if folder.expanduser().resolve() in path.resolve().parents and path.exists():
+            raise InputError(f"`out` would overwrite files beside {path}. Name another folder.")
 
 
 def make_folder(folder: Path) -> None:
