@@ -1,0 +1,206 @@
+"""The page of a search for alternatives."""
+
+from functools import partial
+from typing import Any
+
+import polars as pl
+
+from fairprice_r.auditing.alternatives.outcome import Outcome
+from fairprice_r.data.display import cell
+from fairprice_r.data.probabilities import ASSUMPTION
+from fairprice_r.errors import listing
+from fairprice_r.report.page import Part, Section, Statement
+
+Row = dict[str, Any]
+
+_MEASURE_NAMES = {
+    "mean_gap": "gap between mean prices",
+    "masp": "MASP",
+    "demographic_unfairness": "demographic unfairness",
+    "proxy_discrimination": "proxy discrimination",
+}
+_FORMATS = {
+    "deviance": ".6g",
+    "accuracy_loss": "+.2%",
+    "loss_within_groups": "+.2%",
+    "disparity": ".1%",
+    "disparity_change": "+.1%",
+    "search_accuracy_loss": "+.2%",
+    "search_disparity": ".1%",
+}
+_WHY_NOT = {
+    "less accurate": "On the held-out rows it loses more accuracy than the tolerance allows.",
+    "no fairer": "On the held-out rows it is no fairer than the baseline.",
+    "inconclusive": "The held-out rows cannot show both that it is fairer and that it is within "
+    "the tolerance. More rows would narrow the intervals.",
+    "failed": "It could not be judged on the held-out rows.",
+}
+
+
+def title(outcome: Outcome) -> str:
+    premium = outcome.candidates["premium"][0].replace("discrimination_free", "discrimination-free")
+    return f"Alternatives to the {premium.replace('_', ' ')} price"
+
+
+def lead(outcome: Outcome) -> str:
+    count = len(outcome.candidates) - 1
+    sentences = [
+        f"The search tried {count:,} candidate{'s' * (count != 1)} on {outcome.training_rows:,} "
+        f"training rows, in {outcome.folds} folds.",
+        f"The figures are from {outcome.held_out_rows:,} held-out rows.",
+        f"Disparity by {' and '.join(outcome.protected)} is {outcome.measure_meaning}.",
+    ]
+    if outcome.are_groups_probable:
+        sentences.append(ASSUMPTION)
+    return " ".join(sentences)
+
+
+def parts(outcome: Outcome) -> list[Part]:
+    table = outcome.candidates.with_row_index("number")
+    statements = [_finding(outcome), _cost(outcome)]
+    tried = [_tried(table, outcome), _in_full(table)]
+    notes = table.filter(pl.col("note").fill_null("") != "").select("name", "note")
+    if len(notes):
+        tried.append(Section("notes", "Failures and warnings", notes))
+    return [
+        Part("Summary", [_frontier(table, outcome)], statements=statements),
+        Part("Everything tried", tried, _how_to_read(outcome)),
+    ]
+
+
+def _finding(outcome: Outcome) -> Statement:
+    question = "Is there a fairer price that is about as accurate?"
+    candidates = outcome.candidates
+    passed = candidates.filter(verdict="alternative").sort("search_disparity", maintain_order=True)
+    is_open = "inconclusive" in candidates["verdict"]
+    answer = "None is shown, and some are not ruled out" if is_open else "Not among these"
+    if (candidates["verdict"][1:] == "failed").all():
+        answer = "No candidate could be judged"
+    if len(passed):
+        is_confirmed = outcome.chosen in passed["name"].to_list()
+        answer = f"Yes, {outcome.chosen if is_confirmed else passed['name'][0]}"
+
+    if outcome.chosen is None:
+        sentences = ["On the training rows, none was clearly fairer and within the tolerance."]
+    else:
+        sentences = _about_the_choice(outcome)
+    others = [name for name in passed["name"] if name != outcome.chosen]
+    if others:
+        also = "also " * (len(others) < len(passed))
+        sentences.append(f"The held-out rows {also}confirm {listing(others)}.")
+    return Statement(question, answer, " ".join(sentences), alarm=len(passed) > 0)
+
+
+def _about_the_choice(outcome: Outcome) -> list[str]:
+    baseline = outcome.candidates.row(0, named=True)
+    chosen = outcome.candidates.filter("chosen").row(0, named=True)
+    sentences = [f"The search chose {chosen['name']} ({chosen['description']})."]
+    if chosen["verdict"] != "failed":
+        sentences.append(
+            f"It takes the {_MEASURE_NAMES[outcome.measure]} from "
+            f"{_shown(baseline, 'disparity')} to {_shown(chosen, 'disparity')} "
+            f"({_interval(chosen, 'disparity')})."
+        )
+    if chosen["verdict"] in _WHY_NOT:
+        sentences.append(_WHY_NOT[chosen["verdict"]])
+    if chosen["reads_group"]:
+        sentences.append("It reads each policy's group to price, which is direct discrimination.")
+    return sentences
+
+
+def _cost(outcome: Outcome) -> Statement:
+    scale = (
+        f"The tolerance is {_tolerance(outcome)}. For scale, one price for all changes the "
+        f"deviance by {cell(outcome.flat_loss, '+.2%')}."
+    )
+    chosen = outcome.candidates.filter(pl.col("chosen") & (pl.col("verdict") != "failed"))
+    if chosen.is_empty():
+        answer = f"A rise in deviance of {_tolerance(outcome)} at most"
+        return Statement("What counts as about as accurate?", answer, scale)
+    row = chosen.row(0, named=True)
+    answer = f"The deviance changes by {_shown(row, 'accuracy_loss')}"
+    sentences = [f"The {outcome.level:.0%} interval is {_interval(row, 'accuracy_loss')}."]
+    if _shown(row, "loss_within_groups"):
+        sentences.append(
+            f"Within the groups it changes by {_shown(row, 'loss_within_groups')} "
+            f"({_interval(row, 'loss_within_groups')}), which leaves out what a price gains only "
+            "by telling them apart."
+        )
+    question = f"What does {row['name']} cost in accuracy?"
+    return Statement(question, answer, " ".join([*sentences, scale]))
+
+
+def _tolerance(outcome: Outcome) -> str:
+    return f"{100 * outcome.tolerance:g}%"
+
+
+def _shown(row: Row, figure: str) -> str:
+    return cell(row[figure], _FORMATS[figure])
+
+
+def _interval(row: Row, figure: str) -> str:
+    ends = [cell(row[f"{figure}_{end}"], _FORMATS[figure]) for end in ("low", "high")]
+    return " to ".join(ends) if all(ends) else ""
+
+
+def _frontier(table: pl.DataFrame, outcome: Outcome) -> Section:
+    figures = [
+        f"{name}{end}" for name in ("disparity", "accuracy_loss") for end in ("", "_low", "_high")
+    ]
+    judged = table.filter(pl.col("verdict") != "failed")
+    measure = _MEASURE_NAMES[outcome.measure]
+    return Section(
+        key="frontier",
+        title=f"Accuracy against the {measure}",
+        table=judged.select("number", "name", *figures, "on_frontier", "chosen"),
+        note="An alternative lies left of the baseline and below the dashed line. The frontier "
+        "joins the candidates that no other beat on the training rows, at their held-out figures, "
+        "with their intervals. Numbers are those of the table of candidates.",
+        chart=partial(_chart, tolerance=outcome.tolerance, measure=measure),
+        formats=_formats_with_ends(),
+    )
+
+
+def _chart(table: pl.DataFrame, tolerance: float, measure: str) -> object:
+    from fairprice_r.charts.frontier import frontier
+
+    return frontier(table, tolerance, measure[0].upper() + measure[1:])
+
+
+def _formats_with_ends() -> dict[str, str]:
+    ends = ("", "_low", "_high")
+    return {f"{name}{end}": form for name, form in _FORMATS.items() for end in ends}
+
+
+def _tried(table: pl.DataFrame, outcome: Outcome) -> Section:
+    intervals = [_interval(row, "accuracy_loss") for row in table.to_dicts()]
+    shown = table.select(
+        "number",
+        "name",
+        "disparity",
+        "accuracy_loss",
+        pl.Series("interval", intervals),
+        "verdict",
+        *["reads_group"] * table["reads_group"].any(),
+    )
+    note = (
+        "accuracy_loss is the rise in deviance over the baseline's, and the interval is its own. "
+        f"An alternative is shown to be fairer and to lose {_tolerance(outcome)} at most."
+    )
+    return Section("tried", "The candidates", shown, note, formats=_FORMATS)
+
+
+def _in_full(table: pl.DataFrame) -> Section:
+    note = "The figures named search are cross-validated on the training rows."
+    formats = _formats_with_ends()
+    return Section("candidates", "Every figure", table, note, formats=formats, folded=True)
+
+
+def _how_to_read(outcome: Outcome) -> list[str]:
+    return [
+        f"Intervals are at {outcome.level:.0%}, and set each candidate against the baseline on the "
+        "same policies. The chosen one was named before the held-out rows were seen. The others' "
+        "intervals are widened to hold for all at once.",
+        "A search covers only the candidates that it lists. The measure and the tolerance are the "
+        "user's choices, and nothing here is a statement about the law.",
+    ]
