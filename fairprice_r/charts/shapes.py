@@ -28,7 +28,7 @@ def _has_bounds(table: pl.DataFrame) -> bool:
     return "low" in table.columns and "high" in table.columns
 
 
-def _note_omissions(axes: Axes, **counts: tuple[int, int]) -> None:
+def note_omissions(axes: Axes, **counts: tuple[int, int]) -> None:
     """Each count is how many are shown, and how many there are."""
     phrases = [
         f"{shown} of {total:,} {what}" for what, (shown, total) in counts.items() if shown < total
@@ -59,14 +59,16 @@ def lines(
         margin = max(top - bottom, 0.25 * abs(top))
         axes.set_ylim(max(band_bottom, bottom - margin), min(band_top, top + margin))
     legend(axes, handles, names)
-    _note_omissions(axes, lines=(len(names), len(series)))
+    note_omissions(axes, lines=(len(names), len(series)))
     return figure, axes
 
 
-def _labelled_rows(names: Sequence[Any], x: str, y: str, row_height: float = 1) -> Drawn:
+def labelled_rows(
+    names: Sequence[Any], x: str, y: str, row_height: float = 1, longest: int = 26
+) -> Drawn:
     """An empty chart with these names down the side, the first at the top."""
     figure, axes = canvas(x, y, rows=len(names) * row_height)
-    axes.set_yticks(range(len(names)), [text(name) for name in names])
+    axes.set_yticks(range(len(names)), [text(name, longest) for name in names])
     axes.set_ylim(max(len(names), 1) - 0.5, -0.5)
     return figure, axes
 
@@ -91,7 +93,7 @@ def dots(
         shown = [name for name in levels if name in kept]
     series = _series(table.filter(pl.col(level).is_in(shown)), by)
     names = list(series)[:MOST_SERIES]
-    figure, axes = _labelled_rows(shown, *labels, row_height=1 + 0.12 * (len(names) - 1))
+    figure, axes = labelled_rows(shown, *labels, row_height=1 + 0.12 * (len(names) - 1))
     handles = []
     for i, (name, style) in enumerate(zip(names, styles(names), strict=True)):
         part = series[name]
@@ -105,19 +107,19 @@ def dots(
     for row in range(0, len(shown), 2):
         axes.axhspan(row - 0.5, row + 0.5, color="#f3f3f3", linewidth=0, zorder=0)
     legend(axes, handles, names)
-    _note_omissions(axes, levels=(len(shown), len(levels)), series=(len(names), len(series)))
+    note_omissions(axes, levels=(len(shown), len(levels)), series=(len(names), len(series)))
     return figure, axes
 
 
 def bars(names: Sequence[Any], values: pl.Series, label: str) -> Drawn:
     """A bar for each of the first twenty names, from the top."""
-    figure, axes = _labelled_rows(names[:MOST_ROWS], label, "")
+    figure, axes = labelled_rows(names[:MOST_ROWS], label, "")
     sizes = values.head(MOST_ROWS).cast(pl.Float64).fill_null(0).to_numpy()
     colours = [BLUE if size >= 0 else ORANGE for size in sizes]
     axes.barh(range(len(sizes)), sizes, height=0.65, color=colours)
     if np.abs(sizes).max(initial=0) < 1e-6:
         axes.set_xlim(0, 0.1)  # Rounding error is no finding.
-    _note_omissions(axes, rows=(len(sizes), len(names)))
+    note_omissions(axes, rows=(len(sizes), len(names)))
     return figure, axes
 
 

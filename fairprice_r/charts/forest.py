@@ -1,0 +1,64 @@
+"""The forest plot: gaps with their intervals, against a tolerance."""
+
+import numpy as np
+import polars as pl
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from fairprice_r.charts.canvas import BLUE, GREY, ORANGE, Chart, legend, percent
+from fairprice_r.charts.shapes import labelled_rows, note_omissions
+
+MOST_GAPS = 60
+_BAND = "#d9eaf5"
+_VERDICTS = {
+    "fail": {"color": ORANGE, "marker": "s"},
+    "inconclusive": {"color": "#333333", "marker": "D"},
+    "pass": {"color": BLUE, "marker": "o"},
+}
+_RAW = {"color": GREY, "marker": "x", "markersize": 4, "markeredgewidth": 0.9}
+
+
+def forest(table: pl.DataFrame, tolerated: tuple[float, float], label: str) -> Chart:
+    """A row for each gap, from the highest down, over the band of gaps that are tolerated.
+
+    The table has `name`, `gap`, `low`, `high` and `verdict`, and may have `raw_gap`. Of too many
+    rows it keeps those that fail, then the inconclusive ones, each by the size of the gap.
+    """
+    urgency = pl.col("verdict").replace_strict(list(_VERDICTS), [0, 1, 2], return_dtype=pl.Int8)
+    kept = table.sort(urgency, -pl.col("gap").abs(), nulls_last=True, maintain_order=True)
+    shown = kept.head(MOST_GAPS).sort("gap", descending=True, nulls_last=True, maintain_order=True)
+    figure, axes = labelled_rows(shown["name"].to_list(), label, "", longest=34)
+    axes.axvspan(*tolerated, color=_BAND, linewidth=0, zorder=0)
+    axes.axvline(0, color=GREY, linewidth=0.8, zorder=1)
+    axes.grid(axis="y", color="#eeeeee")
+
+    rows = np.arange(len(shown))
+    gap, low, high = (shown[name].cast(pl.Float64).to_numpy() for name in ("gap", "low", "high"))
+    keys: dict[str, Line2D | Patch] = {}
+    for verdict, style in _VERDICTS.items():
+        chosen = (shown["verdict"] == verdict).to_numpy() & np.isfinite(gap)
+        if chosen.any():
+            [keys[verdict]] = axes.plot(
+                gap[chosen], rows[chosen], linestyle="", markersize=4.5, zorder=4, **style
+            )
+    if "raw_gap" in shown.columns and shown["raw_gap"].count():
+        raw = shown["raw_gap"].cast(pl.Float64).to_numpy()
+        [keys["raw gap"]] = axes.plot(raw, rows, linestyle="", zorder=3, **_RAW)
+    keys["tolerance"] = Patch(color=_BAND)
+
+    # An interval that runs away in a small cell must not squeeze all the others into a line.
+    left, right = axes.get_xlim()
+    reach = right - left
+    colours = [_VERDICTS[verdict]["color"] for verdict in shown["verdict"]]
+    ends = np.clip([low, high], left - 2 * reach, right + 2 * reach)
+    axes.hlines(rows, *ends, colors=colours, linewidth=1.2, zorder=3)
+    widest_left, widest_right = axes.get_xlim()
+    axes.set_xlim(max(widest_left, left - reach), min(widest_right, right + reach))
+
+    for row in rows[~np.isfinite(gap)]:
+        axes.text(0, row, " no figure", color=GREY, fontsize=8, va="center")
+    percent(axes.xaxis, signed=True)
+    axes.locator_params(axis="x", nbins=5)
+    legend(axes, list(keys.values()), list(keys))
+    note_omissions(axes, gaps=(len(shown), len(table)))
+    return figure
