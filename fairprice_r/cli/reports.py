@@ -1,4 +1,4 @@
-"""How an audit and a diff are printed, saved and turned into an exit status."""
+"""How a report is printed, saved and turned into an exit status."""
 
 from collections.abc import Collection
 from pathlib import Path
@@ -46,7 +46,7 @@ def print_report(report: Report, shown: Collection[str]) -> None:
 
 
 def _print_section(section: Section) -> None:
-    table = section.table
+    table = section.visible
     rows = section.cells()
     cells = pl.DataFrame(rows, schema=table.columns, orient="row")
     numeric = [column.name for column in table if column.dtype.is_numeric()]

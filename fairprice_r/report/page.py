@@ -3,7 +3,7 @@
 import base64
 import json
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from html import escape
@@ -35,6 +35,17 @@ class Section:
     formats: Mapping[str, str] = field(default_factory=dict)
     """A format, such as "+.1%", for some columns."""
     folded: bool = False
+    shown: Sequence[str] | None = None
+    """The columns to show a reader, less any that is empty. JSON and workbooks have them all."""
+    wide: bool = False
+    """Whether the chart takes the page's whole width, with its table open beneath it."""
+
+    @property
+    def visible(self) -> pl.DataFrame:
+        """The table with the columns that a reader is shown."""
+        if self.shown is None:
+            return self.table
+        return self.table.select(name for name in self.shown if self.table[name].count())
 
     def image(self) -> str | None:
         """The chart as a data URL, which can neither run code nor clash with another's names."""
@@ -47,8 +58,9 @@ class Section:
 
     def cells(self) -> list[list[str]]:
         """The table's first rows, as the page shows them."""
-        formats = [self.formats.get(name) for name in self.table.columns]
-        return [list(map(cell, row, formats)) for row in self.table.head(_MOST_ROWS).rows()]
+        table = self.visible
+        formats = [self.formats.get(name) for name in table.columns]
+        return [list(map(cell, row, formats)) for row in table.head(_MOST_ROWS).rows()]
 
 
 @dataclass(frozen=True)
