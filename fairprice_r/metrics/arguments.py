@@ -5,10 +5,13 @@ import inspect
 from collections.abc import Callable, Mapping
 from typing import Any, ParamSpec, TypeVar
 
-from fairprice_r.data import cells
+import polars as pl
+
+from fairprice_r.data import cells, probabilities
 from fairprice_r.data.arguments import by_position
-from fairprice_r.data.frames import Frame
+from fairprice_r.data.frames import Frame, is_pandas, to_polars
 from fairprice_r.errors import InputError
+from fairprice_r.metrics import inputs
 from fairprice_r.metrics.predictors import Predictor, is_predictor
 from fairprice_r.tariff.tariff import Tariff
 
@@ -31,6 +34,8 @@ def measure(function: Callable[P, T]) -> Callable[P, T]:
         for name, value in call.arguments.items():
             if name in _COLUMNS:
                 call.arguments[name] = _resolved(name, value, data)
+            elif name == "probability" and value is not None:
+                call.arguments[name] = _probabilities(value, data)
         return function(*call.args, **call.kwargs)
 
     return by_position(with_columns)
@@ -49,6 +54,29 @@ def _resolved(argument: str, value: Any, data: "Frame | None") -> Any:
         name = Predictor.of(value).name
         return {name: _price(name, value, data)}
     return _price(argument, value, data)
+
+
+def _probabilities(given: Any, data: "Frame | None") -> probabilities.Probabilities:
+    """Read each level's column, which is given itself or by its name."""
+    if isinstance(given, probabilities.Probabilities):
+        return given
+    if isinstance(given, pl.DataFrame) or is_pandas(given):
+        given = to_polars(given).to_dict()
+    if not (isinstance(given, Mapping) and given):
+        raise InputError(
+            'probability must give each group its column, as in {"A": data["pA"]}, but is a '
+            f"{type(given).__name__} that names no group."
+        )
+    if data is not None and all(isinstance(column, str) for column in given.values()):
+        return probabilities.read(data, given)
+    columns = {}
+    size = None
+    for level, column in probabilities.by_level(given).items():
+        if isinstance(column, str) and data is None:
+            raise InputError(f"probability names the column {column}. Give its table as `data`.")
+        columns[level] = inputs.series(f"P({level})", _resolved("probability", column, data), size)
+        size = len(columns[level])
+    return probabilities.of_columns(columns)
 
 
 def _price(name: str, value: Any, data: "Frame | None") -> Any:

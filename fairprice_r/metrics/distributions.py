@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from fairprice_r.data.frames import Frame
-from fairprice_r.errors import listing, warn
+from fairprice_r.errors import InputError, listing, warn
 from fairprice_r.metrics import inputs
 from fairprice_r.metrics.arguments import measure
 from fairprice_r.metrics.inputs import FEW_ROWS, Grouped
@@ -18,8 +18,9 @@ from fairprice_r.stats.bootstrap import Bootstrap
 @measure
 def masp(
     prices: Any,
-    groups: Any,
+    groups: Any = None,
     *,
+    probability: Any = None,
     weights: Any = None,
     resamples: int = 200,
     level: float = 0.95,
@@ -36,6 +37,7 @@ def masp(
     Args:
         prices: A frame or dict with a column for each premium, or one column.
         groups: Each policy's protected group, as a column or a frame of several.
+        probability: In place of `groups`, a dict with each group's column of probabilities.
         weights: Usually the exposure. By default all policies weigh the same.
         resamples, level, seed: The bootstrap's number of draws (0 for no interval), the interval's
             confidence level, and the random seed.
@@ -45,6 +47,8 @@ def masp(
     Returns:
         Each `premium` and its `masp`, with an interval from `low` to `high`.
 
+        With probabilities, this is the weighted estimator, and `assumption` says what it needs.
+
     Raises:
         InputError: If columns are empty, differ in length or have a missing value, or a weight is
             not above 0. If there is only one group. If `resamples` is neither 0 nor 20 or more, or
@@ -53,18 +57,20 @@ def masp(
     >>> masp([1, 2, 2, 3] * 50, ["F", "F", "M", "M"] * 50)["masp"].item()
     0.5
     """
-    data = Grouped.read(prices, groups, weights)
+    data = Grouped.read(prices, groups, weights, probability)
     all_rows = np.arange(len(data.weights))
     columns = _masp_columns(data, [all_rows], Bootstrap(resamples, level, seed))
-    return pl.DataFrame({"premium": list(data.prices)}).with_columns(columns)
+    table = pl.DataFrame({"premium": list(data.prices)}).with_columns(columns)
+    return inputs.with_assumption(table, data.group)
 
 
 @measure
 def conditional_masp(
     prices: Any,
-    groups: Any,
-    given: Any,
+    groups: Any = None,
+    given: Any = None,
     *,
+    probability: Any = None,
     weights: Any = None,
     resamples: int = 200,
     level: float = 0.95,
@@ -76,6 +82,7 @@ def conditional_masp(
     Args:
         prices: A frame or dict with a column for each premium, or one column.
         groups: Each policy's protected group, as a column or a frame of several.
+        probability: In place of `groups`, a dict with each group's column of probabilities.
         given: The features, as a column or a frame. A number with over 100 values is cut into ten
             bands.
         weights: Usually the exposure. By default all policies weigh the same.
@@ -89,6 +96,9 @@ def conditional_masp(
         `rows`, the size of the smallest group there as `fewest`, and the `masp` with an interval
         from `low` to `high`. Where only one group is present, the MASP is null.
 
+        With probabilities, this is the weighted estimator, and `assumption` says what it needs.
+        Where they barely vary, the MASP is null.
+
     Raises:
         InputError: If columns are empty, differ in length or have a missing value, or a weight is
             not above 0. If there is only one group. If `resamples` is neither 0 nor 20 or more, or
@@ -99,7 +109,9 @@ def conditional_masp(
     >>> table.select("given", "masp").rows()
     [('City', 0.0), ('Van', 1.0)]
     """
-    data = Grouped.read(prices, groups, weights)
+    data = Grouped.read(prices, groups, weights, probability)
+    if given is None:
+        raise InputError("conditional_masp needs `given`: the features to hold equal. Or use masp.")
     cells = inputs.categories("given", given, len(data.weights))
     rows_by_cell = np.split(np.argsort(cells.codes, kind="stable"), cells.counts().cumsum()[:-1])
     fewest = [int(data.group[rows].counts().min()) for rows in rows_by_cell]
@@ -109,7 +121,8 @@ def conditional_masp(
 
     keys = {"given": cells.levels, "rows": cells.counts(), "fewest": fewest}
     table = pl.concat(pl.DataFrame({"premium": name, **keys}) for name in data.prices)
-    return table.with_columns(_masp_columns(data, rows_by_cell, Bootstrap(resamples, level, seed)))
+    table = table.with_columns(_masp_columns(data, rows_by_cell, Bootstrap(resamples, level, seed)))
+    return inputs.with_assumption(table, data.group)
 
 
 def _masp_columns(
@@ -117,7 +130,7 @@ def _masp_columns(
 ) -> list[pl.Series]:
     """The MASP and its interval, for each premium and within that for each cell."""
     measures = [
-        _masp_by_weights(price, data.group.codes, rows)
+        _masp_by_weights(price, data, rows)
         for price in data.prices.values()
         for rows in rows_by_cell
     ]
@@ -128,21 +141,26 @@ def _masp_columns(
     return bootstrap.columns("masp", all_measures, data.weights)
 
 
-def _masp_by_weights(price: Floats, group: Integers, rows: Integers) -> Callable[[Floats], float]:
+def _masp_by_weights(price: Floats, data: Grouped, rows: Integers) -> Callable[[Floats], float]:
     """The MASP of some rows, as a function of all rows' weights. The prices are sorted once."""
+    if not data.tells_apart(rows):
+        return lambda weights: np.nan
     distinct_prices, ranks = np.unique(price[rows], return_inverse=True)
     size = len(distinct_prices)
-    members_and_ranks = []
-    for code in np.unique(group[rows]):
-        is_member = group[rows] == code
-        members_and_ranks.append((rows[is_member], ranks[is_member]))
+    membership = inputs.membership_of(data.group[rows])
+    by_group = []
+    for code in np.unique(membership.groups):
+        entries = membership.groups == code
+        members = membership.policies[entries]
+        by_group.append((rows[members], ranks[members], membership.weights[entries]))
 
     def largest_gap(weights: Floats) -> float:
         highest = np.zeros(size)
         lowest = np.ones(size)
         groups_present = 0
-        for members, member_ranks in members_and_ranks:
-            distribution = np.bincount(member_ranks, weights[members], minlength=size).cumsum()
+        for members, member_ranks, shares in by_group:
+            member_weights = weights[members] * shares
+            distribution = np.bincount(member_ranks, member_weights, minlength=size).cumsum()
             if distribution[-1] == 0:  # The resample missed this group.
                 continue
             distribution /= distribution[-1]

@@ -13,13 +13,16 @@ from fairprice_r.data.bands import Bands
 from fairprice_r.data.cells import read_numbers
 from fairprice_r.data.columns import Column
 from fairprice_r.data.frames import as_series, is_pandas, to_polars
+from fairprice_r.data.membership import Membership
 from fairprice_r.data.portfolio import per_year
+from fairprice_r.data.probabilities import ASSUMPTION, Probabilities
 from fairprice_r.data.problems import find, refuse
 from fairprice_r.data.protected import MOST_CODES, without_unknowns
 from fairprice_r.data.storage import plain
 from fairprice_r.errors import InputError, listing, warn
 from fairprice_r.expression.factor import Factor, crossed
 from fairprice_r.record import Floats, Integers
+from fairprice_r.stats.probable_groups import WEIGHTED_ASSUMPTION, tells_apart
 
 FEW_ROWS = 30
 REMEDY = "Correct or leave out these rows."
@@ -128,29 +131,77 @@ def bands(values: Floats, weights: Floats, count: int) -> Integers:
     return Bands.learn(values, weights, count).codes(values)
 
 
+def probable(name: str, known: Any, probability: Any, weights: Floats) -> Any:
+    """Whichever of the two is given. Probabilities that are all 0 or 1 become a factor."""
+    if (known is None) == (probability is None):
+        given = "neither is" if known is None else "both are"
+        raise InputError(f"This needs either `{name}` or `probability`, but {given} given.")
+    groups = known if probability is None else probability
+    if not isinstance(groups, Probabilities):
+        return groups
+    series("probability", groups.matrix[:, 0], len(weights))
+    groups = groups.observed()
+    if groups.is_certain:
+        return groups.factor()
+    if not tells_apart(groups.matrix, weights):
+        raise InputError(
+            "The probabilities barely vary among the policies, so the data cannot tell the groups "
+            f"{listing(groups.levels)} apart. Use sharper probabilities, or join the groups whose "
+            "probabilities move together."
+        )
+    return groups
+
+
+def membership_of(groups: Factor | Probabilities) -> Membership:
+    if isinstance(groups, Probabilities):
+        return groups.membership
+    return Membership.of_codes(groups.codes, len(groups.levels))
+
+
+def with_assumption(
+    table: pl.DataFrame, groups: Factor | Probabilities, *more: str
+) -> pl.DataFrame:
+    """Where groups are only probable, add the column that says what the figures rest on."""
+    if isinstance(groups, Factor):
+        return table
+    return table.with_columns(assumption=pl.lit(" ".join([ASSUMPTION, WEIGHTED_ASSUMPTION, *more])))
+
+
 @dataclass(frozen=True)
 class Grouped:
     """The arguments of a measure that compares two groups or more."""
 
     prices: dict[str, Floats]
-    group: Factor
+    group: Factor | Probabilities
     weights: Floats
 
     @classmethod
-    def read(cls, prices: Any, groups: Any, weights: Any) -> Self:
+    def read(cls, prices: Any, groups: Any, weights: Any, probability: Any = None) -> Self:
         by_premium = price_columns(prices)
         size = len(next(iter(by_premium.values())))
-        group = categories("groups", groups, size)
+        w = weights_or_ones(weights, size)
+        group = probable("groups", groups, probability, w)
+        if not isinstance(group, Probabilities):
+            group = categories("groups", group, size)
         if len(group.levels) < 2:
             raise InputError(f'This needs two different groups, but all are "{group.levels[0]}".')
         counts = zip(group.levels, group.counts(), strict=True)
-        few = [f"{name} ({count})" for name, count in counts if count < FEW_ROWS]
+        few = [f"{name} ({count:.0f})" for name, count in counts if count < FEW_ROWS]
         if few:
             warn(f"These groups have under {FEW_ROWS} rows, too few to judge: {listing(few)}.")
-        return cls(by_premium, group, weights_or_ones(weights, size))
+        return cls(by_premium, group, w)
+
+    def tells_apart(self, rows: np.ndarray) -> bool:
+        """Whether the groups can be told apart among these rows alone."""
+        if isinstance(self.group, Factor):
+            return True
+        return tells_apart(self.group.matrix[rows], self.weights[rows])
 
     def means(self, weights: Floats) -> Floats:
-        """The mean price, with a row for each premium and a column for each group."""
+        """The mean price, with a row for each premium and a column for each group.
+
+        For probable groups this is the weighted estimator.
+        """
         totals = [self.group.counts(price * weights) for price in self.prices.values()]
         return np.array(totals) / self.group.counts(weights)
 

@@ -6,6 +6,7 @@ import numpy as np
 import polars as pl
 
 from fairprice_r.data.frames import Frame
+from fairprice_r.data.probabilities import Probabilities
 from fairprice_r.errors import InputError
 from fairprice_r.expression.factor import Factor
 from fairprice_r.metrics import inputs, pooling
@@ -28,8 +29,9 @@ _ROUNDING = 1e-12
 def trade_off(
     actual: Any,
     prices: Any,
-    groups: Any,
+    groups: Any = None,
     *,
+    probability: Any = None,
     numerator: object = None,
     denominator: object = None,
     weights: Any = None,
@@ -45,6 +47,7 @@ def trade_off(
         actual: What happened to each policy, in the unit of the prices, such as claims per year.
         prices: A frame or dict with a column for each premium, or one column.
         groups: Each policy's protected group, as a column or a frame of several.
+        probability: In place of `groups`, a dict with each group's column of probabilities.
         numerator, denominator: The groups to compare, as in `disparate_impact`.
         weights: Usually the exposure. By default all policies weigh the same.
         power: The deviance's Tweedie power, as in `accuracy`.
@@ -55,6 +58,10 @@ def trade_off(
         A row for each `premium`, `numerator` and `denominator`. It has the `ratio` of their mean
         prices, whether that is `within_band`, and the premium's `deviance`, `rmse` and `gini`.
 
+        With probabilities, `ratio` is the weighted estimator's, and `linear`, `least`, `most` and
+        `assumption` are as in `disparate_impact`. `within_band` is null where the two estimators
+        disagree about it.
+
     Raises:
         InputError: For anything that `accuracy` or `disparate_impact` refuses.
 
@@ -64,10 +71,22 @@ def trade_off(
     [('sharp', 2.0, False, 0.0), ('flat', 1.0, True, 0.5)]
     """
     impact = disparate_impact(
-        prices, groups, numerator=numerator, denominator=denominator, weights=weights, resamples=0
+        prices,
+        groups,
+        probability=probability,
+        numerator=numerator,
+        denominator=denominator,
+        weights=weights,
+        resamples=0,
     )
     within_band = pl.col("ratio").is_between(*BAND)
-    impact = impact.select("premium", "numerator", "denominator", "ratio", within_band=within_band)
+    if "linear" in impact.columns:
+        within_band = pl.when(within_band == pl.col("linear").is_between(*BAND)).then(within_band)
+    impact = impact.select(
+        *("premium", "numerator", "denominator", "ratio"),
+        within_band.alias("within_band"),
+        *(name for name in ("linear", "least", "most", "assumption") if name in impact.columns),
+    )
     losses = accuracy(actual, prices, weights=weights, power=power)
     losses = losses.select("premium", "deviance", "rmse", "gini")
     return impact.join(losses, on="premium", maintain_order="left")
@@ -77,8 +96,9 @@ def trade_off(
 def premium_shifts(
     reference: Any,
     prices: Any,
-    by: Any,
+    by: Any = None,
     *,
+    probability: Any = None,
     bands: int = 10,
     weights: Any = None,
     data: "Frame | None" = None,
@@ -89,6 +109,7 @@ def premium_shifts(
         reference: The price before the move, for each policy.
         prices: A frame or dict with a column for each premium, or one column.
         by: A column, or a frame such as a feature and the group.
+        probability: In place of `by`, a dict with each group's column of probabilities.
         bands: The number of bands of about equal weight that a number is cut into.
         weights: Usually the exposure. By default all policies weigh the same.
         data: The policies. With them, a price may be a function or a fitted estimator, and a
@@ -102,6 +123,8 @@ def premium_shifts(
         - `total`: the change over all the weight
         - `pay_more`, `pay_less`: the shares of the weight whose price moves by over 1%
 
+        With probabilities, this is the weighted estimator, and `assumption` says what it needs.
+
     Raises:
         InputError: If columns are empty, differ in length or have a missing value, or a weight is
             not above 0. If a reference price is not above 0. If `bands` is not from 1 to 1,000.
@@ -113,11 +136,16 @@ def premium_shifts(
     before = inputs.numbers("reference", reference)
     inputs.require("reference", "must be above 0", before > 0)
     w = inputs.weights_or_ones(weights, len(before))
-    cells = pooling.of("by", by, w, bands)
-    return shifts_in(cells, before, inputs.price_columns(prices, len(before)), w)
+    cells = inputs.probable("by", by, probability, w)
+    if not isinstance(cells, Probabilities):
+        cells = pooling.of("by", cells, w, bands)
+    table = shifts_in(cells, before, inputs.price_columns(prices, len(before)), w)
+    return inputs.with_assumption(table, cells)
 
 
-def shifts_in(cells: Factor, before: Floats, prices: dict[str, Floats], w: Floats) -> pl.DataFrame:
+def shifts_in(
+    cells: Factor | Probabilities, before: Floats, prices: dict[str, Floats], w: Floats
+) -> pl.DataFrame:
     """The result of `premium_shifts`, for these very cells."""
     cell_weights = cells.counts(w)
     mean_before = means_by_level(cells, before, w)
@@ -143,13 +171,20 @@ def shifts_in(cells: Factor, before: Floats, prices: dict[str, Floats], w: Float
 
 @measure
 def price_distribution(
-    prices: Any, groups: Any, *, weights: Any = None, points: int = 50, data: "Frame | None" = None
+    prices: Any,
+    groups: Any = None,
+    *,
+    probability: Any = None,
+    weights: Any = None,
+    points: int = 50,
+    data: "Frame | None" = None,
 ) -> pl.DataFrame:
     """Each group's quantiles of each price.
 
     Args:
         prices: A frame or dict with a column for each premium, or one column.
         groups: Each policy's protected group, as a column or a frame of several.
+        probability: In place of `groups`, a dict with each group's column of probabilities.
         weights: Usually the exposure. By default all policies weigh the same.
         points: The number of quantiles. They lie at the middles of equal shares of the weight.
         data: The policies. With them, a price may be a function or a fitted estimator, and a
@@ -157,6 +192,8 @@ def price_distribution(
 
     Returns:
         For each `premium` and `group`, the `price` that a `share` of its weight pays at most.
+
+        With probabilities, this is the weighted estimator, and `assumption` says what it needs.
 
     Raises:
         InputError: If columns are empty, differ in length or have a missing value, or a weight is
@@ -166,19 +203,21 @@ def price_distribution(
     >>> table.select("group", "share", "price").rows()
     [('F', 0.25, 1.0), ('F', 0.75, 2.0), ('M', 0.25, 3.0), ('M', 0.75, 5.0)]
     """
-    data = Grouped.read(prices, groups, weights)
+    data = Grouped.read(prices, groups, weights, probability)
     inputs.band_count(points, "points")
     shares = (np.arange(points) + 0.5) / points
+    membership = inputs.membership_of(data.group)
     tables = []
     for name, price in data.prices.items():
         for code, label in enumerate(data.group.levels):
-            members = data.group.codes == code
+            w = data.weights * membership.column(code)
+            members = w > 0
             quantiles = np.quantile(
-                price[members], shares, weights=data.weights[members], method="inverted_cdf"
+                price[members], shares, weights=w[members], method="inverted_cdf"
             )
             table = {"premium": name, "group": label, "share": shares, "price": quantiles}
             tables.append(pl.DataFrame(table))
-    return pl.concat(tables)
+    return inputs.with_assumption(pl.concat(tables), data.group)
 
 
 @measure

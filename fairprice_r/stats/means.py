@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fairprice_r.data.probabilities import Probabilities
 from fairprice_r.expression.factor import Factor
 from fairprice_r.record import Floats
 
@@ -32,7 +33,7 @@ def weighted_variance(values: Floats, weights: Floats) -> float:
     return float(np.average((values - mean) ** 2, weights=weights))
 
 
-def means_by_level(factor: Factor, values: np.ndarray, weights: Floats) -> Floats:
+def means_by_level(factor: Factor | Probabilities, values: np.ndarray, weights: Floats) -> Floats:
     """The weighted mean in each level of a factor. That of booleans is a share of the weight."""
     return factor.counts(values * weights) / factor.counts(weights)
 

@@ -58,22 +58,30 @@ def linear_means(
     """
     shares = linear_shares(p, weights)
     means = values @ shares
-    return Estimate(means, _covariance(shares * (values - p @ means)[:, None], clusters))
+    residuals = values - p @ np.nan_to_num(means)  # A group that no row can have has no mean.
+    return Estimate(means, _covariance(shares * residuals[:, None], clusters))
 
 
 def linear_shares(p: Floats, weights: Floats) -> Floats:
     """W p (p'W p)^-1: each row's share in each of `linear_means`. Some shares are negative."""
+    shares = np.full(p.shape, np.nan)
+    if tells_apart(p, weights):
+        is_present = weights @ p > 0
+        present = p[:, is_present]
+        weighted = present * weights[:, None]
+        shares[:, is_present] = weighted @ np.linalg.inv(weighted.T @ present)
+    return shares
+
+
+def tells_apart(p: Floats, weights: Floats) -> bool:
+    """Whether p varies enough among these rows to tell apart all the groups that they may have."""
     totals = weights @ p
     is_present = totals > 0
-    present = p[:, is_present]
-    shares = np.full(p.shape, np.nan)
     if not is_present.any():
-        return shares
-    weighted = present * weights[:, None]
-    products = weighted.T @ present
-    if information_share(products, np.diag(totals[is_present])) >= LEAST_INFORMATION:
-        shares[:, is_present] = weighted @ np.linalg.inv(products)
-    return shares
+        return False
+    present = p[:, is_present]
+    products = (present.T * weights) @ present
+    return information_share(products, np.diag(totals[is_present])) >= LEAST_INFORMATION
 
 
 def information_share(probable: Floats, known: Floats) -> float:
