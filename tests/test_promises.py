@@ -118,7 +118,17 @@ def interface():
     yield from (f"premium {name}" for name in PREMIUMS)
 
 
+def is_only_relaxed(line, found):
+    """Whether the line is gone only because an argument that was needed has gained a default."""
+    name, needs, promised = line.partition(" needs only: ")
+    if not needs:
+        return any(other.startswith(line.removesuffix(")") + "=") for other in found)
+    needed = [other.removeprefix(name + needs) for other in found if other.startswith(name + needs)]
+    return any(set(now.split(", ")) <= {"nothing", *promised.split(", ")} for now in needed)
+
+
 def test_no_public_name_disappears_and_new_ones_are_listed():
     listed, found = set(LISTING.read_text().splitlines()), set(interface())
-    assert not sorted(listed - found), "A release promised these."
+    broken = sorted(line for line in listed - found if not is_only_relaxed(line, found))
+    assert not broken, "A release promised these."
     assert not sorted(found - listed), f"Add these to {LISTING.name}. They are then kept for good."
