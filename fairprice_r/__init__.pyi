@@ -5,6 +5,7 @@ from . import parity as parity
 from . import r as r
 from .auditing.audit import audit as audit
 from .auditing.diffing.diff import diff as diff
+from .auditing.disparity.disparity import disparity as disparity
 from .batch.frames import price_dask as price_dask
 from .data.portfolio import Portfolio as Portfolio
 from .errors import FairpriceError as FairpriceError

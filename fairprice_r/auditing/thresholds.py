@@ -116,13 +116,13 @@ class Conditions:
         if limits.takes_size != bool(size):
             form = f"{name}(10%) > 5%" if limits.takes_size else f"{name} with no brackets"
             raise InputError(f"Write {form}, unlike {text!r}.")
-        if not side or not limits.allow(side, _number(limit)):
+        if not side or not limits.allow(side, read_share(limit)):
             raise InputError(
                 f"A threshold on {name} takes {limits}, unlike {text!r}. "
                 "Put it in quotes, as the shell reads < and > itself."
             )
-        return Threshold(text, name, side, _number(limit), _number(size or "0"))
+        return Threshold(text, name, side, read_share(limit), read_share(size or "0"))
 
 
-def _number(text: str) -> float:
+def read_share(text: str) -> float:
     return float(text[:-1]) / 100 if text.endswith("%") else float(text)

@@ -33,7 +33,7 @@ OVERLAP = pl.Schema(
     {
         "by": pl.String,
         "group": pl.String,
-        "overlap": pl.Float64,  # 1 if the controls cannot tell the groups apart, 0 if they fully do.
+        "overlap": pl.Float64,  # 1 if the controls cannot tell the groups apart, 0 if they can.
         "variance_inflation": pl.Float64,
         "is_poor": pl.Boolean,
     }

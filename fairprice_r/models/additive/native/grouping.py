@@ -56,7 +56,7 @@ def blocks_of(terms: Sequence[Term], design: Design) -> list[Block]:
         places = tuple(i for i, own in enumerate(variables) if own == shared)
         cells = cells_of(shared)
         width = sum(terms[i].size for i in places)
-        filled = sum(_filled_per_row(terms[i]) for i in places)
+        filled = sum(filled_per_row(terms[i]) for i in places)
         sample = distinct(cells.codes[:: rows // _SAMPLED_ROWS + 1]).codes
         starting.append(_Group(places, sample, Size(len(cells.values), width, filled)))
 
@@ -143,10 +143,10 @@ def _together(first: _Group, second: _Group, rows: int) -> _Group:
 def _table(term: Term, rows: Rows, places: Integers, is_sparse: bool) -> Table:
     """The term's columns on some of the rows."""
     chosen = Rows({name: rows[name][places] for name in term.columns}, len(places))
-    return _sparse_table(term, chosen) if is_sparse else term.matrix(chosen)
+    return sparse_table(term, chosen) if is_sparse else term.matrix(chosen)
 
 
-def _filled_per_row(term: Term) -> float:
+def filled_per_row(term: Term) -> float:
     """About how many of a row's entries are not 0."""
     factors = [basis for basis in term.bases if isinstance(basis, Dummies)]
     if term.transform is None:
@@ -154,7 +154,7 @@ def _filled_per_row(term: Term) -> float:
     return term.size * math.prod(factor.size / len(factor.levels) for factor in factors)
 
 
-def _sparse_table(term: Term, rows: Rows) -> Table:
+def sparse_table(term: Term, rows: Rows) -> Table:
     """`term.matrix(rows)`, without the zeros that its factors make."""
     is_filled = np.ones(rows.size, dtype=bool)
     for basis in term.bases:
