@@ -45,14 +45,14 @@ def _is_flag(word: str) -> bool:
     "--cluster", metavar="COL", help="Cluster the errors, where rows share an area or a customer."
 )
 @click.option("--weights", metavar="COL", help="The rows' weights, such as the exposure.")
-@click.option("--reference", metavar="LEVEL", help="The group that the others are set against.")
+@click.option("--reference", metavar="LEVEL", help="The group to compare with. Default: the first.")
 @click.option(
     "--tolerance",
     default="5%",
     metavar="SHARE",
     help="The largest gap, up or down, that passes: 5% or 0.05. The default, 5%, is no law.",
 )
-@click.option("--claims", metavar="COL", help="The amounts of claims, for the loss ratios.")
+@click.option("--claims", metavar="COL", help="Each row's total of claims, for loss ratios.")
 @click.option(
     "--fail-if",
     multiple=True,
@@ -72,9 +72,11 @@ def command(
     and is otherwise inconclusive. Needs only prices: no claims, no tariff and no R.
     """
     from fairprice_r.auditing.disparity.conditions import CONDITIONS
+    from fairprice_r.auditing.disparity.controls import parse_controls
     from fairprice_r.auditing.disparity.disparity import disparity
     from fairprice_r.cli import reports
     from fairprice_r.files.writing import check_output
+    from fairprice_r.formula.formula import kinds
     from fairprice_r.report.page import check_name
 
     job = options.Job(data=data, claims=None, spec=None, settings={}, reader=reader)
@@ -83,6 +85,11 @@ def command(
         check_output(out, inputs=job.inputs)
     CONDITIONS.read(settings["fail_if"])  # Refuse a bad rule before any data is read.
 
-    quotes, _ = job.tables()
+    controls = parse_controls(settings["control"], notes=[])
+    named = [settings["price_column"], settings["weights"], settings["claims"], *controls.columns]
+    named += settings["probability"].values()
+    codes = [*settings["protected"], *settings["by"], *filter(None, [settings["cluster"]])]
+    codes += [name for name, kind in kinds([controls]).items() if kind == "category"]
+    quotes, _ = job.tables(columns=filter(None, named), codes=codes)
     report = disparity(quotes, **settings)
     reports.finish(report, out, as_json, _PRINTED)

@@ -43,7 +43,7 @@ class Section:
     @property
     def visible(self) -> pl.DataFrame:
         """The table with the columns that a reader is shown."""
-        if self.shown is None:
+        if self.shown is None or self.table.is_empty():
             return self.table
         return self.table.select(name for name in self.shown if self.table[name].count())
 

@@ -70,7 +70,7 @@ def _share(value: float) -> str:
 
 
 def _money_format(findings: Findings) -> str:
-    """Cents, unless the prices are so small, as claim frequencies are, that cents would hide all."""
+    """Cents, unless prices are as small as claim frequencies, which cents would hide."""
     smallest: Any = findings.gaps["reference_mean_price"].min()
     return "+,.2f" if smallest is None or smallest >= 10 else "+.3g"
 
