@@ -37,6 +37,7 @@ planted: setup
 calibration: setup
 	$(BIN)/python -m benchmarks.calibration
 	$(BIN)/python -m benchmarks.calibration.intervals
+	$(BIN)/python -m benchmarks.calibration.disparity
 
 package: setup
 	bash scripts/check_package.sh

@@ -14,6 +14,7 @@ BENCHMARKS = (
     "debiasing",
     "measures",
     "audit",
+    "disparity",
     "pricing",
 )
 

@@ -13,6 +13,7 @@ import pytest
 import fairprice_r as fp
 from fairprice_r.auditing.audit import Audit
 from fairprice_r.auditing.diffing.diff import Diff
+from fairprice_r.auditing.disparity.disparity import Disparity
 from fairprice_r.cli import main
 from fairprice_r.data.columns import Column
 from fairprice_r.fairness import PREMIUMS
@@ -31,6 +32,7 @@ TARIFFS = sorted(SAVED.glob("*.tariff"))
 MEMBERS = {
     Audit: "save table tables to_dict failures",
     Diff: "save table tables to_dict failures",
+    Disparity: "save table tables to_dict failures",
     RepairResult: "data engine version remover",
     Summary: "engine formula predvars statistics table tables tuned",
     fp.parity.Result: "passed first_difference stages worst_rows",

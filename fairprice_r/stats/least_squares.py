@@ -112,6 +112,7 @@ class Regression:
 
     Attributes:
         coefficients: theta. It is NaN for a group that the controls and other groups determine.
+        unscaled_variances: theta's variances, if each row's were the mean weight over its own.
         group_residuals: What the controls leave of each group's column.
     """
 
@@ -146,8 +147,12 @@ class Regression:
     @cached_property
     def standard_errors(self) -> Floats:
         """NaN for a coefficient that rests on a row which is fitted exactly, whatever its error."""
-        errors = np.sqrt(self._correction * (self._influence**2).sum(axis=0))
-        exact = self._multipliers[self._leverage > 1 - _FULL_LEVERAGE]
+        is_exact = self._leverage > 1 - _FULL_LEVERAGE
+        residuals = self._residuals
+        if self._clusters is None:
+            residuals = residuals / np.where(is_exact, np.inf, 1 - self._leverage)
+        errors = np.sqrt(self._correction * (self._influence(residuals) ** 2).sum(axis=0))
+        exact = self._multipliers[is_exact]
         resting = (exact**2).sum(axis=0) > _FULL_LEVERAGE * (self._multipliers**2).sum(axis=0)
         return np.where(self.is_identified & ~resting, errors, np.nan)
 
@@ -170,22 +175,22 @@ class Regression:
         The shift is P theta, where P regresses the groups on the controls. Its error comes from
         the difference of the two fits' influence functions (Huang and Hooker 2026). For a row, that
         is (Z'WZ)⁻¹ z w (e0 - e1) + P psi, where e0 and e1 are its residuals without and with the
-        groups, and psi is its influence on theta.
+        groups, and psi is its influence on theta. The residuals are not adjusted for leverage.
         """
         projection = self.projection
         slopes = projection.coefficients[:, :-1]
-        without = self._adjusted(self._short_residuals, projection.leverage)
-        within = self._adjusted(self._residuals, self._leverage)
+        influence = self._influence(self._residuals)
+        factors = self._weights * (self._short_residuals - self._residuals)
         own = np.zeros_like(projection.gram)
         shared = np.zeros_like(slopes)
-        for clusters, scores in self._scores(self._weights * (without - within)):
+        for clusters, scores in self._scores(factors):
             own += _dense(scores.T @ scores)
-            shared += scores.T @ self._influence[clusters]
+            shared += scores.T @ influence[clusters]
         inverse = projection.root @ projection.root.T
         variances = (
             (inverse @ own * inverse).sum(axis=1)
             + 2 * (inverse @ shared * slopes).sum(axis=1)
-            + (slopes @ (self._influence.T @ self._influence) * slopes).sum(axis=1)
+            + (slopes @ (influence.T @ influence) * slopes).sum(axis=1)
         )
         shift = slopes @ self.coefficients
         errors = np.sqrt(self._correction * np.maximum(variances, 0))
@@ -193,17 +198,9 @@ class Regression:
         figures = (projection.coefficients[:, -1], shift, errors, reach)
         return Shifts(*(np.where(projection.aliased, np.nan, figure) for figure in figures))
 
-    @cached_property
-    def _influence(self) -> Floats:
+    def _influence(self, residuals: Floats) -> Floats:
         """Each cluster's or row's part of each coefficient's error."""
-        residuals = self._adjusted(self._residuals, self._leverage)
         return self._by_cluster(self._multipliers * residuals[:, None])
-
-    def _adjusted(self, residuals: Floats, leverage: Floats) -> Floats:
-        if self._clusters is not None:
-            return residuals
-        room = 1 - leverage
-        return np.divide(residuals, room, out=np.zeros(len(room)), where=room > _FULL_LEVERAGE)
 
     @property
     def _correction(self) -> float:

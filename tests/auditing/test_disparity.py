@@ -81,11 +81,8 @@ def test_a_shift_has_the_error_of_the_difference_of_two_influence_functions(clus
         fit = witness(data, terms, "w", cluster)
         design = fit.model.exog
         solver = np.linalg.solve(design.T * weights @ design, design.T * weights)
-        residuals = fit.resid.to_numpy()
-        if not cluster:
-            residuals = residuals / (1 - (design * solver.T).sum(axis=1))
         coefficients.append(fit.params["np.log(risk)"])
-        influences.append(solver[-1] * residuals)
+        influences.append(solver[-1] * fit.resid.to_numpy())
     difference = influences[0] - influences[1]
     if cluster:
         difference = np.bincount(data["zip"], difference) * np.sqrt(90 / 89 * 899 / (900 - 7))
