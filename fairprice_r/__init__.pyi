@@ -3,6 +3,7 @@ from . import explain as explain
 from . import metrics as metrics
 from . import parity as parity
 from . import r as r
+from .auditing.alternatives.alternatives import alternatives as alternatives
 from .auditing.audit import audit as audit
 from .auditing.diffing.diff import diff as diff
 from .auditing.disparity.disparity import disparity as disparity

@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from fairprice_r.data.frames import Frame
+from fairprice_r.data.membership import Membership
 from fairprice_r.errors import InputError, listing, warn
 from fairprice_r.metrics import inputs
 from fairprice_r.metrics.arguments import measure
@@ -130,9 +131,7 @@ def _masp_columns(
 ) -> list[pl.Series]:
     """The MASP and its interval, for each premium and within that for each cell."""
     measures = [
-        _masp_by_weights(price, data, rows)
-        for price in data.prices.values()
-        for rows in rows_by_cell
+        _masp_of_rows(price, data, rows) for price in data.prices.values() for rows in rows_by_cell
     ]
 
     def all_measures(weights: Floats) -> Floats:
@@ -141,18 +140,23 @@ def _masp_columns(
     return bootstrap.columns("masp", all_measures, data.weights)
 
 
-def _masp_by_weights(price: Floats, data: Grouped, rows: Integers) -> Callable[[Floats], float]:
-    """The MASP of some rows, as a function of all rows' weights. The prices are sorted once."""
+def _masp_of_rows(price: Floats, data: Grouped, rows: Integers) -> Callable[[Floats], float]:
+    """The MASP of some rows, as a function of all rows' weights."""
     if not data.tells_apart(rows):
         return lambda weights: np.nan
-    distinct_prices, ranks = np.unique(price[rows], return_inverse=True)
+    measure = masp_by_weights(price[rows], inputs.membership_of(data.group[rows]))
+    return lambda weights: measure(weights[rows])
+
+
+def masp_by_weights(price: Floats, membership: Membership) -> Callable[[Floats], float]:
+    """The MASP as a function of the rows' weights. The prices are sorted once."""
+    distinct_prices, ranks = np.unique(price, return_inverse=True)
     size = len(distinct_prices)
-    membership = inputs.membership_of(data.group[rows])
     by_group = []
     for code in np.unique(membership.groups):
         entries = membership.groups == code
         members = membership.policies[entries]
-        by_group.append((rows[members], ranks[members], membership.weights[entries]))
+        by_group.append((members, ranks[members], membership.weights[entries]))
 
     def largest_gap(weights: Floats) -> float:
         highest = np.zeros(size)

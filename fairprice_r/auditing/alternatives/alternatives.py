@@ -36,7 +36,7 @@ from fairprice_r.fairness import PREMIUMS
 from fairprice_r.models.learner import Learner
 from fairprice_r.report.page import Report
 from fairprice_r.tariff.prepared import PreparedPortfolio
-from fairprice_r.tariff.spec import IMPORTED, Spec
+from fairprice_r.tariff.spec import BLENDED, IMPORTED, Spec
 
 Names = str | Sequence[str]
 
@@ -80,7 +80,7 @@ def alternatives(
     severity: Learner | None = None,
     spec: str | Path | Mapping[str, Any] | None = None,
     claims: "Frame | None" = None,
-    premium: str | None = None,
+    baseline: str | None = None,
     measure: str = "mean_gap",
     tolerance: float = 0.005,
     changes: Names = (),
@@ -101,7 +101,8 @@ def alternatives(
             name. A GLM or a GAM that is given no engine is fitted by the native one.
         spec: With a frame, the path of a TOML file or a dict of settings.
         claims: With a frame, a second one with a row for each claim, if the amounts are there.
-        premium: The baseline. By default the spec's blend or repair if it has one, else "unaware".
+        baseline: The premium to improve on. By default the spec's blend or its repaired premium,
+            if it has one, and otherwise "unaware".
         measure: What to lower: "mean_gap", "masp", "demographic_unfairness" or
             "proxy_discrimination".
         tolerance: The largest rise in deviance that counts as about as accurate, as a share of the
@@ -150,20 +151,20 @@ def alternatives(
         data, claims = data.data, data.claims if claims is None else claims
     checked = checked_spec(stated, data)
     with rows_of(data, claims):
-        baseline = baseline_of(checked, premium)
-        if baseline.reads_group and not read_group:
+        start = baseline_of(checked, baseline)
+        if start.reads_group and not read_group:
             raise InputError(
-                f"By default no price may read the group, but the baseline, {baseline.premium}, "
-                "does. Allow that with `read_group=True`, or choose another with `premium`."
+                f"By default no price may read the group, but the baseline, {start.premium}, "
+                "does. Allow that with `read_group=True`, or choose another with `baseline`."
             )
         with progress.step("Fitting the baseline"):
-            baseline, trials = _started(data, claims, baseline, MEASURES[measure], folds)
+            start, trials = _started(data, claims, start, MEASURES[measure], folds)
         features = _features(trials.portfolio, distinct_names(keep))
         for message in trials.baseline.warnings:
             warn(message)
-        search = Search(trials, baseline, tolerance)
+        search = Search(trials, start, tolerance)
         _check_baseline(search, measure)
-        targets = _blend_targets(checked, baseline, trials.portfolio, read_group)
+        targets = _blend_targets(checked, start, trials.portfolio, read_group)
         search.run(features, kinds, targets if "blend" in kinds else [])
     outcome = _outcome(search, measure)
     return Alternatives(
@@ -248,7 +249,7 @@ def _blend_targets(
     targets = ["discrimination_free"]
     if not _are_groups_probable(portfolio):
         targets += ["hyperaware", "corrective"]
-    targets += [name for name in spec.premiums if name not in (IMPORTED, "blended", "repaired")]
+    targets += [name for name in spec.premiums if name not in (IMPORTED, BLENDED, "repaired")]
     return [
         name
         for name in dict.fromkeys(targets)

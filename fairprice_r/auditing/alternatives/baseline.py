@@ -16,7 +16,7 @@ from fairprice_r.fitting.r_call.translation import translated
 from fairprice_r.models.learner import Learner
 from fairprice_r.record import Default
 from fairprice_r.tariff.shorthand import written_out
-from fairprice_r.tariff.spec import IMPORTED, Spec, make_spec
+from fairprice_r.tariff.spec import BLENDED, IMPORTED, Spec, make_spec
 from fairprice_r.tariff.spec_file import read_settings
 
 _DEFAULT_SPLIT = {"test": 0.3}
@@ -47,7 +47,7 @@ def stated_settings(
 def checked_spec(settings: Settings, data: Frame) -> Spec:
     """The spec with its R call and its dot written out, and none of the learners' defaults."""
     spec = make_spec(translated(settings, data))
-    if not (spec.protected or spec.probability):
+    if not (spec.protected or settings.get("probability")):
         raise InputError(
             "A search compares protected groups, but none is named. Give `protected` or "
             "`probability`."
@@ -58,16 +58,16 @@ def checked_spec(settings: Settings, data: Frame) -> Spec:
 def baseline_of(spec: Spec, premium: str | None) -> Candidate:
     """By default it is the spec's blend or repaired premium, if it has one, or else the unaware."""
     if premium is None:
-        premium = "blended" if spec.blend else "repaired" if spec.repair else "unaware"
+        premium = BLENDED if spec.blend else "repaired" if spec.repair else "unaware"
     known = [name for name in PREMIUMS if name != IMPORTED]
     if premium not in known:
         raise InputError(
             f"There is no premium {premium!r} to start from.{suggestion(premium, known)} "
             f"Choose from: {listing(known)}."
         )
-    if premium == "blended" and not spec.blend:
+    if premium == BLENDED and not spec.blend:
         raise InputError("The blended premium needs its parts. Give them with `blend`.")
-    shares = dict(spec.blend) if premium == "blended" else {premium: 1.0}
+    shares = dict(spec.blend) if premium == BLENDED else {premium: 1.0}
     left_out = _NOT_INHERITED - ({"repair", "repair_lambda"} if "repaired" in shares else set())
     settings = spec.model_dump(exclude_defaults=True, exclude=left_out)
     settings.setdefault("split", dict(_DEFAULT_SPLIT))

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 from fairprice_r.fairness import PREMIUMS
-from fairprice_r.tariff.spec import STANDARD_PREMIUMS
+from fairprice_r.tariff.spec import BLENDED, STANDARD_PREMIUMS
 
 Settings: TypeAlias = dict[str, Any]
 
@@ -24,7 +24,7 @@ class Candidate:
 
     @property
     def premium(self) -> str:
-        return next(iter(self.shares)) if len(self.shares) == 1 else "blended"
+        return next(iter(self.shares)) if len(self.shares) == 1 else BLENDED
 
     @property
     def reads_group(self) -> bool:
