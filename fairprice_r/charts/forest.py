@@ -3,12 +3,12 @@
 import numpy as np
 import polars as pl
 from matplotlib.lines import Line2D
-from matplotlib.patches import Patch
 
 from fairprice_r.charts.canvas import BLUE, GREY, ORANGE, Chart, legend, percent
 from fairprice_r.charts.shapes import labelled_rows, note_omissions
 
 MOST_GAPS = 60
+_INCHES_PER_LETTER = 0.06
 _BAND = "#d9eaf5"
 _VERDICTS = {
     "fail": {"color": ORANGE, "marker": "s"},
@@ -27,14 +27,16 @@ def forest(table: pl.DataFrame, tolerated: tuple[float, float], label: str) -> C
     urgency = pl.col("verdict").replace_strict(list(_VERDICTS), [0, 1, 2], return_dtype=pl.Int8)
     kept = table.sort(urgency, -pl.col("gap").abs(), nulls_last=True, maintain_order=True)
     shown = kept.head(MOST_GAPS).sort("gap", descending=True, nulls_last=True, maintain_order=True)
-    figure, axes = labelled_rows(shown["name"].to_list(), label, "", longest=34)
+    figure, axes = labelled_rows(shown["name"].to_list(), label, "", longest=40)
+    names_width = _INCHES_PER_LETTER * max(len(name.get_text()) for name in axes.get_yticklabels())
+    figure.set_figwidth(figure.get_figwidth() + names_width)
     axes.axvspan(*tolerated, color=_BAND, linewidth=0, zorder=0)
     axes.axvline(0, color=GREY, linewidth=0.8, zorder=1)
-    axes.grid(axis="y", color="#eeeeee")
+    axes.grid(axis="y", color="#0000000d")
 
     rows = np.arange(len(shown))
     gap, low, high = (shown[name].cast(pl.Float64).to_numpy() for name in ("gap", "low", "high"))
-    keys: dict[str, Line2D | Patch] = {}
+    keys: dict[str, Line2D] = {}
     for verdict, style in _VERDICTS.items():
         chosen = (shown["verdict"] == verdict).to_numpy() & np.isfinite(gap)
         if chosen.any():
@@ -44,7 +46,7 @@ def forest(table: pl.DataFrame, tolerated: tuple[float, float], label: str) -> C
     if "raw_gap" in shown.columns and shown["raw_gap"].count():
         raw = shown["raw_gap"].cast(pl.Float64).to_numpy()
         [keys["raw gap"]] = axes.plot(raw, rows, linestyle="", zorder=3, **_RAW)
-    keys["tolerance"] = Patch(color=_BAND)
+    keys["tolerance"] = Line2D([], [], color=_BAND, linestyle="", marker="s", markersize=10)
 
     # An interval that runs away in a small cell must not squeeze all the others into a line.
     left, right = axes.get_xlim()

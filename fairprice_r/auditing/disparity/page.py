@@ -16,7 +16,6 @@ Row = dict[str, Any]
 _MOST_STATEMENTS = 4
 _MOST_NAMED = 3
 _MOST_UNFOLDED = 20
-_SHARE = "+.1%"
 _INTERVAL = f"{LEVEL:.0%} interval"
 
 
@@ -57,7 +56,8 @@ def parts(findings: Findings) -> list[Part]:
     )
     if len(findings.gaps) > 1:
         limits += " Each interval stands alone, with no allowance for the number of gaps."
-    found.append(Part("Limits", [], [*findings.notes, limits]))
+    notes = Section("notes", "Warnings", pl.DataFrame({"note": findings.notes}))
+    found.append(Part("Limits", [notes] if findings.notes else [], [limits]))
     return found
 
 
@@ -65,8 +65,9 @@ def _tolerance(findings: Findings) -> str:
     return f"{100 * findings.tolerance:.4g}%"
 
 
-def _share(value: float) -> str:
-    return cell(value, _SHARE)
+def _share_format(findings: Findings) -> str:
+    """A narrow tolerance needs another digit."""
+    return "+.1%" if findings.tolerance >= 0.02 else "+.2%"
 
 
 def _money_format(findings: Findings) -> str:
@@ -82,7 +83,7 @@ def _statements(findings: Findings) -> list[Statement]:
         statements = [_many_gaps(findings)]
     if findings.overlap["overlap"].count() and findings.controls:
         statements.append(_overlap(findings))
-    if len(findings.shifts):
+    if findings.shifts["p_value"].count():
         statements.append(_shifts(findings))
     return statements
 
@@ -93,19 +94,22 @@ def _one_gap(findings: Findings, row: Row) -> Statement:
         f"Is the price for {findings.protected} {row['group']} within {_tolerance(findings)} of "
         f"that for {row['reference']}{where}?"
     )
+    share = partial(cell, form=_share_format(findings))
     money = partial(cell, form=_money_format(findings))
     sentences = []
     if row["gap"] is not None:
         opening = "After the controls the gap" if findings.controls else "The gap"
-        sentences.append(f"{opening} is {_share(row['gap'])}, or {money(row['money_gap'])}.")
+        sentences.append(
+            f"{opening} is {share(row['gap'])}, or {money(row['money_gap'])} in money."
+        )
     if row["low"] is not None:
         sentences.append(
-            f"Its {_INTERVAL} is {_share(row['low'])} to {_share(row['high'])}, or "
+            f"Its {_INTERVAL} is {share(row['low'])} to {share(row['high'])}, or "
             f"{money(row['money_low'])} to {money(row['money_high'])}."
         )
     if row["raw_gap"] is not None and findings.controls:
         sentences.append(
-            f"The raw gap is {_share(row['raw_gap'])}, or {money(row['raw_money_gap'])}."
+            f"The raw gap is {share(row['raw_gap'])}, or {money(row['raw_money_gap'])}."
         )
     if row["reason"]:
         sentences.append(_sentence(row["reason"]))
@@ -139,17 +143,18 @@ def _many_gaps(findings: Findings) -> Statement:
     known = gaps.drop_nulls("gap").sort("gap", maintain_order=True).to_dicts()
     if known:
         lowest, highest = known[0], known[-1]
+        share = partial(cell, form=_share_format(findings))
         opening = "After the controls they" if findings.controls else "They"
         sentences.append(
-            f"{opening} run from {_share(lowest['gap'])}, for {name_of(lowest)}, to "
-            f"{_share(highest['gap'])}, for {name_of(highest)}."
+            f"{opening} run from {share(lowest['gap'])}, for {name_of(lowest)}, to "
+            f"{share(highest['gap'])}, for {name_of(highest)}."
         )
     if unjudged := gaps["reason"].count():
         sentences.append(f"The data cannot judge {unjudged:,} of them, and the table says why.")
     if gaps["rows_needed"].count():
         sentences.append("The table gives the rows that would settle an inconclusive one.")
     return Statement(
-        f"Are the {len(gaps):,} gaps from {findings.reference} within {_tolerance(findings)}?",
+        f"Are the {len(gaps):,} gaps within {_tolerance(findings)}?",
         f"{failed:,} fail, {unsettled:,} inconclusive, {passed:,} pass",
         " ".join(sentences),
         alarm=failed > 0,
@@ -199,22 +204,18 @@ def _shifts(findings: Findings) -> Statement:
 
 
 def _gaps(findings: Findings) -> Section:
-    formats = dict.fromkeys(("raw_gap", "gap", "low", "high"), _SHARE)
-    money = ("raw_money_gap", "money_gap", "money_low", "money_high")
-    formats |= dict.fromkeys(money, _money_format(findings))
-    formats |= dict.fromkeys(("rows", "group_rows", "reference_rows", "rows_needed"), ",.0f")
+    shares = ["raw_gap", "gap", "low", "high"] if findings.controls else ["gap", "low", "high"]
+    counts = ["rows", "rows_needed"] if findings.gaps["rows_needed"].count() else []
+    formats = dict.fromkeys(shares, _share_format(findings)) | dict.fromkeys(counts, ",.0f")
     return Section(
         key="gaps",
-        title=f"The gaps from {findings.reference}, with {_INTERVAL}s",
+        title=f"The gaps, with {_INTERVAL}s",
         table=findings.gaps,
         note="A gap passes if its whole interval lies within the tolerance, and fails if all of "
         "it lies beyond. A gap above 0 means that the group pays more than the reference.",
         chart=partial(_forest, findings=findings),
         formats=formats,
-        shown=(
-            *("by", "group", "rows", "raw_gap", "gap", "low", "high"),
-            *("money_gap", "money_low", "money_high", "verdict", "rows_needed", "reason"),
-        ),
+        shown=("by", "group", *shares, "verdict", *counts, "reason"),
         wide=True,
     )
 
@@ -235,7 +236,16 @@ def _forest(table: pl.DataFrame, findings: Findings) -> object:
 
 def _other_measures(findings: Findings) -> list[Section]:
     means = ("mean_price", "reference_mean_price", "ratio_of_means", "standardised_difference")
+    money = ("raw_money_gap", "money_gap", "money_low", "money_high")
     sections = [
+        Section(
+            key="money",
+            title="The gaps in money",
+            table=findings.gaps.select("by", "group", *money),
+            note="Each is the gap times the reference group's mean price.",
+            formats=dict.fromkeys(money, _money_format(findings)),
+            shown=("by", "group", *money),
+        ),
         Section(
             key="means",
             title="Mean prices, with no controls",
@@ -243,18 +253,19 @@ def _other_measures(findings: Findings) -> list[Section]:
             note="The standardised difference is that of the mean prices, in standard deviations.",
             formats={"ratio_of_means": ".3f", "standardised_difference": "+.2f"},
             shown=("by", "group", *means),
-        )
+        ),
     ]
     if findings.claims is not None:
         formats = dict.fromkeys(("loss_ratio", "reference_loss_ratio"), ".1%")
-        formats |= dict.fromkeys(("loss_ratio_gap", "low", "high"), _SHARE)
+        formats |= dict.fromkeys(("loss_ratio_gap", "low", "high"), "+.1%")
+        premium = " times ".join(filter(None, [findings.price, findings.weights]))
         sections.append(
             Section(
                 key="loss_ratios",
-                title=f"Loss ratios: {findings.claims} over {findings.price}",
+                title=f"Loss ratios: {findings.claims} over {premium}",
                 table=findings.loss_ratios,
-                note=f"The gap is the group's loss ratio less the reference's, with its "
-                f"{_INTERVAL}. Below 0, the group pays more for each unit of claims.",
+                note=f"The gap is the group's loss ratio less the reference's, in points, with "
+                f"its {_INTERVAL}. Below 0, the group pays more for each unit of claims.",
                 formats=formats,
                 shown=("by", "group", *formats),
             )
