@@ -36,6 +36,7 @@ def command(
 ) -> None:
     """Fit several specs on one split, and compare them on the held-out rows."""
     from fairprice_r.cli import console
+    from fairprice_r.data.probabilities import ASSUMPTION
     from fairprice_r.files.writing import check_output, write_table
     from fairprice_r.fitting.learners import load_spec
     from fairprice_r.metrics.comparison import compare
@@ -63,6 +64,8 @@ def command(
         shown = shown.drop("ratio")
     console.print_table("On the held-out rows, weighted by exposure", shown)
     console.say(f"\n{key}")
+    if any(one.settings.get("probability") for one in jobs):
+        console.say(ASSUMPTION)
 
 
 def _split(test: float | None, seed: int | None) -> dict[str, Any] | None:

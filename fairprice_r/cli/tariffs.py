@@ -7,6 +7,7 @@ import polars as pl
 
 from fairprice_r.cli.console import format_cell, print_json, print_table, say
 from fairprice_r.cli.flags import worded
+from fairprice_r.data.probabilities import ASSUMPTION
 from fairprice_r.fairness.premium import Premium
 from fairprice_r.tariff import absence
 from fairprice_r.tariff.contents import IMPUTATION_ASSUMPTION, Contents
@@ -19,7 +20,9 @@ _MOST_ACROSS = 5
 
 def results(tariff: Tariff) -> dict[str, Any]:
     """Give what `print_results` prints, for JSON."""
+    assumed = {"assumption": ASSUMPTION} if tariff._contents.provenance.probable_groups else {}
     return {
+        **assumed,
         "premiums": tariff.overview(),
         "groups": tariff.groups(),
         "group_effects": _group_effects(tariff),
@@ -115,6 +118,8 @@ def _print_portfolio(contents: Contents) -> None:
         totals.append(f"{format_cell(provenance['claims'])} in claims")
     line = f"Imported, with {rows}" if is_imported else f"Fitted on {rows}"
     say(f"{line}: {', '.join(totals)}." if totals else f"{line}.")
+    if contents.provenance.probable_groups:
+        say(ASSUMPTION)
     imputed_rows = provenance["imputed_rows"]
     if imputed_rows:
         say(f"The group of {imputed_rows:,} rows was imputed. {IMPUTATION_ASSUMPTION}")

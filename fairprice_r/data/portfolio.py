@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 from pydantic import TypeAdapter, ValidationError
 
-from fairprice_r.data import cells
+from fairprice_r.data import cells, probabilities
 from fairprice_r.data.columns import Column
 from fairprice_r.data.forks import guarded
 from fairprice_r.data.frames import Frame
@@ -30,6 +30,8 @@ class Portfolio:
             has its own unit.
         protected: The column or columns that a price may not depend on. Without any, a tariff has
             a single premium.
+        probability: In place of `protected`, each group and the column with its probability, as
+            in `{"A": "pA", "B": "pB"}`. `protected` may then name the attribute for the formula.
         columns: How to prepare columns, as in a spec: `{"Bonus": {"bands": [-50, 0, 150]}}`.
         claims: A second frame with one row per claim, if the amounts are there.
         policy_id: The column, in both frames, that joins each claim to its policy.
@@ -57,6 +59,7 @@ class Portfolio:
         columns: Mapping[str, Mapping[str, Any]] | None = None,
         claims: "Frame | None" = None,
         policy_id: str | None = None,
+        probability: Mapping[Any, str] | None = None,
     ) -> None:
         if exposure_unit not in PER_YEAR:
             raise InputError(f"exposure_unit must be years, months or days, not {exposure_unit!r}.")
@@ -71,6 +74,9 @@ class Portfolio:
         self.exposure_unit = exposure_unit
         self.protected = (protected,) if isinstance(protected, str) else tuple(protected or ())
         sources = [self.columns.get(name, Column()).source or name for name in self.protected]
+        self.probability = {} if probability is None else probabilities.checked(probability)
+        if self.probability:
+            sources = list(self.probability.values())
         if exposure is None:
             cells.pick(data, sources, "the portfolio")
             return
@@ -85,6 +91,8 @@ class Portfolio:
             parts.append(f"exposure {self.exposure} in {self.exposure_unit}")
         if self.protected:
             parts.append(f"protected {', '.join(self.protected)}")
+        if self.probability:
+            parts.append(f"probabilities of {', '.join(self.probability)}")
         return f"<{'; '.join(parts)}>"
 
 

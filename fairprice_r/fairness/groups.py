@@ -91,6 +91,11 @@ class Groups(Record):
             return groups
         return groups.replace(slices=_slices(groups.of(rows), continuous, weights))
 
+    @classmethod
+    def of_levels(cls, column: str, levels: tuple[str, ...]) -> Self:
+        """A group for each level of one attribute."""
+        return cls(levels={column: levels}, members=tuple((code,) for code in range(len(levels))))
+
     @property
     def columns(self) -> frozenset[str]:
         return frozenset(self.levels)
@@ -141,6 +146,11 @@ class Groups(Record):
     def membership(self, rows: Rows) -> Membership:
         """Each row's weight in each group: 1 in its own, and 0 in the others."""
         return Membership.of_codes(self.of(rows), len(self.members))
+
+    def repeated(self, rows: Rows, membership: Membership) -> Rows:
+        """Each policy once in every group that it may be in, as a membership lists them."""
+        ((column, levels),) = self.levels.items()
+        return rows.take(membership.policies).replace({column: Factor(membership.groups, levels)})
 
     def problems(self, rows: Rows) -> list[Problem]:
         """The rows that are in no group."""

@@ -151,7 +151,7 @@ class LearningContext:
     classifier: Callable[[], Classifier]
     """Gives P(d | x), learnt on the first call."""
     resampled: Floats | None = None
-    """In a bootstrap, how many policies each row stands for. `years` already includes that."""
+    """In a bootstrap or a probable group, the policies that a row stands for, as in `years`."""
     learnt: "dict[str, Premium]" = field(default_factory=dict)
     """The premiums that have been learnt so far, as they are charged."""
 

@@ -124,6 +124,11 @@ def check_can_refit(contents: Contents) -> None:
             "An imported model cannot be refitted, because the tariff does not hold how it was "
             "fitted. Fit it here, as with `r_call`, and bootstrap that tariff."
         )
+    if contents.provenance.probable_groups:
+        raise InputError(
+            "A tariff that was fitted with `probability` cannot be bootstrapped. Use the standard "
+            "errors of its GLM or GAM, which come from the mixture and allow for overdispersion."
+        )
     for name in (spec.model, spec.severity_model or spec.model):
         if name not in ("glm", "gam"):
             raise InputError(

@@ -111,6 +111,8 @@ def _with_ranks(portfolio: PreparedPortfolio, data: Frame) -> PreparedPortfolio:
     """
     spec = portfolio.spec
     categories = [feature for feature in portfolio.features if isinstance(feature, Category)]
+    if spec.probability:
+        categories = [category for category in categories if category.name not in spec.protected]
     sources = [category.source for category in categories]
     whole = portfolio.table if len(portfolio) == portfolio.rows_read else data
     every_row = pl.DataFrame(cells.pick(whole, sources, "the fit"))

@@ -5,21 +5,23 @@ that predict the attribute carry the rest. Averaging over the groups then remove
 effect. So `stats.group_effect` estimates it first, with no shrinkage, and `stats.proxy_risk` does
 the same for the proxies' own risk. The learner fits what is left. The two become one more factor of
 the model's rate, its offset.
+
+Where the groups are probable, a row's offset is the sum over d of p(d) times the factor of group d.
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from fairprice_r.data.probabilities import Probabilities
 from fairprice_r.data.rows import Rows
 from fairprice_r.errors import listing, warn
 from fairprice_r.expression.evaluation import evaluate
-from fairprice_r.expression.factor import Factor, Values
+from fairprice_r.expression.factor import Factor
 from fairprice_r.expression.syntax import Name, deparse
-from fairprice_r.expression.variables import columns_of
 from fairprice_r.fairness.groups import Groups
-from fairprice_r.fitting import offset_report
+from fairprice_r.fitting import mixture, offset_report
 from fairprice_r.formula.formula import Formula
 from fairprice_r.models import cells
 from fairprice_r.models.learner import Learner
@@ -28,6 +30,7 @@ from fairprice_r.record import Floats, Table
 from fairprice_r.scoring.additive import Additive, Term
 from fairprice_r.scoring.bases import Basis, Dummies, Spline
 from fairprice_r.scoring.summary import Summary
+from fairprice_r.stats.deviance import net_of_factor
 from fairprice_r.stats.group_effect import GroupEffect, Obstacle, estimate_group_effect
 from fairprice_r.stats.modifiers import Along, Modifier
 from fairprice_r.stats.proxy_risk import ProxyTerm, proxy_terms
@@ -42,12 +45,14 @@ class Debiasing:
     """The offset, as a factor of the rate. It is None if no group's effect can be estimated."""
     tables: dict[str, Table]
     """For the fit's summary: see offset_report.py."""
+    factors: Floats | float = 1.0
+    """The offset on each training row."""
 
     def as_offset(self, training: Training) -> Training:
         """The same rows, with the effects among the factors that a learner need not learn."""
         if self.scorer is None:
             return training
-        return replace(training, relativity=training.known_factor * self.scorer.rate(training.rows))
+        return replace(training, relativity=training.known_factor * self.factors)
 
     def added_to(self, summary: Summary) -> Summary:
         """The summary of the learner's fit, with what the offset adds to it."""
@@ -59,7 +64,12 @@ class Debiasing:
 
 
 def debias(
-    training: Training, is_recorded: np.ndarray, formula: Formula, groups: Groups, learner: Learner
+    training: Training,
+    is_recorded: np.ndarray,
+    formula: Formula,
+    groups: Groups,
+    learner: Learner,
+    probable: Probabilities | None = None,
 ) -> Debiasing:
     """Estimate the effects of these groups on the rate of some training rows.
 
@@ -70,6 +80,7 @@ def debias(
         formula: Its other variables are the features that are held equal.
         groups: Of the protected columns that the formula reads.
         learner: The one that will fit the rest.
+        probable: Each row's probabilities, if the groups are not known.
     """
     power = learner.loss_power(training.role)
     recorded = training.take(is_recorded).net_of_offsets(formula, power)
@@ -77,17 +88,23 @@ def debias(
         recorded = cells.divide(
             formula, recorded, cells.part_counts(recorded.weight), power, seed=0
         )
-    every_row, unpriced = _features(formula, groups, training.rows, learner.monotone_columns())
-    known_factor = recorded.known_factor
+    # Leaving rows out and dividing cells both keep each row's position.
+    index = training.positions.searchsorted(recorded.positions)
+    features, unpriced = mixture.held_equal(
+        formula, groups, training.rows, learner.monotone_columns()
+    )
     effect, obstacles = estimate_group_effect(
-        {name: _coded_as(values, name, recorded.rows) for name, values in every_row.items()},
-        Factor(groups.of(recorded.rows), tuple(groups.labels)),
-        recorded.rate / known_factor,
-        recorded.weight * known_factor ** (2 - power),
+        {name: values[index] for name, values in features.items()},
+        Factor(groups.of(recorded.rows), tuple(groups.labels))
+        if probable is None
+        else probable[index],
+        *net_of_factor(recorded.rate, recorded.weight, recorded.known_factor, power),
         power=power,
-        largest_error=_LARGEST_ERROR,
+        largest_error=_LARGEST_ERROR if probable is None else mixture.LARGEST_ERROR,
         constant_in=unpriced,
     )
+    if probable is not None:
+        mixture.refuse_obstacles(obstacles, groups, training.role)
     _warn_of_groups_given_away(groups, obstacles, training.role)
     tables = {"group_effect": offset_report.relativities(effect, obstacles, groups.labels)}
     if effect is None:
@@ -95,33 +112,16 @@ def debias(
     # A GLM or GAM does not shrink a proxy's risk, and its coefficients should show all of it.
     proxies = proxy_terms(effect, unpriced) if learner.shrinks_group_effect else []
     scorer = _scorer(effect, proxies, groups, training.rows)
-    tables["offset"] = offset_report.cells(scorer, groups, training.rows, training.weight)
-    return Debiasing(scorer, tables)
-
-
-def _features(
-    formula: Formula, groups: Groups, rows: Rows, monotone: Collection[str]
-) -> tuple[dict[str, Values], set[str]]:
-    """The ordinary variables' values, and those of them that the offset may not vary with.
-
-    They are the formula's variables and not its columns, so that the offset keeps to a cap or to
-    bands that the formula sets. It could undo a monotone constraint. A column that the formula
-    reads only together with a protected one is held equal, and not priced.
-    """
-    ordinary = [v for v in formula.variables if groups.columns.isdisjoint(columns_of(v))]
-    unpriced = {v for v in ordinary if not set(monotone).isdisjoint(columns_of(v))}
-    read = groups.columns.union(*map(columns_of, ordinary))
-    entangled = [deparse(Name(column)) for column in formula.columns if column not in read]
-    values = {variable: evaluate(variable, rows) for variable in ordinary + entangled}
-    return values, unpriced.union(entangled)
-
-
-def _coded_as(model: Values, variable: str, rows: Rows) -> Values:
-    """A variable on some rows, with the levels that it has on all: factor(x) may find fewer."""
-    values = evaluate(variable, rows)
-    if isinstance(values, Factor) and isinstance(model, Factor):
-        return Factor(values.codes_in(model.levels), model.levels)
-    return values
+    if probable is None:
+        tables["offset"] = offset_report.cells(scorer, groups, training.rows, training.weight)
+        return Debiasing(scorer, tables, scorer.rate(training.rows))
+    mixture.check_precision(tables["group_effect"], training.role)
+    membership = probable.membership
+    rows = groups.repeated(training.rows, membership)
+    weights = training.weight[membership.policies] * membership.weights
+    tables["offset"] = offset_report.cells(scorer, groups, rows, weights)
+    factors = mixture.contributions(scorer, training.rows, groups, probable).sum(axis=1)
+    return Debiasing(scorer, tables, factors)
 
 
 def _warn_of_groups_given_away(groups: Groups, obstacles: dict[int, Obstacle], role: str) -> None:

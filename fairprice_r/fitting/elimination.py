@@ -1,6 +1,6 @@
 """Backward elimination of terms by p-value."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import replace
 
 from fairprice_r import progress
@@ -8,12 +8,14 @@ from fairprice_r.errors import InputError
 from fairprice_r.formula.formula import Formula
 from fairprice_r.formula.terms import Term
 from fairprice_r.models.learner import Learner
-from fairprice_r.models.training import Fit, Training
+from fairprice_r.models.training import Fit
 from fairprice_r.record import table
 from fairprice_r.scoring.summary import Summary
 
 
-def eliminate(learner: Learner, training: Training, level: float, keep: Collection[str]) -> Fit:
+def eliminate(
+    learner: Learner, fitting: Callable[[Learner], Fit], level: float, keep: Collection[str]
+) -> Fit:
     """Drop the least significant term and refit, until every term left has p <= `level`.
 
     A term inside a larger one waits until that has gone. The last term that reads a column in
@@ -23,7 +25,7 @@ def eliminate(learner: Learner, training: Training, level: float, keep: Collecti
     while True:
         formula = learner.parsed()
         with progress.step(f"Testing {len(formula.terms)} terms"):
-            fit = learner.fit_rows(training)
+            fit = fitting(learner)
         p_values = _p_values(formula, fit.summary)
         insignificant = [term for term in _removable(formula, keep) if p_values[term.label] > level]
         if not insignificant:

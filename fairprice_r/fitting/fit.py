@@ -93,6 +93,8 @@ def spec_of(
         stated["protected"] = portfolio.protected
         stated["columns"] = portfolio.columns
         stated["policy_id"] = portfolio.policy_id
+        if portfolio.probability:
+            stated["probability"] = portfolio.probability
     elif not is_pasted:
         raise InputError(
             f"fit needs a Portfolio, not {type(portfolio).__name__}. "

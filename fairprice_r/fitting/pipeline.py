@@ -3,24 +3,27 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from importlib.metadata import version
 from typing import Any
 
 import numpy as np
 
 from fairprice_r import progress
+from fairprice_r.data.probabilities import Probabilities
 from fairprice_r.data.problems import numbered
 from fairprice_r.data.rows import Rows
-from fairprice_r.errors import FairpriceWarning, InputError, listing, warn
+from fairprice_r.errors import FairpriceWarning, FitError, InputError, listing, warn
 from fairprice_r.expression.variables import columns_of
 from fairprice_r.fairness.groups import Groups
-from fairprice_r.fitting import imputation, plausibility
+from fairprice_r.fitting import imputation, mixture, plausibility
 from fairprice_r.fitting.debiasing import Debiasing, debias
 from fairprice_r.fitting.elimination import eliminate
 from fairprice_r.fitting.learners import learners, uses_bam, with_engines
 from fairprice_r.fitting.targets import fixed_parts, targets
 from fairprice_r.fitting.tuning import search
 from fairprice_r.formula.formula import Formula, parse_formula
+from fairprice_r.models.additive.additive_learner import AdditiveLearner
 from fairprice_r.models.aliasing import warn_of_perfect_proxies
 from fairprice_r.models.learner import Learner
 from fairprice_r.models.training import Fit, Training
@@ -30,7 +33,7 @@ from fairprice_r.scoring.classifier import Classifier
 from fairprice_r.scoring.model import AnyScorer, Model, offset_of
 from fairprice_r.scoring.scorer import without_offsets
 from fairprice_r.tariff import selection
-from fairprice_r.tariff.assembling import FittedModel, assemble
+from fairprice_r.tariff.assembling import FittedModel, assemble, check_premiums
 from fairprice_r.tariff.contents import Contents
 from fairprice_r.tariff.prepared import PreparedPortfolio
 
@@ -64,14 +67,20 @@ class Pipeline:
             for part, learner in self.learners.items()
         }
         # A GLM or GAM would estimate the groups' effect afresh and so undo the offset. Where it is
-        # debiased, it therefore loses its protected terms.
+        # debiased, it therefore loses its protected terms. So does any learner of probable groups.
         self.parts_fitted_blind: set[str] = set()
         self.versions: dict[str, str] = {}
 
     def check(self) -> None:
         """Refuse a severity model that is too wide before the frequency is fitted, not after."""
+        check_premiums(self.portfolio)
         for part, formula in self.formulas.items():
-            check_width(formula, self.targets[part].training.rows)
+            training = self.targets[part].training
+            if (probable := self.portfolio.probable) is not None:
+                mixture.check(self.spec, self.learners[part], formula, training.role)
+                own = probable[self.targets[part].index]
+                training = mixture.with_drawn_groups(training, self.portfolio.groups, own)
+            check_width(formula, training.rows)
             refuse_identifiers(formula, self.portfolio.rows)
             if "unaware" in self.spec.fitted_models:
                 _check_protected_offsets(formula, self.spec.protected)
@@ -87,11 +96,17 @@ class Pipeline:
         summaries = {}
         for part, target in self.targets.items():
             training = target.with_rows(rows)
-            debiasing = self._debias(part, rows) if name == "best_estimate" else None
+            probable = self._probable(part, rows, scorers) if name == "best_estimate" else None
+            if probable is not None:
+                training = mixture.with_drawn_groups(training, self.portfolio.groups, probable)
+            debiasing = (
+                self._debias(part, training, rows, probable) if name == "best_estimate" else None
+            )
             if debiasing is not None:
                 training = debiasing.as_offset(training)
+                probable = None  # They are in the offset.
             with progress.step(f"Fitting the {name} {part} on {training.rows.size:,} rows"):
-                fit = self._fit_part(name, part, training)
+                fit = self._fit_part(name, part, training, probable)
             self.versions |= fit.versions
             scorers[part] = fit.scorer
             summaries[part] = fit.summary
@@ -101,7 +116,7 @@ class Pipeline:
                     scorers[offset_of(part)] = debiasing.scorer
             if name == "best_estimate" and training.role == "frequency":
                 self._warn_of_free_insurance(part, training, fit.scorer)
-        if name == "best_estimate":
+        if name == "best_estimate" and self.portfolio.probable is None:
             warn_of_perfect_proxies(rows, self._columns(), self.spec.protected)
         return FittedModel(Model(parts=scorers | self.fixed_parts), summaries)
 
@@ -137,13 +152,31 @@ class Pipeline:
         classifier = self.fit_classifier(self.portfolio.take(known))
         return imputation.imputed_rows(self.portfolio, classifier, log_likelihood[:, ~known])
 
-    def _debias(self, part: str, rows: Rows) -> Debiasing | None:
+    def _probable(
+        self, part: str, rows: Rows, fitted: dict[str, AnyScorer]
+    ) -> Probabilities | None:
+        """The probabilities on a part's rows, if it reads a group that is not known.
+
+        A severity's are those of a claim, and so rest on the frequency that is already `fitted`.
+        """
+        probable = self.portfolio.probable
+        groups = self.portfolio.groups
+        if probable is None or groups.columns.isdisjoint(self.formulas[part].columns):
+            return None
+        if part != "severity":
+            return probable
+        paid = self.targets[part].index
+        return mixture.among_claims(Model(parts=fitted), rows.take(paid), groups, probable[paid])
+
+    def _debias(
+        self, part: str, training: Training, rows: Rows, probable: Probabilities | None
+    ) -> Debiasing | None:
         """The groups' own effect on a part, unless the learner is to find it by itself."""
         learner = self.learners[part]
         formula = self.formulas[part]
         protected = [column for column in self.spec.protected if column in formula.columns]
         target = self.targets[part]
-        is_usual = learner.shrinks_group_effect and not target.training.as_in_r
+        is_usual = learner.shrinks_group_effect and (probable is not None or not training.as_in_r)
         is_wanted = self.spec.group_effect == "debiased" or (
             self.spec.group_effect == "auto" and is_usual
         )
@@ -163,15 +196,17 @@ class Pipeline:
             )
             return None
 
-        training = target.with_rows(rows)
         formula = formula.frozen(learner.predvars(training))
         training.check(formula)
-        groups = Groups.learn(rows, protected, self.portfolio.years)
+        groups = self.portfolio.groups
+        if probable is None:
+            groups = Groups.learn(rows, protected, self.portfolio.years)
         is_recorded = self.portfolio.is_group_recorded[target.index]
         with progress.step(f"Estimating the groups' own effect on the {part}"):
-            debiasing = debias(training, is_recorded, formula, groups, learner)
+            debiasing = debias(training, is_recorded, formula, groups, learner, probable)
         self.versions["lightgbm"] = version("lightgbm")
-        if debiasing.scorer is not None and not learner.shrinks_group_effect:
+        must_be_blind = probable is not None or not learner.shrinks_group_effect
+        if debiasing.scorer is not None and must_be_blind:
             self.parts_fitted_blind.add(part)
         return debiasing
 
@@ -215,18 +250,45 @@ class Pipeline:
             return learner.keeping(self.spec.protected)
         return learner
 
-    def _fit_part(self, model: str, part: str, training: Training) -> Fit:
+    def _fit_part(
+        self, model: str, part: str, training: Training, probable: Probabilities | None
+    ) -> Fit:
         """Tune, then fit. Only the best estimate has terms eliminated."""
         tuned, tuning_tables = self._tune(model, part, training)
         learner = self._learner(model, part, tuned)
+        fitting = partial(self._fit_rows, training=training, probable=probable)
+        if probable is not None:
+            formula = learner.parsed().frozen(learner.predvars(training))
+            training.check(formula)
+            mixture.check_identified(formula, training, self.portfolio.groups, probable)
+            self.versions["lightgbm"] = version("lightgbm")
         if model == "best_estimate" and self.spec.eliminate:
-            fit = eliminate(learner, training, self.spec.eliminate, self.spec.protected)
+            fit = eliminate(learner, fitting, self.spec.eliminate, self.spec.protected)
             self.formulas[part] = parse_formula(fit.summary.formula)
         else:
-            fit = learner.fit_rows(training)
+            fit = fitting(learner)
+        if probable is not None:
+            mixture.check_precision(fit.summary.tables["group_effect"], training.role)
         # If another engine stood in for R, that has been said, and need not be again.
         self.learners[part] = self.learners[part].with_engine()
         return replace(fit, summary=fit.summary.replace(tuned=tuned).with_tables(tuning_tables))
+
+    def _fit_rows(
+        self, learner: Learner, training: Training, probable: Probabilities | None
+    ) -> Fit:
+        if probable is None:
+            return learner.fit_rows(training)
+        # Imported here, so that other fits do not load the native engine.
+        from fairprice_r.models.additive.mixture import fit_mixture
+
+        assert isinstance(learner, AdditiveLearner)
+        fit = fit_mixture(learner, training, self.portfolio.groups, probable)
+        if not fit.summary.statistics["converged"]:
+            raise FitError(
+                f"The mixture of {learner.formula} did not converge, so the probabilities may not "
+                "identify all its terms. Leave out some of those that read the group."
+            )
+        return fit
 
     def _tune(
         self, model: str, part: str, training: Training

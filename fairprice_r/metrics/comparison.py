@@ -129,17 +129,22 @@ def _trial(name: str, portfolio: PreparedPortfolio) -> _Trial:
 
 
 def _priced(test: PreparedPortfolio, contents: Contents) -> pl.DataFrame:
+    """A line for each policy; or if its group is probable, for each group that it may be in."""
     rows = Annual(contents.features).rows(test.rows, test.table)
+    policies = np.arange(len(test))
+    if test.probable is not None:
+        rows = test.groups.repeated(rows, test.membership)
+        policies = test.membership.policies
     prices: dict[str, Floats] = {
         premium.name: premium.price(rows, contents.pricing_models) for premium in contents.premiums
     }
-    codes = contents.groups.of(test.rows)
+    codes = contents.groups.of(rows)
     table = pl.DataFrame(
         {
             **prices,
-            "row": test.positions,
-            "rate": test.observed / test.years,
-            "years": test.years,
+            "row": test.positions[policies],
+            "rate": (test.observed / test.years)[policies],
+            "years": test.split_by_group(test.years),
             "group": np.array(contents.groups.labels)[codes],
         }
     )
@@ -151,7 +156,16 @@ def _priced(test: PreparedPortfolio, contents: Contents) -> pl.DataFrame:
 def _measures(held_out: pl.DataFrame, power: float, groups_by_rate: pl.Series) -> pl.DataFrame:
     prices = held_out.drop("row", "rate", "years", "group")
     years = held_out["years"]
-    losses = accuracy(held_out["rate"], prices, weights=years, power=power)
+    policies = held_out
+    if held_out["row"].is_duplicated().any():
+        exposure = pl.col("years")
+        means = (pl.col("rate", *prices.columns) * exposure).sum() / exposure.sum()
+        policies = held_out.group_by("row", maintain_order=True).agg(means, exposure.sum())
+        # Averaging must not break the ties between equal prices, on which the Gini index rests.
+        policies = policies.with_columns(pl.col(prices.columns).round_sig_figs(12))
+    losses = accuracy(
+        policies["rate"], policies.select(prices.columns), weights=policies["years"], power=power
+    )
     losses = losses.select("premium", "deviance", "gini", "balance")
     if len(groups_by_rate) == 1:
         return losses.with_columns(ratio=pl.lit(None, pl.Float64), groups=pl.lit(None, pl.String))
@@ -216,5 +230,6 @@ def _shared_settings(spec: Spec) -> dict[str, Any]:
         "exposure": spec.exposure,
         "exposure_unit": spec.exposure_unit,
         "filter": spec.filter,
-        "protected": spec.protected,
+        "protected": () if spec.probability else spec.protected,
+        "probability": spec.probability,
     }

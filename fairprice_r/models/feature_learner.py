@@ -21,7 +21,7 @@ from fairprice_r.record import Floats, Integers, Table, table
 from fairprice_r.scoring.additive import Additive, Term
 from fairprice_r.scoring.inputs import Input, matrix
 from fairprice_r.scoring.summary import Summary
-from fairprice_r.stats.deviance import deviance_power
+from fairprice_r.stats.deviance import deviance_power, net_of_factor
 
 Share = Annotated[float, Field(gt=0, le=1)]
 
@@ -187,11 +187,7 @@ class FeatureLearner(Learner):
         return families.family_for(role, self.family).replace("quasipoisson", "poisson")
 
     def _task(self, formula: Formula, training: Training) -> Task:
-        """The rows as a weighted regression with no offset.
-
-        A known factor r leaves the mean, because the Tweedie deviance of power p has
-        d(y, r mu) = r^(2 - p) d(y / r, mu).
-        """
+        """The rows as a weighted regression with no offset."""
         power = self.loss_power(training.role)
         # This refuses the rows that the family cannot take, while they are still the user's own.
         distribution = Distribution(self._family(training.role), shape=self.power)
@@ -201,13 +197,13 @@ class FeatureLearner(Learner):
         if training.are_cells:
             training, origin = self._divide_cells(formula, training, power)
         inputs = tuple(_input(variable, training) for variable in formula.variables)
-        known_factor = training.known_factor
+        rate, weight = net_of_factor(training.rate, training.weight, training.known_factor, power)
         return Task(
             formula=formula,
             inputs=inputs,
             values=matrix(inputs, training.rows),
-            rate=training.rate / known_factor,
-            weight=training.weight * known_factor ** (2 - power),
+            rate=rate,
+            weight=weight,
             family=self._family(training.role),
             power=power,
             cells=origin,

@@ -31,6 +31,11 @@ class Case:
 
     @classmethod
     def of(cls, data: Frame, spec: Spec, claims: "Frame | None") -> Self:
+        if spec.probability:
+            raise InputError(
+                "R has no counterpart of a fit with `probability`. Check the model without the "
+                "groups, or with `protected` on policies whose group is known."
+            )
         portfolio = checked_portfolio(data, spec, claims)
         if not portfolio.training.is_group_recorded.all():
             raise InputError(

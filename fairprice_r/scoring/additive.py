@@ -19,6 +19,7 @@ from fairprice_r.scoring import links
 from fairprice_r.scoring.bases import Basis, Cells, Dummies
 from fairprice_r.scoring.links import Link
 from fairprice_r.scoring.scorer import Scorer, Variants
+from fairprice_r.stats.products import row_products
 
 # No fit comes near this, but a few lines in a file could ask for a table of any size.
 _MOST_CELLS = 20_000_000
@@ -28,8 +29,7 @@ def _row_product(bases: Iterable[Basis], rows: Rows) -> Floats:
     """Every product of one column from each basis, the first basis changing fastest."""
     product = np.ones((rows.size, 1))
     for basis in bases:
-        pairs = basis.matrix(rows)[:, :, None] * product[:, None, :]
-        product = pairs.reshape(rows.size, basis.size * product.shape[1])
+        product = row_products(basis.matrix(rows), product)
     return product
 
 

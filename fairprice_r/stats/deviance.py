@@ -90,3 +90,13 @@ class Loss:
         if self.is_binomial:
             return unit_deviance(actual, expected, 1) + unit_deviance(1 - actual, 1 - expected, 1)
         return unit_deviance(actual, expected, self.power)
+
+
+def net_of_factor(
+    rate: Floats, weights: Floats, factor: Floats, power: float
+) -> tuple[Floats, Floats]:
+    """The response and the weights on which a model needs no offset for a known factor r.
+
+    The Tweedie deviance of power p has d(y, r mu) = r^(2 - p) d(y / r, mu).
+    """
+    return rate / factor, weights * factor ** (2 - power)

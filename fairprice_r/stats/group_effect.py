@@ -15,6 +15,9 @@ cross-fitted, so that only the product of their errors biases beta (Chernozhukov
 For Tweedie power p, the factor v = exp((1 - p) g + (2 - p) B'beta) makes it efficient, with e
 tilted by exp((2 - p) B'beta) in E[B | x] to match (Gao and Hastie 2021). Standard errors are
 sandwich errors, which hold whatever the claims' variance.
+
+Where each policy has only probabilities p(d), its mean is exp(g(x)) times the sum over d of
+p(d) exp(B(x, d)'beta). That sum divides y, and the instrument is p - E[p | x].
 """
 
 from collections.abc import Collection, Mapping, Sequence
@@ -23,12 +26,15 @@ from functools import cached_property
 from typing import Literal, Self, TypeAlias
 
 import numpy as np
-from scipy.special import chdtrc
+from scipy.special import chdtrc, logsumexp
 
+from fairprice_r.data.probabilities import Probabilities
 from fairprice_r.expression.factor import Factor, Values
 from fairprice_r.record import Floats, Integers
+from fairprice_r.stats.identification import left_out, probabilities_vary, variances_of_differences
 from fairprice_r.stats.modifiers import Modifier, candidates
 from fairprice_r.stats.nuisance import Nuisances
+from fairprice_r.stats.products import row_products
 
 Obstacle: TypeAlias = Literal["too few claims", "given away by the features"]
 
@@ -59,7 +65,7 @@ class GroupEffect:
     """The codes of these groups. The arrays below count groups in this order."""
     rows: np.ndarray
     """Which of the given rows are in them. The arrays below are of these rows."""
-    codes: Integers
+    group: Factor | Probabilities
     rate: Floats
     power: float
     nuisances: Nuisances
@@ -78,9 +84,25 @@ class GroupEffect:
     def weights(self) -> Floats:
         return self.nuisances.weights
 
+    @property
+    def is_probable(self) -> bool:
+        return isinstance(self.group, Probabilities)
+
+    @property
+    def codes(self) -> Integers:
+        """Each policy's group. This is refused for probable groups."""
+        return (self.group if isinstance(self.group, Factor) else self.group.factor()).codes
+
+    @property
+    def membership(self) -> Floats:
+        """Each policy's probability of each group: 0 or 1, if its group is known."""
+        if isinstance(self.group, Probabilities):
+            return self.group.matrix
+        return np.eye(len(self.groups))[self.codes]
+
     @cached_property
     def shares(self) -> Floats:
-        return np.bincount(self.codes, self.weights) / self.weights.sum()
+        return self.group.counts(self.weights) / self.weights.sum()
 
     @cached_property
     def contrasts(self) -> Floats:
@@ -91,7 +113,7 @@ class GroupEffect:
     def basis(self) -> Floats:
         """A constant and the modifiers' columns. B(x, d) is its product with d's contrasts."""
         columns = [modifier.matrix(self.features) for modifier in self.modifiers]
-        return np.column_stack([np.ones(len(self.codes)), *columns])
+        return np.column_stack([np.ones(len(self.rate)), *columns])
 
     @cached_property
     def by_group(self) -> Floats:
@@ -100,8 +122,18 @@ class GroupEffect:
 
     @cached_property
     def own(self) -> Floats:
-        """Each policy's effect in its own group."""
+        """Each policy's effect in its own group, or the log of its mean factor over its groups."""
+        if self.is_probable:
+            return logsumexp(self.by_group, b=self.membership, axis=1)
         return self.by_group[np.arange(len(self.codes)), self.codes]
+
+    @cached_property
+    def design(self) -> Floats:
+        """The gradient of `own` in `beta.ravel()`."""
+        if not self.is_probable:
+            return row_products(self.basis, self.contrasts[self.codes])
+        shares_of_claims = self.membership * np.exp(self.by_group - self.own[:, None])
+        return row_products(self.basis, shares_of_claims @ self.contrasts)
 
     @cached_property
     def net_rate(self) -> Floats:
@@ -130,16 +162,16 @@ class GroupEffect:
         The instruments stay those of the present beta, which need only be near the solution.
         """
         instruments = self._instruments(self.basis)
-        design = row_products(self.basis, self.contrasts[self.codes])
-        beta = self.beta.ravel()
+        effect = self
         for _ in range(_MOST_STEPS):
-            net_rate = self.rate * np.exp(-design @ beta)
-            slopes = (instruments.T * net_rate) @ design
-            step = np.linalg.lstsq(slopes, (net_rate - self.baseline) @ instruments)[0]
+            slopes = (instruments.T * effect.net_rate) @ effect.design
+            step = np.linalg.lstsq(slopes, (effect.net_rate - self.baseline) @ instruments)[0]
             length = np.abs(step).max()
-            beta = beta + step / max(length, 1)
+            beta = effect.beta + step.reshape(self.beta.shape) / max(length, 1)
+            effect = replace(self, beta=beta)
+            vars(effect)["basis"] = self.basis  # It does not depend on beta, and is slow to build.
             if length < _CONVERGED:
-                return replace(self, beta=beta.reshape(self.beta.shape))
+                return effect
         return None
 
     def with_modifier(self, modifier: Modifier) -> Self:
@@ -174,6 +206,11 @@ class GroupEffect:
         """w v (B - E[B | x]), for the constant in the basis."""
         tilt = np.exp((2 - self.power) * self.by_group)
         tilted = self.propensity * tilt
+        if self.is_probable:
+            # Here v may depend on x alone, or the instrument would not have a mean of 0.
+            v = self.baseline ** (1 - self.power) * tilted.sum(axis=1)
+            residual = (self.membership - self.propensity) @ self.contrasts
+            return residual * (self.weights * v)[:, None]
         tilted /= tilted.sum(axis=1, keepdims=True)
         residual = self.contrasts[self.codes] - tilted @ self.contrasts
         efficiency = self.baseline ** (1 - self.power) * np.exp((2 - self.power) * self.own)
@@ -188,18 +225,12 @@ class GroupEffect:
 
     def _slopes(self, columns: Floats) -> Floats:
         """How fast the sums of these scores fall with each element of beta."""
-        design = row_products(self.basis, self.contrasts[self.codes])
-        return (self._instruments(columns).T * self.net_rate) @ design
-
-
-def row_products(left: Floats, right: Floats) -> Floats:
-    """Row by row, the product of every column of `left` with every column of `right`."""
-    return (left[:, :, None] * right[:, None, :]).reshape(len(left), -1)
+        return (self._instruments(columns).T * self.net_rate) @ self.design
 
 
 def estimate_group_effect(
     features: Mapping[str, Values],
-    group: Factor,
+    group: Factor | Probabilities,
     rate: Floats,
     weights: Floats,
     *,
@@ -211,7 +242,8 @@ def estimate_group_effect(
 
     Args:
         features: The ordinary features.
-        group: Each row's protected group.
+        group: Each row's protected group. Probable groups are compared all together or not at all,
+            because no row can be set aside with the group that it is in.
         rate: Each row's claims per unit of weight.
         weights: Such as the exposure.
         power: The Tweedie power. It bears on the estimate's precision alone.
@@ -222,7 +254,19 @@ def estimate_group_effect(
         The effects, or None if no two groups can be compared. And by its code, why each group
         that is left out could not be compared with the others.
     """
+    if isinstance(group, Probabilities) and group.is_certain:
+        group = group.factor()
     claims = group.counts(rate > 0)
+    if isinstance(group, Probabilities):
+        few = np.flatnonzero(claims < FEWEST_CLAIMS)
+        if few.size:
+            return None, dict.fromkeys(few.tolist(), "too few claims")
+        start = _without_effects(features, group, rate, weights, power, np.arange(len(claims)))
+        if found := _obstacles(start, largest_error):
+            return None, found
+        if effect := _estimated(start, constant_in):
+            return effect, {}
+        return None, dict.fromkeys(range(len(claims)), "too few claims")
     by_size = np.argsort(-claims, kind="stable")[:_MOST_GROUPS]
     compared = np.sort(by_size[claims[by_size] >= FEWEST_CLAIMS])
     obstacles: dict[int, Obstacle] = {}
@@ -252,21 +296,21 @@ def _obstacle_of_a_lone_group(obstacles: dict[int, Obstacle], has_claims: bool) 
 
 def _without_effects(
     features: Mapping[str, Values],
-    group: Factor,
+    group: Factor | Probabilities,
     rate: Floats,
     weights: Floats,
     power: float,
     compared: Integers,
 ) -> GroupEffect:
     """Where the estimate starts: the propensities of some groups, and one rate for everyone."""
-    rows = np.isin(group.codes, compared)
+    rows = np.isin(group.codes, compared) if isinstance(group, Factor) else np.full(len(rate), True)
     own_group = group[rows].observed()
     own_features = {name: values[rows] for name, values in features.items()}
     nuisances = Nuisances(own_features, weights[rows])
     return GroupEffect(
         groups=compared,
         rows=rows,
-        codes=own_group.codes,
+        group=own_group,
         rate=rate[rows],
         power=power,
         nuisances=nuisances,
@@ -283,30 +327,22 @@ def _obstacles(start: GroupEffect, largest_error: float) -> dict[int, Obstacle]:
     are ignored. The second over the first is the groups' overlap: 1 if the features say nothing of
     the group, and 0 if they give it away.
     """
-    indicators = np.eye(len(start.groups))[start.codes]
+    indicators = start.membership
     dispersion = np.mean(start.weights * (start.rate / start.baseline - 1) ** 2)
-    given_features = _variances_of_differences(indicators - start.propensity, start.weights)
-    ignoring_features = _variances_of_differences(indicators - start.shares, start.weights)
+    given_features = variances_of_differences(indicators - start.propensity, start.weights)
+    ignoring_features = variances_of_differences(indicators - start.shares, start.weights)
     with np.errstate(invalid="ignore"):
         overlap = np.nan_to_num(ignoring_features / given_features, nan=1.0)
     is_precise = dispersion * given_features <= largest_error**2
-    is_comparable = is_precise & (overlap >= _LEAST_OVERLAP)
-    anchor = np.argmax(is_comparable @ start.shares)
+    if start.is_probable:
+        overlap = probabilities_vary(indicators, start.propensity, start.features, start.weights)
+    anchor, others = left_out(is_precise & (overlap >= _LEAST_OVERLAP), start.shares)
     return {
         int(start.groups[k]): "given away by the features"
         if overlap[anchor, k] < _POOR_OVERLAP
         else "too few claims"
-        for k in np.flatnonzero(~is_comparable[anchor])
+        for k in others
     }
-
-
-def _variances_of_differences(group_residual: Floats, weights: Floats) -> Floats:
-    """The variance of the difference of every two groups' effects, at a dispersion of 1."""
-    information = (group_residual[:, 1:].T * weights) @ group_residual[:, 1:]
-    information += 1e-12 * weights.sum() * np.eye(len(information))  # Unknown is huge, and finite.
-    covariance = np.pad(np.linalg.inv(information), (1, 0))
-    variances = np.diag(covariance)
-    return variances[:, None] + variances - 2 * covariance
 
 
 def _estimated(start: GroupEffect, constant_in: Collection[str]) -> GroupEffect | None:

@@ -17,9 +17,11 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 from scipy.special import expit
 
+from fairprice_r.data.probabilities import Probabilities
 from fairprice_r.expression.factor import Factor, Values
 from fairprice_r.record import Floats
 from fairprice_r.stats.cross_fitting import cross_fit
+from fairprice_r.stats.deviance import net_of_factor
 from fairprice_r.stats.losses import Logistic, Loss, Squared, Tweedie
 from fairprice_r.stats.main_effects import MainEffects
 
@@ -58,12 +60,16 @@ class Nuisances:
         self.weights = weights
         self.main_effects = MainEffects(features, len(weights))
 
-    def propensity(self, group: Factor) -> Floats:
+    def propensity(self, group: Factor | Probabilities) -> Floats:
         """P(d | x), with a row for each policy and a column for each group.
 
         From the largest group down, one fit tells a group from all the smaller ones together.
-        The chain rule then gives each group's probability.
+        The chain rule then gives each group's probability. For probable groups it is E[p | x].
         """
+        if isinstance(group, Probabilities):
+            others = [self.mean(column) for column in group.matrix.T[1:]]
+            means = np.column_stack([1 - np.sum(others, axis=0), *others]).clip(0, 1)
+            return means / means.sum(axis=1, keepdims=True)
         *larger, smallest = np.argsort(-group.counts(self.weights), kind="stable")
         weights = self.weights / self.weights.mean()
         propensity = np.empty((len(weights), len(group.levels)))
@@ -103,11 +109,9 @@ class Nuisances:
     ) -> tuple[float, Floats, Floats]:
         """The mean, and a response and weights with no offset, a mean of 1 and a dispersion of 1.
 
-        An offset o is the same as the response y exp(-o) with the weight w exp((2 - p) o). On this
-        scale one penalty serves counts and money alike.
+        On this scale one penalty serves counts and money alike.
         """
-        response = rate * np.exp(-offset)
-        weights = self.weights * np.exp((2 - power) * offset)
+        response, weights = net_of_factor(rate, self.weights, np.exp(offset), power)
         mean = float(np.average(response, weights=weights))
         relative = response / mean
         dispersion = max(float(np.mean(weights * (relative - 1) ** 2)), 1e-6 * weights.mean())

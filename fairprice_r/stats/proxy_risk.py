@@ -84,7 +84,7 @@ def _shares_if_proxy(values: Values, effect: GroupEffect) -> _Shares | None:
         basis = hat_basis(values, knots)
     size, width = basis.shape
     weights = effect.weights / effect.weights.mean()
-    groups = effect.contrasts[effect.codes]
+    groups = effect.membership @ effect.contrasts
     weighted = basis.T @ sparse.diags_array(weights)
     information = sparse.csc_array(weighted @ basis + _PRIOR_ROWS * sparse.eye_array(width))
     by_level = splu(information).solve(weighted @ groups)

@@ -6,6 +6,12 @@ from fairprice_r.errors import listing, suggestion
 from fairprice_r.fairness import PREMIUMS
 from fairprice_r.tariff.spec import BLENDED, IMPORTED, Spec
 
+NEED_OWN_GROUP = ("corrective", "repaired")
+NO_OWN_GROUP = (
+    " Such a premium needs each policy's own group, and a probability is never rounded to one. "
+    "The premium hyperaware comes near to demographic parity without it."
+)
+
 
 def remedy(premium: str, spec: Spec, present: Collection[str]) -> str:
     """Sentences to append to the refusal of a premium that is not among those `present`."""
@@ -18,6 +24,8 @@ def remedy(premium: str, spec: Spec, present: Collection[str]) -> str:
         return f" It has no protected column. To name one, make the tariff again with {needs}."
     if premium == BLENDED and not spec.blend and spec.model != IMPORTED:
         return " To get it, fit the tariff again with `blend`."
+    if spec.probability and premium in NEED_OWN_GROUP:
+        return NO_OWN_GROUP
     setting = "`repair=COL`" if premium == "repaired" else f'`premiums="{premium}"`'
     if spec.refit:
         return f" To get it, fit the tariff again with {setting}."

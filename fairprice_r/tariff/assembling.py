@@ -68,6 +68,7 @@ def assemble(
     a `fitter`, a premium that needs a further fit is refused.
     """
     spec = training.spec
+    check_premiums(training)
     as_given = training
     annual = make_annual(
         spec, training.features, models["best_estimate"].model, (training, training.rows)
@@ -87,11 +88,15 @@ def assemble(
     def classifier() -> Classifier:
         return _required(fitter, "a model of the groups").fit_classifier(training)
 
+    # Premiums learn from each policy once in every group that it may be in.
+    rows = training.rows_by_group
+    is_probable = training.probable is not None
     context = LearningContext(
         features={feature.name: feature for feature in training.features},
-        rows=training.rows,
-        years=training.years,
-        membership=training.membership,
+        rows=rows,
+        years=training.split_by_group(training.years),
+        membership=training.groups.membership(rows) if is_probable else training.membership,
+        resampled=training.membership.weights if is_probable else None,
         observed_total=_total_to_collect(training, next(iter(scorers.values())), annual),
         options=spec,
         models=Models(scorers, training.groups),
@@ -102,7 +107,7 @@ def assemble(
     if spec.refit:
         premiums = [learn_premium(name, context, spec.total) for name in spec.wanted_premiums]
     else:
-        premiums = _premiums_without_refit(spec, context)
+        premiums = _premiums_without_refit(spec, context, is_probable)
     if _ignores_exposure(spec, annual):
         training = _by_row(training)
         test = None if test is None else _by_row(test)
@@ -118,6 +123,18 @@ def assemble(
         is_annual=annual.is_annual,
         sensitivities=_sensitivities(premiums, context, spec),
     )
+
+
+def check_premiums(training: PreparedPortfolio) -> None:
+    """Refuse the premiums that probable groups do not allow."""
+    if training.probable is None:
+        return
+    spec = training.spec
+    refused = [name for name in spec.wanted_premiums if name in absence.NEED_OWN_GROUP]
+    if "best_estimate" in spec.blend:
+        refused.append("a blend with best_estimate")
+    if refused:
+        raise InputError(f"The tariff cannot have {listing(refused)}.{absence.NO_OWN_GROUP}")
 
 
 def assemble_without_data(
@@ -161,7 +178,7 @@ def _ignores_exposure(spec: Spec, annual: Annual) -> bool:
 def _total_to_collect(training: PreparedPortfolio, model: Model, annual: Annual) -> float:
     """The observed claims, or the model's own total where it cannot be set against them."""
     if training.outcomes is None or _ignores_exposure(training.spec, annual):
-        return float(model.rate(training.rows) @ training.years)
+        return float(training.expected(model.rate) @ training.years)
     return float(training.observed.sum())
 
 
@@ -190,7 +207,9 @@ def _by_role(fitted: FittedModel, spec: Spec) -> dict[str, FittedModel]:
     )
 
 
-def _premiums_without_refit(spec: Spec, context: LearningContext) -> list[Premium]:
+def _premiums_without_refit(
+    spec: Spec, context: LearningContext, is_probable: bool
+) -> list[Premium]:
     """Every premium that the one model allows. One that was not asked for may fail."""
     if not spec.protected:
         names = [IMPORTED]
@@ -200,6 +219,8 @@ def _premiums_without_refit(spec: Spec, context: LearningContext) -> list[Premiu
         names = [IMPORTED, *(name for name in PREMIUMS if name not in (IMPORTED, *_NEED_REFIT))]
         if not spec.blend:
             names.remove(BLENDED)
+    if is_probable:
+        names = [name for name in names if name not in absence.NEED_OWN_GROUP]
     for name in spec.wanted_premiums:
         if name not in names:
             raise InputError(f"{name} cannot be had.{absence.remedy(name, spec, names)}")
@@ -281,7 +302,9 @@ def _tables(
     test: PreparedPortfolio | None,
 ) -> dict[str, Table]:
     tables = overview.tables(premiums, models, training, test)
-    tables["exposure"] = exposure.by_level(training.features, training.rows, training.years)
+    tables["exposure"] = exposure.by_level(
+        training.features, training.rows_by_group, training.split_by_group(training.years)
+    )
     mismatches = training.outcomes.mismatches if training.outcomes else ()
     if mismatches:
         columns = ("kind", "claims", "amount", "where")
@@ -313,4 +336,5 @@ def _provenance(
         years=training.years.sum(),
         claims=0 if training.outcomes is None else float(training.observed.sum()),
         imputed_rows=int((~training.is_group_recorded).sum()),
+        probable_groups=training.probable is not None,
     )

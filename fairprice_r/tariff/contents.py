@@ -29,6 +29,8 @@ class Provenance(Record):
     claims: float
     imputed_rows: int = 0
     """Training rows whose protected attribute was not known."""
+    probable_groups: bool = False
+    """Whether the training rows' groups were known only as probabilities."""
 
 
 class Contents(Record):

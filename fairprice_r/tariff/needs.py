@@ -50,7 +50,7 @@ def raw_columns(spec: Spec, features: Iterable[str]) -> list[str]:
     columns = [spec.source(name) for name in features]
     columns += [spec.source(name) for name in spec.protected]
     columns += [column for side in spec.left_sides for column in side.columns]
-    columns += [*spec.split_columns, *spec.group_columns]
+    columns += [*spec.probability.values(), *spec.split_columns, *spec.group_columns]
     columns += [name for name in (spec.exposure, spec.policy_id) if name is not None]
     removed = [variable for formula in spec.formulas for variable in formula.removed]
     for expression in (spec.filter, spec.subset, spec.weights, *removed):
@@ -115,6 +115,11 @@ def _refuse_leaks(spec: Spec, features: list[str]) -> None:
         if source in roles:
             raise InputError(
                 f"{source} is the {roles[source]}, so it cannot be a feature too. Take it out."
+            )
+        if cells.is_among(source, spec.probability.values()):
+            raise InputError(
+                f"{source} is a group's probability, so it cannot be a feature too: fair prices "
+                "would read it, and the group's effect could not be told from its own. Take it out."
             )
         if name not in spec.protected and source in protected_sources:
             raise InputError(

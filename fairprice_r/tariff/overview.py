@@ -1,6 +1,7 @@
 """What each premium collects and from whom, kept in the tariff as aggregates."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ def tables(
     test: PreparedPortfolio | None,
 ) -> dict[str, Table]:
     """The table "premiums", with a row for each premium, and "groups", with one for each group."""
-    prices = {premium.name: premium.price(training.rows, models) for premium in premiums}
+    prices = _prices(premiums, models, training)
     collected = [price @ training.years for price in prices.values()]
     observed = _observed(training).sum()
     by_premium: dict[str, Any] = {
@@ -28,9 +29,24 @@ def tables(
         "deviance": _mean_deviances(training, list(prices.values())),
     }
     if test is not None:
-        test_prices = [premium.price(test.rows, models) for premium in premiums]
+        test_prices = list(_prices(premiums, models, test).values())
         by_premium["test_deviance"] = _mean_deviances(test, test_prices)
-    return {"premiums": table(by_premium), "groups": _by_group(training, prices)}
+    by_group = _by_group(training, prices)
+    if training.probable is not None:
+        by_group |= _by_probable_group(training, premiums, models)
+    return {"premiums": table(by_premium), "groups": by_group}
+
+
+def _prices(
+    premiums: Sequence[Premium], models: Models, portfolio: PreparedPortfolio
+) -> dict[str, Floats]:
+    """One that reads a probable group is averaged over each policy's probabilities."""
+    return {
+        premium.name: portfolio.expected(partial(premium.price, models=models))
+        if premium.reads_protected
+        else premium.price(portfolio.rows, models)
+        for premium in premiums
+    }
 
 
 def without_data(premium: str) -> dict[str, Table]:
@@ -79,4 +95,32 @@ def _by_group(portfolio: PreparedPortfolio, prices: dict[str, Floats]) -> Table:
     }
     for name, price in prices.items():
         columns[name] = membership.totals(price * portfolio.years) / years
+    return table(columns)
+
+
+def _by_probable_group(
+    portfolio: PreparedPortfolio, premiums: Sequence[Premium], models: Models
+) -> Table:
+    """The columns that depend on the true group, which a mean weighted by p would blur.
+
+    A policy's claims are shared among the groups in proportion to p(d) mu(x, d). With no best
+    estimate there is no figure for them.
+    """
+    rows = portfolio.rows_by_group
+    policies = portfolio.membership.policies
+    groups = portfolio.membership.groups
+    years = portfolio.split_by_group(portfolio.years)
+
+    def means(rates: Floats) -> Floats:
+        return np.bincount(groups, rates * years) / np.bincount(groups, years)
+
+    columns = {p.name: means(p.price(rows, models)) for p in premiums if p.reads_protected}
+    columns["observed"] = np.full(portfolio.membership.group_count, np.nan)
+    if "best_estimate" in models.by_name:
+        rates = models["best_estimate"].rate(rows)
+        expected = np.bincount(policies, rates * years)
+        ratios = np.divide(
+            _observed(portfolio), expected, out=np.zeros(len(expected)), where=expected != 0
+        )
+        columns["observed"] = means(rates * ratios[policies])
     return table(columns)

@@ -1,7 +1,7 @@
 """The rows that a spec keeps, with their exposure and their claims."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -10,6 +10,7 @@ import polars as pl
 from fairprice_r.data import cells
 from fairprice_r.data.frames import Frame
 from fairprice_r.data.portfolio import likelier_unit, read_years
+from fairprice_r.data.probabilities import Probabilities
 from fairprice_r.data.problems import Problem, find
 from fairprice_r.errors import warn
 from fairprice_r.expression.variables import columns_of
@@ -40,6 +41,8 @@ class Policies:
     """None if the data has no claims, which only an audit or an import allows."""
     weights: Floats | None
     """The prior weights, if the spec has any."""
+    probabilities: Probabilities | None = field(default=None, kw_only=True)
+    """Those of the groups, if the spec has `probability`: see probable.py."""
 
     def __len__(self) -> int:
         return len(self.positions)
@@ -74,6 +77,7 @@ class Policies:
             years=self.years[kept],
             outcomes=None if self.outcomes is None else self.outcomes.take(kept),
             weights=None if self.weights is None else self.weights[kept],
+            probabilities=None if self.probabilities is None else self.probabilities[kept],
         )
 
 
@@ -92,7 +96,7 @@ def read_policies(
     Bad cells are returned and not refused, so that one message can list them with the features'.
     Without exposure, each policy counts as a year.
     """
-    wanted = list(columns)
+    wanted = [*columns, *spec.probability.values()]
     if with_outcomes:
         wanted += outcome_columns(spec, has_claims_table=claims is not None)
     exposure = spec.exposure if with_exposure else None

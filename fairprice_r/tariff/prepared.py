@@ -7,12 +7,13 @@ There are three ways to get one, which share every step but the origin of the fe
 - `prepare_as_fitted` takes both from a tariff.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal, Self
 
 import numpy as np
+import polars as pl
 
 from fairprice_r.data import cells, features
 from fairprice_r.data.columns import Column
@@ -21,13 +22,15 @@ from fairprice_r.data.fingerprint import of_arrays
 from fairprice_r.data.frames import Frame, column_names
 from fairprice_r.data.membership import Membership
 from fairprice_r.data.ordered import is_ordered
+from fairprice_r.data.probabilities import Probabilities
 from fairprice_r.data.problems import Problem, numbered, refuse
 from fairprice_r.data.protected import is_known, kind_of, without_unknowns
 from fairprice_r.data.rows import Rows
 from fairprice_r.errors import InputError
 from fairprice_r.expression.variables import Kind, columns_of
 from fairprice_r.fairness.groups import Groups
-from fairprice_r.tariff import annual, omission, selection
+from fairprice_r.record import Floats
+from fairprice_r.tariff import annual, omission, probable, selection
 from fairprice_r.tariff.contents import Contents, Provenance
 from fairprice_r.tariff.needs import feature_kinds, warn_of_forgotten_exposure
 from fairprice_r.tariff.outcomes import outcome_columns
@@ -73,7 +76,35 @@ class PreparedPortfolio(Policies):
 
     @cached_property
     def membership(self) -> Membership:
+        if self.probable is not None:
+            return self.probable.membership
         return self.groups.membership(self.rows)
+
+    @property
+    def probable(self) -> Probabilities | None:
+        """The groups' probabilities, unless all are known. `rows` shows only certain groups."""
+        found = self.probabilities
+        return None if found is None or found.is_certain else found
+
+    @cached_property
+    def rows_by_group(self) -> Rows:
+        """Each policy once in every group that it may be in, as `membership` lists them."""
+        if self.probable is None:
+            return self.rows
+        return self.groups.repeated(self.rows, self.membership)
+
+    def split_by_group(self, values: Floats) -> Floats:
+        """Each policy's value, shared among its `rows_by_group` by their probabilities."""
+        if self.probable is None:
+            return values
+        return values[self.membership.policies] * self.membership.weights
+
+    def expected(self, rate: Callable[[Rows], Floats]) -> Floats:
+        """Each policy's rate in its own group, or the sum over d of p(d) rate(x, d)."""
+        rates = rate(self.rows_by_group)
+        if self.probable is None:
+            return rates
+        return np.bincount(self.membership.policies, self.membership.weights * rates, len(self))
 
     @property
     def recorded_rows(self) -> Rows:
@@ -82,6 +113,9 @@ class PreparedPortfolio(Policies):
 
     @property
     def is_group_recorded(self) -> np.ndarray:
+        """A probability counts as a record."""
+        if self.probabilities is not None:
+            return np.ones(len(self), dtype=bool)
         return is_known(self.recorded_rows, self.spec.protected)
 
     @property
@@ -132,14 +166,18 @@ class PreparedPortfolio(Policies):
             if self.spec.severity_formula is not None:
                 _, amounts, counts = self.outcomes.claim_costs(self.spec)
                 totals_and_weights += [amounts, counts]
+        if self.probable is not None:
+            totals_and_weights += list(self.probable.matrix.T)
         return of_arrays(self.recorded_rows, totals_and_weights)
 
 
 def prepare_portfolio(data: Frame, spec: Spec, claims: "Frame | None" = None) -> PreparedPortfolio:
     """Prepare a table for a new tariff, with the features and groups of its training rows."""
     spec = written_out(spec, column_names(data))
+    spec = probable.named(spec, column_names(data))
     kinds = feature_kinds(spec)
-    columns = [spec.source(name) for name in kinds] + spec.split_columns + spec.group_columns
+    columns = _in_data(spec, [spec.source(name) for name in kinds])
+    columns += spec.split_columns + spec.group_columns
     columns += omission.removed_columns(spec)
     policies, problems = read_policies(data, spec, claims, columns, needed_by="the fit")
     warn_of_forgotten_exposure(spec, data)
@@ -147,17 +185,18 @@ def prepare_portfolio(data: Frame, spec: Spec, claims: "Frame | None" = None) ->
         raise InputError("There are no rows to fit on. Check the file.")
     if not len(policies):
         raise InputError("There are no rows to fit on after the filter. Loosen it.")
+    policies = probable.with_probabilities(policies)
 
     rows_before_subset = None
     with numbered(policies.positions):
         # Bad cells are judged on all rows. Levels and ranges then narrow to the training rows.
         learnt = _learn_features(policies, kinds)
-        kept = omission.kept_rows(policies, learnt, problems)
+        kept = _kept_rows(policies, learnt, problems)
     if not kept.all():
         rows_before_subset, _ = features.prepare(learnt, policies.table, "the portfolio")
         policies = policies.take(kept)
         problems = omission.among(problems, kept)
-        learnt = features.narrow(learnt, policies.table)
+        learnt = _narrow(learnt, spec, policies.table)
     learnt = omission.allowing_gaps(learnt, policies)
 
     held_out = np.zeros(len(policies), dtype=bool)
@@ -167,20 +206,16 @@ def prepare_portfolio(data: Frame, spec: Spec, claims: "Frame | None" = None) ->
         )
         if spec.split is not None:
             held_out = _split(policies)
-            learnt = features.narrow(learnt, policies.table.filter(~held_out))
+            learnt = _narrow(learnt, spec, policies.table.filter(~held_out))
             rows, unreadable = _read_features(
                 policies, learnt, [], held_out, spec.missing_protected
             )
 
-    informative = ~held_out & is_known(rows, spec.protected)
-    if not informative.any():
-        raise InputError(f"No training row has all of {', '.join(spec.protected)}. Some must.")
-    groups = Groups.learn(rows.take(informative), spec.protected, policies.years[informative])
     return PreparedPortfolio(
         **vars(policies),
         features=tuple(learnt),
         rows=rows,
-        groups=groups,
+        groups=_learn_groups(policies, rows, ~held_out),
         held_out=held_out,
         unreadable=tuple(unreadable),
         rows_before_subset=rows_before_subset,
@@ -192,19 +227,21 @@ def prepare_for_model(data: Frame, spec: Spec, recorded: Sequence[Feature]) -> P
 
     The claims are read if the table has them.
     """
+    spec = probable.named(spec, column_names(data))
     unread = [name for name in spec.protected if name not in {f.name for f in recorded}]
     policies, problems = read_policies(
         data,
         spec,
         None,
-        [*features.sources(recorded), *unread],
+        _in_data(spec, [*features.sources(recorded), *unread]),
         needed_by="the import",
         with_outcomes=has_outcomes(data, spec, None),
     )
     if not len(policies):
         raise InputError("The data has no rows, or the filter leaves none. Check them.")
+    policies = probable.with_probabilities(policies, _levels_of_group(spec, recorded))
     with numbered(policies.positions):
-        kept = omission.kept_rows(policies, recorded, problems)
+        kept = _kept_rows(policies, recorded, problems)
     if spec.exposure is None:
         kept &= policies.years != 0
     policies = policies.take(kept)
@@ -213,7 +250,7 @@ def prepare_for_model(data: Frame, spec: Spec, recorded: Sequence[Feature]) -> P
     with numbered(policies.positions):
         every = [*recorded, *_learn_features(policies, dict.fromkeys(unread))]
         rows, _ = _read_features(policies, every, problems, held_out, "refuse")
-    groups = Groups.learn(rows, spec.protected, policies.years)
+    groups = _learn_groups(policies, rows, ~held_out)
     return PreparedPortfolio(
         **vars(policies), features=tuple(every), rows=rows, groups=groups, held_out=held_out
     )
@@ -233,10 +270,13 @@ def prepare_as_fitted(
     way cannot tell, and is given their positions as `known_held_out`.
     """
     spec = contents.spec
+    has_probabilities = all(cells.has(data, name) for name in spec.probability.values())
+    if not has_probabilities and cells.has(data, spec.source(spec.protected[0])):
+        spec = spec.replace(probability={})  # This table knows each policy's group.
     has_exposure = spec.exposure is None or cells.has(data, spec.exposure)
     with_outcomes = has_exposure and has_outcomes(data, spec, claims)
     may_be_fitted_table = with_outcomes and len(data) == contents.provenance.rows_read
-    wanted = features.sources(contents.features) + list(columns)
+    wanted = _in_data(spec, features.sources(contents.features)) + list(columns)
     if may_be_fitted_table:
         wanted += spec.split_columns
     policies, problems = read_policies(
@@ -248,8 +288,10 @@ def prepare_as_fitted(
         with_exposure=has_exposure,
         with_outcomes=with_outcomes,
     )
+    group_levels = contents.groups.labels if spec.probability else None
+    policies = probable.with_probabilities(policies, group_levels)
     with numbered(policies.positions):
-        kept = omission.kept_rows(policies, contents.features, problems)
+        kept = _kept_rows(policies, contents.features, problems)
     kept &= (
         policies.years != 0 if spec.exposure is None else True
     )  # A weight of 0 counts for nothing.
@@ -295,6 +337,53 @@ def has_outcomes(data: Frame, spec: Spec, claims: "Frame | None") -> bool:
     return all(cells.has(data, name) for name in columns if name != spec.policy_id)
 
 
+def _in_data(spec: Spec, columns: Sequence[str]) -> list[str]:
+    """These raw columns, less that of an attribute which is made from probabilities."""
+    made = [spec.source(name) for name in spec.protected if spec.probability]
+    return [column for column in columns if column not in made]
+
+
+def _levels_of_group(spec: Spec, recorded: Sequence[Feature]) -> tuple[str, ...] | None:
+    """Those that an imported model has for a probable attribute, if it reads it."""
+    for feature in recorded:
+        if spec.probability and feature.name in spec.protected:
+            if feature.kind != "category":
+                raise InputError(
+                    f"`probability` describes groups, but the model reads {feature.name} as a "
+                    "number. Give each policy's own value."
+                )
+            return feature.levels
+    return None
+
+
+def _kept_rows(
+    policies: Policies, learnt: Sequence[Feature], problems: list[Problem]
+) -> np.ndarray:
+    """A probable group is no missing value, for which R would drop the row."""
+    sources = _in_data(policies.spec, features.sources(learnt))
+    return omission.kept_rows(policies, [f for f in learnt if f.source in sources], problems)
+
+
+def _narrow(learnt: Sequence[Feature], spec: Spec, table: pl.DataFrame) -> list[Feature]:
+    """A probable attribute keeps all its levels, since the table shows only the certain ones."""
+    sources = _in_data(spec, features.sources(learnt))
+    narrowed = {
+        f.name: f for f in features.narrow([f for f in learnt if f.source in sources], table)
+    }
+    return [narrowed.get(feature.name, feature) for feature in learnt]
+
+
+def _learn_groups(policies: Policies, rows: Rows, is_training: np.ndarray) -> Groups:
+    protected = policies.spec.protected
+    if policies.probabilities is not None:
+        probable.check_training_rows(policies.probabilities[is_training])
+        return Groups.of_levels(protected[0], policies.probabilities.levels)
+    informative = is_training & is_known(rows, protected)
+    if not informative.any():
+        raise InputError(f"No training row has all of {', '.join(protected)}. Some must.")
+    return Groups.learn(rows.take(informative), protected, policies.years[informative])
+
+
 def _split(policies: Policies) -> np.ndarray:
     assert policies.spec.split is not None
     assert policies.outcomes is not None
@@ -303,6 +392,16 @@ def _split(policies: Policies) -> np.ndarray:
 
 def _learn_features(policies: Policies, kinds: dict[str, Kind | None]) -> list[Feature]:
     spec = policies.spec
+    if spec.probability and spec.protected[0] in kinds:
+        (name,) = spec.protected
+        if kinds[name] == "number":
+            raise InputError(
+                f"{name} is a group, known by `probability`, but the formula reads it as a number. "
+                f"Write it as a category, as in {name}:Age or s(Age, by = {name})."
+            )
+        learnt = _learn_features(policies, {k: kind for k, kind in kinds.items() if k != name})
+        learnt.insert(list(kinds).index(name), probable.feature(policies))
+        return learnt
     kinds = dict(kinds)
     steps = dict(spec.columns)
     in_formulas = {column for formula in spec.formulas for column in formula.columns}
@@ -341,6 +440,8 @@ def _read_features(
     for problem in found:
         if problem.column not in protected_sources or problem.fault != "is missing":
             problems.append(problem)
+        elif policies.probabilities is not None:
+            continue
         elif unknown_groups == "leave out":
             excused[problem.positions] = True
         elif policies.spec.model == IMPORTED:

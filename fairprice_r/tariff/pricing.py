@@ -122,6 +122,14 @@ class Pricer:
 
     def prepare(self, frame: Frame) -> tuple[Rows, list[Problem]]:
         """Read raw policies as the fit read its own, and say which rows cannot be read."""
+        for feature in self.features:
+            is_probable = self.spec.probability and feature.name in self.spec.protected
+            if is_probable and not cells.has(frame, feature.source):
+                raise InputError(
+                    "This price needs each policy's own group, but the groups are known only as "
+                    "probabilities, which are never rounded. Choose a premium that does not read "
+                    f"the group, or add a column {feature.source} with each policy's own."
+                )
         return features.prepare(self.features, frame, "this tariff")
 
     def ordinary_rows(self, frame: Frame) -> Rows:

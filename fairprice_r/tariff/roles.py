@@ -36,9 +36,11 @@ class Roles:
                 steps = spec.columns.get(name, Column())
                 if (kind == "category" or steps.is_category) and not steps.reads_numbers:
                     codes.append(spec.source(name))
+        # A probable group's name must be checked against every column.
+        has_probability = any(spec.probability and not spec.protected for spec in specs)
         has_dot = any(formula.has_dot for spec in specs for formula in spec.formulas)
         keys = [spec.policy_id for spec in specs if spec.policy_id]
-        return cls(None if has_dot else read, codes, keys)
+        return cls(None if has_dot or has_probability else read, codes, keys)
 
 
 def frames(

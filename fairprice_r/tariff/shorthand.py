@@ -26,6 +26,7 @@ def written_out(spec: Spec, columns: Sequence[str]) -> Spec:
 def _under_the_dot(spec: Spec, columns: Sequence[str]) -> list[str]:
     """All but those that the spec gives another role. R counts an offset's or a weight's in."""
     reserved = {spec.policy_id, *(column for side in spec.left_sides for column in side.columns)}
+    reserved.update(spec.probability.values())
     if not (spec.as_in_r or spec.weights or spec.formulas[0].offsets):
         reserved.add(spec.exposure)
     return [name for name in columns if name not in reserved]

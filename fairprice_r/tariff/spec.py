@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, Self, TypeAlias
 
 from pydantic import AfterValidator, BeforeValidator, Field, ValidationError, model_validator
 
+from fairprice_r.data import probabilities
 from fairprice_r.data.columns import Column, Label
 from fairprice_r.data.portfolio import PER_YEAR, ExposureUnit
 from fairprice_r.errors import listing, suggestion, warn
@@ -51,6 +52,10 @@ def _reads_only(expression: str, column: str) -> bool:
     return names == {column}
 
 
+def _checked_probability(value: Any) -> Any:
+    return value if value == {} else probabilities.checked(value)
+
+
 def _one_or_more(value: Any) -> Any:
     return (value,) if isinstance(value, str) else value
 
@@ -91,6 +96,8 @@ class Spec(Options):
     exposure_unit: ExposureUnit = "years"
     weights: Expression | None = None
     protected: Names = ()
+    probability: Annotated[dict[str, str], BeforeValidator(_checked_probability)] = {}
+    """Each group's column of probabilities. `protected` then only names the attribute."""
     missing_protected: Literal["refuse", "impute"] = "refuse"
     model: str = "gam"
     params: dict[str, Any] = {}
@@ -131,10 +138,20 @@ class Spec(Options):
                     f"{name}: the left side must name the claims column, as in "
                     f"Claims {text.strip()}"
                 )
-        if not self.protected and (self.repair or set(self.premiums) - set(self.wanted_premiums)):
+        if not self.has_groups and (self.repair or set(self.premiums) - set(self.wanted_premiums)):
             raise ValueError(
                 f"{listing(self.premiums or ['a repair'])} cannot be had without a protected "
                 "column. Name one with `protected`."
+            )
+        if self.probability and len(self.protected) > 1:
+            raise ValueError(
+                "`probability` describes one attribute, which `protected` may name, but it lists "
+                f"{listing(self.protected)}. Give a probability for each combination instead."
+            )
+        if self.probability and self.missing_protected == "impute":
+            raise ValueError(
+                "`probability` gives every row's groups, so none is imputed. Leave out "
+                "`missing_protected`."
             )
         if IMPORTED in (*self.premiums, *self.blend) and self.refit:
             raise ValueError(
@@ -173,11 +190,15 @@ class Spec(Options):
             raise ValueError(
                 f"the weights of `blend` must add up to 1, not {total:.6g}. Rescale them."
             )
-        if not self.protected:
+        if not self.has_groups:
             raise ValueError(
                 "a blend cannot be had without a protected column. Name one with `protected`."
             )
         return self
+
+    @property
+    def has_groups(self) -> bool:
+        return bool(self.protected or self.probability)
 
     @property
     def formulas(self) -> list[Formula]:
@@ -283,7 +304,7 @@ class Spec(Options):
     @property
     def wanted_premiums(self) -> list[str]:
         """Those that the tariff must have. With no refit, the model decides on the others."""
-        if not self.protected:
+        if not self.has_groups:
             return ["best_estimate" if self.refit else IMPORTED]
         wanted = {*self.premiums, *(STANDARD_PREMIUMS if self.refit else [IMPORTED])}
         if self.repair:

@@ -10,6 +10,7 @@ import polars as pl
 from fairprice_r.data import display, fingerprint, problems
 from fairprice_r.data.forks import guarded
 from fairprice_r.data.frames import Frame, like, series_to_polars
+from fairprice_r.data.probabilities import ASSUMPTION
 from fairprice_r.data.rows import Rows
 from fairprice_r.errors import InputError, counted, listing, warn
 from fairprice_r.record import Default
@@ -464,6 +465,8 @@ class Tariff:
             f"{part}, by {summary.engine}: {summary.formula}"
             for part, summary in contents.summaries[contents.main_model].items()
         ]
+        if contents.provenance.probable_groups:
+            lines.append(ASSUMPTION)
         tables = {
             "Premiums": self.overview(),
             f"Mean {'annual rate' if contents.is_annual else 'price'} by group": self.groups(),

@@ -34,20 +34,20 @@ class Refitter:
         native.check(formula, distribution, method=None, lacking=())
 
         self._distribution = distribution
-        self._design = Design(formula, training.rows, learner.contrasts)
+        self.design = Design(formula, training.rows, learner.contrasts)
         self._response = families.response(distribution, training, formula)
         self._settings = native.Settings()
         self._curves = []
         if isinstance(learner, GAM) and formula.smooths:
             self._settings = native.Settings(scale=learner.scale)
             chosen = dict(summary.table("smoothing").select("name", "sp").rows())
-            for curve in smooths.curves(self._design, learner.knots or {}, {}, learner.select):
+            for curve in smooths.curves(self.design, learner.knots or {}, {}, learner.select):
                 held = [replace(one, sp=chosen.get(one.name, one.sp)) for one in curve.penalties]
                 self._curves.append(replace(curve, penalties=tuple(held)))
 
     def fit(self) -> Additive:
         """The model on the rows as they are."""
-        return self._scorer(self._solve(1.0).coefficients)
+        return self.scorer(self.solve().coefficients)
 
     def draw(self, weights: Floats, random: np.random.Generator) -> Additive:
         """The model with each row's weight multiplied by a random one.
@@ -56,24 +56,24 @@ class Refitter:
         error with the covariance phi C S C, where C = (X'WX + S)⁻¹. That is what the Bayesian
         covariance phi C adds to the frequentist one, phi C X'WX C (Wood 2017, section 6.10).
         """
-        solved = self._solve(weights)
+        solved = self.solve(weights)
         solution = solved.solution
         coefficients = solved.coefficients
         if solution.penalty.any():
             noise = random.normal(scale=np.sqrt(solved.scale * solution.penalty))
             coefficients = coefficients + solution.problem.coefficients(solution.covariance @ noise)
-        return self._scorer(coefficients)
+        return self.scorer(coefficients)
 
-    def _solve(self, weights: Floats | float) -> Solved:
+    def solve(self, weights: Floats | float = 1.0) -> Solved:
         response = replace(self._response, weights=self._response.weights * weights)
         return native.solve(
-            self._design, response, self._distribution, self._settings, curves=self._curves
+            self.design, response, self._distribution, self._settings, curves=self._curves
         )
 
-    def _scorer(self, coefficients: Floats) -> Additive:
+    def scorer(self, coefficients: Floats) -> Additive:
         return Additive(
-            terms=(*self._design.terms, *(curve.term for curve in self._curves)),
+            terms=(*self.design.terms, *(curve.term for curve in self._curves)),
             coefficients=coefficients,
             link=self._distribution.link,
-            offsets=self._design.formula.offsets,
+            offsets=self.design.formula.offsets,
         )
