@@ -149,7 +149,7 @@ def test_probabilities_that_the_features_settle_are_refused(book, model, p):
         "smooth": 1 / (1 + (-3 * pl.col("Age")).exp()),
         "constant": pl.lit(0.3),
     }
-    with pytest.raises(fp.InputError, match="not identified: the probability of . barely varies"):
+    with pytest.raises(fp.InputError, match=r"not identified: the probability of [AB] barely varies"):
         fp.fit_spec(book.with_columns(pB=shares[p], pA=1 - shares[p]), GLM | model)
 
 
