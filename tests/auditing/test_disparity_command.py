@@ -104,10 +104,12 @@ def test_a_cell_that_cannot_be_judged_does_not_pass_a_pipeline_in_silence(test):
     done = test(*CONTROLS, "--fail-if", "fail")
     assert done.exit_code == 0
     assert "add inconclusive to --fail-if" in done.stderr
-    assert test(*CONTROLS, "--fail-if", "inconclusive").exit_code == 1
+    done = test(*CONTROLS, "--fail-if", "inconclusive", "--json")
+    assert done.exit_code == 1
+    assert "No row is in the group B" in json.loads(done.stdout)["tables"]["notes"][0]["note"]
 
 
-@pytest.mark.filterwarnings("ignore:.*rests on few rows")
+@pytest.mark.filterwarnings("ignore::fairprice_r.FairpriceWarning")
 def test_the_page_has_a_forest_plot_and_keeps_text_as_text(tmp_path):
     data = quotes().with_columns(pl.col("Insurer").replace("Dear", r"<script>$\x$"))
     settings = {"price_column": "Price", "protected": "Group", "by": ["Insurer", "Area"]}

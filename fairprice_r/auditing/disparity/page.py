@@ -188,7 +188,10 @@ def _shifts(findings: Findings) -> Statement:
     )
     moved = terms.filter(pl.col("moved") > 0).sort("moved", "term", descending=[True, False])
     if moved.is_empty():
-        detail = "No coefficient moves both by a tenth of itself and by more than chance."
+        detail = (
+            "No coefficient moves both by a tenth of itself and by more than chance. A control "
+            "may still stand in for the group."
+        )
         return Statement(question, "None", detail)
     names = [
         f"{term} ({count:,} of {cells:,})" if findings.by else term
