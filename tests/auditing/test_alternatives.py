@@ -198,3 +198,13 @@ def test_a_verdict_needs_the_whole_interval(loss, change, comparisons, verdict):
 def test_a_wrong_option_is_refused(small, options, message):
     with pytest.raises(fp.InputError, match=message):
         fp.alternatives(small, spec=SPEC, **options)
+
+
+def test_a_dropped_feature_leaves_those_that_it_was_crossed_with(small):
+    formula = "Claims ~ Proxy + poly(Age, 2):Area"
+    with pytest.warns(fp.FairpriceWarning, match="leaves out repaired"):
+        found = fp.alternatives(
+            small, spec=SPEC, formula=formula, changes="drop", keep="Proxy", repair="Age", folds=2
+        )
+    assert found.specs["drop-Age"]["formula"] == "Claims ~ Proxy + Area"
+    assert found.specs["drop-Area"]["formula"] == "Claims ~ Proxy + poly(Age, 2)"

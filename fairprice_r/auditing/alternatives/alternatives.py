@@ -101,8 +101,7 @@ def alternatives(
             name. A GLM or a GAM that is given no engine is fitted by the native one.
         spec: With a frame, the path of a TOML file or a dict of settings.
         claims: With a frame, a second one with a row for each claim, if the amounts are there.
-        baseline: The premium to improve on. By default the spec's blend or its repaired premium,
-            if it has one, and otherwise "unaware".
+        baseline: The premium to improve on. By default the spec's blend, or else "unaware".
         measure: What to lower: "mean_gap", "masp", "demographic_unfairness" or
             "proxy_discrimination".
         tolerance: The largest rise in deviance that counts as about as accurate, as a share of the
@@ -114,6 +113,7 @@ def alternatives(
             corrective premium. Charging one is direct discrimination.
         folds: The number of folds of the training rows.
         settings: Any other setting of a spec. With no `split`, 30% of the rows are held out.
+            `repair` chooses the features to repair, and `premiums` adds to those blended in.
 
     Returns:
         The page. `candidates` lists everything tried, `chosen` names the winner or is None, and
@@ -157,6 +157,8 @@ def alternatives(
                 f"By default no price may read the group, but the baseline, {start.premium}, "
                 "does. Allow that with `read_group=True`, or choose another with `baseline`."
             )
+        if not read_group:
+            _warn_of_untried(checked)
         with progress.step("Fitting the baseline"):
             start, trials = _started(data, claims, start, MEASURES[measure], folds)
         features = _features(trials.portfolio, distinct_names(keep))
@@ -166,6 +168,9 @@ def alternatives(
         _check_baseline(search, measure)
         targets = _blend_targets(checked, start, trials.portfolio, read_group)
         search.run(features, kinds, targets if "blend" in kinds else [])
+        if "repair" in kinds:
+            named = [name for name in checked.repair if name not in distinct_names(keep)]
+            search.repair(features, named, checked.repair_lambda)
     outcome = _outcome(search, measure)
     return Alternatives(
         page.title(outcome), page.lead(outcome), page.parts(outcome), outcome=outcome
@@ -201,6 +206,16 @@ def _kinds(changes: Names, read_group: bool) -> list[str]:
             "Allow that with `read_group=True`."
         )
     return kinds or [kind for kind in KINDS if read_group or kind != "repair"]
+
+
+def _warn_of_untried(spec: Spec) -> None:
+    asked = dict.fromkeys([*spec.premiums, *(["repaired"] if spec.repair else [])])
+    untried = [name for name in asked if name != IMPORTED and PREMIUMS[name].reads_protected]
+    if untried:
+        warn(
+            f"The search leaves out {listing(untried)}, as by default no candidate reads the group "
+            "to price. Allow that with `read_group=True`."
+        )
 
 
 def _started(

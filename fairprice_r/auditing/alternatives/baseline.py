@@ -56,9 +56,9 @@ def checked_spec(settings: Settings, data: Frame) -> Spec:
 
 
 def baseline_of(spec: Spec, premium: str | None) -> Candidate:
-    """By default it is the spec's blend or repaired premium, if it has one, or else the unaware."""
+    """By default it is the spec's blend, if it has one, or else the unaware."""
     if premium is None:
-        premium = BLENDED if spec.blend else "repaired" if spec.repair else "unaware"
+        premium = BLENDED if spec.blend else "unaware"
     known = [name for name in PREMIUMS if name != IMPORTED]
     if premium not in known:
         raise InputError(

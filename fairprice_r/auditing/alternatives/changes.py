@@ -16,7 +16,7 @@ from fairprice_r.expression.labels import label
 from fairprice_r.expression.syntax import Name, deparse
 from fairprice_r.expression.variables import columns_of
 from fairprice_r.formula.formula import Formula, parse_formula
-from fairprice_r.formula.terms import Product, Term
+from fairprice_r.formula.terms import FOR_CATEGORIES, Product, Term
 from fairprice_r.record import Floats
 from fairprice_r.stats.means import means_by_level
 from fairprice_r.tariff import selection
@@ -24,6 +24,7 @@ from fairprice_r.tariff.prepared import PreparedPortfolio
 
 # A feature is coarsened to each of these numbers of levels, if it has more.
 _COARSE_LEVELS = (4, 2)
+_MOST_DECIMALS = 12
 
 
 @dataclass(frozen=True)
@@ -87,6 +88,8 @@ def _banded(feature: Feature, training: PreparedPortfolio, most: int) -> _Coarse
     cuts = Bands.learn(values, training.years[is_known], most).cuts.tolist()
     if not cuts or len(np.unique(values)) <= most:
         return None
+    if not steps.bands:
+        cuts = [_shortest(cut, values[values > cut].min()) for cut in cuts]
     coarse = Column(
         source=steps.source,
         floor=steps.floor,
@@ -95,6 +98,16 @@ def _banded(feature: Feature, training: PreparedPortfolio, most: int) -> _Coarse
         closed=steps.closed if steps.bands else "right",
     )
     return _Coarse(coarse, len(cuts) + 1, f"bands, cut at {listing(map(label, cuts))}")
+
+
+def _shortest(low: float, high: float) -> float:
+    """The number with the fewest decimals from `low` to below `high`.
+
+    >>> _shortest(0.23395806, 0.2351), _shortest(32.0, 33.0)
+    (0.234, 32.0)
+    """
+    roundings = (math.ceil(low * 10**digits) / 10**digits for digits in range(_MOST_DECIMALS))
+    return next((cut for cut in roundings if low <= cut < high), low)
 
 
 def _merged(
@@ -125,7 +138,7 @@ def _dropped(name: str, as_in_r: bool, settings: Settings) -> Settings:
     def rewritten(formula: Formula) -> str:
         # After a minus sign, R still leaves out the rows that lack it, so the split is the same.
         removed = [*formula.removed, *([deparse(Name(name))] if as_in_r else [])]
-        return " - ".join([formula.without([name]).text, *removed])
+        return " - ".join([_without(formula, name).text, *removed])
 
     return _with_feature(settings, name, None, rewritten)
 
@@ -135,6 +148,25 @@ def _coarsened(feature: Feature, steps: Column, settings: Settings) -> Settings:
         return " - ".join([_as_category(formula, feature).text, *formula.removed])
 
     return _with_feature(settings, feature.name, steps, rewritten)
+
+
+def _without(formula: Formula, name: str) -> Formula:
+    """The formula without one feature. Another that it had only beside that one stays."""
+    rest = formula.without([name])
+    lost = set(formula.columns) - {name, *rest.columns}
+    added = []
+    for term in formula.terms:
+        if not any(_reads(term.variables, column) for column in lost):
+            continue
+        if isinstance(term, Product):
+            parts = [part.text for part in term.parts if not _reads(part.variables, name)]
+            added += [":".join(parts)] if parts else []
+        else:
+            # A random effect's variables are categories, of which there is no plain smooth.
+            is_curve = set(term.option("bs")).isdisjoint(FOR_CATEGORIES)
+            others = [v for v in term.variables if not _reads([v], name)]
+            added += [f"s({v})" if is_curve and v != term.by else v for v in others]
+    return parse_formula(" + ".join([rest.text, *added])) if added else rest
 
 
 def _as_category(formula: Formula, feature: Feature) -> Formula:
@@ -153,7 +185,7 @@ def _as_category(formula: Formula, feature: Feature) -> Formula:
     if kept == reading:
         return formula
     rest = tuple(term for term in formula.terms if term not in kept)
-    others = replace(formula, terms=rest).without([feature.name])
+    others = _without(replace(formula, terms=rest), feature.name)
     added = [plain, *(term.text for term in kept)]
     return parse_formula(" + ".join([others.text, *added]))
 

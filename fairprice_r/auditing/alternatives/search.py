@@ -1,14 +1,15 @@
 """What is tried, and which candidate wins. Every choice here rests on the training rows alone.
 
-1. Each feature is dropped, coarsened and repaired by itself, and the baseline is blended with each
-   fairer premium.
+1. The baseline is blended with each fairer premium, and each feature is dropped and coarsened.
 2. The changes that lower the measure most cheaply are combined, one more at a time.
 3. The best set of changes is blended too.
+4. If a price may read the group, features are repaired.
 """
 
 import re
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 
@@ -69,9 +70,25 @@ class Search:
         if best := self._best(refitted):
             for candidate in progress.track(self._blends(best, targets), "Blending the best"):
                 self._try(candidate)
-        if "repair" in kinds:
-            for candidate in progress.track(self._repairs(features), "Repairing features"):
-                self._try(candidate)
+
+    def repair(self, features: Sequence[Feature], named: Sequence[str], strength: float) -> None:
+        """Repair the named features, or else those with an order: singly, and then together.
+
+        `strength` is the spec's, which is tried beside the usual ones.
+        """
+        ordered = list(named) or [feature.name for feature in features if _has_order(feature)]
+        sets = [[name] for name in ordered] + ([ordered] if len(ordered) > 1 else [])
+        strengths = sorted({*_REPAIR_STRENGTHS, strength})
+        for names, share in progress.track(list(product(sets, strengths)), "Repairing features"):
+            repaired = Candidate(
+                name=f"repair-{'+'.join(names)}-{100 * share:.0f}",
+                kind="repair",
+                description=f"repair {', '.join(names)} by {share:.0%}",
+                settings=self.baseline.settings | {"repair": names, "repair_lambda": share},
+                shares={"repaired": 1.0},
+                steps=len(names),
+            )
+            self._try(repaired)
 
     def winner(self) -> Candidate | None:
         return self._best(self.tried)
@@ -156,23 +173,6 @@ class Search:
                 blend = Candidate(name, "blend", description, start.settings, shares)
                 blends.append(blend if start.kind == "baseline" else _after(start, blend))
         return blends
-
-    def _repairs(self, features: Sequence[Feature]) -> list[Candidate]:
-        """Each feature that has an order, by itself, and then all of them together."""
-        ordered = [feature.name for feature in features if _has_order(feature)]
-        sets = [[name] for name in ordered] + ([ordered] if len(ordered) > 1 else [])
-        return [
-            Candidate(
-                name=f"repair-{'+'.join(names)}-{100 * strength:.0f}",
-                kind="repair",
-                description=f"repair {', '.join(names)} by {strength:.0%}",
-                settings=self.baseline.settings | {"repair": names, "repair_lambda": strength},
-                shares={"repaired": 1.0},
-                steps=len(names),
-            )
-            for names in sets
-            for strength in _REPAIR_STRENGTHS
-        ]
 
 
 def _cheapest_first(results: Sequence[tuple[Change, Figures | None]]) -> list[Change]:
