@@ -88,7 +88,9 @@ def _by_feature(findings: Findings, experience: Experience, features: list[str])
     """Actual against expected claims, by the protected group and then by each feature."""
     evidence = findings.evidence
     price = {findings.audited: experience.balanced_prices[findings.audited]}
-    columns: dict[str, object] = {evidence.attribute: evidence.group[experience.rows]}
+    columns: dict[str, object] = {}
+    if not evidence.is_probable:
+        columns[evidence.attribute] = evidence.group[experience.rows]
     for name in features:
         columns[name] = evidence.ordinary[name].filter(experience.rows)
     return [

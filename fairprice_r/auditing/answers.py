@@ -91,6 +91,13 @@ def _estimated_direct(findings: Findings, name: str, question: str) -> Statement
     effect = findings.direct[name].effect
     answer = _answer(effect, "an estimated ")
     who = findings.evidence.who
+    is_probable = findings.evidence.is_probable
+    if effect.is_unknown and is_probable:
+        detail = (
+            f"The probabilities of {who(effect.group)} and {who(effect.other)} vary too little "
+            "among policies alike in the benchmark's features, so no effect can be estimated."
+        )
+        return Statement(question, answer, detail)
     if effect.is_unknown:
         detail = (
             f"Too few policies of {who(effect.group)} and {who(effect.other)} are alike in the "
@@ -108,6 +115,11 @@ def _estimated_direct(findings: Findings, name: str, question: str) -> Statement
             f"But this estimate reads {SAMPLE_SIZE:,} policies at most. To narrow it, give the "
             "benchmark every rating factor that the price uses."
         )
+    if is_probable:
+        sentences.append(
+            "This is the linear estimator. It supposes that the price reads neither the "
+            "probabilities nor what they come from, such as the area, beyond those features."
+        )
     if effect.found:
         sentences.append(_what_the_benchmark_lacks(findings, name))
     return Statement(question, answer, " ".join(sentences), alarm=effect.found)
@@ -117,8 +129,9 @@ def _what_the_benchmark_lacks(findings: Findings, name: str) -> str:
     unexplained = findings.direct[name].unexplained
     if unexplained < _LEAST_UNEXPLAINED:
         return "A rating factor that the benchmark lacks could look the same."
+    group = "the probabilities" if findings.evidence.is_probable else "the group"
     return (
-        f"This may come from a rating factor that the benchmark lacks: its features and the group "
+        f"This may come from a rating factor that the benchmark lacks: its features and {group} "
         f"leave {unexplained:.0%} of the price's variance unexplained."
     )
 
@@ -128,6 +141,11 @@ def proxy_statement(findings: Findings, name: str) -> Statement:
     question = f"Does {findings.title(name)} depend on {evidence.attribute} through proxies?"
     if name not in findings.proxy:
         detail = "It reads the attribute itself, so it has no need of a stand-in."
+        if name in findings.direct:
+            detail = (
+                "It seems to read the attribute itself, and that cannot be divided out of a price "
+                "without the policy's own group."
+            )
         return Statement(question, "Does not apply", detail)
     if findings.is_flat(name):
         return Statement(question, "No", "It is the same for every policy.")
@@ -146,6 +164,11 @@ def proxy_statement(findings: Findings, name: str) -> Statement:
         ]
         if findings.obstacles:
             sentences.append(_not_compared(findings))
+        if evidence.is_probable:
+            sentences.append(
+                "This supposes that, given the features and the true group, claims do not depend "
+                "on the probabilities."
+            )
     if use.fixed_charge.share:
         sentences.append(
             f"About {use.fixed_charge.share:.0%} of the price acts as a fixed charge, which is no "
@@ -184,6 +207,11 @@ def _not_compared(findings: Findings) -> str:
         groups = " and ".join(names) if len(names) == 2 else listing(names)
         if obstacle == "too few claims":
             sentences.append(f"There are too few claims to judge {groups}. More years would help.")
+        elif evidence.is_probable:
+            sentences.append(
+                f"The probabilities of {groups} vary too little among policies alike in the "
+                "features, so the group's own effect cannot be told from theirs."
+            )
         else:
             sentences.append(
                 f"The features give {groups} away, so the group's own effect cannot be told from "

@@ -21,8 +21,9 @@ from fairprice_r.auditing.thresholds import CheckedReport
 from fairprice_r.data.arguments import distinct_names
 from fairprice_r.data.forks import guarded
 from fairprice_r.data.frames import Frame
+from fairprice_r.data.probabilities import ASSUMPTION
 from fairprice_r.data.problems import rows_of
-from fairprice_r.errors import listing
+from fairprice_r.errors import InputError, listing
 from fairprice_r.metrics.inputs import FEW_ROWS
 from fairprice_r.report.page import Part
 from fairprice_r.tariff.tariff import Tariff
@@ -44,6 +45,7 @@ def audit(
     claims: "Frame | str | None" = None,
     fail_if: Names = (),
     tolerance: float | Mapping[str, float] | None = None,
+    probability: Mapping[Any, str] | None = None,
     benchmark: Tariff | None = None,
     **settings: Any,
 ) -> Audit:
@@ -63,6 +65,8 @@ def audit(
         tolerance: The largest effect that raises no alarm, such as 0.02, or {"proxy": 0.02} for one
             kind alone. By default 0.5% for proxies and 1% for direct use, but any direct use at all
             in a price that can be worked out again.
+        probability: Where the groups are not recorded, each one's column of probabilities, as in
+            {"A": "pA", "B": "pB"}. By default those that the tariff was fitted with, if any.
         benchmark: For a function, an estimator or a tariff with no discrimination-free price, the
             tariff to set it against. By default one is fitted, on the columns that it reads.
         settings: Those of a spec, for that fit: `protected`, usually `exposure`, and any other,
@@ -108,6 +112,8 @@ def audit(
     thresholds = conditions.CONDITIONS.read(fail_if)
     limits = Tolerance.of(tolerance)
     columns = distinct_names(price_columns)
+    if probability is not None:
+        settings["probability"] = probability
     with rows_of(data, None if isinstance(claims, str) else claims):
         request = Request(data, distinct_names(premiums), columns, claims, benchmark, settings)
         subject = Subject.of(tariff, request)
@@ -123,6 +129,13 @@ def audit(
     judged = evidence.foreign + subject.premiums
     if isinstance(tariff, Tariff) and columns and not request.premiums:
         judged = evidence.price_columns
+    unpriced = [name for name in judged if name not in evidence.prices]
+    if unpriced:
+        raise InputError(
+            f"The price {listing(unpriced)} reads the group directly, so it cannot be worked out "
+            "for policies whose group is only probable. Audit a premium that does not read the "
+            "group, or give the prices that were charged with `price_columns`."
+        )
     with progress.step("Measuring fairness"):
         findings = Findings.of(evidence, judged, limits)
     failures = conditions.failures(findings, thresholds)
@@ -159,6 +172,8 @@ def _parts(findings: Findings) -> list[Part]:
 
 def _lead(evidence: Evidence, caution: str | None) -> str:
     sentences = [f"{len(evidence.portfolio):,} policies.", evidence.standing]
+    if evidence.is_probable:
+        sentences.append(ASSUMPTION)
     if caution:
         sentences.append(caution)
     if evidence.is_pooled:

@@ -11,6 +11,8 @@ from typing import Self
 import numpy as np
 
 from fairprice_r.auditing.evidence import Evidence
+from fairprice_r.data.probabilities import Probabilities, as_matrix
+from fairprice_r.data.rows import Rows
 from fairprice_r.expression.factor import Factor
 from fairprice_r.fairness.premium import Mixture
 from fairprice_r.models import cells
@@ -31,7 +33,7 @@ class Benchmark:
     effect: GroupEffect
     positions: Integers
     """Each of the effect's rows, as a place in the evidence. A tariff cell has several."""
-    group: Factor
+    group: Factor | Probabilities
     """Their groups, which are those that can be compared."""
     mix: Floats
     """P*: each group's share in the price that is free of proxies."""
@@ -69,6 +71,11 @@ class Benchmark:
     @property
     def weights(self) -> Floats:
         return self.effect.weights
+
+    @cached_property
+    def membership(self) -> Floats:
+        """The groups, with a column for each."""
+        return as_matrix(self.group)
 
     @cached_property
     def rate(self) -> Floats:
@@ -137,14 +144,24 @@ def _drawn_from_the_tariff(evidence: Evidence) -> Floats:
     fit = evidence.contents.provenance
     known_years = fit.years * (1 - fit.imputed_rows / fit.training_rows)
     years = portfolio.years * (known_years / portfolio.years.sum())
-    factors = model.factors(portfolio.rows)
+    rows = portfolio.rows
+    if portfolio.probable is not None:
+        rows = _with_drawn_groups(rows, evidence.attribute, portfolio.probable)
+    factors = model.factors(rows)
     expected_counts = years * factors.get("frequency", _USUAL_FREQUENCY)
 
     random = np.random.default_rng(0)
     outcome = random.poisson(expected_counts).astype(float)
     if "severity" in factors or "frequency" not in factors:
         outcome = random.gamma(outcome)
-    return model.rate(portfolio.rows) * outcome / expected_counts
+    return model.rate(rows) * outcome / expected_counts
+
+
+def _with_drawn_groups(rows: Rows, attribute: str, probable: Probabilities) -> Rows:
+    """For claims that are drawn at random, a true group behind each policy's probabilities."""
+    draws = np.random.default_rng(1).random((rows.size, 1))
+    codes = (draws > probable.matrix.cumsum(axis=1)[:, :-1]).sum(axis=1)
+    return rows.replace({attribute: Factor(codes, probable.levels)})
 
 
 def _tariffs_mix(evidence: Evidence) -> Floats:

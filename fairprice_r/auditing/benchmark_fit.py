@@ -13,7 +13,7 @@ import numpy as np
 import polars as pl
 
 from fairprice_r import progress
-from fairprice_r.data import cells, features
+from fairprice_r.data import cells, features, probabilities
 from fairprice_r.data.arguments import distinct_names
 from fairprice_r.data.frames import Frame, to_polars
 from fairprice_r.data.portfolio import read_claims
@@ -127,21 +127,23 @@ def fit_benchmark(given: Inputs) -> tuple[Tariff, pl.DataFrame]:
     from fairprice_r.fitting.fit import fit_spec
 
     table = given.table
-    settings: dict[str, Any] = {"missing_protected": "impute"} | given.settings
+    settings: dict[str, Any] = dict(given.settings)
+    if not settings.get("probability"):
+        settings.setdefault("missing_protected", "impute")
     if "r_call" in settings:
         settings["refit"] = True
     if not _states_a_model(settings):
         ordinary = cells.pick(table, _ordinary_columns(given), "the model")
         usable = {name: column for name, column in ordinary.items() if _is_usable(column)}
         table = table.with_columns(_without_gaps(column) for column in usable.values())
-        terms = [_code(name) for name in distinct_names(settings["protected"])]
+        terms = [_code(name) for name in distinct_names(settings.get("protected", ()))]
         for name, column in usable.items():
             holds_codes = name in given.codes and column.dtype.is_numeric()
             terms.append(f"factor({_code(name)})" if holds_codes else _code(name))
         totals, _ = read_claims(cells.pick(table, [given.observed], "`claims`")[given.observed])
         family = {"family": "poisson" if power_for(totals) == 1 else "tweedie"}
         settings = {"model": _LEARNER} | settings
-        settings["formula"] = f"{_code(given.observed)} ~ {' + '.join(terms)}"
+        settings["formula"] = f"{_code(given.observed)} ~ {' + '.join(terms) or 1}"
         settings["params"] = family | settings.get("params", {})
     with progress.step("Fitting a benchmark"), warnings.catch_warnings():
         if given.is_checked:
@@ -155,6 +157,8 @@ def _code(column: str) -> str:
 
 def protected_columns(settings: Mapping[str, Any]) -> list[str]:
     """The raw columns that the groups come from."""
+    if settings.get("probability"):
+        return list(probabilities.checked(settings["probability"]).values())
     steps = settings.get("columns", {})
     names = distinct_names(settings["protected"])
     return [dict(steps.get(name, {})).get("source") or name for name in names]
@@ -163,7 +167,10 @@ def protected_columns(settings: Mapping[str, Any]) -> list[str]:
 def _ordinary_columns(given: Inputs) -> list[str]:
     """Those that the model reads, but for the group, the exposure and the claims."""
     protected = protected_columns(given.settings)
-    others = [*protected, *recodings(given.table, protected), given.observed]
+    others = [*protected, given.observed]
+    # With an area's shares, the area restates the probabilities, and is still no group.
+    if not given.settings.get("probability"):
+        others += recodings(given.table, protected)
     others.append(given.settings.get("exposure", ""))
     return [name for name in dict.fromkeys(given.columns) if not cells.is_among(name, others)]
 

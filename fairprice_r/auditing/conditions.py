@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from fairprice_r.auditing.findings import Findings
+from fairprice_r.auditing.findings import WEIGHTED_FIGURES, Findings
 from fairprice_r.auditing.thresholds import Conditions, Limits, Threshold
 from fairprice_r.errors import InputError, warn
 
@@ -37,6 +37,14 @@ def failures(findings: Findings, thresholds: list[Threshold]) -> list[str]:
             is_unmeasured = threshold.figure.startswith("proxy") and figures["proxy"] is None
             if fails_as_direct and is_unmeasured:
                 continue
+            if threshold.figure in WEIGHTED_FIGURES and figures[threshold.figure] is None:
+                if fails_as_direct:
+                    continue
+                raise InputError(
+                    f"{figures['premium']} is found to read the group, so probabilities would "
+                    f"understate its {threshold.figure}, and {threshold.text!r} cannot be tested. "
+                    "Add direct to `fail_if`."
+                )
             value = figure_for(threshold, figures)
             if threshold.is_met(value):
                 met.append(f"{figures['premium']}: {threshold.failure(f'{value:.4g}')}")

@@ -7,6 +7,9 @@ alike in every ordinary feature x and differ only in their group d, by the parti
 
 in which g is any function. Group a pays exp(theta[a] - theta[b]) - 1 more than group b.
 `stats.regression.partial_effect` estimates theta from the cross-fitted residuals of `Sample`.
+
+Where the groups are only probable, their probabilities p stand in for d. That is the linear
+estimator: E[log price | x, p] = p'theta + g(x), if the price does not itself read p.
 """
 
 from dataclasses import dataclass, replace
@@ -16,6 +19,7 @@ import numpy as np
 
 from fairprice_r.auditing.effects import LEVEL, Effect, clearest, ordered_pairs
 from fairprice_r.auditing.sample import Sample
+from fairprice_r.data.probabilities import as_matrix
 from fairprice_r.metrics import pooling
 from fairprice_r.record import Floats
 from fairprice_r.stats.intervals import critical_value
@@ -37,8 +41,11 @@ _CONVERGED = 1e-3
 class DirectUse:
     effect: Effect
     """The gap that decides the verdict. It is unknown if the features give every group away."""
-    blind_price: Floats
-    """The price, with the groups' effects divided out if it clearly has some on all policies."""
+    blind_price: Floats | None
+    """The price, with the groups' effects divided out if it clearly has some on all policies.
+
+    It is None if they are above the tolerance, and no policy's own group is known.
+    """
     unexplained: float
     """The share of the log price's variance that neither the features nor the group explain."""
     scatter: float
@@ -52,12 +59,14 @@ def direct_use(sample: Sample, price: Floats, tolerance: float) -> DirectUse:
     noise = outcome_residual - sample.group_residual @ theta
     unexplained = float(noise.var() / log_price.var()) if np.ptp(log_price) > 1e-9 else 0.0
     overall = clearest(gaps)
-    blind_price = price
+    blind_price: Floats | None = price
     if _is_real(gaps):
-        blind_price = price / np.exp(theta[sample.evidence.group.codes])
+        blind_price = price / (as_matrix(sample.evidence.group) @ np.exp(theta))
     if not overall.found and not overall.is_unknown:
         # Men may pay more in one region and less in another, which cancels overall.
         overall = clearest([overall, *_gaps_in_segments(sample, outcome_residual, tolerance)])
+    if overall.found and sample.evidence.is_probable:
+        blind_price = None
     return DirectUse(overall, blind_price, unexplained, float(noise.std()))
 
 
@@ -82,7 +91,7 @@ def _fit(
     theta = np.zeros(len(sample.group.levels))
     for _ in range(_MOST_FITS):
         previous = theta
-        without_groups = log_price - previous[sample.group.codes]
+        without_groups = log_price - sample.membership @ previous
         residual = sample.outcome_residual(without_groups) + sample.group_residual @ previous
         gaps, theta = _gaps(
             sample, residual, everyone, tolerance, least_overlap=_LEAST_OVERLAP, searches=1

@@ -13,6 +13,7 @@ from fairprice_r.auditing.benchmark_fit import IN_SCOPE, OUT_OF_SCOPE, WEIGHT
 from fairprice_r.auditing.subject import Models, main_premium
 from fairprice_r.data import cells
 from fairprice_r.data.frames import Frame
+from fairprice_r.data.probabilities import Probabilities
 from fairprice_r.data.problems import find, numbered, refuse
 from fairprice_r.data.protected import is_known
 from fairprice_r.data.rows import Rows, to_series
@@ -31,7 +32,7 @@ from fairprice_r.stats.means import means_by_level
 from fairprice_r.tariff.contents import Contents, Provenance
 from fairprice_r.tariff.prepared import PreparedPortfolio, are_training_rows, prepare_as_fitted
 from fairprice_r.tariff.spec import IMPORTED
-from fairprice_r.tariff.tariff import Tariff
+from fairprice_r.tariff.tariff import MAIN_MODEL, Tariff
 
 _REMEDY = "Correct these rows, or leave them out."
 
@@ -56,8 +57,8 @@ class Evidence:
     tariff: Tariff
     portfolio: PreparedPortfolio
     """The policies that have a known group and every price."""
-    group: Factor
-    """The groups to compare, of which the smallest may be joined."""
+    group: Factor | Probabilities
+    """The groups to compare. Of known ones, the smallest may be joined."""
     prices: dict[str, Floats]
     foreign: list[str]
     """The names of the prices that are not the tariff's own: columns, and models to probe."""
@@ -98,7 +99,8 @@ class Evidence:
                 while name in premiums or name in foreign:
                     name += " (given)"
                 foreign[name] = price
-                probed[name] = gaps
+                if gaps is not None:
+                    probed[name] = gaps
 
         tested = portfolio.held_out if has_test_rows else ~portfolio.held_out
         if portfolio.outcomes is None or not portfolio.observed.any():
@@ -141,6 +143,16 @@ class Evidence:
     @property
     def attribute(self) -> str:
         return " and ".join(self.contents.spec.protected)
+
+    @property
+    def is_probable(self) -> bool:
+        """Whether some policies' groups are known only as probabilities."""
+        return isinstance(self.group, Probabilities)
+
+    @property
+    def explained(self) -> str:
+        """The premium that stands for the model. The best estimate needs each policy's group."""
+        return MAIN_MODEL if MAIN_MODEL in self.prices else "discrimination_free"
 
     @property
     def is_pooled(self) -> bool:
@@ -247,10 +259,14 @@ class Evidence:
         return means_by_level(self.group, values, self.portfolio.years)
 
 
-def _groups_to_compare(portfolio: PreparedPortfolio) -> Factor:
-    recorded = Factor(portfolio.membership.codes(), tuple(portfolio.groups.labels))
-    group = pooled(recorded, portfolio.years)
-    if len(group.levels) < 2:
+def _groups_to_compare(portfolio: PreparedPortfolio) -> Factor | Probabilities:
+    group: Factor | Probabilities
+    if portfolio.probable is None:
+        recorded = Factor(portfolio.membership.codes(), tuple(portfolio.groups.labels))
+        group = pooled(recorded, portfolio.years)
+    else:
+        group = portfolio.probable.observed()
+    if (group.counts() >= FEWEST_ROWS).sum() < 2:
         raise InputError(
             f"An audit compares two protected groups or more, of {FEWEST_ROWS} policies each "
             f"at least, but the {counted(len(portfolio))} here hold fewer. Give more policies."
@@ -308,7 +324,10 @@ def _priced(
     recorded = portfolio.is_group_recorded
     readable = recorded & portfolio.is_readable
     positions = np.flatnonzero(readable)
-    batch = tariff._pricer(tariff.premiums).price_rows(portfolio.rows.take(readable), [])
+    names = tariff.premiums
+    if portfolio.probable is not None:
+        names = [name for name in names if name not in tariff._contents.direct_premiums]
+    batch = tariff._pricer(names).price_rows(portfolio.rows.take(readable), [])
     # The fit, too, let held-out rows with a new level pass.
     problems = [problem.within(positions) for problem in batch.problems]
     fatal = [problem for problem in problems if not portfolio.held_out[problem.positions].all()]
@@ -316,7 +335,9 @@ def _priced(
 
     kept = np.zeros(len(portfolio), dtype=bool)
     kept[positions[batch.good]] = True
-    in_a_group = recorded & (portfolio.membership.codes() >= 0)
+    in_a_group = np.zeros(len(portfolio), dtype=bool)
+    in_a_group[portfolio.membership.policies] = True
+    in_a_group &= recorded
     left_out = {
         "whose group is not known": (~in_a_group).sum(),
         "that the tariff cannot price": (in_a_group & ~kept).sum(),

@@ -3,6 +3,7 @@
 import polars as pl
 
 from fairprice_r import charts, metrics
+from fairprice_r.auditing import probable
 from fairprice_r.auditing.answers import ANSWERS
 from fairprice_r.auditing.evidence import Experience
 from fairprice_r.auditing.findings import RESAMPLES, UNBOUNDED, Findings
@@ -22,7 +23,7 @@ def part(findings: Findings) -> Part:
         sections.append(_attribution(findings))
     sections += _distributions(findings)
     sections += [_effects(findings), _answers(), *_intervals(findings)]
-    return Part("Fairness", sections)
+    return Part("Fairness", sections, probable.understated(findings))
 
 
 def _figures(findings: Findings) -> Section:

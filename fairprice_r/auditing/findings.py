@@ -17,6 +17,7 @@ from fairprice_r.auditing.sample import Sample
 from fairprice_r.fairness import PREMIUMS
 from fairprice_r.metrics.policies import gap_table
 from fairprice_r.metrics.predictors import LEAST_GAP
+from fairprice_r.metrics.redistribution import shifts_in
 from fairprice_r.record import Floats
 from fairprice_r.stats.bootstrap import Bootstrap
 from fairprice_r.stats.deviance import rise, unit_deviance
@@ -25,6 +26,8 @@ from fairprice_r.stats.intervals import Z_95
 
 RESAMPLES = 100
 UNBOUNDED = "proxy_discrimination_unbounded"
+WEIGHTED_FIGURES = ("ratio", "masp", "demographic_unfairness")
+"""With probable groups, these rest on the weighted estimator."""
 # From this many groups on, proxy_discrimination is too slow to resample.
 _TOO_MANY_GROUPS = 20
 # individual_fairness prices each policy once in every group. This caps the number of prices.
@@ -115,6 +118,10 @@ class Findings:
         gap = self.row("individual_fairness", name)["mean_gap"]
         return "above" if gap > max(self.tolerance.known_direct, LEAST_GAP) else "within"
 
+    def is_gap_understated(self, name: str) -> bool:
+        """Whether a price is found to read a probable group, as the weighted estimator forbids."""
+        return self.evidence.is_probable and self.direct_verdict(name) == "above"
+
     def has_proxy(self, name: str) -> bool:
         return name in self.proxy and self.proxy[name].effect.found
 
@@ -138,9 +145,7 @@ class Findings:
         evidence = self.evidence
         prices = evidence.prices_at_total_of(evidence.prices[before])
         reference = prices.pop(before)
-        return metrics.premium_shifts(
-            reference, prices, evidence.group, weights=evidence.portfolio.years
-        )
+        return shifts_in(evidence.group, reference, prices, evidence.portfolio.years)
 
     @cached_property
     def figures(self) -> pl.DataFrame:
@@ -163,6 +168,8 @@ class Findings:
         }
         for measure in ("masp", "demographic_unfairness", "proxy_discrimination", UNBOUNDED):
             figures[measure] = self.row(measure, name).get(measure)
+        if self.is_gap_understated(name):
+            figures |= dict.fromkeys(WEIGHTED_FIGURES)
 
         figures |= {"gini": None, "balance": None}
         experience = self.evidence.experience
@@ -201,7 +208,7 @@ def direct_uses(evidence: Evidence, tolerance: float) -> dict[str, DirectUse]:
 
 def blind_prices(evidence: Evidence, direct: dict[str, DirectUse]) -> dict[str, Floats]:
     """The prices that do not read the group, or have been freed of it."""
-    prices = {name: use.blind_price for name, use in direct.items()}
+    prices = {name: use.blind_price for name, use in direct.items() if use.blind_price is not None}
     for name, gaps in evidence.probed.items():
         if gaps.max() <= LEAST_GAP:
             prices[name] = evidence.prices[name]

@@ -10,7 +10,7 @@ from fairprice_r.data.display import cell
 from fairprice_r.errors import InputError
 from fairprice_r.fairness import PREMIUMS
 from fairprice_r.report.page import Part, Section
-from fairprice_r.tariff.tariff import Tariff
+from fairprice_r.tariff.tariff import MAIN_MODEL, Tariff
 
 _MOST_FEATURES = 4
 _MOST_TERMS = 6
@@ -52,7 +52,8 @@ def _introduction(evidence: Evidence) -> list[str]:
         f"{whose} {model_part} model, by {summary.engine}: {summary.formula}"
         for model_part, summary in evidence.contents.summaries["best_estimate"].items()
     ]
-    return [*text, "Unless a chart names other premiums, it is of the best estimate."]
+    price = "best estimate" if evidence.explained == MAIN_MODEL else "discrimination-free price"
+    return [*text, f"Unless a chart names other premiums, it is of the {price}."]
 
 
 def _premiums(tariff: Tariff) -> Section:
@@ -68,6 +69,7 @@ def _importance(evidence: Evidence, experience: Experience) -> Section:
         experience.actual,
         weights=experience.years,
         repeats=1,
+        premium=evidence.explained,
     )
     return Section(
         key="importance",
@@ -82,7 +84,8 @@ def _importance(evidence: Evidence, experience: Experience) -> Section:
 def _interactions(evidence: Evidence, features: list[str]) -> list[Section]:
     tariff = evidence.tariff
     policies = evidence.portfolio.table
-    overall = explain.interactions(tariff, policies, rows=_ROWS_FOR_H).fill_null(0)
+    overall = explain.interactions(tariff, policies, premium=evidence.explained, rows=_ROWS_FOR_H)
+    overall = overall.fill_null(0)
     note = (
         f"Friedman's H on the log price, over {_ROWS_FOR_H} policies. It is 0 for a feature whose "
         "effect is the same whatever the others are."
@@ -100,15 +103,18 @@ def _interactions(evidence: Evidence, features: list[str]) -> list[Section]:
             note=note,
             chart=charts.interactions,
             formats=_H_FORMATS,
-        ),
-        Section(
-            key="pairs",
-            title=f"Interactions with {protected}",
-            table=explain.pair_interactions(tariff, policies, protected, rows=_ROWS_FOR_H),
-            chart=charts.pair_interactions,
-            formats=_H_FORMATS,
-        ),
+        )
     ]
+    if evidence.explained != MAIN_MODEL:
+        return sections
+    pairs = Section(
+        key="pairs",
+        title=f"Interactions with {protected}",
+        table=explain.pair_interactions(tariff, policies, protected, rows=_ROWS_FOR_H),
+        chart=charts.pair_interactions,
+        formats=_H_FORMATS,
+    )
+    sections.append(pairs)
     strongest_first = [name for name in overall["feature"] if name in features]
     if strongest_first:
         sections.append(_joint_dependence(evidence, strongest_first[0], protected))
@@ -201,11 +207,12 @@ def _relativities(relativities: pl.DataFrame, feature: str) -> Section:
 
 
 def _dependence(evidence: Evidence, feature: str) -> Section:
-    by_group = not evidence.is_pooled
+    by_group = not evidence.is_pooled and evidence.explained == MAIN_MODEL
     table = explain.partial_dependence(
         evidence.tariff,
         evidence.portfolio.table,
         feature,
+        premium=evidence.explained,
         by_group=by_group,
         weights=evidence.portfolio.years,
         points=_MOST_LEVELS,

@@ -27,7 +27,7 @@ from fairprice_r.metrics import pooling
 from fairprice_r.record import Floats
 from fairprice_r.stats.group_effect import FEWEST_CLAIMS
 from fairprice_r.stats.intervals import upper_quantile
-from fairprice_r.stats.means import standard_errors_by_level
+from fairprice_r.stats.probable_groups import weighted_means
 from fairprice_r.stats.proxy_free import RelativeMeans
 from fairprice_r.stats.regression import contrast_error, difference_contrast
 
@@ -151,10 +151,10 @@ class ProxyEstimator:
         labels = benchmark.group.levels
         pair_count = comb(len(labels), 2)
         price_means = benchmark.relative_means(price.values, rows)
-        price_errors = standard_errors_by_level(
-            benchmark.group, benchmark.relative(price.values), benchmark.weights
+        overall_means = weighted_means(
+            benchmark.relative(price.values), benchmark.membership, benchmark.weights
         )
-        scatter_errors = _scatter_errors(benchmark, price, rows)
+        scatter_covariance = _scatter_covariance(benchmark, price, rows)
         risk_share = 1 - price.fixed_charge.share
         excess = price_means - risk_share * free.means
 
@@ -164,11 +164,10 @@ class ProxyEstimator:
             error = hypot(
                 risk_share * contrast_error(free.covariance, contrast),
                 price.fixed_charge.standard_error * (contrast @ free.means),
-                scatter_errors[higher],
-                scatter_errors[lower],
+                contrast_error(scatter_covariance, contrast),
             )
             if segment_searches is None:
-                price_gap_error = hypot(price_errors[higher], price_errors[lower])
+                price_gap_error = contrast_error(overall_means.covariance, contrast)
                 tails = _tails(float(contrast @ price_means), price_gap_error)
                 level = round(1 - sum(tails), 6)
             else:
@@ -192,12 +191,13 @@ def is_flat(price: Floats) -> bool:
     return bool(np.ptp(price) <= 1e-9 * price.max())
 
 
-def _scatter_errors(benchmark: Benchmark, price: _Price, rows: np.ndarray) -> Floats:
-    """The standard error that a price's scatter gives each group's relative mean on some rows."""
-    group = benchmark.group[rows]
+def _scatter_covariance(benchmark: Benchmark, price: _Price, rows: np.ndarray) -> Floats:
+    """The covariance that a price's scatter gives the groups' relative means on some rows."""
+    membership = benchmark.membership[rows]
     weights = benchmark.weights[rows]
     relative = price.values[rows] / np.average(price.values[rows], weights=weights)
-    return price.scatter * np.sqrt(group.counts((weights * relative) ** 2)) / group.counts(weights)
+    influence = membership * (price.scatter * weights * relative)[:, None] / (weights @ membership)
+    return influence.T @ influence
 
 
 def _tails(price_gap: float, standard_error: float) -> tuple[float, float]:

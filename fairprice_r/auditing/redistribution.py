@@ -5,8 +5,10 @@ from functools import partial
 import polars as pl
 
 from fairprice_r import charts, metrics
+from fairprice_r.auditing import probable
 from fairprice_r.auditing.evidence import Evidence, Experience
 from fairprice_r.auditing.findings import Findings
+from fairprice_r.data.probabilities import as_matrix
 from fairprice_r.metrics import pooling
 from fairprice_r.metrics.redistribution import EVERYONE
 from fairprice_r.record import Floats
@@ -38,7 +40,7 @@ def part(findings: Findings, ranked_features: list[str]) -> Part:
     if evidence.experience is not None:
         sections += _adverse_selection(findings, evidence.experience)
     text = [f"Changes from {audited}. Every price is scaled here to collect the same total."]
-    return Part("Redistribution", sections, text)
+    return Part("Redistribution", sections, text + probable.understated(findings))
 
 
 def _shifts_by_group(findings: Findings) -> list[Section]:
@@ -69,10 +71,11 @@ def _shifts_within_groups(
     years = evidence.portfolio.years
     cells = pooling.of(feature, evidence.ordinary[feature], years, _BANDS)
     tables = []
-    for code, label in enumerate(evidence.group.levels):
-        members = evidence.group.codes == code
+    for label, shares in zip(evidence.group.levels, as_matrix(evidence.group).T, strict=True):
+        members = shares > 0
+        weights = (years * shares)[members]
         table = metrics.premium_shifts(
-            before[members], {label: after[members]}, cells[members], weights=years[members]
+            before[members], {label: after[members]}, cells[members], weights=weights
         )
         tables.append(table.rename({"premium": "group"}))
     # Levels that are too small within a group are joined, and go last.
@@ -112,7 +115,7 @@ def _adverse_selection(findings: Findings, experience: Experience) -> list[Secti
         experience.actual,
         price,
         competitors,
-        by=findings.evidence.group[experience.rows],
+        by=None if findings.evidence.is_probable else findings.evidence.group[experience.rows],
         weights=experience.years,
     )
     formats = dict.fromkeys(("lost", "before", "taken", "left"), ".1%")

@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from fairprice_r.auditing import probable
 from fairprice_r.auditing.evidence import Evidence
 from fairprice_r.data.fingerprint import of_arrays
+from fairprice_r.data.probabilities import Probabilities
 from fairprice_r.metrics import pooling
 from fairprice_r.report.page import Part, Section
 from fairprice_r.tariff.contents import IMPUTATION_ASSUMPTION
@@ -16,7 +18,7 @@ from fairprice_r.version import __version__
 
 
 def data_part(evidence: Evidence) -> Part:
-    text = list(evidence.notes)
+    text = evidence.notes + probable.notes(evidence)
     imputed_rows = evidence.contents.provenance.imputed_rows
     if imputed_rows:
         text.append(f"The fit imputed the group of {imputed_rows:,} rows. {IMPUTATION_ASSUMPTION}")
@@ -42,7 +44,7 @@ def _groups(evidence: Evidence) -> Section:
         "policies": group.counts(),
         "years": group.counts(evidence.portfolio.years),
     }
-    if evidence.actual is not None:
+    if evidence.actual is not None and not evidence.is_probable:
         columns["observed"] = evidence.group_means(evidence.actual)
     for name, price in evidence.prices.items():
         columns[name] = evidence.group_means(price)
@@ -51,7 +53,8 @@ def _groups(evidence: Evidence) -> Section:
         note = "Claims and prices are means over the rows. years holds the rows' total weight."
     if evidence.is_pooled:
         note += f" The smallest groups are joined as {pooling.OTHER}."
-    return Section("groups", "The groups", pl.DataFrame(columns), note, formats={"years": ",.0f"})
+    formats = dict.fromkeys(("policies", "years"), ",.0f")
+    return Section("groups", "The groups", pl.DataFrame(columns), note, formats=formats)
 
 
 def _spec(evidence: Evidence) -> Section:
@@ -81,6 +84,8 @@ def _listed(versions: dict[str, str]) -> str:
 def _fingerprints(evidence: Evidence) -> Section:
     numbers = [evidence.portfolio.years]
     numbers += [evidence.prices[name] for name in evidence.foreign]
+    if isinstance(evidence.group, Probabilities):
+        numbers += list(evidence.group.matrix.T)
     if evidence.actual is not None:
         numbers.append(evidence.actual)
     fingerprints = {

@@ -19,7 +19,7 @@ from fairprice_r.auditing.annual import (
     without_idle_exposure,
 )
 from fairprice_r.auditing.benchmark_fit import Inputs, fit_benchmark, protected_columns
-from fairprice_r.data import cells, features
+from fairprice_r.data import cells, features, probabilities
 from fairprice_r.data.arguments import distinct_names
 from fairprice_r.data.columns import Column
 from fairprice_r.data.frames import Frame, column_names
@@ -78,16 +78,25 @@ class Models:
     data: Frame
     notes: list[str]
 
-    def probe(self, portfolio: PreparedPortfolio) -> Iterator[tuple[str, Floats, Floats]]:
-        """Each model's name, its prices of the audited policies, and their gaps between groups."""
-        spec = portfolio.spec
-        protected = [spec.source(name) for name in spec.protected]
+    def probe(self, portfolio: PreparedPortfolio) -> Iterator[tuple[str, Floats, Floats | None]]:
+        """Each model's name, its prices of the audited policies, and their gaps between groups.
+
+        The gaps are None for a model that reads the probabilities, where no group is there to
+        change. Its direct effect is then estimated, like that of a column.
+        """
+        protected = _group_columns(portfolio.spec)
         policies = taken(self.data, portfolio.positions)
         for predictor in self.predictors:
             with numbered(portfolio.positions):
                 price = predictor(policies)
                 inputs.require(predictor.name, "is a price and must be above 0", price > 0)
-                gaps = predictor.gaps(policies, protected)
+                gaps = None
+                if portfolio.probable is None:
+                    gaps = predictor.gaps(policies, protected)
+                elif not any(
+                    cells.is_among(c, protected) for c in predictor.columns_read(policies)
+                ):
+                    gaps = np.zeros(len(price))
             if predictor.prepare is not None:
                 remedy = "Have it give annual prices."
                 warn_if_for_exposure(predictor.name, price, portfolio.years, remedy)
@@ -122,8 +131,13 @@ class Subject:
     @classmethod
     def of(cls, model: Any, request: Request) -> Self:
         column_names(request.data)  # It refuses what is no frame.
+        if isinstance(request.benchmark, Tariff) and "probability" in request.settings:
+            benchmark, request = _with_probability(request.benchmark, request)
+            request = replace(request, benchmark=benchmark)
         if isinstance(model, Tariff):
             model._pricer(request.premiums)  # It refuses a premium that the tariff lacks.
+            if _FREE in model.premiums and "probability" in request.settings:
+                model, request = _with_probability(model, request)
             if _is_own_benchmark(model, request):
                 return cls._of_whole_tariff(model, request)
             return cls._of_bare_tariff(model, request)
@@ -206,6 +220,25 @@ class Subject:
         return cls(benchmark, table, given.claims, [], Models(predictors, request.data, notes))
 
 
+def _with_probability(tariff: Tariff, request: Request) -> tuple[Tariff, Request]:
+    """The tariff, reading its groups from the request's probabilities; and the other settings."""
+    settings = dict(request.settings)
+    probability = probabilities.checked(settings.pop("probability"))
+    cells.pick(request.data, probability.values(), "`probability`")  # It refuses absent columns.
+    spec = tariff._contents.spec
+    if len(spec.protected) != 1 or tariff._contents.groups.bands:
+        raise InputError(
+            "`probability` describes the levels of one protected attribute, but this tariff's "
+            f"groups come from {listing(spec.protected) or 'none'}, and are not such levels. Give "
+            "each policy's own values, or fit the tariff again with `probability`."
+        )
+    column = spec.source(spec.protected[0])
+    if cells.has(request.data, column):
+        warn(f"The groups are read from `probability`, so the data's column {column} is ignored.")
+    tariff = with_spec(tariff, spec.replace(probability=probability))
+    return tariff, replace(request, settings=settings)
+
+
 def _is_own_benchmark(tariff: Tariff, request: Request) -> bool:
     if _FREE not in tariff.premiums:
         return False
@@ -231,7 +264,14 @@ def _portfolio_settings(spec: Spec) -> dict[str, Any]:
     if spec.protected:
         settings["protected"] = list(spec.protected)
         settings["columns"] = {n: spec.columns[n] for n in spec.protected if n in spec.columns}
+    if spec.probability:
+        settings["probability"] = dict(spec.probability)
     return settings
+
+
+def _group_columns(spec: Spec) -> list[str]:
+    """The raw columns that give the groups, or their probabilities."""
+    return list(spec.probability.values()) or [spec.source(name) for name in spec.protected]
 
 
 def _exposure(data: Frame, settings: Mapping[str, Any]) -> Exposure:
@@ -239,15 +279,18 @@ def _exposure(data: Frame, settings: Mapping[str, Any]) -> Exposure:
 
 
 def _require_protected(settings: Mapping[str, Any]) -> None:
-    if not settings.get("protected"):
+    if not settings.get("protected") and not settings.get("probability"):
         raise InputError(
             "An audit compares protected groups, and this model names none. Give their column "
-            "with `protected`, and the time on risk, if there is one, with `exposure`."
+            "with `protected`, and the time on risk, if there is one, with `exposure`. If the "
+            "groups are only probable, give `probability`."
         )
 
 
 def _with_known_group(data: Frame, settings: Mapping[str, Any]) -> Frame:
     """The audit leaves out the other rows, and a model may well fail on them."""
+    if settings.get("probability"):
+        return data
     known = np.ones(len(data), dtype=bool)
     for column in cells.pick(data, protected_columns(settings), "`protected`").values():
         column = readable(column)
@@ -289,13 +332,17 @@ def _with_claims(tariff: Tariff, request: Request) -> "tuple[Tariff, Frame | Non
 def _notes(benchmark: Tariff, read: list[str], data: Frame) -> list[str]:
     """On the columns that a model reads and the benchmark does not."""
     spec = benchmark._contents.spec
-    protected = [spec.source(name) for name in spec.protected]
-    restated = [name for name in recodings(data, protected) if cells.is_among(name, read)]
+    copies = _group_columns(spec)
+    if not spec.probability:
+        copies = recodings(data, copies)
+    restated = [name for name in copies if cells.is_among(name, read)]
     known = [feature.source for feature in benchmark._contents.features]
     known += [*restated, spec.exposure or ""]
     lacking = [name for name in dict.fromkeys(read) if not cells.is_among(name, known)]
     notes = []
-    if restated:
+    if restated and spec.probability:
+        notes.append(f"The model reads {listing(restated)}, which counts as reading the group.")
+    elif restated:
         notes.append(
             f"The model reads {listing(restated)}, which only restates the group, and so is "
             "changed with it."

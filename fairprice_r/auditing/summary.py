@@ -2,6 +2,7 @@
 
 import polars as pl
 
+from fairprice_r.auditing import probable
 from fairprice_r.auditing.answers import (
     FREE,
     direct_in_short,
@@ -18,6 +19,7 @@ from fairprice_r.tariff.spec import IMPORTED
 # Smaller figures would be shown as 0.0%, and as 0.00%.
 _LEAST_SHOWN_GAP = 5e-4
 _LEAST_SHOWN_COST = 5e-5
+_GAP_QUESTION = "How far apart are the groups' mean prices?"
 
 
 def part(findings: Findings) -> Part:
@@ -29,11 +31,20 @@ def part(findings: Findings) -> Part:
             _gap(findings, name),
             _remedy(findings, name),
         ]
-    return Part("Summary", [_remedies(findings)], statements=statements)
+    sections = [_remedies(findings)]
+    if findings.evidence.is_probable:
+        sections.append(probable.gaps_section(findings))
+    return Part("Summary", sections, statements=statements)
 
 
 def _gap(findings: Findings, name: str) -> Statement:
     evidence = findings.evidence
+    if findings.is_gap_understated(name):
+        detail = (
+            f"{name} is found to read the group, so the weighted estimator would understate its "
+            f"gap. {_other_gaps(findings, name)}"
+        )
+        return Statement(_GAP_QUESTION, "Only the bounds are sure", detail)
     price_ratio = findings.row("ratio", name)
     gap = price_ratio["ratio"] - 1
     low = price_ratio["low"] - 1
@@ -63,7 +74,21 @@ def _gap(findings: Findings, name: str) -> Statement:
     group_count = len(evidence.group.levels)
     if group_count > 2:
         detail += f" These are the furthest apart of {group_count} groups under {findings.audited}."
-    return Statement("How far apart are the groups' mean prices?", answer, detail)
+    if evidence.is_probable:
+        detail += f" That is the weighted estimator. {_other_gaps(findings, name)}"
+    return Statement(_GAP_QUESTION, answer, detail)
+
+
+def _other_gaps(findings: Findings, name: str) -> str:
+    """The linear estimate and the bounds, which stand beside the weighted estimate."""
+    _, linear, bounds = probable.gaps(findings, name)
+    who = findings.evidence.who
+    estimate = "no figure here" if linear["gap"] is None else percent(linear["gap"], "+")
+    return (
+        f"The linear estimator gives {estimate}. With the assumption of neither, "
+        f"{who(bounds['group'])} pays between {percent(bounds['low'], '+')} and "
+        f"{percent(bounds['high'], '+')} against {who(bounds['other'])}."
+    )
 
 
 def _is_claim_count(findings: Findings, name: str) -> bool:
@@ -106,6 +131,8 @@ def _remedy(findings: Findings, name: str) -> Statement:
         detail += f" This {FREE} price is the benchmark's, so part of the change is one of model."
     extremes = _extreme_shifts(findings, shifts, FREE)
     answer = ", ".join(extremes) if extremes else "No group, on average"
+    if findings.is_gap_understated(before):
+        answer = "That needs each policy's own group"
     return Statement(f"Who would pay more if {FREE} replaced {before}?", answer, detail)
 
 
@@ -140,12 +167,14 @@ def _remedies(findings: Findings) -> Section:
             "Pays more": None,
             "Pays less": None,
         }
+        if findings.is_gap_understated(name):
+            row[price_ratio_heading] = None
         if name != audited:
             cost = findings.cost(audited, name)
             if cost is not None:
                 row["Deviance"] = cost.rise
             extremes = _extreme_shifts(findings, shifts, name)
-            if extremes:
+            if extremes and not any(map(findings.is_gap_understated, (audited, name))):
                 row["Pays more"], row["Pays less"] = extremes
         rows.append(row)
     return Section(

@@ -98,6 +98,7 @@ def command(
         tariff = Tariff.load(tariff_path)
         settings = job.settings
         named = [*columns, *distinct_names(settings.get("protected", ()))]
+        named += settings.get("probability", {}).values()
         named += filter(None, [settings.get("exposure"), claims_column])
         policies, claims = job.tables([tariff._contents.spec], named)
     else:
@@ -116,4 +117,4 @@ def command(
         tolerance=tolerance,
         **settings,
     )
-    reports.finish(report, out, as_json, shown=["remedies"])
+    reports.finish(report, out, as_json, shown=["remedies", "probable_gaps"])

@@ -67,6 +67,13 @@ class Probabilities:
         return type(self)(levels, self.matrix[:, is_possible])
 
 
+def as_matrix(groups: Factor | Probabilities) -> Floats:
+    """Each row's probability of each group, which is 0 or 1 where the groups are known."""
+    if isinstance(groups, Probabilities):
+        return groups.matrix
+    return np.eye(len(groups.levels))[groups.codes]
+
+
 def read(data: Frame, probability: Mapping[Any, str]) -> Probabilities:
     """The probabilities in `data`, given the name of each level's column.
 

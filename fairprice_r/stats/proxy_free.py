@@ -10,6 +10,9 @@ which is the group's observed claims with its own effect replaced by the average
 the features' risk enters, so none can shrink it. Its error is that of the claims in the group plus
 that of the effects, by the delta method, row by row. The two largely cancel where the features say
 little about the group.
+
+Where a policy has only probabilities p(d), mu(x, d) becomes the sum over d of p(d) mu(x, d), and
+the policy counts in group a with the weight w p(a).
 """
 
 from dataclasses import dataclass
@@ -36,7 +39,7 @@ def neutral_factor(effect: GroupEffect, mix: Floats) -> Floats:
 def proxy_free_means(effect: GroupEffect, mix: Floats, rows: np.ndarray) -> RelativeMeans:
     """M(a) / M for each group, on the rows of a mask. Every group must have some of them."""
     factor = neutral_factor(effect, mix)
-    membership = np.eye(len(effect.groups))[effect.codes] * (effect.weights * rows)[:, None]
+    membership = effect.membership * (effect.weights * rows)[:, None]
     shares = membership.sum(axis=0) / membership.sum()
     averaging = membership / membership.sum(axis=0)
     neutral_rate = effect.rate * factor
@@ -45,7 +48,8 @@ def proxy_free_means(effect: GroupEffect, mix: Floats, rows: np.ndarray) -> Rela
     # The derivative of log(h / mu) by beta is B averaged as in h, less the policy's own B.
     parts_of_mix = np.exp(effect.by_group) * mix
     parts_of_mix /= parts_of_mix.sum(axis=1, keepdims=True)
-    contrast_gap = parts_of_mix @ effect.contrasts - effect.contrasts[effect.codes]
+    parts_of_own = effect.membership * np.exp(effect.by_group - effect.own[:, None])
+    contrast_gap = (parts_of_mix - parts_of_own) @ effect.contrasts
     slopes = np.vstack(
         [(contrast_gap.T * (column * neutral_rate)) @ averaging for column in effect.basis.T]
     )
