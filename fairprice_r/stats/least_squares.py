@@ -151,7 +151,7 @@ class Regression:
         residuals = self._residuals
         if self._clusters is None:
             residuals = residuals / np.where(is_exact, np.inf, 1 - self._leverage)
-        errors = np.sqrt(self._correction * (self._influence(residuals) ** 2).sum(axis=0))
+        errors = np.sqrt(self.correction * (self._influence(residuals) ** 2).sum(axis=0))
         exact = self._multipliers[is_exact]
         resting = (exact**2).sum(axis=0) > _FULL_LEVERAGE * (self._multipliers**2).sum(axis=0)
         return np.where(self.is_identified & ~resting, errors, np.nan)
@@ -193,7 +193,7 @@ class Regression:
             + (slopes @ (influence.T @ influence) * slopes).sum(axis=1)
         )
         shift = slopes @ self.coefficients
-        errors = np.sqrt(self._correction * np.maximum(variances, 0))
+        errors = np.sqrt(self.correction * np.maximum(variances, 0))
         reach = np.abs(shift) * np.sqrt(projection.gram.diagonal() / len(self._weights))
         figures = (projection.coefficients[:, -1], shift, errors, reach)
         return Shifts(*(np.where(projection.aliased, np.nan, figure) for figure in figures))
@@ -203,7 +203,7 @@ class Regression:
         return self._by_cluster(self._multipliers * residuals[:, None])
 
     @property
-    def _correction(self) -> float:
+    def correction(self) -> float:
         if self._clusters is None:
             return 1.0
         rows, clusters = len(self._clusters), int(self._clusters.max()) + 1

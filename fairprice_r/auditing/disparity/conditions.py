@@ -63,7 +63,11 @@ def _tested(findings: Findings, threshold: Threshold) -> pl.DataFrame:
 
     is_of_claims = figure == "loss_ratio_gap"
     table = findings.loss_ratios if is_of_claims else findings.gaps
-    known = table.select("by", "group", value=pl.col(figure).fill_nan(None)).drop_nulls("value")
+    value = pl.col(figure)
+    if f"weighted_{figure}" in table.columns:  # A limit must hold under both estimators.
+        weighted = pl.col(f"weighted_{figure}")
+        value = pl.when(weighted.abs() > value.abs()).then(weighted).otherwise(value)
+    known = table.select("by", "group", value=value.fill_nan(None)).drop_nulls("value")
     if known.is_empty():
         remedy = "Give `claims`" if is_of_claims and findings.claims is None else "Leave it out"
         raise InputError(

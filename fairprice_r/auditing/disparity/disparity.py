@@ -10,6 +10,7 @@ from fairprice_r.auditing.disparity import conditions, page
 from fairprice_r.auditing.disparity.gaps import measure
 from fairprice_r.auditing.disparity.quotes import Columns, read_quotes
 from fairprice_r.auditing.thresholds import CheckedReport, read_share
+from fairprice_r.data import probabilities
 from fairprice_r.data.arguments import distinct_names
 from fairprice_r.data.forks import guarded
 from fairprice_r.data.frames import Frame
@@ -64,6 +65,8 @@ def disparity(
         price_column: The prices, which must be above 0.
         protected: The column of groups, or several to cross.
         probability: In place of `protected`: each group with the column of its probabilities.
+            The tables "estimators" and "bounds" are then added, and a verdict needs both the
+            linear and the weighted estimator.
         control: Terms of a formula, such as "Region" or "log(Mileage)".
         by: The columns whose levels are each tested apart, such as the insurer.
         cluster: The column that marks rows which share an area or a customer. The standard errors
@@ -97,11 +100,10 @@ def disparity(
     """
     thresholds = conditions.CONDITIONS.read(fail_if)
     share = _tolerance(tolerance)
-    if probability:
-        raise InputError("The test of disparity needs each row's own group. Give `protected`.")
     columns = Columns(
         price=price_column,
         protected=distinct_names(protected or ()),
+        probability=probabilities.checked(probability) if probability not in (None, {}) else {},
         controls=distinct_names(control or ()),
         by=distinct_names(by or ()),
         cluster=cluster,

@@ -9,12 +9,14 @@ import numpy as np
 import polars as pl
 from scipy.special import stdtr
 
+from fairprice_r.auditing.disparity import probable
 from fairprice_r.auditing.disparity.controls import ControlMatrix
 from fairprice_r.auditing.disparity.findings import (
     GAPS,
     LEVEL,
     LOSS_RATIOS,
     OVERLAP,
+    PROBABLE_GAPS,
     SHIFTS,
     Findings,
 )
@@ -61,10 +63,12 @@ def measure(quotes: Quotes, tolerance: float) -> Findings:
     if all(math.isnan(row.get("log_gap", math.nan)) for row in found.gaps):
         reasons = list(dict.fromkeys(row["reason"] for row in found.gaps))
         remedy = "Use fewer or coarser controls" + (", or another `by`." if columns.by else ".")
+        if quotes.is_probable:
+            remedy += " Or use probabilities that vary more, such as those from names and places."
         raise InputError("\n".join(["No gap can be estimated.", *reasons[:5], remedy]))
     return Findings(
         price=columns.price,
-        protected=", ".join(columns.protected),
+        protected=columns.attribute,
         reference=quotes.levels[quotes.reference],
         controls=[term.text for term in quotes.formula.terms],
         by=columns.by,
@@ -73,7 +77,7 @@ def measure(quotes: Quotes, tolerance: float) -> Findings:
         claims=columns.claims,
         tolerance=tolerance,
         rows=len(quotes.prices),
-        gaps=_table(found.gaps, GAPS),
+        gaps=_table(found.gaps, PROBABLE_GAPS if quotes.is_probable else GAPS),
         overlap=_table(found.overlap, OVERLAP),
         shifts=_table(found.shifts, SHIFTS),
         loss_ratios=_table(found.loss_ratios, LOSS_RATIOS),
@@ -109,6 +113,8 @@ class _Cell:
         if compared:
             self._after_controls(compared, rows)
         for row in rows.values():
+            if quotes.is_probable:
+                row |= probable.joint_verdict(row, self.tolerance)
             if row["reason"]:
                 self._note(row["reason"])
             self.found.gaps.append(row)
@@ -169,12 +175,25 @@ class _Cell:
                 f"left out: {listing(aliased, 5)}."
             )
         fitted = groups - regression.group_residuals
+        both = probable.Estimators(quotes, compared, regression) if quotes.is_probable else None
         for place, group in enumerate(compared):
             row = rows[group]
-            row |= self._gap(regression, place, group, row["reference_mean_price"])
+            base = row["reference_mean_price"]
+            if both is None:
+                row |= self._gap(regression, place, group, base)
+                sides = (self._weights_in(group), self._weights_in(quotes.reference))
+                raw_variance = sum(quotes.weights.mean() / side.sum() for side in sides)
+            else:
+                row |= both.raw_figures(place, base)
+                if not both.is_identified(place):
+                    row |= probable.not_identified(row)
+                    continue
+                row |= self._gap(regression, place, group, base)
+                row |= both.weighted_figures(place, row, self.tolerance)
+                raw_variance = both.raw_linear.unscaled_variances[place]
             # The fitted share of the group, less that of the reference, but for a constant.
             scores = fitted[:, place] + fitted.sum(axis=1)
-            self._add_overlap(group, scores, regression.unscaled_variances[place])
+            self._add_overlap(group, scores, regression.unscaled_variances[place] / raw_variance)
             if quotes.claims is not None:
                 self._add_loss_ratio(group, quotes.claims)
         if controls.width > 1 and not any(rows[group]["reason"] for group in compared):
@@ -227,12 +246,10 @@ class _Cell:
                 return True
         return False
 
-    def _add_overlap(self, group: int, scores: Floats, unscaled_variance: float) -> None:
+    def _add_overlap(self, group: int, scores: Floats, inflation: float) -> None:
         quotes = self.quotes
         sides = (self._weights_in(group), self._weights_in(quotes.reference))
         overlap = two_samples.overlap(scores, *sides)
-        without_controls = sum(quotes.weights.mean() / side.sum() for side in sides)
-        inflation = unscaled_variance / without_controls
         is_poor = bool(overlap < LEAST_OVERLAP or not inflation <= MOST_INFLATION)
         figures = {"overlap": overlap, "variance_inflation": inflation, "is_poor": is_poor}
         self.found.overlap.append(self._key(group) | figures)

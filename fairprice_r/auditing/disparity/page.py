@@ -5,6 +5,7 @@ from typing import Any
 
 import polars as pl
 
+from fairprice_r.auditing.disparity import probable_page
 from fairprice_r.auditing.disparity.conditions import name_of
 from fairprice_r.auditing.disparity.findings import LEVEL, Findings
 from fairprice_r.data.display import cell
@@ -46,6 +47,8 @@ def parts(findings: Findings) -> list[Part]:
         Part("Summary", [_gaps(findings)], statements=_statements(findings)),
         Part("Other measures", _other_measures(findings)),
     ]
+    if findings.is_probable:
+        found.insert(1, Part("Groups as probabilities", probable_page.sections(findings)))
     if findings.controls:
         found.append(Part("The controls", _controls(findings)))
     limits = (
@@ -81,6 +84,8 @@ def _statements(findings: Findings) -> list[Statement]:
         statements = [_one_gap(findings, row) for row in findings.gaps.to_dicts()]
     else:
         statements = [_many_gaps(findings)]
+    if findings.is_probable:
+        statements.append(probable_page.assumptions())
     if findings.overlap["overlap"].count() and findings.controls:
         statements.append(_overlap(findings))
     if findings.shifts["p_value"].count():
@@ -111,6 +116,11 @@ def _one_gap(findings: Findings, row: Row) -> Statement:
         sentences.append(
             f"The raw gap is {share(row['raw_gap'])}, or {money(row['raw_money_gap'])}."
         )
+    if row.get("weighted_gap") is not None:
+        sentences.append(
+            f"That is by the linear estimator. The weighted one gives {share(row['weighted_gap'])}"
+            + (" after the controls." if findings.controls else ".")
+        )
     if row["reason"]:
         sentences.append(_sentence(row["reason"]))
     elif row["verdict"] == "inconclusive":
@@ -126,6 +136,8 @@ def _sentence(phrase: str) -> str:
 
 
 def _what_would_settle(row: Row) -> str:
+    if row["rows_needed"] is None and "weighted_gap" in row:
+        return "Unless both lie on one side of the tolerance, no number of rows would settle it."
     if row["rows_needed"] is None:
         return "The gap lies so near the tolerance that no number of rows can be said to settle it."
     return (

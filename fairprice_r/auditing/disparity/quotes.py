@@ -1,17 +1,18 @@
 """The prices to test, with each one's group, controls, weight and cluster."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
 import polars as pl
 
 from fairprice_r.auditing.disparity.controls import parse_controls
-from fairprice_r.data import cells, features
+from fairprice_r.data import cells, features, probabilities
 from fairprice_r.data.columns import Column
 from fairprice_r.data.frames import Frame
 from fairprice_r.data.portfolio import read_claims
+from fairprice_r.data.probabilities import Probabilities
 from fairprice_r.data.problems import Problem, find, refuse, row_name
 from fairprice_r.data.protected import kind_of, without_unknowns
 from fairprice_r.data.rows import Rows
@@ -38,9 +39,20 @@ class Columns:
     cluster: str | None
     weights: str | None
     claims: str | None
+    probability: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def attribute(self) -> str:
+        """What the groups are called."""
+        return ", ".join(self.protected) or "group"
 
     def __post_init__(self) -> None:
-        if not self.protected:
+        if self.protected and self.probability:
+            raise InputError(
+                "The groups come either from `protected` or from `probability`, but both are "
+                "given. Leave one out."
+            )
+        if not (self.protected or self.probability):
             raise InputError("Name the column of groups with `protected`, or give `probability`.")
         optional = {"cluster": self.cluster, "weights": self.weights, "claims": self.claims}
         named = [
@@ -66,6 +78,8 @@ class Quotes:
     reference: int
     membership: Floats
     """A row for each quote, and a column for each of the levels."""
+    is_probable: bool
+    """Whether any quote's group, in any cell, is known only as a probability."""
     weights: Floats
     clusters: Integers | None
     claims: Floats | None
@@ -104,13 +118,17 @@ def read_quotes(data: Frame, columns: Columns, reference: object) -> Quotes:
     formula = parse_controls(columns.controls, notes)
     optional = [name for name in (columns.cluster, columns.weights, columns.claims) if name]
     named = [columns.price, *columns.protected, *formula.columns, *columns.by, *optional]
-    raw = cells.pick(data, named, _NEEDED_BY)
+    raw = cells.pick(data, [*named, *columns.probability.values()], _NEEDED_BY)
     _refuse_double_roles(columns, formula)
     if not len(data):
         raise InputError("There are no rows to test. Check the data.")
     table = pl.DataFrame(raw)
 
-    group, is_known = _groups(table, columns.protected)
+    group: Factor | Probabilities
+    if columns.probability:
+        group, is_known = probabilities.read(table, columns.probability), np.full(len(table), True)
+    else:
+        group, is_known = _groups(table, columns.protected)
     weights = _weights(table, columns.weights)
     left_out = {
         f"{listing(columns.protected)} is not known": ~is_known,
@@ -127,7 +145,7 @@ def read_quotes(data: Frame, columns: Columns, reference: object) -> Quotes:
     if not is_kept.all():
         table, group, weights = table.filter(is_kept), group[is_kept], weights[is_kept]
     group = group.observed()
-    _check_group_count(group, columns.protected)
+    _check_group_count(group.levels, columns)
 
     prices, problems = cells.read_numbers(columns.price, table[columns.price])
     fault = "is a price and must be above 0, since gaps are measured on its log"
@@ -149,7 +167,10 @@ def read_quotes(data: Frame, columns: Columns, reference: object) -> Quotes:
         prices=prices,
         levels=group.levels,
         reference=reference_of(group.levels, reference),
-        membership=np.eye(len(group.levels))[group.codes],
+        membership=group.matrix
+        if isinstance(group, Probabilities)
+        else np.eye(len(group.levels))[group.codes],
+        is_probable=isinstance(group, Probabilities) and not group.is_certain,
         weights=weights,
         clusters=clusters,
         claims=claims,
@@ -182,6 +203,12 @@ def _refuse_double_roles(columns: Columns, formula: Formula) -> None:
             raise InputError(
                 f"{name} is the protected attribute, so it cannot also be the price, `by` or "
                 "`cluster`. Name another column."
+            )
+    for name in columns.probability.values():
+        if cells.is_among(name, [*formula.columns, columns.price]):
+            raise InputError(
+                f"{name} is a group's probability, so it cannot also be the price, and no "
+                "`control` may read it: that would take the gap away. Leave it out."
             )
     if cells.is_among(columns.price, formula.columns):
         raise InputError(
@@ -216,13 +243,14 @@ def _groups(table: pl.DataFrame, protected: list[str]) -> tuple[Factor, np.ndarr
     return Factor(codes, known.levels), is_known
 
 
-def _check_group_count(group: Factor, protected: list[str]) -> None:
-    count = len(group.levels)
+def _check_group_count(levels: Sequence[str], columns: Columns) -> None:
+    count = len(levels)
     if not 2 <= count <= _MOST_GROUPS:
-        found = f"{count:,}: {listing(group.levels, 5)}" if count else "none"
+        found = f"{count:,}: {listing(levels, 5)}" if count else "none"
+        setting = "`probability`" if columns.probability else "`protected`"
         raise InputError(
             f"A gap needs from 2 to {_MOST_GROUPS} groups, but on the rows that can be tested, "
-            f"{listing(protected)} has {found}. Check `protected` and the data."
+            f"{listing(columns.protected) or setting} has {found}. Check {setting} and the data."
         )
 
 
