@@ -5,7 +5,7 @@ import click
 
 from fairprice_r.cli import options
 
-_PRINTED = ("gaps", "money", "means", "loss_ratios", "shifts_by_term")
+_PRINTED = ("gaps", "money", "estimators", "bounds", "means", "loss_ratios", "shifts_by_term")
 
 
 class _Command(click.Command):
