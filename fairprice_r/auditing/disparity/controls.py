@@ -32,7 +32,7 @@ def parse_controls(texts: Sequence[str], notes: list[str]) -> Formula:
     """The controls as one formula. What the user should know of it is added to `notes`."""
     for text in texts:
         _check_control(text)
-    formula = parse_formula("~ " + (" + ".join(texts) or "1"))
+    formula = _summed(texts)
     if not formula.smooths:
         return formula
     splines = {smooth.text: _as_spline(smooth) for smooth in formula.smooths}
@@ -41,7 +41,12 @@ def parse_controls(texts: Sequence[str], notes: list[str]) -> Formula:
         "effect in the gap."
         for smooth, spline in splines.items()
     ]
-    return parse_formula("~ " + " + ".join(splines.get(t.text, t.text) for t in formula.terms))
+    return _summed([splines.get(term.text, term.text) for term in formula.terms])
+
+
+def _summed(texts: Sequence[str]) -> Formula:
+    """Each is bracketed, or `Age > 30` and `Value` would be read as `Age > 30 + Value`."""
+    return parse_formula("~ " + (" + ".join(f"({text})" for text in texts) or "1"))
 
 
 def _check_control(text: object) -> None:
@@ -56,6 +61,11 @@ def _check_control(text: object) -> None:
         raise InputError(
             f"A `control` gets a coefficient, so it cannot be an offset, unlike {text!r}. "
             f"Write {formula.offsets[0]} alone."
+        )
+    if formula.removed:
+        raise InputError(
+            f"In a `control`, a minus sign takes a term out, so {text!r} would not control for "
+            f"{formula.removed[0]}. Write I({text}) for a difference, or put a name in backticks."
         )
     if not formula.intercept:
         raise InputError(f"The gap needs an intercept, which the `control` {text!r} takes away.")

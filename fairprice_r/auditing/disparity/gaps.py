@@ -215,7 +215,7 @@ class _Cell:
         error = float(regression.standard_errors[place])
         unit = "row" if self.quotes.clusters is None else "cluster"
         if math.isnan(error) or self._has_one_unit(group):
-            lone = "row" if math.isnan(error) else unit
+            lone = unit if self._has_one_unit(group) else "row"
             reason = f"The gap of {level} rests on a single {lone}, so it has no interval."
             return row | {"reason": reason}
 
