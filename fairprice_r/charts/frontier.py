@@ -17,7 +17,7 @@ _LABEL_SIZE = np.array([0.06, 0.05])
 def frontier(table: pl.DataFrame, tolerance: float, measure: str) -> Figure:
     """Each candidate's loss of accuracy against its disparity. Lower left is better.
 
-    `table` has the columns of `Outcome.candidates` and a `number` to label each, the baseline first.
+    `table` is `Outcome.candidates`, the baseline first, and a `number` for each.
     """
     figure, axes = canvas(f"{measure} (lower is fairer)", "Rise in deviance (lower is better)")
     figure.set_figheight(_HEIGHT)
