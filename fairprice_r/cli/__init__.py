@@ -5,6 +5,7 @@ from typing import Any
 import click
 
 from fairprice_r.cli import (
+    alternatives,
     audit,
     bootstrap,
     compare,
@@ -78,6 +79,7 @@ _MODULES = (
     audit,
     disparity,
     diff,
+    alternatives,
     repair,
     parity,
     compare,

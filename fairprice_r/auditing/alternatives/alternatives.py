@@ -21,10 +21,13 @@ from fairprice_r.auditing.alternatives.baseline import (
 from fairprice_r.auditing.alternatives.candidate import Candidate
 from fairprice_r.auditing.alternatives.changes import changeable
 from fairprice_r.auditing.alternatives.comparison import LEVEL
+from fairprice_r.auditing.alternatives.conditions import CONDITIONS, failures
+from fairprice_r.auditing.alternatives.folder import write_folder
 from fairprice_r.auditing.alternatives.measures import MEASURES, Measure
 from fairprice_r.auditing.alternatives.outcome import Outcome
 from fairprice_r.auditing.alternatives.search import KINDS, Search
 from fairprice_r.auditing.alternatives.trials import Trials
+from fairprice_r.auditing.thresholds import CheckedReport
 from fairprice_r.data.arguments import distinct_names
 from fairprice_r.data.features import Feature
 from fairprice_r.data.forks import guarded
@@ -34,7 +37,6 @@ from fairprice_r.data.problems import rows_of
 from fairprice_r.errors import FitError, InputError, counted, listing, suggestion, warn
 from fairprice_r.fairness import PREMIUMS
 from fairprice_r.models.learner import Learner
-from fairprice_r.report.page import Report
 from fairprice_r.tariff.prepared import PreparedPortfolio
 from fairprice_r.tariff.spec import BLENDED, IMPORTED, Spec
 
@@ -42,7 +44,7 @@ Names = str | Sequence[str]
 
 
 @dataclass(frozen=True, repr=False)
-class Alternatives(Report):
+class Alternatives(CheckedReport):
     """The page that `alternatives` returns, with every candidate and its spec."""
 
     outcome: Outcome = field(kw_only=True)
@@ -61,6 +63,24 @@ class Alternatives(Report):
     def chosen(self) -> str | None:
         """The name of the winner on the training rows, if there is one."""
         return self.outcome.chosen
+
+    @guarded
+    def save(self, path: str | Path) -> None:
+        """Write the page or its figures to a file, or the whole search to a folder.
+
+        Args:
+            path: A name that ends in .html, .json or .xlsx; or a folder, which gets the page, the
+                table of candidates and each one's spec. A new folder's name has no extension.
+
+        Raises:
+            InputError: If the name has another ending, or the folder has files and is not that of
+                an earlier search.
+        """
+        path = Path(path).expanduser()
+        if path.is_dir() or not path.suffix:
+            write_folder(self, self.outcome, path)
+        else:
+            super().save(path)
 
     def to_dict(self) -> dict[str, Any]:
         """The page's statements and figures, and the search's settings and candidates."""
@@ -87,6 +107,7 @@ def alternatives(
     keep: Names = (),
     read_group: bool = False,
     folds: int = 3,
+    fail_if: Names = (),
     **settings: Any,
 ) -> Alternatives:
     """Search for a price that is less discriminatory than the baseline, and about as accurate.
@@ -112,6 +133,7 @@ def alternatives(
         read_group: Also try prices that need each policy's group: repairs, and blends with the
             corrective premium. Charging one is direct discrimination.
         folds: The number of folds of the training rows.
+        fail_if: Verdicts, "alternative" or "inconclusive". `failures` lists those that are met.
         settings: Any other setting of a spec. With no `split`, 30% of the rows are held out.
             `repair` chooses the features to repair, and `premiums` adds to those blended in.
 
@@ -145,6 +167,7 @@ def alternatives(
     'Claims ~ 1'
     """
     _check_options(measure, tolerance, folds)
+    thresholds = CONDITIONS.read(fail_if)
     kinds = _kinds(changes, read_group)
     stated = stated_settings(data, model, severity, spec, settings)
     if isinstance(data, Portfolio):
@@ -173,7 +196,11 @@ def alternatives(
             search.repair(features, named, checked.repair_lambda)
     outcome = _outcome(search, measure)
     return Alternatives(
-        page.title(outcome), page.lead(outcome), page.parts(outcome), outcome=outcome
+        page.title(outcome),
+        page.lead(outcome),
+        page.parts(outcome),
+        failures(outcome, thresholds),
+        outcome=outcome,
     )
 
 

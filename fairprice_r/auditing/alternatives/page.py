@@ -1,5 +1,6 @@
 """The page of a search for alternatives."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -8,7 +9,6 @@ import polars as pl
 from fairprice_r.auditing.alternatives.outcome import Outcome
 from fairprice_r.data.display import cell
 from fairprice_r.data.probabilities import ASSUMPTION
-from fairprice_r.errors import listing
 from fairprice_r.report.page import Part, Section, Statement
 
 Row = dict[str, Any]
@@ -63,7 +63,7 @@ def parts(outcome: Outcome) -> list[Part]:
     if len(notes):
         tried.append(Section("notes", "Failures and warnings", notes))
     return [
-        Part("Summary", [_frontier(table, outcome)], statements=statements),
+        Part("Summary", _charts(table, outcome), statements=statements),
         Part("Everything tried", tried, _how_to_read(outcome)),
     ]
 
@@ -87,7 +87,8 @@ def _finding(outcome: Outcome) -> Statement:
     others = [name for name in passed["name"] if name != outcome.chosen]
     if others:
         also = "also " * (len(others) < len(passed))
-        sentences.append(f"The held-out rows {also}confirm {listing(others)}.")
+        named = others[0] if len(others) == 1 else f"{len(others)} candidates in the table"
+        sentences.append(f"The held-out rows {also}confirm {named}.")
     return Statement(question, answer, " ".join(sentences), alarm=len(passed) > 0)
 
 
@@ -143,6 +144,20 @@ def _interval(row: Row, figure: str) -> str:
     return " to ".join(ends) if all(ends) else ""
 
 
+def _charts(table: pl.DataFrame, outcome: Outcome) -> list[Section]:
+    """The frontier, and a close-up of it where costly candidates would flatten the rest."""
+    whole = _frontier(table, outcome)
+    limit = 2 * outcome.tolerance
+    near = whole.table.filter(pl.col("accuracy_loss") <= limit)
+    if not 1 < len(near) < len(whole.table):
+        return [whole]
+    note = f"The same chart, with only the candidates that lose {100 * limit:g}% at most."
+    return [
+        whole,
+        replace(whole, key="close_up", title="Near the tolerance", table=near, note=note),
+    ]
+
+
 def _frontier(table: pl.DataFrame, outcome: Outcome) -> Section:
     figures = [
         f"{name}{end}" for name in ("disparity", "accuracy_loss") for end in ("", "_low", "_high")
@@ -155,7 +170,8 @@ def _frontier(table: pl.DataFrame, outcome: Outcome) -> Section:
         table=judged.select("number", "name", *figures, "on_frontier", "chosen"),
         note="An alternative lies left of the baseline and below the dashed line. The frontier "
         "joins the candidates that no other beat on the training rows, at their held-out figures, "
-        "with their intervals. Numbers are those of the table of candidates.",
+        "with their intervals. Numbers are those of the table of candidates; of points that nearly "
+        "coincide, only one has its number.",
         chart=partial(_chart, tolerance=outcome.tolerance, measure=measure),
         formats=_formats_with_ends(),
     )
@@ -173,19 +189,21 @@ def _formats_with_ends() -> dict[str, str]:
 
 
 def _tried(table: pl.DataFrame, outcome: Outcome) -> Section:
-    intervals = [_interval(row, "accuracy_loss") for row in table.to_dicts()]
+    intervals = [_interval(row, "accuracy_loss") for row in table[1:].to_dicts()]
     shown = table.select(
         "number",
         "name",
+        "premium",
         "disparity",
         "accuracy_loss",
-        pl.Series("interval", intervals),
+        pl.Series("interval", ["", *intervals]),
         "verdict",
         *["reads_group"] * table["reads_group"].any(),
     )
     note = (
         "accuracy_loss is the rise in deviance over the baseline's, and the interval is its own. "
-        f"An alternative is shown to be fairer and to lose {_tolerance(outcome)} at most."
+        f"An alternative is shown to be fairer and to lose {_tolerance(outcome)} at most. In a "
+        "saved folder, NAME.toml is a candidate's spec, and premium names its price in that fit."
     )
     return Section("tried", "The candidates", shown, note, formats=_FORMATS)
 
