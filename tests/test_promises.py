@@ -11,6 +11,7 @@ import polars as pl
 import pytest
 
 import fairprice_r as fp
+from fairprice_r.auditing.alternatives.alternatives import Alternatives
 from fairprice_r.auditing.audit import Audit
 from fairprice_r.auditing.diffing.diff import Diff
 from fairprice_r.auditing.disparity.disparity import Disparity
@@ -30,6 +31,7 @@ from tests.support import worst_gap
 SAVED, LISTING = Path(__file__).parent / "tariff/formats", Path(__file__).with_name("public.txt")
 TARIFFS = sorted(SAVED.glob("*.tariff"))
 MEMBERS = {
+    Alternatives: "save table tables to_dict failures candidates chosen specs",
     Audit: "save table tables to_dict failures",
     Diff: "save table tables to_dict failures",
     Disparity: "save table tables to_dict failures",
