@@ -15,6 +15,7 @@ from scipy import sparse
 from scipy.linalg import lapack
 
 from fairprice_r.record import Floats, Integers
+from fairprice_r.stats.intervals import student_critical_value
 
 Table: TypeAlias = Floats | sparse.csr_array
 
@@ -22,6 +23,7 @@ Table: TypeAlias = Floats | sparse.csr_array
 _ALIASED = 1e-11
 # A row whose leverage is this close to 1 is fitted exactly, whatever its outcome.
 _FULL_LEVERAGE = 1e-8
+_MOST_CLUSTER_LEVERAGE = 0.99
 # Beyond this variance inflation, the normal equations lose digits that one more step wins back.
 _WELL_CONDITIONED = 1e4
 _ENTRIES_AT_ONCE = 1_000_000
@@ -168,6 +170,23 @@ class Regression:
         with np.errstate(invalid="ignore"):
             effective = variances.sum(axis=0) ** 2 / (variances**2).sum(axis=0)
         return np.clip(effective - 1, 1, max(len(self._weights) - self.rank, 1))
+
+    def margin(self, place: int, level: float) -> float:
+        """Half the width of one coefficient's interval: Student's t times its error.
+
+        CR1 is too small where a few clusters bear the coefficient, since the fit follows them. So
+        the error here is at least that with each cluster's squared score divided by one less its
+        leverage, in the intercept and the group's column (after Bell and McCaffrey 2002).
+        """
+        error = float(self.standard_errors[place])
+        if self._clusters is not None:
+            multipliers, weights = self._multipliers[:, place], self._weights
+            squares = multipliers**2 / weights
+            by_row = weights / weights.sum() + squares / squares.sum()
+            leverage = np.minimum(np.bincount(self._clusters, by_row), _MOST_CLUSTER_LEVERAGE)
+            scores = np.bincount(self._clusters, multipliers * self._residuals)
+            error = max(error, float(np.sqrt(scores**2 @ (1 / (1 - leverage)))))
+        return error * student_critical_value(level, self.degrees_of_freedom[place])
 
     def shifts(self) -> Shifts:
         """How far each control's coefficient moves when the groups enter. All must be identified.

@@ -4,8 +4,10 @@ import numpy as np
 import polars as pl
 import pytest
 import statsmodels.formula.api as smf
+from scipy import stats
 
 import fairprice_r as fp
+from benchmarks.calibration import disparity as simulation
 from fairprice_r.stats import least_squares
 
 
@@ -90,6 +92,31 @@ def test_a_shift_has_the_error_of_the_difference_of_two_influence_functions(clus
     assert shift["shift"] == pytest.approx(coefficients[0] - coefficients[1], rel=1e-9)
     assert shift["standard_error"] == pytest.approx(np.linalg.norm(difference), rel=1e-9)
     assert_equal(report.table("gaps"), fit)
+
+
+@pytest.mark.usefixtures("short_stretches")
+def test_levels_and_knots_are_the_same_in_every_stretch_of_rows():
+    data = book().sort("risk")
+    gaps = run(data, ["factor(zip)", "bs(risk, 5)"], cluster="zip").table("gaps")
+    assert_equal(gaps, witness(data, "g + C(zip) + bs(risk, df=5)", cluster="zip"))
+
+
+def test_with_few_clusters_the_error_of_the_interval_is_welchs_on_their_means():
+    data = book(240).with_columns(zip=pl.int_range(240) % 12).with_columns(g=pl.col("zip") < 3)
+    data = data.with_columns(pl.col("price") * (1 + pl.col("g") * pl.col("zip")))
+    with pytest.warns(fp.FairpriceWarning, match="few clusters"):
+        row = run(data, (), cluster="zip").table("gaps").row(0, named=True)
+    means = data.group_by("g", "zip").agg(pl.col("price").log().mean())
+    variance = means.group_by("g").agg(pl.col("price").var() / pl.len())["price"].sum()
+    margin = stats.t.ppf(0.95, row["degrees_of_freedom"]) * np.sqrt(variance)
+    assert np.log1p(row["high"]) - row["log_gap"] == pytest.approx(margin)
+
+
+def test_intervals_cover_and_a_gap_at_the_tolerance_seldom_passes():
+    trials = 400
+    covers, passes, _ = simulation.rates(simulation.CASES["100 areas, clustered"], trials)
+    assert covers == pytest.approx(0.9, abs=3 * np.sqrt(0.9 * 0.1 / trials))
+    assert passes < 0.05 + 3 * np.sqrt(0.05 * 0.95 / trials)
 
 
 def test_the_plain_measures_are_their_formulas():

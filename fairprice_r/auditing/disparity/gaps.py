@@ -225,7 +225,7 @@ class _Cell:
                 f"The gap of {level} rests on few {unit}s, in effect {_FEW_DEGREES} or fewer. Its "
                 "interval is widened for that, but is only rough."
             )
-        margin = error * student_critical_value(LEVEL, degrees)
+        margin = regression.margin(place, LEVEL)
         with np.errstate(over="ignore"):
             low, high = np.expm1([log_gap - margin, log_gap + margin])
             row |= {"low": low, "high": high, "money_low": low * base, "money_high": high * base}
