@@ -38,6 +38,7 @@ calibration: setup
 	$(BIN)/python -m benchmarks.calibration
 	$(BIN)/python -m benchmarks.calibration.intervals
 	$(BIN)/python -m benchmarks.calibration.disparity
+	$(BIN)/python -m benchmarks.calibration.mixture
 
 package: setup
 	bash scripts/check_package.sh

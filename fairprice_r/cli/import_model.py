@@ -15,7 +15,7 @@ from fairprice_r.cli import options
     help="A model of the cost per claim. Premiums become money.",
 )
 @click.option("--data", metavar="DATA", help="Policies, for the groups' shares and the figures.")
-@options.settings("exposure", "exposure_unit", "protected")
+@options.settings("exposure", "exposure_unit", "protected", "probability")
 @click.option(
     "--response", metavar="COL", help="The column of claims, where the model does not record it."
 )

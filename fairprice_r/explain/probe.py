@@ -69,7 +69,9 @@ class Probe:
     ) -> Sample:
         """Up to `size` policies, with the features that the premium reads and those in `also`."""
         names = dict.fromkeys([*(feature.name for feature in self.pricer.features), *also])
-        rows, problems = preparation.prepare(map(self.feature, names), data, "this tariff")
+        needed = [self.feature(name) for name in names]
+        self.pricer.require_own_group(needed, data)
+        rows, problems = preparation.prepare(needed, data, "this tariff")
         with rows_of(data):
             refuse(problems, "Correct these rows, or leave them out.")
         if not rows.size:

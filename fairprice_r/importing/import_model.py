@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 
 from fairprice_r import progress
-from fairprice_r.data import cells
+from fairprice_r.data import cells, probabilities
 from fairprice_r.data.forks import guarded
 from fairprice_r.data.frames import Frame, to_polars
 from fairprice_r.data.portfolio import ExposureUnit
@@ -31,7 +31,7 @@ from fairprice_r.tariff.spec import Spec
 from fairprice_r.tariff.tariff import Tariff
 
 # The settings of a spec that need no refit. All of them rest on data.
-SETTINGS = ("filter", "premiums", "mix", "balance", "total", "corrective_strength")
+SETTINGS = ("probability", "filter", "premiums", "mix", "balance", "total", "corrective_strength")
 # With fewer claims on a row that has any, its whole amount is as good as a cost per claim.
 _NOTABLE_CLAIMS_PER_ROW = 1.02
 
@@ -72,7 +72,8 @@ def import_model(
         severity_name: As `name`, for the severity.
         severity_params: As `params`, for the severity.
         settings: `filter`, `premiums`, `mix`, `balance`, `total` or `corrective_strength`, as in a
-            spec. They need `data`.
+            spec; or `probability`, for groups that the data has only as probabilities. They need
+            `data`.
 
     Returns:
         The tariff, which prices with neither R nor the source library, and holds no training row.
@@ -98,11 +99,12 @@ def import_model(
     table = None if data is None else to_polars(data)
     if table is not None and response is not None:
         cells.pick(table, [response], "`response`")
-    main = _read(model, Request(data=table, name=name, params=params or {}))
+    shown = _with_every_group(table, protected, settings.get("probability"))
+    main = _read(model, Request(data=shown, name=name, params=params or {}))
     second = None
     if severity is not None:
         request = Request(
-            data=table,
+            data=shown,
             name=severity_name,
             name_setting="severity_name",
             params=severity_params or {},
@@ -114,7 +116,18 @@ def import_model(
     with rows_of(pl.DataFrame() if data is None else data):
         if second is not None:
             pairing.require_counts(main, spec, table, is_response_given=response is not None)
-        return Tariff(_assembled(spec, parts, table))
+        return Tariff(_assembled(spec, parts, table, shown))
+
+
+def _with_every_group(
+    table: pl.DataFrame | None, protected: str | Sequence[str] | None, probability: Any
+) -> pl.DataFrame | None:
+    """The rows on which a model is read and checked: a probable group takes each level in turn."""
+    if table is None or not probability or not protected:
+        return table
+    name = protected if isinstance(protected, str) else protected[0]
+    levels = np.array(list(probabilities.checked(probability)))
+    return table.with_columns(pl.Series(name, levels[np.arange(len(table)) % len(levels)]))
 
 
 def _check_settings(settings: Mapping[str, Any], protected: object, has_data: bool) -> None:
@@ -150,7 +163,9 @@ def _read(model: Any, request: Request) -> Imported:
     return source.read(model, request)
 
 
-def _assembled(spec: Spec, parts: Mapping[str, Imported], data: pl.DataFrame | None) -> Contents:
+def _assembled(
+    spec: Spec, parts: Mapping[str, Imported], data: pl.DataFrame | None, shown: pl.DataFrame | None
+) -> Contents:
     parts, features = joining.joined(parts)
     main = parts[spec.main_part]
     count = None
@@ -158,7 +173,7 @@ def _assembled(spec: Spec, parts: Mapping[str, Imported], data: pl.DataFrame | N
         count = joining.count_column(main, parts["severity"], spec.count_column)
 
     # A portfolio to price has no number of claims, so the check takes one for each row.
-    checked_on = data if data is None or count is None else data.with_columns(**{count: 1.0})
+    checked_on = shown if shown is None or count is None else shown.with_columns(**{count: 1.0})
     summaries = {}
     for part, imported in parts.items():
         with progress.step(f"Checking the import against {imported.summary.engine}"):
@@ -179,7 +194,7 @@ def _assembled(spec: Spec, parts: Mapping[str, Imported], data: pl.DataFrame | N
     portfolio = prepare_for_model(data, spec, joining.spanning(features, data, spec.protected))
     portfolio.warn_of_exposure_unit()
     _refuse_unpriced(model, portfolio)
-    _warn_of_unaware_part(model, spec)
+    _warn_of_unaware_part(model, portfolio.spec)
     if "severity" in parts:
         _warn_of_whole_amounts(parts["severity"], portfolio)
     return assemble(portfolio, {"best_estimate": fitted}, fitter=_GroupFitter(model, versions))
@@ -187,8 +202,9 @@ def _assembled(spec: Spec, parts: Mapping[str, Imported], data: pl.DataFrame | N
 
 def _refuse_unpriced(model: Model, portfolio: PreparedPortfolio) -> None:
     with np.errstate(all="ignore"):
-        is_unpriced = ~np.isfinite(model.rate(portfolio.rows))
-        problems = model.problems(portfolio.rows) if is_unpriced.any() else []
+        is_unpriced = ~np.isfinite(portfolio.expected(model.rate))
+        can_explain = is_unpriced.any() and portfolio.probable is None
+        problems = model.problems(portfolio.rows) if can_explain else []
     with numbered(portfolio.positions):
         refuse(
             problems or find("The prediction", "is not a finite number", is_unpriced),

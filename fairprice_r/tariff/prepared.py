@@ -377,6 +377,7 @@ def _learn_groups(policies: Policies, rows: Rows, is_training: np.ndarray) -> Gr
     protected = policies.spec.protected
     if policies.probabilities is not None:
         probable.check_training_rows(policies.probabilities[is_training])
+        probable.warn_of_true_group(policies.probabilities, rows, protected[0])
         return Groups.of_levels(protected[0], policies.probabilities.levels)
     informative = is_training & is_known(rows, protected)
     if not informative.any():

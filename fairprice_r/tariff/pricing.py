@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fairprice_r.data import cells, features
-from fairprice_r.data.features import Number
+from fairprice_r.data.features import Feature, Number
 from fairprice_r.data.frames import Frame
 from fairprice_r.data.portfolio import read_years
 from fairprice_r.data.problems import Problem, find, refuse, row_name
@@ -122,15 +122,20 @@ class Pricer:
 
     def prepare(self, frame: Frame) -> tuple[Rows, list[Problem]]:
         """Read raw policies as the fit read its own, and say which rows cannot be read."""
-        for feature in self.features:
+        self.require_own_group(self.features, frame)
+        return features.prepare(self.features, frame, "this tariff")
+
+    def require_own_group(self, needed: Sequence[Feature], frame: Frame) -> None:
+        """Refuse to read a group that the tariff and these policies know only as probabilities."""
+        for feature in needed:
             is_probable = self.spec.probability and feature.name in self.spec.protected
             if is_probable and not cells.has(frame, feature.source):
                 raise InputError(
-                    "This price needs each policy's own group, but the groups are known only as "
+                    "This needs each policy's own group, but the groups are known only as "
                     "probabilities, which are never rounded. Choose a premium that does not read "
-                    f"the group, or add a column {feature.source} with each policy's own."
+                    "the group, such as discrimination_free, or "
+                    f"add a column {feature.source} with each policy's own."
                 )
-        return features.prepare(self.features, frame, "this tariff")
 
     def ordinary_rows(self, frame: Frame) -> Rows:
         """Every row's features but the protected ones, for asking what it would pay in a group."""

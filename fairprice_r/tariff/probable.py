@@ -12,13 +12,15 @@ from fairprice_r.data.columns import Column
 from fairprice_r.data.features import Category
 from fairprice_r.data.probabilities import Probabilities
 from fairprice_r.data.problems import numbered
-from fairprice_r.data.rows import to_series
+from fairprice_r.data.rows import Rows, to_series
 from fairprice_r.errors import InputError, listing, warn
 from fairprice_r.expression.factor import Factor
 from fairprice_r.tariff.policies import Policies
 from fairprice_r.tariff.spec import Spec
 
 _DEFAULT_NAME = "Group"
+# From this share of the way from chance to full agreement, a feature may be the group itself.
+_AGREEMENT = 0.05
 
 
 def named(spec: Spec, columns: Sequence[str]) -> Spec:
@@ -92,6 +94,23 @@ def feature(policies: Policies) -> Category:
     assert policies.probabilities is not None
     levels = policies.probabilities.levels
     return Category(name=policies.spec.protected[0], steps=Column(levels=levels), levels=levels)
+
+
+def warn_of_true_group(found: Probabilities, rows: Rows, attribute: str) -> None:
+    """Warn of an ordinary feature that has the groups' own levels, and agrees with them."""
+    for name, values in rows.columns.items():
+        is_other_category = name != attribute and isinstance(values, Factor)
+        if not is_other_category or set(rows.factor(name).levels) != set(found.levels):
+            continue
+        codes = rows.factor(name).codes_in(found.levels)
+        known = np.flatnonzero(codes >= 0)
+        by_chance = found.matrix.mean(axis=0)[codes[known]].mean()
+        if found.matrix[known, codes[known]].mean() - by_chance > _AGREEMENT * (1 - by_chance):
+            warn(
+                f"{name} looks like the group itself, but is fitted as an ordinary feature, so "
+                "every premium reads it. Take it out of the formula, or give "
+                f'`protected="{name}"` in place of `probability`.'
+            )
 
 
 def check_training_rows(found: Probabilities) -> None:

@@ -149,7 +149,9 @@ def test_probabilities_that_the_features_settle_are_refused(book, model, p):
         "smooth": 1 / (1 + (-3 * pl.col("Age")).exp()),
         "constant": pl.lit(0.3),
     }
-    with pytest.raises(fp.InputError, match=r"not identified: the probability of [AB] barely varies"):
+    with pytest.raises(
+        fp.InputError, match=r"not identified: the probability of [AB] barely varies"
+    ):
         fp.fit_spec(book.with_columns(pB=shares[p], pA=1 - shares[p]), GLM | model)
 
 
@@ -184,3 +186,21 @@ def test_specs_with_probabilities_can_be_compared(book):
     assert table["premium"].to_list() == ["best_estimate", "unaware", "discrimination_free"]
     assert table["groups"][0] == "B / A"
     assert table["ratio"][0] > table["ratio"][1] > 1
+
+
+def test_the_true_group_as_an_ordinary_feature_is_warned_of(book):
+    with pytest.warns(fp.FairpriceWarning, match="Truth looks like the group itself"):
+        fp.fit_spec(book, GLM | {"formula": "Claims ~ Age + Truth"})
+
+
+def test_an_imported_model_is_averaged_over_the_probabilities_shares(book):
+    import statsmodels.api as sm
+
+    model = sm.GLM.from_formula("Claims ~ Truth", book.to_pandas(), family=sm.families.Poisson())
+    tariff = fp.import_model(
+        model.fit(), book.drop("Truth"), protected="Truth", probability=PROBABILITY
+    )
+    means = dict(book.group_by("Truth").agg(pl.col("Claims").mean()).rows())
+    expected = book["pA"].mean() * means["A"] + book["pB"].mean() * means["B"]
+    assert tariff.price(book.head(1), "discrimination_free").item() == pytest.approx(expected)
+    assert "corrective" not in tariff.premiums
