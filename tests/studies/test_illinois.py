@@ -66,11 +66,13 @@ def test_each_insurer_gets_statsmodels_figures_and_the_planted_verdict(run, quot
     assert largest == pytest.approx(0.3 * quotes["combined_premium"].mean(), rel=0.1)
 
 
-def test_it_prints_without_a_folder_or_zip_codes(run, quotes):
-    quotes.drop("zipcode").cast({"minority": pl.Int8}).write_csv("quotes.csv")
+def test_it_prints_without_a_folder_zip_codes_or_chicago(run, quotes):
+    downstate = quotes.filter(chicago=False).drop("zipcode")
+    downstate.cast({"minority": pl.Int8}).write_csv("quotes.csv")
     done = run("reproduce", "illinois", "quotes.csv")
     assert done.exit_code == 0, done.output
     assert "Of 2 insurers, 1 fail" in done.stdout
+    assert "rank-deficient" not in done.stderr
     assert list(Path().iterdir()) == [Path("quotes.csv")]
 
 
@@ -80,6 +82,7 @@ def test_it_prints_without_a_folder_or_zip_codes(run, quotes):
         ("illinois", "fairprice reproduce illinois il-per-zip.csv"),
         ("illinois short.csv", "this table lacks minority, chicago"),
         ("illinois worded.csv", "minority must be TRUE or FALSE, or 1 or 0, unlike 'some'"),
+        ("illinois gappy.csv", "minority is missing"),
         ("abt short.csv --out study", "loads its own data. Leave out short.csv"),
         ("abt", "needs a folder for its results. Give --out"),
     ],
@@ -87,6 +90,7 @@ def test_it_prints_without_a_folder_or_zip_codes(run, quotes):
 def test_refusals(run, quotes, words, message):
     quotes.drop("minority", "chicago").write_csv("short.csv")
     quotes.with_columns(minority=pl.lit("some")).write_csv("worded.csv")
+    quotes.with_columns(pl.col("minority").shift()).write_csv("gappy.csv")
     done = run("reproduce", *words.split())
     assert done.exit_code == 2
     assert message in done.stderr

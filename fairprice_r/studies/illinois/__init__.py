@@ -58,9 +58,8 @@ def run(
         errors,
         published.proxy(shifts),
         _shifts(shifts),
+        *_clustered(quotes, gaps),
     ]
-    if ZIP_CODE in quotes.columns:
-        sections += _clustered(quotes, gaps)
     title = "Huang and Hooker's test of motor insurers in Illinois"
     return Study(title, _introduction(quotes, gaps), sections, chapters=_CHAPTERS)
 
@@ -137,9 +136,10 @@ def _classical_error(quotes: pl.DataFrame) -> float:
     design = quotes.select(
         pl.col(MINORITY).cast(pl.Float64),
         pl.col("state_risk").log(),
-        pl.col("chicago").rank("dense").cast(pl.Float64),
         intercept=1.0,
     )
+    if quotes["chicago"].n_unique() > 1:
+        design = design.hstack(quotes["chicago"].to_dummies(drop_first=True))
     return float(OLS(np.log(quotes[PRICE].to_numpy()), design.to_numpy()).fit().bse[0])
 
 
@@ -156,8 +156,15 @@ def _shifts(shifts: pl.DataFrame) -> Section:
 
 
 def _clustered(quotes: pl.DataFrame, gaps: pl.DataFrame) -> list[Section]:
-    """Insurers rate by territory, so neighbouring zip codes are not independent evidence."""
+    """Insurers rate by territory, so neighbouring zip codes are not independent evidence.
+
+    This needs every quote's zip code, and more than one area.
+    """
+    if ZIP_CODE not in quotes.columns or quotes[ZIP_CODE].has_nulls():
+        return []
     areas = quotes.with_columns(area=pl.col(ZIP_CODE).cast(pl.String).str.head(3))
+    if areas["area"].n_unique() < 2:
+        return []
     with warnings.catch_warnings():
         # The note says that the areas are few, and the first test has given every other warning.
         warnings.simplefilter("ignore", fp.FairpriceWarning)

@@ -2,6 +2,7 @@
 
 import polars as pl
 
+from fairprice_r.data.problems import find, refuse
 from fairprice_r.errors import InputError, listing
 
 PRICE = "combined_premium"
@@ -20,10 +21,15 @@ def checked(table: pl.DataFrame) -> pl.DataFrame:
             f"The illinois study needs the columns {listing(_NEEDED)}, and this table lacks "
             f"{listing(missing)}. Give il-per-zip.csv, from ProPublica's car insurance data."
         )
+    table = table.with_columns(pl.col(INSURER).cast(pl.String).str.strip_chars())
     minority = table[MINORITY]
+    refuse(
+        find(MINORITY, "is missing", minority.is_null().to_numpy()),
+        "Correct these rows, or take them out of the data.",
+    )
     if minority.dtype == pl.Boolean:
         return table
-    values = minority.drop_nulls().unique(maintain_order=True).to_list()
+    values = minority.unique(maintain_order=True).to_list()
     if others := [value for value in values if value not in (0, 1)]:
         raise InputError(
             f"{MINORITY} must be TRUE or FALSE, or 1 or 0, unlike {listing(map(repr, others))}. "
