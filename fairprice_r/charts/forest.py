@@ -15,19 +15,23 @@ _VERDICTS = {
     "inconclusive": {"color": "#333333", "marker": "D"},
     "pass": {"color": BLUE, "marker": "o"},
 }
+_WEIGHTED = {"color": GREY, "marker": "o", "markersize": 4.5, "markerfacecolor": "white"}
 _RAW = {"color": GREY, "marker": "x", "markersize": 4, "markeredgewidth": 0.9}
 
 
 def forest(table: pl.DataFrame, tolerated: tuple[float, float], label: str) -> Chart:
     """A row for each gap, from the highest down, over the band of gaps that are tolerated.
 
-    The table has `name`, `gap`, `low`, `high` and `verdict`, and may have `raw_gap`. Of too many
-    rows it keeps those that fail, then the inconclusive ones, each by the size of the gap.
+    The table has `name`, `gap`, `low`, `high` and `verdict`, and may have `raw_gap`. If it has
+    `weighted_gap`, `weighted_low` and `weighted_high`, that estimate is drawn under the first.
+    Of too many rows it keeps those that fail, then the inconclusive ones, the largest first.
     """
     urgency = pl.col("verdict").replace_strict(list(_VERDICTS), [0, 1, 2], return_dtype=pl.Int8)
     kept = table.sort(urgency, -pl.col("gap").abs(), nulls_last=True, maintain_order=True)
     shown = kept.head(MOST_GAPS).sort("gap", descending=True, nulls_last=True, maintain_order=True)
-    figure, axes = labelled_rows(shown["name"].to_list(), label, "", longest=40)
+    has_weighted = "weighted_gap" in shown.columns
+    row_height = 1.5 if has_weighted else 1
+    figure, axes = labelled_rows(shown["name"].to_list(), label, "", row_height, longest=40)
     names_width = _INCHES_PER_LETTER * max(len(name.get_text()) for name in axes.get_yticklabels())
     figure.set_figwidth(figure.get_figwidth() + names_width)
     axes.axvspan(*tolerated, color=_BAND, linewidth=0, zorder=0)
@@ -35,7 +39,9 @@ def forest(table: pl.DataFrame, tolerated: tuple[float, float], label: str) -> C
     axes.grid(axis="y", color="#0000000d")
 
     rows = np.arange(len(shown))
-    gap, low, high = (shown[name].cast(pl.Float64).to_numpy() for name in ("gap", "low", "high"))
+    gap, low, high = _estimates(shown)
+    colours = [_VERDICTS[verdict]["color"] for verdict in shown["verdict"]]
+    intervals: list[tuple[np.ndarray, ...]] = [(rows, low, high, np.array(colours))]
     keys: dict[str, Line2D] = {}
     for verdict, style in _VERDICTS.items():
         chosen = (shown["verdict"] == verdict).to_numpy() & np.isfinite(gap)
@@ -46,21 +52,34 @@ def forest(table: pl.DataFrame, tolerated: tuple[float, float], label: str) -> C
     if "raw_gap" in shown.columns and shown["raw_gap"].count():
         raw = shown["raw_gap"].cast(pl.Float64).to_numpy()
         [keys["raw gap"]] = axes.plot(raw, rows, linestyle="", zorder=3, **_RAW)
+    if has_weighted:
+        gap_below, *ends = _estimates(shown, "weighted_")
+        below = rows + 0.3
+        [keys["weighted"]] = axes.plot(gap_below, below, linestyle="", zorder=4, **_WEIGHTED)
+        intervals.append((below, *ends, np.array([GREY])))
     keys["tolerance"] = Line2D([], [], color=_BAND, linestyle="", marker="s", markersize=10)
 
     # An interval that runs away in a small cell must not squeeze all the others into a line.
     left, right = axes.get_xlim()
     reach = right - left
-    colours = [_VERDICTS[verdict]["color"] for verdict in shown["verdict"]]
-    ends = np.clip([low, high], left - 2 * reach, right + 2 * reach)
-    axes.hlines(rows, *ends, colors=colours, linewidth=1.2, zorder=3)
+    for heights, *ends, inks in intervals:
+        clipped = np.clip(ends, left - 2 * reach, right + 2 * reach)
+        axes.hlines(heights, *clipped, colors=inks.tolist(), linewidth=1.2, zorder=3)
     widest_left, widest_right = axes.get_xlim()
     axes.set_xlim(max(widest_left, left - reach), min(widest_right, right + reach))
 
     for row in rows[~np.isfinite(gap)]:
-        axes.text(0, row, " no figure", color=GREY, fontsize=8, va="center")
+        at_edge = axes.get_yaxis_transform()
+        axes.text(
+            1, row, "no figure", transform=at_edge, color=GREY, size=8, ha="right", va="center"
+        )
     percent(axes.xaxis, signed=True)
     axes.locator_params(axis="x", nbins=5)
     legend(axes, list(keys.values()), list(keys))
     note_omissions(axes, gaps=(len(shown), len(table)))
     return figure
+
+
+def _estimates(table: pl.DataFrame, prefix: str = "") -> list[np.ndarray]:
+    """The gaps and their intervals' ends, with NaN where there is no figure."""
+    return [table[prefix + name].cast(pl.Float64).to_numpy() for name in ("gap", "low", "high")]

@@ -120,6 +120,14 @@ def test_the_page_has_a_forest_plot_and_keeps_text_as_text(tmp_path):
     assert html.count("<img") == 1
 
 
+def test_a_forest_draws_the_weighted_estimate_under_the_linear_one():
+    linear = {"name": "B", "gap": 0.2, "low": 0.1, "high": 0.3, "verdict": "inconclusive"}
+    weighted = {"weighted_gap": 0.04, "weighted_low": 0.02, "weighted_high": 0.06}
+    [axes] = forest(pl.DataFrame([linear | weighted]), (-0.05, 0.05), "Gap").axes
+    ends = [lines.get_segments()[0][:, 0].tolist() for lines in axes.collections]
+    assert ends == [[0.1, 0.3], [0.02, 0.06]]
+
+
 def test_a_forest_of_too_many_gaps_keeps_those_that_fail():
     passing = [(f"P{i}", 0.04, 0.035, 0.045, "pass") for i in range(MOST_GAPS)]
     rows = [*passing, ("Low", -0.2, -0.3, -0.1, "fail"), ("None", None, None, None, "inconclusive")]

@@ -222,12 +222,17 @@ def _gaps(findings: Findings) -> Section:
     shares = ["raw_gap", "gap", "low", "high"] if findings.controls else ["gap", "low", "high"]
     counts = ["rows", "rows_needed"] if findings.gaps["rows_needed"].count() else []
     formats = dict.fromkeys(shares, _share_format(findings)) | dict.fromkeys(counts, ",.0f")
+    note = (
+        "A gap passes if its whole interval lies within the tolerance, and fails if all of it lies "
+        "beyond. A gap above 0 means that the group pays more than the reference."
+    )
+    if findings.is_probable:
+        note += " These are the linear estimator's gaps, and a verdict needs the weighted one too."
     return Section(
         key="gaps",
         title=f"The gaps, with {_INTERVAL}s",
         table=findings.gaps,
-        note="A gap passes if its whole interval lies within the tolerance, and fails if all of "
-        "it lies beyond. A gap above 0 means that the group pays more than the reference.",
+        note=note,
         chart=partial(_forest, findings=findings),
         formats=formats,
         shown=("by", "group", *shares, "verdict", *counts, "reason"),
@@ -245,7 +250,7 @@ def _forest(table: pl.DataFrame, findings: Findings) -> object:
     gaps = table.with_columns(name=names)
     if not findings.controls:
         gaps = gaps.drop("raw_gap")
-    label = "Gap after the controls" if findings.controls else "Gap"
+    label = f"Gap from {findings.reference}" + (", after the controls" if findings.controls else "")
     return forest(gaps, (-findings.tolerance, findings.tolerance), label)
 
 
