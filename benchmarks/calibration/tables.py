@@ -15,7 +15,7 @@ def _kept(rows: pl.DataFrame, by: str) -> str:
     for (name,), own in rows.group_by(by, maintain_order=True):
         cells = [_mean(own.filter(group_effect=setting)["kept"]) for setting in ("plain", "auto")]
         lines.append([str(name), *cells])
-    return _markdown([by.capitalize(), "Kept, plain", "Kept, by default"], lines)
+    return markdown([by.capitalize(), "Kept, plain", "Kept, by default"], lines)
 
 
 def _mean(values: pl.Series) -> str:
@@ -45,7 +45,7 @@ def of_audits(rows: pl.DataFrame) -> str:
             ]
         )
     header = ["Scenario", "Portfolios", "Unaware: true effect", "Found", "Covered"]
-    by_scenario = _markdown([*header, "Fair: false alarms", "Covered"], lines)
+    by_scenario = markdown([*header, "Fair: false alarms", "Covered"], lines)
 
     lines = []
     for (price, effect), own in rows.group_by("price", "effect", maintain_order=True):
@@ -55,13 +55,13 @@ def of_audits(rows: pl.DataFrame) -> str:
         )
         lines[-1].append(level)
     header = ["Price", "Effect", "Portfolios", "Found", "Covered", "Mean stated level"]
-    return f"{by_scenario}\n\n{_markdown(header, sorted(lines))}\n"
+    return f"{by_scenario}\n\n{markdown(header, sorted(lines))}\n"
 
 
 def _share(outcomes: pl.Series) -> str:
     return f"{outcomes.to_numpy().mean():.1%}"
 
 
-def _markdown(header: list[str], lines: list[list[str]]) -> str:
+def markdown(header: list[str], lines: list[list[str]]) -> str:
     rows = [f"| {' | '.join(cells)} |" for cells in (header, *lines)]
     return "\n".join([rows[0], "|---" * len(header) + "|", *rows[1:]])
