@@ -37,6 +37,7 @@ planted: setup
 calibration: setup
 	$(BIN)/python -m benchmarks.calibration
 	$(BIN)/python -m benchmarks.calibration.intervals
+	$(BIN)/python -m benchmarks.calibration.probable
 	$(BIN)/python -m benchmarks.calibration.disparity
 	$(BIN)/python -m benchmarks.calibration.mixture
 

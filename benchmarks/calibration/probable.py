@@ -69,7 +69,7 @@ def study(scenario: dict[str, float], samples: int) -> list[str]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--samples", type=int, default=500)
+    parser.add_argument("--samples", type=int, default=1500)
     samples = parser.parse_args().samples
     warnings.simplefilter("ignore", fp.FairpriceWarning)
     header = ["Scenario", "True log gap", "Linear", "Holds it", "Weighted", "Holds it"]

@@ -87,6 +87,12 @@ def test_the_bounds_hold_the_raw_gap_of_the_true_groups(quotes):
     assert (truth["ratio_of_means"] < bounds["ratio_upper_bound"]).all()
 
 
+def test_the_money_is_that_of_the_true_groups_where_the_linear_assumption_holds():
+    data = pl.DataFrame({"p": [0.25] * 4 + [0.75] * 4, "price": [200] + [100] * 4 + [200] * 3})
+    report = fp.disparity(pl.concat([data] * 20), price_column="price", probability={"A": "p"})
+    assert report.table("gaps")["money_gap"].item() == pytest.approx(100)
+
+
 def test_a_verdict_needs_both_estimators():
     def gap(slope):
         data = two_groups(200, slope)

@@ -178,17 +178,16 @@ class _Cell:
         both = probable.Estimators(quotes, compared, regression) if quotes.is_probable else None
         for place, group in enumerate(compared):
             row = rows[group]
-            base = row["reference_mean_price"]
             if both is None:
-                row |= self._gap(regression, place, group, base)
+                row |= self._gap(regression, place, group, row["reference_mean_price"])
                 sides = (self._weights_in(group), self._weights_in(quotes.reference))
                 raw_variance = sum(quotes.weights.mean() / side.sum() for side in sides)
             else:
-                row |= both.raw_figures(place, base)
+                row |= both.raw_figures(place)
                 if not both.is_identified(place):
                     row |= probable.not_identified(row)
                     continue
-                row |= self._gap(regression, place, group, base)
+                row |= self._gap(regression, place, group, both.base)
                 row |= both.weighted_figures(place, row, self.tolerance)
                 raw_variance = both.raw_linear.unscaled_variances[place]
             # The fitted share of the group, less that of the reference, but for a constant.

@@ -118,8 +118,8 @@ def _one_gap(findings: Findings, row: Row) -> Statement:
         )
     if row.get("weighted_gap") is not None:
         sentences.append(
-            f"That is by the linear estimator. The weighted one gives {share(row['weighted_gap'])}"
-            + (" after the controls." if findings.controls else ".")
+            f"These are the linear estimator's figures. The weighted one gives "
+            f"{share(row['weighted_gap'])}" + (" after the controls." if findings.controls else ".")
         )
     if row["reason"]:
         sentences.append(_sentence(row["reason"]))

@@ -15,7 +15,12 @@ from fairprice_r.auditing.disparity.quotes import Quotes
 from fairprice_r.stats import equivalence
 from fairprice_r.stats.intervals import student_critical_value
 from fairprice_r.stats.least_squares import Regression
-from fairprice_r.stats.probable_groups import LEAST_INFORMATION, gap_bounds, ratio_bounds
+from fairprice_r.stats.probable_groups import (
+    LEAST_INFORMATION,
+    gap_bounds,
+    linear_shares,
+    ratio_bounds,
+)
 from fairprice_r.stats.probable_regression import WeightedRegression
 
 Row: TypeAlias = dict[str, Any]
@@ -38,12 +43,15 @@ class Estimators:
         self.raw_linear = Regression(intercept, p, self._log_prices, quotes.weights)
         self._raw_weighted = WeightedRegression(self.raw_linear, p, quotes.weights)
         self._weighted = WeightedRegression(linear, p, quotes.weights, quotes.clusters)
+        base = quotes.prices @ linear_shares(quotes.membership, quotes.weights)[:, quotes.reference]
+        self.base = float(base) if base > 0 else math.nan
+        """The reference's mean price by the linear estimator, which turns its gaps into money."""
 
     def is_identified(self, place: int) -> bool:
         return bool(self._weighted.information_shares[place] >= LEAST_INFORMATION)
 
-    def raw_figures(self, place: int, base: float) -> Row:
-        """Both estimators' raw gaps, and the bounds. `base` is the reference's mean price."""
+    def raw_figures(self, place: int) -> Row:
+        """Both estimators' raw gaps, and the bounds."""
         quotes = self._quotes
         pair = (quotes.membership, quotes.weights, self._compared[place], quotes.reference)
         least, most = np.expm1(gap_bounds(self._log_prices, *pair))
@@ -59,7 +67,7 @@ class Estimators:
         raw_gap = np.expm1(self.raw_linear.coefficients[place])
         return bounds | {
             "raw_gap": raw_gap,
-            "raw_money_gap": raw_gap * base,
+            "raw_money_gap": raw_gap * self.base,
             "weighted_raw_gap": np.expm1(self._raw_weighted.coefficients[place]),
         }
 

@@ -19,9 +19,10 @@ _RATIO_BOUNDS = ("ratio_lower_bound", "ratio_upper_bound")
 
 def assumptions() -> Statement:
     detail = (
-        f"{ASSUMPTION} The gaps and the controls' shifts are the linear estimator's, unless they "
-        "are called weighted. Mean prices and loss ratios are weighted by the probabilities. A "
-        "verdict is pass or fail only if both estimators give it."
+        f"{ASSUMPTION} The gaps, their chart, the money and the controls' shifts are the linear "
+        "estimator's, unless they are called weighted. The tables of mean prices and loss ratios "
+        "are the weighted estimator's, which understates a difference in claims that the group "
+        "itself makes. A verdict is pass or fail only if both estimators give it."
     )
     return Statement("What do these results rest on?", "Calibrated probabilities", detail)
 
