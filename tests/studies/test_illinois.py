@@ -105,6 +105,7 @@ def test_propublicas_file_gives_the_published_figures(run):
     assert gaps["verdict"].to_list() == ["fail"] * 34
     assert (gaps["gap"].min(), gaps["gap"].max()) == pytest.approx((0.091, 0.427), abs=5e-4)
     assert found["shifts"]["flagged"].sum() == 16
+    assert found["clustering"]["fail"].to_list() == [34, 33]  # As docs/studies.md says.
     allstate = found["shifts"].filter(insurer="Allstate Fire & Cas Ins Co")
     assert allstate["shift", "standard_error"].row(0) == pytest.approx(
         (0.019851, 0.004194), abs=5e-7
