@@ -75,6 +75,16 @@ class Alternatives(CheckedReport):
         Raises:
             InputError: If the name has another ending, or the folder has files and is not that of
                 an earlier search.
+
+        >>> import tempfile
+        >>> policies = pl.DataFrame({"Gender": ["F", "M"] * 150, "Claims": [0, 1, 2] * 100})
+        >>> found = alternatives(
+        ...     policies, "glm", formula="Claims ~ 1", protected="Gender", changes="drop"
+        ... )
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     found.save(folder)
+        ...     sorted(path.name for path in Path(folder).iterdir())
+        ['alternatives.html', 'baseline.toml', 'candidates.csv']
         """
         path = Path(path).expanduser()
         if path.is_dir() or not path.suffix:
@@ -83,7 +93,18 @@ class Alternatives(CheckedReport):
             super().save(path)
 
     def to_dict(self) -> dict[str, Any]:
-        """The page's statements and figures, and the search's settings and candidates."""
+        """The page's statements and figures, and the search's settings and candidates.
+
+        Returns:
+            What an audit's gives, and `measure`, `tolerance`, `chosen` and `candidates`.
+
+        >>> policies = pl.DataFrame({"Gender": ["F", "M"] * 150, "Claims": [0, 1, 2] * 100})
+        >>> found = alternatives(
+        ...     policies, "glm", formula="Claims ~ 1", protected="Gender", changes="drop"
+        ... )
+        >>> found.to_dict()["candidates"][0]["name"]
+        'baseline'
+        """
         return super().to_dict() | {
             "measure": self.outcome.measure,
             "tolerance": self.outcome.tolerance,

@@ -75,7 +75,10 @@ def _finding(outcome: Outcome) -> Statement:
     is_open = "inconclusive" in candidates["verdict"]
     answer = "None is shown, and some are not ruled out" if is_open else "Not among these"
     if (candidates["verdict"][1:] == "failed").all():
-        answer = "No candidate could be judged"
+        detail = "Every candidate failed, for the reasons that are listed."
+        if len(candidates) == 1:
+            detail = "No change of the kinds asked for applies to the features that may change."
+        return Statement(question, "No candidate could be judged", detail)
     if len(passed):
         is_confirmed = outcome.chosen in passed["name"].to_list()
         answer = f"Yes, {outcome.chosen if is_confirmed else passed['name'][0]}"
@@ -110,10 +113,8 @@ def _about_the_choice(outcome: Outcome) -> list[str]:
 
 
 def _cost(outcome: Outcome) -> Statement:
-    scale = (
-        f"The tolerance is {_tolerance(outcome)}. For scale, one price for all changes the "
-        f"deviance by {cell(outcome.flat_loss, '+.2%')}."
-    )
+    flat_loss = cell(outcome.flat_loss, "+.2%")
+    scale = f"For scale, one price for all changes the deviance by {flat_loss}."
     chosen = outcome.candidates.filter(pl.col("chosen") & (pl.col("verdict") != "failed"))
     if chosen.is_empty():
         answer = f"A rise in deviance of {_tolerance(outcome)} at most"
@@ -127,8 +128,8 @@ def _cost(outcome: Outcome) -> Statement:
             f"({_interval(row, 'loss_within_groups')}), which leaves out what a price gains only "
             "by telling them apart."
         )
-    question = f"What does {row['name']} cost in accuracy?"
-    return Statement(question, answer, " ".join([*sentences, scale]))
+    sentences += [f"The tolerance is {_tolerance(outcome)}.", scale]
+    return Statement("What does the chosen price cost in accuracy?", answer, " ".join(sentences))
 
 
 def _tolerance(outcome: Outcome) -> str:
