@@ -147,6 +147,11 @@ class PreparedPortfolio(Policies):
             rows_before_imputing=None if recorded is None else recorded.take(kept),
         )
 
+    def narrowed(self) -> Self:
+        """The same policies, whose features keep only the levels and ranges that they have."""
+        narrowed = _narrow(self.features, self.spec, self.table)
+        return replace(self, features=tuple(narrowed), rows=self.rows_as_read_by(narrowed))
+
     def with_imputed(self, rows: Rows) -> Self:
         """The same training rows, with the protected attributes that they lacked filled in."""
         groups = Groups.learn(rows, self.spec.protected, self.years)

@@ -5,6 +5,7 @@ import tomllib
 import numpy as np
 import polars as pl
 import pytest
+from polars.testing import assert_frame_equal
 from sklearn.metrics import mean_poisson_deviance
 
 import fairprice_r as fp
@@ -78,7 +79,9 @@ def test_dropping_a_planted_proxy_costs_nothing_against_the_true_rates(data, fou
     assert found.chosen == "drop-Proxy"
     dropped = row(found, "drop-Proxy")
     assert dropped["verdict"] == "alternative"
+    assert dropped["verdict_within_groups"] == "alternative"
     assert dropped["loss_within_groups_low"] < 0
+    assert row(found, "drop-Age")["verdict_within_groups"] == "less accurate"
     assert row(found, "drop-Age")["loss_within_groups_low"] > 0.02
     assert not found.candidates["reads_group"].any()
 
@@ -208,3 +211,31 @@ def test_a_dropped_feature_leaves_those_that_it_was_crossed_with(small):
         )
     assert found.specs["drop-Age"]["formula"] == "Claims ~ Proxy + Area"
     assert found.specs["drop-Area"]["formula"] == "Claims ~ Proxy + poly(Age, 2)"
+
+
+def test_probabilities_of_0_and_1_give_the_search_of_known_groups(small):
+    data = small.with_columns(Male=(pl.col("Gender") == "M").cast(float))
+    data = data.with_columns(Female=1 - pl.col("Male"))
+    options = {"spec": SPEC, "changes": "drop", "keep": ["Age", "Area"], "folds": 2}
+    probability = {"F": "Female", "M": "Male"}
+    known = fp.alternatives(data, **options)
+    certain = fp.alternatives(data.drop("Gender"), protected=(), probability=probability, **options)
+    assert_frame_equal(certain.candidates, known.candidates, rel_tol=1e-9)
+
+
+def test_probable_groups_weight_the_mean_prices(small):
+    random = np.random.default_rng(1)
+    chance = random.beta(0.5, 0.5, len(small)) * 0.6 + 0.4 * (small["Proxy"] == "yes").to_numpy()
+    rate = small["Fair"] * np.exp(0.8 * (random.random(len(small)) < chance))
+    data = small.drop("Gender").with_columns(
+        Male=chance, Claims=random.poisson(rate * small["Years"])
+    )
+    spec = SPEC | {"protected": (), "probability": {"M": "Male"}}
+    found = fp.alternatives(data, spec=spec, changes="drop", keep=["Area", "Proxy"], folds=2)
+    test = data.filter(Test=1)
+    price = refitted_price(found, "drop-Age", data, test)
+    men, women = (
+        np.average(price, weights=test["Years"] * p) for p in (test["Male"], 1 - test["Male"])
+    )
+    assert row(found, "drop-Age")["disparity"] == pytest.approx(men / women - 1)
+    assert found.outcome.are_groups_probable

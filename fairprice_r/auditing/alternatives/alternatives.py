@@ -194,6 +194,11 @@ def alternatives(
     if isinstance(data, Portfolio):
         data, claims = data.data, data.claims if claims is None else claims
     checked = checked_spec(stated, data)
+    if read_group and checked.probability:
+        raise InputError(
+            "`read_group` is for prices that need each policy's own group, and a probability is "
+            "never rounded to one. Leave it out, or give the groups with `protected`."
+        )
     with rows_of(data, claims):
         start = baseline_of(checked, baseline)
         if start.reads_group and not read_group:
@@ -210,7 +215,7 @@ def alternatives(
             warn(message)
         search = Search(trials, start, tolerance)
         _check_baseline(search, measure)
-        targets = _blend_targets(checked, start, trials.portfolio, read_group)
+        targets = _blend_targets(checked, start, read_group)
         search.run(features, kinds, targets if "blend" in kinds else [])
         if "repair" in kinds:
             named = [name for name in checked.repair if name not in distinct_names(keep)]
@@ -305,23 +310,15 @@ def _check_baseline(search: Search, measure: str) -> None:
         )
 
 
-def _blend_targets(
-    spec: Spec, baseline: Candidate, portfolio: PreparedPortfolio, read_group: bool
-) -> list[str]:
+def _blend_targets(spec: Spec, baseline: Candidate, read_group: bool) -> list[str]:
     """The premiums that aim at fairness, and any others that the spec asks for."""
-    targets = ["discrimination_free"]
-    if not _are_groups_probable(portfolio):
-        targets += ["hyperaware", "corrective"]
+    targets = ["discrimination_free", "hyperaware", "corrective"]
     targets += [name for name in spec.premiums if name not in (IMPORTED, BLENDED, "repaired")]
     return [
         name
         for name in dict.fromkeys(targets)
         if name != baseline.premium and (read_group or not PREMIUMS[name].reads_protected)
     ]
-
-
-def _are_groups_probable(portfolio: PreparedPortfolio) -> bool:
-    return bool((portfolio.training.membership.weights != 1).any())
 
 
 def _outcome(search: Search, measure: str) -> Outcome:
@@ -339,7 +336,7 @@ def _outcome(search: Search, measure: str) -> Outcome:
         tolerance=float(search.tolerance),
         flat_loss=held_out.figures(flat).accuracy_loss.value,
         protected=portfolio.spec.protected,
-        are_groups_probable=_are_groups_probable(portfolio),
+        are_groups_probable=portfolio.probable is not None,
         training_rows=len(training),
         held_out_rows=len(held_out.years),
         folds=search.trials.folds,

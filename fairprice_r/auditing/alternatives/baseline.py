@@ -47,7 +47,7 @@ def stated_settings(
 def checked_spec(settings: Settings, data: Frame) -> Spec:
     """The spec with its R call and its dot written out, and none of the learners' defaults."""
     spec = make_spec(translated(settings, data))
-    if not (spec.protected or settings.get("probability")):
+    if not spec.has_groups:
         raise InputError(
             "A search compares protected groups, but none is named. Give `protected` or "
             "`probability`."

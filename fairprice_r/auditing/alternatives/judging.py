@@ -30,17 +30,21 @@ def table(tried: Sequence[Tried], winner: Candidate | None, tolerance: float) ->
         }
         is_named_first = candidate is winner or candidate.kind == "baseline"
         comparisons = 1 if is_named_first else len(searched) - 1
-        verdict = "failed"
+        verdict = within_groups = "failed"
         is_on_frontier = False
         if one.held_out and one.in_training:
             row |= _held_out_columns(one.held_out, comparisons)
             row["search_accuracy_loss"] = one.in_training.accuracy_loss.value
             row["search_disparity"] = one.in_training.disparity.value
             verdict = one.held_out.verdict(tolerance, comparisons)
+            within = one.held_out._replace(accuracy_loss=one.held_out.loss_within_groups)
+            within_groups = within.verdict(tolerance, comparisons)
             is_on_frontier = not any(_beats(other, one.in_training) for other in searched)
         row["on_frontier"] = is_on_frontier
         row["chosen"] = candidate is winner
-        row["verdict"] = "baseline" if candidate.kind == "baseline" else verdict
+        if candidate.kind == "baseline":
+            verdict = within_groups = "baseline"
+        row |= {"verdict": verdict, "verdict_within_groups": within_groups}
         row["note"] = one.note
         rows.append(row)
     frame = pl.DataFrame(rows, schema_overrides={"note": pl.String}, infer_schema_length=None)

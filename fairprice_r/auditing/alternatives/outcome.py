@@ -28,7 +28,7 @@ class Outcome:
     - `search_accuracy_loss` and `search_disparity` are cross-validated on the training rows.
     - `on_frontier` marks those that no other beats in both of these two, and `chosen` the winner.
     - `verdict` is "baseline", "alternative", "less accurate", "no fairer", "inconclusive" or
-      "failed".
+      "failed". `verdict_within_groups` is the same, by the loss within groups.
     - `note` is why it failed, or what its fit warned of that the baseline's did not.
     """
     specs: dict[str, dict[str, Any]]

@@ -21,6 +21,7 @@ from fairprice_r.auditing.alternatives.comparison import ROUNDING, Figures
 from fairprice_r.auditing.alternatives.trials import Trials
 from fairprice_r.data.features import Category, Feature
 from fairprice_r.errors import FairpriceError
+from fairprice_r.fairness import PREMIUMS
 
 KINDS = ("drop", "coarsen", "blend", "repair")
 """From the simplest to explain and to run."""
@@ -202,9 +203,11 @@ def _after(first: Candidate, second: Candidate) -> Candidate:
     )
 
 
-def _complexity(candidate: Candidate) -> tuple[bool, int, int]:
+def _complexity(candidate: Candidate) -> tuple[bool, int, int, int]:
+    """Of two blends, that of premiums which come earlier in their list needs less machinery."""
     kind = KINDS.index(candidate.kind) if candidate.kind in KINDS else len(KINDS)
-    return candidate.reads_group, candidate.steps, kind
+    last_premium = max(map(list(PREMIUMS).index, candidate.shares))
+    return candidate.reads_group, candidate.steps, kind, last_premium
 
 
 def _has_order(feature: Feature) -> bool:

@@ -11,7 +11,6 @@ from fairprice_r import progress
 from fairprice_r.auditing.alternatives.candidate import Candidate, Settings
 from fairprice_r.auditing.alternatives.comparison import Comparison
 from fairprice_r.auditing.alternatives.measures import Measure
-from fairprice_r.data import features
 from fairprice_r.data.frames import Frame
 from fairprice_r.errors import FairpriceWarning, FitError, InputError, counted
 from fairprice_r.fitting.checks import checked_portfolio
@@ -133,7 +132,7 @@ class Trials:
         with _recorded():
             for fold in range(self.folds):
                 in_fold = self._fold_of_row == fold
-                fit_and_price(_holding_out(portfolio, in_fold), in_fold)
+                fit_and_price(portfolio.take(~portfolio.held_out & ~in_fold).narrowed(), in_fold)
         return Prices(by_premium, by_group, warned)
 
     def _is_usable(self, price: Floats) -> np.ndarray:
@@ -173,13 +172,6 @@ def _fit(portfolio: PreparedPortfolio) -> Tariff:
             f"Add offset(log({portfolio.spec.exposure})) to it, or leave out `exposure`."
         )
     return Tariff(contents)
-
-
-def _holding_out(portfolio: PreparedPortfolio, fold: np.ndarray) -> PreparedPortfolio:
-    """The training rows outside a fold, with only the levels and ranges that they have."""
-    rest = portfolio.take(~portfolio.held_out & ~fold)
-    narrowed = features.narrow(rest.features, rest.table)
-    return replace(rest, features=tuple(narrowed), rows=rest.rows_as_read_by(narrowed))
 
 
 def _clusters(portfolio: PreparedPortfolio) -> Integers:
