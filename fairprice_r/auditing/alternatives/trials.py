@@ -13,6 +13,7 @@ from fairprice_r.auditing.alternatives.comparison import Comparison
 from fairprice_r.auditing.alternatives.measures import Measure
 from fairprice_r.data.frames import Frame
 from fairprice_r.errors import FairpriceWarning, FitError, InputError, counted
+from fairprice_r.fairness import PREMIUMS
 from fairprice_r.fitting.checks import checked_portfolio
 from fairprice_r.fitting.learners import load_spec
 from fairprice_r.fitting.pipeline import fit_portfolio
@@ -58,7 +59,7 @@ class Trials:
         with _recorded() as warned:
             self.portfolio = self._prepared(baseline.settings_of_parts)
         self._clusters = _clusters(self.portfolio)
-        self._check_size()
+        self._check_size(self.portfolio.years > 0)
         is_training = ~self.portfolio.held_out
         self._fold_of_row = np.full(len(self.portfolio), -1)
         self._fold_of_row[is_training] = deal(self._clusters[is_training], folds)
@@ -68,6 +69,7 @@ class Trials:
         self.baseline_price = prices.of(baseline)
         self._latest = (baseline.settings_of_parts, self.baseline)
         self.is_compared = self._is_usable(self.baseline_price) & (self.portfolio.years > 0)
+        self._check_size(self.is_compared)
 
     def price(self, candidate: Candidate) -> tuple[Floats, list[str]]:
         """A candidate's price of each row, and what its fit warns of that the baseline's does not.
@@ -108,14 +110,20 @@ class Trials:
 
     def _fitted(self, portfolio: PreparedPortfolio, with_groups: bool) -> Prices:
         size = len(portfolio)
-        by_premium = {name: np.full(size, np.nan) for name in portfolio.spec.wanted_premiums}
+        by_premium = {
+            name: np.full(size, np.nan)
+            for name in portfolio.spec.wanted_premiums
+            if not (portfolio.spec.probability and PREMIUMS[name].reads_protected)
+        }
         by_group = np.full((portfolio.membership.group_count * with_groups, size), np.nan)
 
         def fit_and_price(split: PreparedPortfolio, rows: np.ndarray) -> None:
             tariff = _fit(split)
-            with _recorded():
-                table = self.portfolio.table.filter(rows)
-                prices = tariff.price(table, list(by_premium), bad_rows="null")
+            table = self.portfolio.table.filter(rows)
+            with _recorded():  # One at a time, so that a row which one cannot price keeps the rest.
+                prices = {
+                    name: tariff.price(table, name, bad_rows="null")[name] for name in by_premium
+                }
             # A total that the user set is a loading, which says nothing of accuracy.
             claims = split.training.observed.sum()
             loading = (split.spec.total or claims) / claims
@@ -138,15 +146,15 @@ class Trials:
     def _is_usable(self, price: Floats) -> np.ndarray:
         return np.isfinite(price) & (price > 0)
 
-    def _check_size(self) -> None:
+    def _check_size(self, usable: np.ndarray) -> None:
         held_out = self.portfolio.held_out
-        for side, rows in (("held-out", held_out), ("training", ~held_out)):
+        for side, rows in (("held-out", usable & held_out), ("training", usable & ~held_out)):
             units = len(np.unique(self._clusters[rows]))
             if units < max(_FEWEST_UNITS, self.folds):
                 raise InputError(
                     f"A search needs {max(_FEWEST_UNITS, self.folds)} {side} policies or more, or "
-                    f"as many clusters of them, but there are {units}. Give more rows, one for "
-                    "each policy, or change the split."
+                    f"as many clusters of them, but only {units} can be priced. Give more rows, "
+                    "one for each policy, or change the split."
                 )
             if not self.portfolio.observed[rows].any():
                 raise InputError(
