@@ -1,6 +1,7 @@
 """The command, its page and its conditions, on prices whose gaps are known exactly."""
 
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -118,6 +119,29 @@ def test_the_page_has_a_forest_plot_and_keeps_text_as_text(tmp_path):
     assert "Are the 12 gaps" in html
     assert "<script>" not in html
     assert html.count("<img") == 1
+
+
+def test_the_summary_seldom_names_a_control_for_flags_that_come_by_chance():
+    random = np.random.default_rng(0)
+    size = 30_000
+    is_b = random.random(size) < 0.5
+    data = pl.DataFrame(
+        {
+            "Trial": np.arange(size) % 30,
+            "Group": np.where(is_b, "B", "A"),
+            "Linked": random.normal(is_b),
+            "Unrelated": [f"Z{zone}" for zone in random.integers(20, size=size)],
+            "Price": random.lognormal(0.3 * is_b, 0.1),
+        }
+    )
+    settings = {"price_column": "Price", "protected": "Group", "by": "Trial"}
+    report = fp.disparity(data, control=["Linked", "Unrelated"], **settings)
+    flags = report.table("shifts_by_term").filter(term="Unrelated")["flagged"]
+    answer = report.to_dict()["statements"][-1]["answer"]
+    named = re.search(r"Unrelated \((\d+) of 30\)", answer)
+    assert "Linked (30 of 30)" in answer
+    # At a rate of 10%, over 7 of 30 has a chance below 1%.
+    assert (int(named[1]) if named else 0) <= 7 < (flags > 0).sum()
 
 
 def test_a_forest_draws_the_weighted_estimate_under_the_linear_one():

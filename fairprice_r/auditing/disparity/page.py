@@ -8,6 +8,7 @@ import polars as pl
 from fairprice_r.auditing.disparity import probable_page
 from fairprice_r.auditing.disparity.conditions import name_of
 from fairprice_r.auditing.disparity.findings import LEVEL, Findings
+from fairprice_r.auditing.disparity.gaps import FLAG_LEVEL
 from fairprice_r.data.display import cell
 from fairprice_r.errors import counted, listing
 from fairprice_r.report.page import Part, Section, Statement
@@ -195,9 +196,10 @@ def _overlap(findings: Findings) -> Statement:
 
 def _shifts(findings: Findings) -> Statement:
     question = "Which controls move when the group enters?"
-    terms = findings.shifts_by_term.group_by("term").agg(
-        moved=(pl.col("flagged") > 0).sum(), cells=pl.len()
-    )
+    # Of a control's many coefficients some are flagged by chance, hence Bonferroni's correction.
+    has_moved = (pl.col("flagged") & (pl.col("p_value") * pl.len() < FLAG_LEVEL)).any()
+    in_cells = findings.shifts.group_by("by", "term").agg(moved=has_moved)
+    terms = in_cells.group_by("term").agg(pl.col("moved").sum(), cells=pl.len())
     moved = terms.filter(pl.col("moved") > 0).sort("moved", "term", descending=[True, False])
     if moved.is_empty():
         detail = (
@@ -302,7 +304,8 @@ def _controls(findings: Findings) -> list[Section]:
             title="How far each control moves when the group enters",
             table=by_term,
             note="A shift is a coefficient of the log price without the group, less that with it. "
-            "It is flagged if it is significant at 10% and at least a tenth of the former.",
+            "It is flagged if it is significant at 10% and at least a tenth of the former. Up to "
+            "one in ten is flagged by chance, which the summary allows for within a control.",
             formats={"largest_shift": "+.3g"},
             shown=by_term.columns,
             folded=len(by_term) > _MOST_UNFOLDED,
