@@ -113,6 +113,13 @@ def test_the_answer_follows_the_held_out_verdict_and_not_the_choice(found, verdi
     assert (found.chosen, statement.answer) == ("drop-Car", answer)
 
 
+def test_the_page_names_a_candidate_that_is_costly_only_between_the_groups(found):
+    assert len(found.parts[0].statements) == 2
+    verdicts = pl.Series(["baseline", "less accurate", "less accurate"])
+    outcome = replace(found.outcome, candidates=found.candidates.with_columns(verdict=verdicts))
+    assert page.parts(outcome)[0].statements[2].answer == "Yes, drop-Car"
+
+
 def test_the_chart_puts_each_number_at_its_candidate(found):
     section = found.parts[0].sections[0]
     labels = section.chart(section.table).axes[0].texts

@@ -58,6 +58,7 @@ def lead(outcome: Outcome) -> str:
 def parts(outcome: Outcome) -> list[Part]:
     table = outcome.candidates.with_row_index("number")
     statements = [_finding(outcome), _cost(outcome)]
+    statements += _only_within_groups(outcome)
     tried = [_tried(table, outcome), _in_full(table)]
     notes = table.filter(pl.col("note").fill_null("") != "").select("name", "note")
     if len(notes):
@@ -130,6 +131,24 @@ def _cost(outcome: Outcome) -> Statement:
         )
     sentences += [f"The tolerance is {_tolerance(outcome)}.", scale]
     return Statement("What does the chosen price cost in accuracy?", answer, " ".join(sentences))
+
+
+def _only_within_groups(outcome: Outcome) -> list[Statement]:
+    """A strong proxy is costly to drop by the claims, though it has no risk of its own."""
+    costly = pl.col("verdict") == "less accurate"
+    found = outcome.candidates.filter(costly, verdict_within_groups="alternative")
+    if found.is_empty():
+        return []
+    order = [pl.col("kind") != "drop", "search_disparity"]
+    row = found.sort(order, maintain_order=True).row(0, named=True)
+    detail = (
+        f"It takes the {_MEASURE_NAMES[outcome.measure]} to {_shown(row, 'disparity')}. Its "
+        f"deviance changes by {_shown(row, 'accuracy_loss')} in all, but by "
+        f"{_shown(row, 'loss_within_groups')} ({_interval(row, 'loss_within_groups')}) within the "
+        "groups, which is inside the tolerance."
+    )
+    question = "Is a fairer price less accurate only because it tells the groups apart less?"
+    return [Statement(question, f"Yes, {row['name']}", detail)]
 
 
 def _tolerance(outcome: Outcome) -> str:
