@@ -91,5 +91,8 @@ def command(
     codes = [*settings["protected"], *settings["by"], *filter(None, [settings["cluster"]])]
     codes += [name for name, kind in kinds([controls]).items() if kind == "category"]
     quotes, _ = job.tables(columns=filter(None, named), codes=codes)
+    # A column in pieces is copied to be read as an array. Joined in place, it is held only once.
+    for place, name in enumerate(quotes.columns):
+        quotes.replace_column(place, quotes[name].rechunk())
     report = disparity(quotes, **settings)
     reports.finish(report, out, as_json, _PRINTED)

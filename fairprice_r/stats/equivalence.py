@@ -1,9 +1,15 @@
 """Whether a gap lies within a tolerance, by two one-sided tests (Schuirmann 1987)."""
 
 import math
+from bisect import bisect_left
 from typing import Literal, TypeAlias
 
+from fairprice_r.stats.intervals import student_critical_value
+
 Verdict: TypeAlias = Literal["pass", "fail", "inconclusive"]
+
+LEVEL = 0.9
+"""Of every interval. Each end of a 90% interval is a one-sided test at 5%."""
 
 # A price that is exactly 5% higher has no sampling error, and rounding must not decide its verdict.
 _ROUNDING = 1e-11
@@ -29,16 +35,24 @@ def verdict(log_gap: float, margin: float, tolerance: float) -> Verdict:
     return "inconclusive"
 
 
-def rows_needed(log_gap: float, margin: float, tolerance: float, rows: int) -> int | None:
+def rows_needed(
+    log_gap: float, margin: float, tolerance: float, rows: int, degrees: float = math.inf
+) -> int | None:
     """The rows in all at which the interval would clear the tolerance's edge, if the gap stayed.
 
-    The margin shrinks with the root of the rows. None if the gap lies on the edge.
+    The standard error shrinks with the root of the rows, and Student's t falls as its `degrees` of
+    freedom grow with them. None if the gap lies on the edge.
 
-    >>> rows_needed(0.0, 0.1, 0.05, rows=1000)
-    4201
+    >>> rows_needed(0.0, 0.1, 0.05, rows=1000), rows_needed(0.0, 0.1, 0.05, rows=1000, degrees=2)
+    (4201, 2001)
     """
-    room = abs(_room(log_gap, tolerance))
-    if not room > _ROUNDING:
+    error = margin / student_critical_value(LEVEL, degrees)
+
+    def is_settled(total: int) -> bool:
+        growth = total / rows
+        critical = student_critical_value(LEVEL, (degrees + 1) * growth - 1)
+        return verdict(log_gap, critical * error / math.sqrt(growth), tolerance) != "inconclusive"
+
+    if not is_settled(_MOST_ROWS):
         return None
-    needed = rows * (margin / room) ** 2
-    return math.floor(needed) + 1 if needed < _MOST_ROWS else None
+    return bisect_left(range(_MOST_ROWS), True, lo=rows + 1, key=is_settled)

@@ -164,6 +164,12 @@ def test_each_cell_is_its_own_regression_less_what_is_constant_or_aliased_in_it(
     assert_equal(gaps.filter(by="y"), witness(data.filter(firm="y"), "g + risk"))
 
 
+def test_rows_can_be_divided_by_a_date():
+    data = book().with_columns(day=pl.date(2020 + pl.col("year") % 2, 1, 1))
+    gaps = run(data, by="day").table("gaps")
+    assert gaps["by"].unique().sort().to_list() == ["2020-01-01", "2021-01-01"]
+
+
 def test_a_cell_that_lacks_a_group_is_listed_with_no_figure():
     data = book().filter((pl.col("firm") == "x") | (pl.col("g") == "A"))
     with pytest.warns(fp.FairpriceWarning, match="In y: No row is in the group"):

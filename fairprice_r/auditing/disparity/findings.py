@@ -4,8 +4,7 @@ from dataclasses import dataclass
 
 import polars as pl
 
-LEVEL = 0.9
-"""Of every interval. Each end of a 90% interval is a one-sided test at 5%."""
+from fairprice_r.stats.equivalence import LEVEL as LEVEL
 
 
 def _numbers(names: str) -> dict[str, type[pl.DataType]]:

@@ -171,8 +171,8 @@ class _Cell:
         aliased = np.array(controls.names)[regression.projection.aliased]
         if aliased.size:
             self._note(
-                "These columns of the controls are constant or follow from the others, and are "
-                f"left out: {listing(aliased, 5)}."
+                "These columns of the controls are constant or follow from the others, to within "
+                f"rounding, and are left out: {listing(aliased, 5)}."
             )
         fitted = groups - regression.group_residuals
         both = probable.Estimators(quotes, compared, regression) if quotes.is_probable else None
@@ -231,7 +231,9 @@ class _Cell:
         verdict = equivalence.verdict(log_gap, margin, self.tolerance)
         if verdict == "inconclusive":
             rows = len(self.log_prices)
-            row["rows_needed"] = equivalence.rows_needed(log_gap, margin, self.tolerance, rows)
+            row["rows_needed"] = equivalence.rows_needed(
+                log_gap, margin, self.tolerance, rows, degrees
+            )
         return row | {"standard_error": error, "degrees_of_freedom": degrees, "verdict": verdict}
 
     def _has_one_unit(self, group: int) -> bool:

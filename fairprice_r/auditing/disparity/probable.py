@@ -82,7 +82,9 @@ class Estimators:
         low, high = np.expm1([log_gap - margin, log_gap + margin])
         verdict = equivalence.verdict(log_gap, margin, tolerance)
         if verdict == "inconclusive":
-            needed = equivalence.rows_needed(log_gap, margin, tolerance, linear["rows"])
+            needed = equivalence.rows_needed(
+                log_gap, margin, tolerance, linear["rows"], linear["degrees_of_freedom"]
+            )
             row["weighted_rows_needed"] = needed
         return row | {
             "weighted_standard_error": error,

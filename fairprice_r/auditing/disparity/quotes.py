@@ -151,7 +151,8 @@ def read_quotes(data: Frame, columns: Columns, reference: object) -> Quotes:
     fault = "is a price and must be above 0, since gaps are measured on its log"
     problems += find(columns.price, fault, prices <= 0, pl.Series(prices))
     rows, of_controls = _control_rows(table, formula)
-    by, of_by = _categories(table, dict.fromkeys(columns.by, Column()))
+    with_dates_as_text = table.select(pl.selectors.by_name(columns.by)).cast({pl.Date: pl.String})
+    by, of_by = _categories(with_dates_as_text, dict.fromkeys(columns.by, Column()))
     clusters, of_clusters = _clusters(table, columns.cluster)
     claims, of_claims = read_claims(table[columns.claims]) if columns.claims else (None, [])
     problems += [*of_controls, *of_by, *of_clusters, *of_claims]
