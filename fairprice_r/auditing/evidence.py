@@ -96,7 +96,7 @@ class Evidence:
         if models is not None:
             notes += models.notes
             for name, price, gaps in models.probe(portfolio):
-                while name in premiums or name in foreign:
+                while name in tariff.premiums or name in foreign:
                     name += " (given)"
                 foreign[name] = price
                 if gaps is not None:
@@ -138,7 +138,17 @@ class Evidence:
     @property
     def unfair(self) -> str:
         """The tariff's own price that the discrimination-free one would most likely replace."""
-        return main_premium(self.tariff)
+        main = main_premium(self.tariff)
+        if main in self.prices:
+            return main
+        others = [name for name in self.prices if name != "discrimination_free"]
+        if not others:
+            raise InputError(
+                f"The price {main} needs each policy's own group, and the tariff has no other to "
+                "set against discrimination_free. Give the prices that were charged with "
+                "`price_columns`, or fit the tariff again with `refit`."
+            )
+        return others[0]
 
     @property
     def attribute(self) -> str:
@@ -152,7 +162,7 @@ class Evidence:
     @property
     def explained(self) -> str:
         """The premium that stands for the model. The best estimate needs each policy's group."""
-        return MAIN_MODEL if MAIN_MODEL in self.prices else "discrimination_free"
+        return "discrimination_free" if self.is_probable else MAIN_MODEL
 
     @property
     def is_pooled(self) -> bool:

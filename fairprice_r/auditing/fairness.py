@@ -42,6 +42,11 @@ def _figures(findings: Findings) -> Section:
             " Where the claims cannot compare the groups, proxy_effect is measured against the "
             "tariff's own discrimination_free price, which may itself keep proxies."
         )
+    if findings.evidence.is_probable:
+        note += (
+            " ratio, masp and demographic_unfairness are the weighted estimator's, so they are "
+            "left empty for a price that is found to read the group."
+        )
     shares = ("direct_effect", "proxy_effect", "demographic_unfairness", "proxy_discrimination")
     formats = dict.fromkeys((*shares, UNBOUNDED), ".2%")
     formats |= dict.fromkeys(("ratio", "masp", "gini", "balance"), ".3f")
@@ -50,6 +55,7 @@ def _figures(findings: Findings) -> Section:
 
 def _trade_off(findings: Findings, experience: Experience) -> Section:
     price_ratios = findings.tables["ratio"].select("premium", "numerator", "denominator", "ratio")
+    understated = list(filter(findings.is_gap_understated, findings.evidence.prices))
     losses = metrics.accuracy(
         experience.actual,
         experience.balanced_prices,
@@ -59,7 +65,9 @@ def _trade_off(findings: Findings, experience: Experience) -> Section:
     return Section(
         key="trade_off",
         title="Fairness against accuracy",
-        table=price_ratios.with_columns(losses["deviance"]),
+        table=price_ratios.with_columns(losses["deviance"]).filter(
+            ~pl.col("premium").is_in(understated)
+        ),
         note="The shaded band, 0.8 to 1.25, is a rule of thumb from hiring practice. It is no "
         "legal test of prices, and a ratio inside it can hide both direct use and proxies.",
         chart=charts.trade_off,

@@ -6,11 +6,12 @@ import polars as pl
 
 from fairprice_r import charts, explain
 from fairprice_r.auditing.evidence import Evidence, Experience
+from fairprice_r.auditing.subject import main_premium
 from fairprice_r.data.display import cell
 from fairprice_r.errors import InputError
 from fairprice_r.fairness import PREMIUMS
 from fairprice_r.report.page import Part, Section
-from fairprice_r.tariff.tariff import MAIN_MODEL, Tariff
+from fairprice_r.tariff.tariff import Tariff
 
 _MOST_FEATURES = 4
 _MOST_TERMS = 6
@@ -36,7 +37,8 @@ def part(evidence: Evidence, proxies: list[str]) -> tuple[Part, list[str]]:
         sections += _summary_tables(evidence.tariff, model_part)
 
     ranked_features = list(dict.fromkeys(proxies + features))
-    relativities = explain.relativities(evidence.tariff, [evidence.unfair, "discrimination_free"])
+    compared = [main_premium(evidence.tariff), "discrimination_free"]
+    relativities = explain.relativities(evidence.tariff, compared)
     for name in ranked_features[:_MOST_FEATURES]:
         sections.append(_relativities(relativities, name))
         sections.append(_dependence(evidence, name))
@@ -52,7 +54,7 @@ def _introduction(evidence: Evidence) -> list[str]:
         f"{whose} {model_part} model, by {summary.engine}: {summary.formula}"
         for model_part, summary in evidence.contents.summaries["best_estimate"].items()
     ]
-    price = "best estimate" if evidence.explained == MAIN_MODEL else "discrimination-free price"
+    price = "discrimination-free price" if evidence.is_probable else "best estimate"
     return [*text, f"Unless a chart names other premiums, it is of the {price}."]
 
 
@@ -105,7 +107,7 @@ def _interactions(evidence: Evidence, features: list[str]) -> list[Section]:
             formats=_H_FORMATS,
         )
     ]
-    if evidence.explained != MAIN_MODEL:
+    if evidence.is_probable:
         return sections
     pairs = Section(
         key="pairs",
@@ -207,7 +209,7 @@ def _relativities(relativities: pl.DataFrame, feature: str) -> Section:
 
 
 def _dependence(evidence: Evidence, feature: str) -> Section:
-    by_group = not evidence.is_pooled and evidence.explained == MAIN_MODEL
+    by_group = not evidence.is_pooled and not evidence.is_probable
     table = explain.partial_dependence(
         evidence.tariff,
         evidence.portfolio.table,

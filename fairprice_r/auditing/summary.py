@@ -19,6 +19,7 @@ from fairprice_r.tariff.spec import IMPORTED
 # Smaller figures would be shown as 0.0%, and as 0.00%.
 _LEAST_SHOWN_GAP = 5e-4
 _LEAST_SHOWN_COST = 5e-5
+_NEEDS_GROUP = "That needs each policy's own group"
 _GAP_QUESTION = "How far apart are the groups' mean prices?"
 
 
@@ -44,7 +45,7 @@ def _gap(findings: Findings, name: str) -> Statement:
             f"{name} is found to read the group, so the weighted estimator would understate its "
             f"gap. {_other_gaps(findings, name)}"
         )
-        return Statement(_GAP_QUESTION, "Only the bounds are sure", detail)
+        return Statement(_GAP_QUESTION, _NEEDS_GROUP, detail)
     price_ratio = findings.row("ratio", name)
     gap = price_ratio["ratio"] - 1
     low = price_ratio["low"] - 1
@@ -85,7 +86,7 @@ def _other_gaps(findings: Findings, name: str) -> str:
     who = findings.evidence.who
     estimate = "no figure here" if linear["gap"] is None else percent(linear["gap"], "+")
     return (
-        f"The linear estimator gives {estimate}. With the assumption of neither, "
+        f"The linear estimator gives {estimate}. With neither estimator's assumption, "
         f"{who(bounds['group'])} pays between {percent(bounds['low'], '+')} and "
         f"{percent(bounds['high'], '+')} against {who(bounds['other'])}."
     )
@@ -132,7 +133,7 @@ def _remedy(findings: Findings, name: str) -> Statement:
     extremes = _extreme_shifts(findings, shifts, FREE)
     answer = ", ".join(extremes) if extremes else "No group, on average"
     if findings.is_gap_understated(before):
-        answer = "That needs each policy's own group"
+        answer = _NEEDS_GROUP
     return Statement(f"Who would pay more if {FREE} replaced {before}?", answer, detail)
 
 

@@ -64,6 +64,8 @@ def command(
     --exposure, and the column of claims as --claims, where the tariff does not name them.
 
     With --price-column and the options of fit, it fits a benchmark and judges that column.
+
+    Where the groups are not recorded, give --probability in place of --protected.
     """
     from fairprice_r.auditing.audit import audit
     from fairprice_r.auditing.conditions import CONDITIONS

@@ -98,6 +98,14 @@ def test_the_command_states_the_assumption_and_gives_no_claims_by_group(known_ta
     assert b["unaware"] == pytest.approx(np.average(price, weights=data["Years"] * data["pB"]))
 
 
+def test_a_tariff_with_no_groups_is_set_against_a_benchmark_of_probable_ones():
+    data = DATA.head(1500)
+    bare = fp.fit_spec(data, SPEC | {"probability": {}})
+    report = fp.audit(bare, data, **SPEC)
+    assert report.parts[0].statements[0].answer == "No"
+    assert report.table("probable_gaps")["premium"][0] == "best_estimate (given)"
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
