@@ -2,7 +2,7 @@
 
     python -m benchmarks.calibration.probable_audits [PORTFOLIOS]
 
-It prints the table of docs/probabilities.md.
+It prints the table of docs/audit.md.
 """
 
 import sys
