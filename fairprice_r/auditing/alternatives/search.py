@@ -2,7 +2,7 @@
 
 1. The baseline is blended with each fairer premium, and each feature is dropped and coarsened.
 2. The changes that lower the measure most cheaply are combined, one more at a time.
-3. The best set of changes is blended too.
+3. The best set of changes is blended too, if it leaves any disparity.
 4. If a price may read the group, features are repaired.
 """
 
@@ -56,21 +56,19 @@ class Search:
 
     def run(self, features: Sequence[Feature], kinds: Collection[str], targets: list[str]) -> None:
         """Try changes of these kinds to these features. `targets` are the premiums to blend in."""
-        for candidate in progress.track(self._blends(self.baseline, targets), "Blending premiums"):
-            self._try(candidate)
+        self._try_all(self._blends(self.baseline, targets), "Blending premiums")
         single = list(self._changes(features, kinds))
-        results = [
-            (change, self._try(self._changed([change])).in_training)
-            for change in progress.track(single, "Changing one feature at a time")
-        ]
-        useful = _cheapest_first(results)[:_MOST_COMBINED]
-        for count in progress.track(range(2, len(useful) + 1), "Combining changes"):
-            self._try(self._changed(useful[:count]))
+        candidates = [self._changed([change]) for change in single]
+        results = self._try_all(candidates, "Changing one feature at a time")
+        useful = _cheapest_first(single, results)[:_MOST_COMBINED]
+        combined = [self._changed(useful[:count]) for count in range(2, len(useful) + 1)]
+        self._try_all(combined, "Combining changes")
 
         refitted = [one for one in self.tried if one.candidate.kind not in ("baseline", "blend")]
-        if best := self._best(refitted):
-            for candidate in progress.track(self._blends(best, targets), "Blending the best"):
-                self._try(candidate)
+        best = self._best(refitted)
+        # With no disparity left, blends would be near copies that only widen the others' intervals.
+        if best and best.in_training and best.in_training.disparity.interval()[0] > ROUNDING:
+            self._try_all(self._blends(best.candidate, targets), "Blending the best")
 
     def repair(self, features: Sequence[Feature], named: Sequence[str], strength: float) -> None:
         """Repair the named features, or else those with an order: singly, and then together.
@@ -92,16 +90,17 @@ class Search:
             self._try(repaired)
 
     def winner(self) -> Candidate | None:
-        return self._best(self.tried)
+        best = self._best(self.tried)
+        return None if best is None else best.candidate
 
-    def _best(self, tried: Sequence[Tried]) -> Candidate | None:
+    def _best(self, tried: Sequence[Tried]) -> Tried | None:
         """The simplest of the fairest, among those shown to be fairer and about as accurate.
 
         The fairest are those within a standard error of the lowest measure: the rule by which
         Breiman and others (1984) prune a tree. Of equally simple ones, the most accurate wins.
         """
         eligible = [
-            (one.candidate, one.in_training)
+            (one, one.in_training)
             for one in tried
             if one.in_training and one.in_training.verdict(self.tolerance) == "alternative"
         ]
@@ -110,7 +109,10 @@ class Search:
         lowest = min(figures.disparity for _, figures in eligible)
         limit = lowest.value + lowest.standard_error + ROUNDING
         fairest = [pair for pair in eligible if pair[1].disparity.value <= limit]
-        return min(fairest, key=lambda pair: (_complexity(pair[0]), pair[1].deviance))[0]
+        return min(fairest, key=lambda pair: (_complexity(pair[0].candidate), pair[1].deviance))[0]
+
+    def _try_all(self, candidates: Sequence[Candidate], label: str) -> list[Tried]:
+        return [self._try(one) for one in progress.track(candidates, label)] if candidates else []
 
     def _try(self, candidate: Candidate) -> Tried:
         candidate = replace(candidate, name=self._free_name(candidate.name))
@@ -176,14 +178,15 @@ class Search:
         return blends
 
 
-def _cheapest_first(results: Sequence[tuple[Change, Figures | None]]) -> list[Change]:
+def _cheapest_first(made: Sequence[Change], results: Sequence[Tried]) -> list[Change]:
     """Each feature's cheapest change of those that clearly lower the measure.
 
     The cost is the accuracy lost for each unit by which the measure falls. Of changes that lose
     none, the largest fall comes first.
     """
     costs = []
-    for change, figures in results:
+    for change, tried in zip(made, results, strict=True):
+        figures = tried.in_training
         if figures is not None and figures.disparity_change.interval()[1] < -ROUNDING:
             fall = -figures.disparity_change.value
             costs.append(((max(figures.accuracy_loss.value, 0) / fall, -fall), change))
