@@ -43,7 +43,8 @@ def ours(data: pl.DataFrame) -> tuple[float, float, float]:
     start = time.perf_counter()
     report = disparity(data, price_column="price", protected="group", control=data.columns[2:])
     seconds = time.perf_counter() - start
-    return seconds, *report.table("gaps").select("log_gap", "standard_error").row(0)
+    log_gap, standard_error = report.table("gaps").select("log_gap", "standard_error").row(0)
+    return seconds, log_gap, standard_error
 
 
 def theirs(data: pl.DataFrame) -> tuple[float, float, float]:

@@ -28,6 +28,7 @@ def verdicts(scenario: Scenario, seed: int, with_direct: bool) -> list[dict[str,
     scatter = dict.fromkeys(columns, 0.0)
     if with_direct:
         for name, use in direct_uses(evidence, tolerance.direct).items():
+            assert use.blind_price is not None  # The groups are known.
             prices[name] = use.blind_price
             scatter[name] = use.scatter
             loadings = data.group_by("Group").agg((pl.col("Direct") / pl.col("Fair")).mean())

@@ -5,6 +5,7 @@ Run it as `python -m benchmarks.calibration.mixture [PORTFOLIOS] [CASE...]`, wit
 
 import sys
 import warnings
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -15,7 +16,7 @@ import fairprice_r as fp
 EFFECT = 0.3
 POLICIES = 20_000
 _PYTHON = {"engine": "python"}
-MODELS = {
+MODELS: dict[str, dict[str, Any]] = {
     "glm": {"formula": "Claims ~ Proxy + Age", "model": "glm", "params": _PYTHON},
     "gam": {"formula": "Claims ~ Proxy + s(Age)", "model": "gam", "params": _PYTHON},
     "lightgbm": {"formula": "Claims ~ Proxy + Age", "model": "lightgbm"},

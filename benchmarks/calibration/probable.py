@@ -5,6 +5,7 @@ python -m benchmarks.calibration.probable [--samples N]
 
 import argparse
 import warnings
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -43,7 +44,7 @@ def sample(
     return pl.DataFrame({"x": x, "p": p, "group": group, "price": price})
 
 
-def gaps(data: pl.DataFrame, **groups: object) -> pl.DataFrame:
+def gaps(data: pl.DataFrame, **groups: Any) -> pl.DataFrame:
     return fp.disparity(data, price_column="price", control="x", **groups).table("gaps")
 
 

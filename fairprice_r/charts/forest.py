@@ -1,5 +1,7 @@
 """The forest plot: gaps with their intervals, against a tolerance."""
 
+from typing import Any
+
 import numpy as np
 import polars as pl
 from matplotlib.lines import Line2D
@@ -7,16 +9,18 @@ from matplotlib.lines import Line2D
 from fairprice_r.charts.canvas import BLUE, GREY, ORANGE, Chart, legend, percent
 from fairprice_r.charts.shapes import labelled_rows, note_omissions
 
+_Style = dict[str, Any]
+
 MOST_GAPS = 60
 _INCHES_PER_LETTER = 0.06
 _BAND = "#d9eaf5"
-_VERDICTS = {
+_VERDICTS: dict[str, _Style] = {
     "fail": {"color": ORANGE, "marker": "s"},
     "inconclusive": {"color": "#333333", "marker": "D"},
     "pass": {"color": BLUE, "marker": "o"},
 }
-_WEIGHTED = {"color": GREY, "marker": "o", "markersize": 4.5, "markerfacecolor": "white"}
-_RAW = {"color": GREY, "marker": "x", "markersize": 4, "markeredgewidth": 0.9}
+_WEIGHTED: _Style = {"color": GREY, "marker": "o", "markersize": 4.5, "markerfacecolor": "white"}
+_RAW: _Style = {"color": GREY, "marker": "x", "markersize": 4, "markeredgewidth": 0.9}
 
 
 def forest(table: pl.DataFrame, tolerated: tuple[float, float], label: str) -> Chart:
@@ -63,8 +67,8 @@ def forest(table: pl.DataFrame, tolerated: tuple[float, float], label: str) -> C
     left, right = axes.get_xlim()
     reach = right - left
     for heights, *ends, inks in intervals:
-        clipped = np.clip(ends, left - 2 * reach, right + 2 * reach)
-        axes.hlines(heights, *clipped, colors=inks.tolist(), linewidth=1.2, zorder=3)
+        lows, highs = np.clip(ends, left - 2 * reach, right + 2 * reach)
+        axes.hlines(heights, lows, highs, colors=inks.tolist(), linewidth=1.2, zorder=3)
     widest_left, widest_right = axes.get_xlim()
     axes.set_xlim(max(widest_left, left - reach), min(widest_right, right + reach))
 

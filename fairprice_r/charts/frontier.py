@@ -47,7 +47,7 @@ def frontier(table: pl.DataFrame, tolerance: float, measure: str) -> Figure:
 
 
 def _points(axes: Axes, rows: pl.DataFrame, **style: Any) -> Any:
-    usual = {"linestyle": "", "linewidth": 1.2, "marker": "o", "markersize": 5}
+    usual: dict[str, Any] = {"linestyle": "", "linewidth": 1.2, "marker": "o", "markersize": 5}
     return axes.plot(rows["disparity"], rows["accuracy_loss"], **usual | style)[0]
 
 

@@ -131,7 +131,7 @@ def _trial(name: str, portfolio: PreparedPortfolio) -> _Trial:
 def _priced(test: PreparedPortfolio, contents: Contents) -> pl.DataFrame:
     """A line for each policy; or if its group is probable, for each group that it may be in."""
     rows = Annual(contents.features).rows(test.rows, test.table)
-    policies = np.arange(len(test))
+    policies: np.ndarray = np.arange(len(test))
     if test.probable is not None:
         rows = test.groups.repeated(rows, test.membership)
         policies = test.membership.policies

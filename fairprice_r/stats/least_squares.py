@@ -64,7 +64,7 @@ class Projection:
 
     @property
     def aliased(self) -> np.ndarray:
-        return ~self.root.any(axis=1)
+        return np.count_nonzero(self.root, axis=1) == 0
 
 
 def project(controls: Controls, columns: Floats, weights: Floats) -> Projection:
@@ -264,7 +264,7 @@ def _stretches(rows: int, width: int) -> list[slice]:
 
 
 def _dense(table: Table) -> Floats:
-    return table.toarray() if sparse.issparse(table) else table
+    return table if isinstance(table, np.ndarray) else table.toarray()
 
 
 def _scaled(table: Table, factors: Floats) -> Table:

@@ -154,7 +154,7 @@ def _mean_range(
     order = np.lexsort((values, bands))
     lowest = highest = 0.0
     for rows in np.split(order, np.flatnonzero(np.diff(bands[order])) + 1):
-        worth = weights[rows] @ probability[rows]
+        worth = float(weights[rows] @ probability[rows])
         lowest += _total_of_first(values[rows], weights[rows], worth)
         highest += _total_of_first(values[rows[::-1]], weights[rows[::-1]], worth)
     total = weights @ probability

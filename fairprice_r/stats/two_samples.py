@@ -54,7 +54,7 @@ def ratio_difference(
     By the delta method, a row moves the ratio r of its group by (y - r x) / sum(x).
     """
     ratios = []
-    influence = np.zeros(len(numerators))
+    influence: np.ndarray = np.zeros(len(numerators))
     for sign, shares in ((1, first), (-1, second)):
         total = shares @ denominators
         ratio = float(shares @ numerators / total)

@@ -104,7 +104,8 @@ class PreparedPortfolio(Policies):
         rates = rate(self.rows_by_group)
         if self.probable is None:
             return rates
-        return np.bincount(self.membership.policies, self.membership.weights * rates, len(self))
+        weighted = self.membership.weights * rates
+        return np.bincount(self.membership.policies, weighted, len(self)).astype(float, copy=False)
 
     @property
     def recorded_rows(self) -> Rows:

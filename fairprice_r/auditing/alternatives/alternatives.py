@@ -192,7 +192,8 @@ def alternatives(
     kinds = _kinds(changes, read_group)
     stated = stated_settings(data, model, severity, spec, settings)
     if isinstance(data, Portfolio):
-        data, claims = data.data, data.claims if claims is None else claims
+        claims = data.claims if claims is None else claims
+        data = data.data
     checked = checked_spec(stated, data)
     if read_group and checked.probability:
         raise InputError(

@@ -1,13 +1,14 @@
 """What a test of disparity finds: its settings and its tables."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import polars as pl
 
 from fairprice_r.stats.equivalence import LEVEL as LEVEL
 
 
-def _numbers(names: str) -> dict[str, type[pl.DataType]]:
+def _numbers(names: str) -> dict[str, Any]:
     return dict.fromkeys(names.split(), pl.Float64)
 
 

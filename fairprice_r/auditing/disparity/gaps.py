@@ -240,7 +240,7 @@ class _Cell:
         """Whether the group or the reference lies in one row or cluster, so shows no spread."""
         quotes = self.quotes
         for side in (group, quotes.reference):
-            units = np.flatnonzero(quotes.membership[:, side])
+            units: np.ndarray = np.flatnonzero(quotes.membership[:, side])
             if quotes.clusters is not None:
                 units = quotes.clusters[units]
             if units.min() == units.max():
