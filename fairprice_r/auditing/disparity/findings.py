@@ -29,17 +29,16 @@ GAPS = pl.Schema(
         "reason": pl.String,  # Why there is no gap or no interval. The verdict is inconclusive.
     }
 )
-PROBABLE_GAPS = pl.Schema(
-    {
-        **GAPS,  # Its gaps are the linear estimator's, and its verdict is that of both.
-        "linear_verdict": pl.String,
-        **_numbers("weighted_raw_gap weighted_gap weighted_low weighted_high"),
-        **_numbers("weighted_log_gap weighted_standard_error"),
-        "weighted_verdict": pl.String,
-        **_numbers("lower_bound upper_bound"),  # On the raw gap.
-        **_numbers("ratio_lower_bound ratio_upper_bound"),  # On the ratio of means.
-    }
-)
+_PROBABLE_COLUMNS: dict[str, Any] = {
+    **GAPS,  # Its gaps are the linear estimator's, and its verdict is that of both.
+    "linear_verdict": pl.String,
+    **_numbers("weighted_raw_gap weighted_gap weighted_low weighted_high"),
+    **_numbers("weighted_log_gap weighted_standard_error"),
+    "weighted_verdict": pl.String,
+    **_numbers("lower_bound upper_bound"),  # On the raw gap.
+    **_numbers("ratio_lower_bound ratio_upper_bound"),  # On the ratio of means.
+}
+PROBABLE_GAPS = pl.Schema(_PROBABLE_COLUMNS)
 """In place of GAPS, where the groups are known only as probabilities."""
 OVERLAP = pl.Schema(
     {
