@@ -95,7 +95,7 @@ def _statements(findings: Findings) -> list[Statement]:
 
 
 def _one_gap(findings: Findings, row: Row) -> Statement:
-    where = "" if row["by"] is None else f" in {row['by']}"
+    where = "" if row["by"] is None else f", where {', '.join(findings.by)} is {row['by']}"
     question = (
         f"Is the price for {findings.protected} {row['group']} within {_tolerance(findings)} of "
         f"that for {row['reference']}{where}?"
