@@ -49,6 +49,7 @@ def _is_flag(word: str) -> bool:
 @click.option(
     "--tolerance",
     default="5%",
+    callback=options.share,
     metavar="SHARE",
     help="The largest gap, up or down, that passes: 5% or 0.05. The default, 5%, is no law.",
 )

@@ -100,6 +100,16 @@ def share(ctx: click.Context, option: click.Parameter, text: str | None) -> floa
         raise click.BadParameter(f"{text!r} is no share. Write 2%, or 0.02.") from None
 
 
+def _parse_weights(
+    ctx: click.Context, option: click.Parameter, given: tuple[str, ...]
+) -> dict[str, Any]:
+    """Read each NAME=WEIGHT, where the weight is a share."""
+    return {
+        name: share(ctx, option, weight) if isinstance(weight, str) else weight
+        for name, weight in _parse_params(ctx, option, given).items()
+    }
+
+
 class _ModelOption(click.Option):
     """Lists the learners only when its help is shown, so that pricing imports none of them."""
 
@@ -235,10 +245,10 @@ _SETTINGS = dict(
         ),
         _setting(
             "--blend",
-            "A premium's weight in the premium 'blended', such as unaware=0.25. Repeat for more.",
+            "A premium's weight in the premium 'blended', such as unaware=25%. Repeat for more.",
             multiple=True,
             metavar="NAME=WEIGHT",
-            callback=_parse_params,
+            callback=_parse_weights,
         ),
         _setting(
             "--mix",
