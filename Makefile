@@ -40,6 +40,7 @@ calibration: setup
 	$(BIN)/python -m benchmarks.calibration.probable
 	$(BIN)/python -m benchmarks.calibration.disparity
 	$(BIN)/python -m benchmarks.calibration.mixture
+	$(BIN)/python -m benchmarks.calibration.mixture --first 90 200 0 1
 
 package: setup
 	bash scripts/check_package.sh

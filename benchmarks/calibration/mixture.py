@@ -1,9 +1,9 @@
 """Whether a fit on probable groups recovers a planted effect.
 
-Run it as `python -m benchmarks.calibration.mixture [PORTFOLIOS] [CASE...]`, with cases from 0.
+Run it as `python -m benchmarks.calibration.mixture [--first SEED] [PORTFOLIOS] [CASE...]`.
 """
 
-import sys
+import argparse
 import warnings
 from typing import Any
 
@@ -56,24 +56,30 @@ def trial(data: pl.DataFrame, model: str) -> dict[str, float]:
     return {"effect": np.log(relativity), "covered": low < np.exp(EFFECT) < high, **proxy_effects}
 
 
-def main(portfolios: int, chosen: list[int]) -> None:
+def main(portfolios: int, chosen: list[int], first_seed: int) -> None:
     warnings.simplefilter("ignore", fp.FairpriceWarning)
     print("model, frailty variance, calibrated: mean effect ± error, coverage, proxy effect kept")
     for model, variance, is_calibrated in [CASES[number] for number in chosen] or CASES:
         count = portfolios if model == "glm" and is_calibrated else max(portfolios // 3, 2)
+        seeds = range(first_seed, first_seed + count)
         trials = pl.DataFrame(
-            [trial(portfolio(seed, variance, is_calibrated), model) for seed in range(count)]
+            [trial(portfolio(seed, variance, is_calibrated), model) for seed in seeds]
         )
         means = trials.mean().row(0, named=True)
         errors = {name: trials[name].to_numpy().std(ddof=1) / count**0.5 for name in means}
         kept = means["discrimination_free"] / means["unaware"]
         print(
             f"{model}, {variance:g}, {is_calibrated}: {means['effect']:.3f} ± "
-            f"{errors['effect']:.3f}, {means['covered']:.0%} of {count}, {kept:.0%} ± "
+            f"{errors['effect']:.3f}, {means['covered']:.1%} of {count}, {kept:.0%} ± "
             f"{errors['discrimination_free'] / means['unaware']:.0%}",
             flush=True,
         )
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if len(sys.argv) > 1 else 90, [int(case) for case in sys.argv[2:]])
+    parser = argparse.ArgumentParser()
+    parser.add_argument("portfolios", type=int, nargs="?", default=90)
+    parser.add_argument("cases", type=int, nargs="*", help="Positions in CASES, from 0.")
+    parser.add_argument("--first", type=int, default=0, help="The first portfolio's seed.")
+    arguments = parser.parse_args()
+    main(arguments.portfolios, arguments.cases, arguments.first)
