@@ -213,6 +213,36 @@ def test_a_dropped_feature_leaves_those_that_it_was_crossed_with(small):
     assert found.specs["drop-Area"]["formula"] == "Claims ~ Proxy + poly(Age, 2)"
 
 
+@pytest.mark.parametrize(
+    ("terms", "model", "coarse"),
+    [
+        ("poly(Age, 2):Area", "glm", "Age + Age:Area"),
+        ("I(Age * Fair)", "glm", "Age + Age:Fair"),
+        ("Gender + s(Age, by=Gender)", "gam", "Gender + Age + Gender:Age"),
+        ("te(Age, Fair, k=3)", "gam", "Age + s(Fair, by = Age)"),
+    ],
+)
+def test_a_coarsened_number_keeps_its_interactions(small, terms, model, coarse):
+    options = {"formula": f"Claims ~ {terms}", "changes": "coarsen", "folds": 2}
+    others = [name for name in ("Area", "Fair") if name in terms]
+    found = fp.alternatives(small, model, spec=SPEC, keep=others, **options)
+    assert found.specs["coarsen-Age-2"]["formula"] == f"Claims ~ {coarse}"
+
+
+@pytest.mark.parametrize(
+    ("repair", "premium"), [(["Age"], "unaware"), (["Age", "Fair"], "repaired")]
+)
+def test_a_repaired_feature_can_be_dropped(small, repair, premium):
+    spec = SPEC | {"formula": "Claims ~ Age + Fair", "repair": repair, "repair_lambda": 0.5}
+    options = {"baseline": "repaired", "read_group": True, "changes": "drop"}
+    found = fp.alternatives(small, spec=spec, keep="Fair", folds=2, **options)
+    assert "failed" not in found.candidates["verdict"]
+    assert row(found, "drop-Age")["premium"] == premium
+    test = small.filter(Test=1)
+    price = refitted_price(found, "drop-Age", small, test)
+    assert row(found, "drop-Age")["deviance"] == pytest.approx(deviance(test, price), rel=1e-12)
+
+
 def test_probabilities_of_0_and_1_give_the_search_of_known_groups(small):
     data = small.with_columns(Male=(pl.col("Gender") == "M").cast(float))
     data = data.with_columns(Female=1 - pl.col("Male"))

@@ -140,7 +140,13 @@ def _dropped(name: str, as_in_r: bool, settings: Settings) -> Settings:
         removed = [*formula.removed, *([deparse(Name(name))] if as_in_r else [])]
         return " - ".join([_without(formula, name).text, *removed])
 
-    return _with_feature(settings, name, None, rewritten)
+    changed = _with_feature(settings, name, None, rewritten)
+    if name in changed.get("repair", ()):
+        changed["repair"] = [other for other in changed["repair"] if other != name]
+        if not changed["repair"]:
+            del changed["repair"]
+            changed.pop("repair_lambda", None)
+    return changed
 
 
 def _coarsened(feature: Feature, steps: Column, settings: Settings) -> Settings:
@@ -159,35 +165,70 @@ def _without(formula: Formula, name: str) -> Formula:
         if not any(_reads(term.variables, column) for column in lost):
             continue
         if isinstance(term, Product):
-            parts = [part.text for part in term.parts if not _reads(part.variables, name)]
+            parts = _other_parts(term, name)
             added += [":".join(parts)] if parts else []
         else:
             # A random effect's variables are categories, of which there is no plain smooth.
             is_curve = set(term.option("bs")).isdisjoint(FOR_CATEGORIES)
-            others = [v for v in term.variables if not _reads([v], name)]
+            others = _others(term.variables, name)
             added += [f"s({v})" if is_curve and v != term.by else v for v in others]
     return parse_formula(" + ".join([rest.text, *added])) if added else rest
 
 
 def _as_category(formula: Formula, feature: Feature) -> Formula:
-    """The formula with the feature as a plain factor, in place of any curve or function of it."""
-    plain = deparse(Name(feature.name))
+    """The formula with the feature as a plain factor, in place of any curve or function of it.
+
+    The factor interacts with whatever the feature did.
+    """
+    name = feature.name
+    plain = deparse(Name(name))
 
     def suits_a_factor(term: Term) -> bool:
         if isinstance(term, Product):
-            parts = [part for part in term.parts if _reads(part.variables, feature.name)]
+            parts = [part for part in term.parts if _reads(part.variables, name)]
             return all(part.label in (plain, f"factor({plain})") for part in parts)
-        is_by_factor = isinstance(feature, Category) and term.by == plain
-        return is_by_factor and not _reads(term.arguments, feature.name)
+        return term.by == plain and not _reads(term.arguments, name)
 
-    reading = [term for term in formula.terms if _reads(term.variables, feature.name)]
-    kept = [term for term in reading if suits_a_factor(term)]
-    if kept == reading:
+    reading = [term for term in formula.terms if _reads(term.variables, name)]
+    is_category = isinstance(feature, Category)
+    if all(suits_a_factor(term) and (is_category or isinstance(term, Product)) for term in reading):
         return formula
-    rest = tuple(term for term in formula.terms if term not in kept)
-    others = _without(replace(formula, terms=rest), feature.name)
-    added = [plain, *(term.text for term in kept)]
-    return parse_formula(" + ".join([others.text, *added]))
+    added = [plain]
+    for term in reading:
+        added += [term.text] if suits_a_factor(term) else _crossed(term, name)
+    rest = replace(formula, terms=tuple(term for term in formula.terms if term not in reading))
+    return parse_formula(" + ".join([rest.text, *dict.fromkeys(added)]))
+
+
+def _crossed(term: Term, name: str) -> list[str]:
+    """The terms in which a factor has the interactions that this term gave the feature."""
+    plain = deparse(Name(name))
+    if isinstance(term, Product):
+        return [":".join([plain, *_other_parts(term, name)])]
+    bases = term.option("bs")
+    # Of a factor smooth's variables, only the last is a category.
+    smoothed = () if "re" in bases else term.arguments[:-1] if "fs" in bases else term.arguments
+    curves = _others(smoothed, name)
+    factors = [other for other in _others(term.variables, name) if other not in curves]
+    return [":".join([plain, *factors]), *(f"s({curve}, by = {plain})" for curve in curves)]
+
+
+def _other_parts(term: Product, name: str) -> list[str]:
+    parts = []
+    for part in term.parts:
+        parts += _others(part.variables, name) if _reads(part.variables, name) else [part.text]
+    return parts
+
+
+def _others(variables: Collection[str], name: str) -> list[str]:
+    """The variables less a feature. One such as I(Age * Power) leaves its other columns."""
+    others = []
+    for variable in variables:
+        if _reads([variable], name):
+            others += [deparse(Name(column)) for column in columns_of(variable) if column != name]
+        else:
+            others.append(variable)
+    return list(dict.fromkeys(others))
 
 
 def _reads(variables: Collection[str], column: str) -> bool:

@@ -152,12 +152,16 @@ class Search:
         settings = self.baseline.settings
         for change in made:
             settings = change.apply(settings)
+        shares = dict(self.baseline.shares)
+        if "repair" in self.baseline.settings and "repair" not in settings:
+            # With every repaired feature dropped, the repaired price is the unaware one.
+            shares["unaware"] = shares.get("unaware", 0) + shares.pop("repaired")
         return Candidate(
             name="+".join(change.name for change in made),
             kind=made[0].kind if len(made) == 1 else "combination",
             description="; ".join(change.description for change in made),
             settings=settings,
-            shares=self.baseline.shares,
+            shares=shares,
             steps=len(made),
         )
 
