@@ -46,7 +46,7 @@ def names(folder):
 
 
 def test_fit_reproduces_the_deviance_of_each_written_spec(run):
-    blend = ["--blend", "unaware=0.8", "--blend", "discrimination_free=0.2"]
+    blend = ["--blend", "unaware=80%", "--blend", "discrimination_free=0.2"]
     result = json.loads(run(*SEARCH, *blend, "--out", "d", "--json").stdout)
     assert result["tolerance"] == 0.05
     table = pl.read_csv("d/candidates.csv")
@@ -87,6 +87,7 @@ def test_a_second_search_removes_only_the_first_ones_specs(run, found):
         (["--out", "."], "would overwrite files beside data.csv"),
         (["--out", "data.csv"], "must be a folder"),
         (["--tolerance", "small"], "is no share"),
+        (["--blend", "unaware=half"], "is no share"),
         (["--tolerance", "5"], "--tolerance is a share"),
         (["--change", "repair"], "--read-group"),
         (["--baseline", "best_estimate"], "another with --baseline"),
@@ -113,11 +114,35 @@ def test_the_answer_follows_the_held_out_verdict_and_not_the_choice(found, verdi
     assert (found.chosen, statement.answer) == ("drop-Car", answer)
 
 
-def test_the_page_names_a_candidate_that_is_costly_only_between_the_groups(found):
+@pytest.mark.parametrize("verdict", ["less accurate", "inconclusive"])
+def test_the_page_names_a_candidate_that_is_costly_only_between_the_groups(found, verdict):
     assert len(found.parts[0].statements) == 2
-    verdicts = pl.Series(["baseline", "less accurate", "less accurate"])
+    verdicts = pl.Series(["baseline", verdict, "less accurate"])
     outcome = replace(found.outcome, candidates=found.candidates.with_columns(verdict=verdicts))
     assert page.parts(outcome)[0].statements[2].answer == "Yes, drop-Car"
+
+
+def test_the_defaults_tell_of_a_proxy_that_costs_nothing_within_the_groups(run):
+    portfolio(20_000).write_csv("data.csv")
+    printed = run("alternatives", *FIT, "--out", "d").stdout
+    result = run("alternatives", *FIT, "--json").stdout
+    dropped = next(row for row in json.loads(result)["candidates"] if row["name"] == "drop-Car")
+    assert dropped["verdict"] in ("inconclusive", "less accurate")
+    assert dropped["verdict_within_groups"] == "alternative"
+    for text in (printed, result, Path("d/alternatives.html").read_text(encoding="utf-8")):
+        words = " ".join(text.split())
+        assert "about as accurate within the groups?" in words
+        assert "Yes, drop-Car" in words
+        assert f"so its verdict is {dropped['verdict']}" in words
+
+    data = pl.read_csv("data.csv")
+    fair = np.exp(-1 + 0.9 * (data["Town"] == "Yes").to_numpy()) * (1 + np.exp(0.4)) / 2
+    errors = {}
+    for name in ("baseline", "drop-Car"):
+        assert run("fit", "data.csv", "--spec", f"d/{name}.toml", "--out", name).exit_code == 0
+        price = fp.Tariff.load(name).price(data, "unaware").to_series().to_numpy()
+        errors[name] = np.abs(price / fair - 1).mean()
+    assert errors["drop-Car"] < errors["baseline"] / 4
 
 
 def test_the_chart_puts_each_number_at_its_candidate(found):

@@ -134,21 +134,35 @@ def _cost(outcome: Outcome) -> Statement:
 
 
 def _only_within_groups(outcome: Outcome) -> list[Statement]:
-    """A strong proxy is costly to drop by the claims, though it has no risk of its own."""
-    costly = pl.col("verdict") == "less accurate"
-    found = outcome.candidates.filter(costly, verdict_within_groups="alternative")
+    """A proxy with no risk of its own still predicts claims, through the group."""
+    is_drop = pl.col("kind") == "drop"
+    is_held_back = (pl.col("verdict") == "less accurate") | (
+        is_drop & (pl.col("verdict") == "inconclusive")
+    )
+    found = outcome.candidates.filter(is_held_back, verdict_within_groups="alternative")
     if found.is_empty():
         return []
-    order = [pl.col("kind") != "drop", "search_disparity"]
-    row = found.sort(order, maintain_order=True).row(0, named=True)
-    detail = (
-        f"It takes the {_MEASURE_NAMES[outcome.measure]} to {_shown(row, 'disparity')}. Its "
-        f"deviance changes by {_shown(row, 'accuracy_loss')} in all, but by "
-        f"{_shown(row, 'loss_within_groups')} ({_interval(row, 'loss_within_groups')}) within the "
-        "groups, which is inside the tolerance."
-    )
-    question = "Is a fairer price less accurate only because it tells the groups apart less?"
-    return [Statement(question, f"Yes, {row['name']}", detail)]
+    found = found.sort([~is_drop, "search_disparity"], maintain_order=True)
+    row = found.row(0, named=True)
+    baseline = outcome.candidates.row(0, named=True)
+    sentences = [
+        f"It takes the {_MEASURE_NAMES[outcome.measure]} from {_shown(baseline, 'disparity')} to "
+        f"{_shown(row, 'disparity')}.",
+        f"Within the groups its deviance changes by {_shown(row, 'loss_within_groups')} "
+        f"({_interval(row, 'loss_within_groups')}), against a tolerance of {_tolerance(outcome)}.",
+        f"Over all policies it changes by {_shown(row, 'accuracy_loss')} "
+        f"({_interval(row, 'accuracy_loss')}), so its verdict is {row['verdict']}.",
+        "That figure also counts what the baseline gains by telling the groups apart.",
+    ]
+    if row["kind"] == "drop":
+        sentences.append(
+            "A proxy shows this pattern: it predicts claims through the group, and adds little or "
+            "nothing once the group is known."
+        )
+    question = "Is another fairer price about as accurate within the groups?"
+    if "alternative" not in outcome.candidates["verdict"]:
+        question = question.replace("another", "a")
+    return [Statement(question, f"Yes, {row['name']}", " ".join(sentences))]
 
 
 def _tolerance(outcome: Outcome) -> str:
@@ -218,12 +232,15 @@ def _tried(table: pl.DataFrame, outcome: Outcome) -> Section:
         "accuracy_loss",
         pl.Series("interval", ["", *intervals]),
         "verdict",
+        "verdict_within_groups",
         *["reads_group"] * table["reads_group"].any(),
     )
     note = (
         "accuracy_loss is the rise in deviance over the baseline's, and the interval is its own. "
-        f"An alternative is shown to be fairer and to lose {_tolerance(outcome)} at most. In a "
-        "saved folder, NAME.toml is a candidate's spec, and premium names its price in that fit."
+        f"An alternative is shown to be fairer and to lose {_tolerance(outcome)} at most. "
+        "verdict_within_groups leaves out what a price gains only by telling the groups apart. "
+        "In a saved folder, NAME.toml is a candidate's spec, and premium names its price in that "
+        "fit."
     )
     return Section("tried", "The candidates", shown, note, formats=_FORMATS)
 
