@@ -50,6 +50,11 @@ def _gap(findings: Findings, name: str) -> Statement:
     gap = price_ratio["ratio"] - 1
     low = price_ratio["low"] - 1
     high = price_ratio["high"] - 1
+    if evidence.is_probable:
+        # The table of estimators stands beside this sentence, so both give the same interval.
+        weighted, *_ = probable.gaps(findings, name)
+        if weighted["gap"] is not None:
+            low, high = weighted["low"], weighted["high"]
     direction = "more" if gap >= 0 else "less"
     answer = (
         f"{evidence.who(price_ratio['numerator'])} pays {percent(abs(gap))} {direction} than "

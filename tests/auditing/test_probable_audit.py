@@ -117,3 +117,10 @@ def test_a_tariff_with_no_groups_is_set_against_a_benchmark_of_probable_ones():
 def test_refusals(known_tariff, options, message):
     with pytest.raises(fp.InputError, match=message):
         fp.audit(known_tariff, DATA.head(200), **options)
+
+
+def test_the_summary_and_the_table_give_one_interval_for_the_weighted_gap(tariff):
+    report = fp.audit(tariff, DATA.head(400))
+    weighted = report.table("probable_gaps").row(0, named=True)
+    interval = f"interval of the gap: {weighted['low']:+.1%} to {weighted['high']:+.1%}"
+    assert interval in json.dumps(report.to_dict()["statements"])
