@@ -53,7 +53,9 @@ class Bootstrap:
         for position, replicated in enumerate(replicates.T):
             defined = replicated[np.isfinite(replicated)]
             if defined.size >= self.resamples / 2:
-                low[position], high[position] = np.quantile(defined, tails)
+                # On average a share k / (B + 1) lies below the kth of B replicates. numpy's default
+                # quantile ignores that, and at B = 100 would make a 95% interval one of 93%.
+                low[position], high[position] = np.quantile(defined, tails, method="weibull")
         return [_column(name, values), _column("low", low), _column("high", high)]
 
     def _replicates(self, measure: Callable[[Floats], Floats], weights: Floats) -> Floats:

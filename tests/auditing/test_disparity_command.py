@@ -57,8 +57,8 @@ def test_one_flag_takes_several_controls_and_codes_keep_their_spelling(test):
 
 def test_the_answers_are_printed(test):
     printed = test(*CONTROLS).stdout
-    assert "in Dear? No: fail.\n  After the controls the gap is +20.0%" in printed
-    assert "in Even? Yes: pass." in printed
+    assert "where Insurer is Dear? No: fail.\n  After the controls the gap is +20.0%" in printed
+    assert "where Insurer is Even? Yes: pass." in printed
     assert "rows in all would settle it. There are 200." in printed
     assert "is no law" in printed
 

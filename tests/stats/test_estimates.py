@@ -133,6 +133,14 @@ def test_the_bootstrap_of_a_mean_agrees_with_the_normal_interval():
     assert (low.item(), high.item()) == pytest.approx(expected, abs=0.15 * error)
 
 
+def test_a_bootstrap_of_few_resamples_covers_a_further_one_at_its_level():
+    # Of 39 uniform replicates, a 90% interval runs from the 2nd to the 38th: 36 / 40 on average.
+    random = np.random.default_rng(0)
+    bootstrap = Bootstrap(39, 0.9, seed=0)
+    _, low, high = bootstrap.columns("uniform", lambda _: random.random(1000), WEIGHTS)
+    assert (high - low).mean() == pytest.approx(0.9, abs=0.005)
+
+
 def test_the_bootstrap_leaves_out_an_interval_that_most_resamples_lack():
     def measure(weights):
         # A resample has one given row 63% of the time, and three given rows 25% of the time.
