@@ -1,0 +1,1 @@
+"""A tariff as SQL, for the system that sells policies."""
