@@ -12,7 +12,6 @@ import numpy as np
 
 from fairprice_r.auditing.evidence import Evidence
 from fairprice_r.data.probabilities import Probabilities, as_matrix
-from fairprice_r.data.rows import Rows
 from fairprice_r.expression.factor import Factor
 from fairprice_r.fairness.premium import Mixture
 from fairprice_r.models import cells
@@ -146,7 +145,8 @@ def _drawn_from_the_tariff(evidence: Evidence) -> Floats:
     years = portfolio.years * (known_years / portfolio.years.sum())
     rows = portfolio.rows
     if portfolio.probable is not None:
-        rows = _with_drawn_groups(rows, evidence.attribute, portfolio.probable)
+        # Claims that are drawn at random need a true group behind each policy's probabilities.
+        rows = rows.replace({evidence.attribute: portfolio.probable.drawn(seed=1)})
     factors = model.factors(rows)
     expected_counts = years * factors.get("frequency", _USUAL_FREQUENCY)
 
@@ -155,13 +155,6 @@ def _drawn_from_the_tariff(evidence: Evidence) -> Floats:
     if "severity" in factors or "frequency" not in factors:
         outcome = random.gamma(outcome)
     return model.rate(rows) * outcome / expected_counts
-
-
-def _with_drawn_groups(rows: Rows, attribute: str, probable: Probabilities) -> Rows:
-    """For claims that are drawn at random, a true group behind each policy's probabilities."""
-    draws = np.random.default_rng(1).random((rows.size, 1))
-    codes = (draws > probable.matrix.cumsum(axis=1)[:, :-1]).sum(axis=1)
-    return rows.replace({attribute: Factor(codes, probable.levels)})
 
 
 def _tariffs_mix(evidence: Evidence) -> Floats:

@@ -58,6 +58,11 @@ class Probabilities:
         """The expected number of rows, or total weight, in each level."""
         return self.matrix.sum(axis=0) if weights is None else weights @ self.matrix
 
+    def drawn(self, seed: int) -> Factor:
+        """A group for each row, drawn at random with its probabilities."""
+        draws = np.random.default_rng(seed).random((len(self.matrix), 1))
+        return Factor((draws > self.matrix.cumsum(axis=1)[:, :-1]).sum(axis=1), self.levels)
+
     def observed(self) -> Self:
         """The same rows without the levels that none of them can have."""
         is_possible = self.matrix.any(axis=0)

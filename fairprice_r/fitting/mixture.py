@@ -16,7 +16,7 @@ from fairprice_r.data.probabilities import Probabilities
 from fairprice_r.data.rows import Rows
 from fairprice_r.errors import InputError, listing, warn
 from fairprice_r.expression.evaluation import evaluate
-from fairprice_r.expression.factor import Factor, Values
+from fairprice_r.expression.factor import Values
 from fairprice_r.expression.syntax import Name, deparse
 from fairprice_r.expression.variables import columns_of
 from fairprice_r.fairness.groups import Groups
@@ -86,9 +86,7 @@ def among_claims(
 def with_drawn_groups(training: Training, groups: Groups, probable: Probabilities) -> Training:
     """Rows with a group drawn for each, from which a fit takes its start and its smoothness."""
     (name,) = groups.levels
-    draws = np.random.default_rng(0).random((training.rows.size, 1))
-    codes = (draws > probable.matrix.cumsum(axis=1)[:, :-1]).sum(axis=1)
-    rows = training.rows.replace({name: Factor(codes, probable.levels)})
+    rows = training.rows.replace({name: probable.drawn(seed=0)})
     return replace(training, rows=rows, term_rows=training.term_rows and rows)
 
 
