@@ -1,6 +1,6 @@
 BIN := .venv/bin
 
-.PHONY: setup demo browser wheel test pytest test-current-r lint planted calibration bench package lowest lock
+.PHONY: setup demo test-tools wheel test pytest test-current-r lint planted calibration bench package lowest lock
 
 setup:
 	@bash scripts/setup.sh
@@ -14,8 +14,8 @@ lint: setup
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-browser: setup
-	@bash scripts/setup.sh browser
+test-tools: setup
+	@bash scripts/setup.sh test-tools
 
 wheel: setup
 	bash scripts/check_package.sh quick
@@ -24,7 +24,7 @@ wheel: setup
 test: setup
 	$(MAKE) --no-print-directory -j 3 pytest $(if $(PYTEST_ARGS),,wheel)
 
-pytest: lint browser
+pytest: lint test-tools
 	. scripts/test_environment.sh && $(BIN)/pytest -n 2 $(PYTEST_ARGS)
 
 # Not after setup: it has an R and a Python of its own.
@@ -45,7 +45,7 @@ calibration: setup
 package: setup
 	bash scripts/check_package.sh
 
-lowest: browser
+lowest: test-tools
 	bash scripts/check_lowest.sh $(PYTEST_ARGS)
 
 # Not after setup, which fails while the old lock contradicts a new bound.

@@ -102,8 +102,11 @@ install_venv() {
     .venv/bin/python -W ignore -m compileall -qq -j 0 -x /tests/ .venv/lib || true
 }
 
-# Only the tests need a browser.
-if [ "${1:-}" = browser ]; then
+# Only the tests need a browser and a database server.
+if [ "${1:-}" = test-tools ]; then
+    if ! has initdb && ! compgen -G '/usr/lib/postgresql/*/bin/initdb' >/dev/null && has apt-get; then
+        apt_install postgresql
+    fi
     if ! has chromium && has apt-get; then apt_install chromium fonts-dejavu-core; fi
     exit 0
 fi

@@ -4,6 +4,8 @@ import gc
 import importlib.util
 import os
 import shutil
+from contextlib import ExitStack
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -11,7 +13,7 @@ from click.testing import CliRunner
 from hypothesis import settings
 
 from fairprice_r.cli import main
-from tests import r_marker
+from tests import databases, r_marker
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
@@ -24,6 +26,8 @@ def _lacking(item):
         return "R and rpy2 are not installed: run `make setup`"
     if item.get_closest_marker("browser") and not shutil.which("chromium"):
         return "chromium is not on the path"
+    if item.get_closest_marker("postgres") and not databases.postgres_programs():
+        return "PostgreSQL's server is not installed: run `make test-tools`"
     folder = os.environ.get("FAIRPRICE_DATA")
     if item.get_closest_marker("real_data") and not (
         folder and (Path(folder) / "pg15training.rda").exists()
@@ -56,6 +60,19 @@ def pytest_runtest_setup(item):
         if os.environ.get("FAIRPRICE_NO_SKIP"):
             pytest.fail(reason)
         pytest.skip(reason)
+
+
+@pytest.fixture(scope="session")
+def _connections():
+    """Each worker opens each database once, when a test first asks for it."""
+    with ExitStack() as stack:
+        yield cache(lambda dialect: stack.enter_context(databases.connect(dialect)))
+
+
+@pytest.fixture(params=["duckdb", "sqlite", pytest.param("postgres", marks=pytest.mark.postgres)])
+def database(request, _connections):
+    """Each real database in turn: see tests/databases.py."""
+    return _connections(request.param)
 
 
 @pytest.fixture
