@@ -43,9 +43,10 @@ def test_resamples_see_the_variance_that_the_family_denies():
     """Claims that come in fours have four times the variance of Poisson ones."""
     book = BOOK.with_columns(N=4 * pl.col("N"))
     fitted = fp.fit_spec(book, BY_GENDER)
-    assert ratio(errors(fp.bootstrap(fitted, book, resamples=50)), errors(fitted)) == within_noise(
-        2, 50
-    )
+    with pytest.warns(fp.FairpriceWarning, match="4.0 times the variance"):
+        by_the_family = errors(fitted)
+    resampled = errors(fp.bootstrap(fitted, book, resamples=50))
+    assert ratio(resampled, by_the_family) == within_noise(2, 50)
 
 
 def test_clusters_make_repeated_rows_count_once(tariff):

@@ -30,7 +30,7 @@ FIDELITY = {(BEST, UNAWARE): "0.89463", (BEST, FREE): "0.91076", (FREE, UNAWARE)
 
 
 def native(train: pl.DataFrame, formula: str = SPEC["formula"], **params: Any) -> fp.Tariff:
-    """A fit in a fraction of mgcv's time, for where no p-value is needed."""
+    """A fit in a fraction of mgcv's time."""
     return fit_tariff(train, SPEC | {"formula": formula, "params": {"engine": "python"} | params})
 
 
@@ -130,9 +130,11 @@ def _bias(tariff: fp.Tariff, data: Split) -> Section:
 
 
 def _selection(train: pl.DataFrame, quick: bool) -> Section:
+    spec = SPEC | {"formula": _SATURATED, "eliminate": 0.05}
     if quick:
         train = train.sample(_QUICK_ROWS, seed=0)
-    selected = fit_tariff(train, SPEC | {"formula": _SATURATED, "eliminate": 0.05}).summary()
+        spec |= {"params": {"engine": "python"}}
+    selected = fit_tariff(train, spec).summary()
     steps = selected.table("elimination")
     ours = dict(steps.rows())
     theirs = [term.replace("'", '"').replace("=", " = ") for term in _ELIMINATED]
@@ -148,8 +150,8 @@ def _selection(train: pl.DataFrame, quick: bool) -> Section:
     note = f"Left: {selected.formula}"
     if quick:
         note += (
-            f"\n{CUT}: this selection saw {_QUICK_ROWS:,} of the training rows, so it may "
-            "keep and drop other terms, and Table 4.4 is left out."
+            f"\n{CUT}: the native engine selected on {_QUICK_ROWS:,} of the training rows, so it "
+            "may keep and drop other terms, and Table 4.4 is left out."
         )
     return Section("selection", "Backward elimination at 5% (Tables 4.1 and 4.2)", table, note)
 
