@@ -34,7 +34,7 @@ def _row_product(bases: Iterable[Basis], rows: Rows) -> Floats:
 
 
 def _cells(factors: list[Dummies], rows: Rows) -> Cells:
-    """Each row's combination of levels, as a line of `Term._by_cell`."""
+    """Each row's combination of levels, as a line of `Term.by_cell`."""
     if not factors:
         return 0
     # Adding 1 moves an unknown level from -1 to 0.
@@ -87,7 +87,7 @@ class Term(Record):
             coefficients = np.einsum("ij,j->i", self.transform, coefficients)
         factors = [basis for basis in self.bases if isinstance(basis, Dummies)]
         continuous = [basis for basis in self.bases if not isinstance(basis, Dummies)]
-        table = self._by_cell(coefficients, factors)
+        table = self.by_cell(coefficients, factors)
 
         if not continuous and len(factors) == 1:
             by_level = np.roll(table, -1)  # The code of an unknown level, -1, takes the last.
@@ -111,7 +111,7 @@ class Term(Record):
 
         return surface
 
-    def _by_cell(self, coefficients: Floats, factors: list[Dummies]) -> Floats:
+    def by_cell(self, coefficients: Floats, factors: list[Dummies]) -> Floats:
         """One line of coefficients per combination of levels. An unknown level's lines are NaN."""
         tensor = coefficients.reshape([basis.size for basis in self.bases], order="F")
         factor_axes = [axis for axis, basis in enumerate(self.bases) if isinstance(basis, Dummies)]

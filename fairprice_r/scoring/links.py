@@ -19,7 +19,7 @@ _EPSILON = np.finfo(float).eps
 # R's log link never returns less.
 LEAST_RATE = _EPSILON
 # R's logit link is constant beyond this linear predictor.
-_LOGIT_BOUND = 30
+LOGIT_BOUND = 30
 
 LinkName: TypeAlias = Literal[
     "log", "identity", "inverse", "sqrt", "1/mu^2", "logit", "probit", "cauchit", "cloglog"
@@ -149,13 +149,13 @@ def _bounded_exp(eta: Floats) -> Floats:
 
 def _logistic(eta: Floats) -> Floats:
     odds = np.exp(eta)
-    odds = np.where(eta < -_LOGIT_BOUND, _EPSILON, odds)
-    odds = np.where(eta > _LOGIT_BOUND, 1 / _EPSILON, odds)
+    odds = np.where(eta < -LOGIT_BOUND, _EPSILON, odds)
+    odds = np.where(eta > LOGIT_BOUND, 1 / _EPSILON, odds)
     return odds / (1 + odds)
 
 
 def _logistic_slope(eta: Floats) -> Floats:
-    return np.where(np.abs(eta) > _LOGIT_BOUND, _EPSILON, np.exp(eta) / (1 + np.exp(eta)) ** 2)
+    return np.where(np.abs(eta) > LOGIT_BOUND, _EPSILON, np.exp(eta) / (1 + np.exp(eta)) ** 2)
 
 
 def _probability(value: Floats) -> Floats:
