@@ -39,7 +39,10 @@ class _Exact(float):
         return float.__repr__(self).upper()
 
 
-def write_workbook(sheets: Mapping[str, pl.DataFrame], path: Path) -> None:
+def write_workbook(
+    sheets: Mapping[str, pl.DataFrame], path: Path, formats: Mapping[str, str] | None = None
+) -> None:
+    """`formats` has the number formats of some columns, by heading. Cells keep every digit."""
     from xlsxwriter.exceptions import DuplicateWorksheetName, FileCreateError, InvalidWorksheetName
 
     for title, frame in sheets.items():
@@ -52,7 +55,7 @@ def write_workbook(sheets: Mapping[str, pl.DataFrame], path: Path) -> None:
     try:
         # xlsxwriter keeps the rows in files of its own, and leaves them behind after an error.
         with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
-            path.write_bytes(_packed(sheets, scratch))
+            path.write_bytes(_packed(sheets, formats or {}, scratch))
     except FileCreateError as error:
         raise error.args[0] from None  # The OSError that it wraps.
     except (InvalidWorksheetName, DuplicateWorksheetName) as error:
@@ -74,7 +77,7 @@ def gathered(chunks: Iterable[pl.DataFrame]) -> pl.DataFrame:
     return pl.concat(frames)
 
 
-def _packed(sheets: Mapping[str, pl.DataFrame], scratch: str) -> bytes:
+def _packed(sheets: Mapping[str, pl.DataFrame], formats: Mapping[str, str], scratch: str) -> bytes:
     import xlsxwriter
 
     options = {"constant_memory": True, "use_zip64": True, "tmpdir": scratch}
@@ -86,13 +89,17 @@ def _packed(sheets: Mapping[str, pl.DataFrame], scratch: str) -> bytes:
     ):
         styles = {kind: book.add_format({"num_format": code}) for kind, code in _FORMATS.items()}
         prose = book.add_format({"text_wrap": True})
+        bold = book.add_format({"bold": True})
+        shown = {name: book.add_format({"num_format": code}) for name, code in formats.items()}
         for title, frame in sheets.items():
             sheet = book.add_worksheet(title)
             sheet.freeze_panes(1, 0)
+            sheet.set_row(0, None, bold)
             for column, values in enumerate(frame):
                 longest = _DATETIME_WIDTH if values.dtype == pl.Datetime else _longest(values)
                 width = min(max(longest, len(values.name), _NARROWEST) + _PADDING, _WIDEST)
-                sheet.set_column(column, column, width, prose if longest > _WIDEST else None)
+                style = prose if longest > _WIDEST else shown.get(values.name)
+                sheet.set_column(column, column, width, style)
                 _write_text(sheet, 0, column, values.name)
             for row, cells in enumerate(_widened(frame).iter_rows(), 1):
                 for column, value in enumerate(cells):

@@ -38,22 +38,23 @@ def is_grid_file(path: Path) -> bool:
     return suffix in TEXT_SUFFIXES or formats.READABLE.get(suffix) == "excel"
 
 
-def read_grids(path: Path, decimal: str | None = None) -> dict[str, Grid]:
-    """Each sheet by its name. A text file is one sheet, named "".
-
-    A text that is a number gets its value too. `decimal` settles the mark where the file does not.
-    """
+def read_grids(path: Path) -> tuple[dict[str, Grid], str | None]:
+    """Each sheet by its name, and a text file's separator. A text file is one sheet, named ""."""
     if path.stat().st_size > _MOST_BYTES:
         raise InputError(f"It has over {_MOST_BYTES >> 20} MB, as data has. Check the path.")
     data = path.read_bytes()
-    separator = None
     if formats.extension(path) in TEXT_SUFFIXES:
         separator, grid = _of_text(to_utf8(data).decode().removeprefix("\ufeff"))
-        grids = {"": grid}
-    else:
-        grids = {name: _of_sheet(sheet) for name, sheet in read_sheets(data, str(path)).items()}
+        return {"": grid}, separator
+    return {name: _of_sheet(sheet) for name, sheet in read_sheets(data, str(path)).items()}, None
+
+
+def with_numbers(
+    grids: dict[str, Grid], decimal: str | None, separator: str | None
+) -> dict[str, Grid]:
+    """Give each text that is a number its value. `decimal` settles a mark that is in doubt."""
     texts = {c.text for grid in grids.values() for row in grid for c in row if c.number is None}
-    numbers = _numbers(texts, decimal, separator)
+    numbers = numbers_among(texts, decimal, separator)
     return {
         name: [
             [Cell(c.text, numbers.get(c.text)) if c.number is None else c for c in row]
@@ -78,6 +79,10 @@ def _of_text(text: str) -> tuple[str, Grid]:
 def _separator(text: str) -> str:
     """The first that most lines have. A comma comes last, since numbers and bands hold them."""
     lines = [line for line in re.sub(r'"[^"]*"', "x", text).splitlines() if line.strip()]
+    for mark in _SEPARATORS:
+        # One that is on every line, header and all, is not part of some label.
+        if lines and all(line.count(mark) > 2 for line in lines):
+            return mark
     counts = {mark: sum(mark in line for line in lines) for mark in _SEPARATORS}
     return next(mark for mark in _SEPARATORS if 2 * counts[mark] >= max(counts.values()))
 
@@ -94,7 +99,7 @@ def _of_sheet(columns: dict[int, Cells]) -> Grid:
     return grid
 
 
-def _numbers(texts: set[str], decimal: str | None, separator: str | None) -> dict[str, float]:
+def numbers_among(texts: set[str], decimal: str | None, separator: str | None) -> dict[str, float]:
     """The texts that are numbers, all with one decimal mark."""
     column = pl.Series("a cell", sorted(texts), dtype=pl.String)
     patterns = [numerals.PLAIN, numerals.pattern("."), numerals.pattern(",")]

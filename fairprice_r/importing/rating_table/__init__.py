@@ -1,15 +1,17 @@
 """Imports a multiplicative rating table: a base rate, times one relativity from each table.
 
-`layouts` finds the tables in a file that people made, and `shown` reads the workbook that
-`fairprice show` writes. Both give a `RateBook`, whose `keys` say how a policy finds its line.
+`layouts` finds the tables in a file that people made, `tidy` reads those of `fairprice tabulate`,
+and `shown` those of `fairprice show`. Each gives a `RateBook`, whose `keys` say how a policy finds
+its line.
 """
 
 from pathlib import Path
 
 from fairprice_r.errors import InputError
-from fairprice_r.files.grids import is_grid_file, read_grids
+from fairprice_r.files.grids import is_grid_file, read_grids, with_numbers
 from fairprice_r.importing.imported import Imported, Request
-from fairprice_r.importing.rating_table import layouts, shown
+from fairprice_r.importing.rating_table import layouts, shown, tidy, tidy_lines
+from fairprice_r.importing.rating_table.book import RateBook
 from fairprice_r.importing.rating_table.options import Options
 from fairprice_r.scoring.summary import Summary
 
@@ -23,13 +25,7 @@ def recognises(model: object) -> bool:
 def read(path: Path, request: Request) -> Imported:
     options = Options.of(request.params)
     try:
-        grids = read_grids(path, options.decimal)
-        if shown.recognises(grids):
-            book = shown.read(grids, request.name or options.column)
-        else:
-            book = layouts.read(
-                grids, options.replace(column=options.column or request.name), request.data
-            )
+        book = _book(path, options, request)
     except InputError as error:
         message = str(error).replace('`decimal="."` or `decimal=","`', '`params={"decimal": ","}`')
         raise InputError(f"Cannot import {path} as a rating table. {message}") from None
@@ -44,3 +40,14 @@ def read(path: Path, request: Request) -> Imported:
         ),
         predict=book.looked_up,
     )
+
+
+def _book(path: Path, options: Options, request: Request) -> RateBook:
+    grids, separator = read_grids(path)
+    if tidy_lines.recognises(grids):
+        return tidy.read(tidy_lines.read(grids, separator, options))
+    grids = with_numbers(grids, options.decimal, separator)
+    if shown.recognises(grids):
+        return shown.read(grids, request.name or options.column)
+    options = options.replace(column=options.column or request.name)
+    return layouts.read(grids, options, request.data)

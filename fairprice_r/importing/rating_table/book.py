@@ -12,9 +12,11 @@ import polars as pl
 from fairprice_r import record
 from fairprice_r.data.features import Feature
 from fairprice_r.errors import InputError
+from fairprice_r.files.grids import Cell
 from fairprice_r.importing.rating_table.keys import Key
 from fairprice_r.record import Floats
 from fairprice_r.scoring.additive import Additive, Term
+from fairprice_r.scoring.tables import Tables
 
 _MOST_CELLS = 1_000_000
 
@@ -27,6 +29,13 @@ class Entry(NamedTuple):
     relativity: float
     place: str
     """Such as "row 12 of the sheet Age"."""
+
+
+def positive(cell: Cell, place: str) -> float:
+    """A relativity or a base rate."""
+    if cell.number is None or not 0 < cell.number < math.inf:
+        raise InputError(f"In {place}, {cell.text or 'a blank'} must be a number above 0.")
+    return cell.number
 
 
 @dataclass(frozen=True)
@@ -82,7 +91,7 @@ class RateBook:
     tables: tuple[Table, ...]
     features: tuple[Feature, ...]
 
-    def scorer(self) -> Additive:
+    def scorer(self) -> Additive | Tables:
         terms = [Term(label="(Intercept)")]
         values = [np.array([self.base_rate])]
         for table in self.tables:

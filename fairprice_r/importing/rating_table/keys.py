@@ -75,6 +75,17 @@ class Bands:
         return [(places, np.where((places < 0) | (places == len(self.labels)), np.nan, 1.0))]
 
     @property
+    def is_open(self) -> bool:
+        """Whether it has neither a lowest value nor a highest."""
+        return math.isinf(self.edges[0].value) and math.isinf(self.edges[-1].value)
+
+    @property
+    def cuts(self) -> Floats:
+        """The lowest number of each band but the first."""
+        inner = self.edges[1:-1]
+        return np.array([x if goes_up else math.nextafter(x, math.inf) for x, goes_up in inner])
+
+    @property
     def span(self) -> list[float]:
         """Numbers that reach into the lowest band and the highest."""
         finite = [edge.value for edge in self.edges if math.isfinite(edge.value)] or [0.0]

@@ -10,7 +10,7 @@ from fairprice_r.errors import InputError, listing, warn
 from fairprice_r.expression.labels import is_numeral
 from fairprice_r.files.grids import Cell, Grid
 from fairprice_r.importing.rating_table.bands import Edge
-from fairprice_r.importing.rating_table.book import Entry, RateBook, Table
+from fairprice_r.importing.rating_table.book import Entry, RateBook, Table, positive
 from fairprice_r.importing.rating_table.keys import Bands, Curve, Key, Levels
 
 Line = dict[str, Cell]
@@ -67,7 +67,7 @@ def _read(grids: Mapping[str, Grid], name: str | None) -> RateBook:
             tables.append(_table(names, listed, is_number, note))
     one_way = [table.keys[0] for table in tables if len(table.keys) == 1]
     features = [_feature(key, note, _lines(grids, "raw values")) for key in one_way]
-    base_rate = _positive(overview["base_rate"], "the sheet premiums")
+    base_rate = positive(overview["base_rate"], "the sheet premiums")
     return RateBook(base_rate, tuple(tables), tuple(features))
 
 
@@ -92,12 +92,6 @@ def _chosen(overview: list[Line], name: str | None) -> Line:
     return line
 
 
-def _positive(cell: Cell, place: str) -> float:
-    if cell.number is None or cell.number <= 0:
-        raise InputError(f"In {place}, {cell.text or 'a blank'} must be a number above 0.")
-    return cell.number
-
-
 def _table(
     names: tuple[str, ...],
     listed: list[tuple[list[Cell], Cell, str]],
@@ -120,7 +114,7 @@ def _table(
         columns.append([spelt[value] for value in values])
         keys.append(key)
     entries = [
-        Entry(labels, _positive(relativity, place), place)
+        Entry(labels, positive(relativity, place), place)
         for labels, (_, relativity, place) in zip(zip(*columns, strict=True), listed, strict=True)
     ]
     return Table.of(keys, entries)

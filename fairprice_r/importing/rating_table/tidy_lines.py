@@ -1,0 +1,119 @@
+"""Finds the lines that `fairprice tabulate` wrote, also once a spreadsheet has saved them again."""
+
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+from fairprice_r.errors import InputError
+from fairprice_r.expression.labels import fold
+from fairprice_r.files.grids import Cell, Grid, numbers_among
+from fairprice_r.importing.rating_table.options import Options
+from fairprice_r.ratebook import layout
+from fairprice_r.ratebook.preparation import NUMERIC
+
+_ROWS_ABOVE_HEADER = 20
+_NUMBERS = {heading for heading, dtype in layout.SCHEMA.items() if dtype.is_numeric()}
+
+
+@dataclass(frozen=True)
+class Line:
+    cells: dict[str, Cell]
+    place: str
+    """Such as "row 12 of the sheet relativities"."""
+
+    def __getitem__(self, heading: str) -> Cell:
+        return self.cells.get(heading, Cell())
+
+    def number(self, heading: str) -> float | None:
+        """None for an empty cell."""
+        cell = self[heading]
+        if cell and cell.number is None:
+            raise InputError(
+                f"In {self.place}, {heading} must be a number, not {cell.text}. Correct it."
+            )
+        return cell.number
+
+
+def recognises(grids: Mapping[str, Grid]) -> bool:
+    return any(_header_row(grid) is not None for grid in grids.values())
+
+
+def _header_row(grid: Grid) -> int | None:
+    for position, row in enumerate(grid[:_ROWS_ABOVE_HEADER]):
+        headings = {fold(cell.text) for cell in row}
+        has_own_heading = not headings.isdisjoint({"count", "includes", "setting"})
+        if "table" in headings and has_own_heading and headings & {"relativity", "setting"}:
+            return position
+    return None
+
+
+def read(grids: Mapping[str, Grid], separator: str | None, options: Options) -> list[Line]:
+    """Every line. Only the columns of numbers decide the decimal mark, so a label stays text."""
+    for name in ("base_rate", "closed", "categories", "numbers"):
+        if getattr(options, name):
+            raise InputError(
+                f"It was written by fairprice tabulate, and says itself what the parameter {name} "
+                "would. Leave that out, and change the file."
+            )
+    skipped = set(map(fold, options.skip))
+    lines = [
+        line
+        for name, grid in grids.items()
+        if fold(name) not in skipped
+        for line in _lines(name, grid, options.column)
+    ]
+    cells = [(line, heading) for line in lines for heading in _numeric_headings(line)]
+    texts = {line[heading].text for line, heading in cells if line[heading].number is None}
+    numbers = numbers_among(texts, options.decimal, separator)
+    numbers |= {text: float(text) for text in texts if re.fullmatch(r"-?[Ii]nf", text)}
+    for line, heading in cells:
+        if line[heading].number is None:
+            line.cells[heading] = Cell(line[heading].text, numbers.get(line[heading].text))
+    if separator and any(re.fullmatch(r"\d+,\d{4,}|0,\d+", text) for text in numbers):
+        _restore_points(lines)
+    return lines
+
+
+def _numeric_headings(line: Line) -> set[str]:
+    return _NUMBERS | {"value"} if fold(line["setting"].text) in NUMERIC else _NUMBERS
+
+
+def _restore_points(lines: list[Line]) -> None:
+    """A spreadsheet that saves decimal commas gives them to a level such as 1.5 too.
+
+    A level such as 1,000 is left as it is, since it may always have been so.
+    """
+    for line in lines:
+        for heading in ("level", "level_2", "value"):
+            cell = line[heading]
+            if cell.number is None and re.fullmatch(r"-?(0,\d+|\d+,(?!\d{3}$)\d+)", cell.text):
+                line.cells[heading] = Cell(cell.text.replace(",", "."))
+
+
+def _lines(sheet: str, grid: Grid, column: str | None) -> Iterator[Line]:
+    """A sheet with no such header is a note, and so is a column under another heading."""
+    top = _header_row(grid)
+    if top is None:
+        return
+    where = f" of the sheet {sheet}" if sheet else ""
+    headings = [fold(cell.text) for cell in grid[top]]
+    for heading in layout.SCHEMA:
+        if headings.count(heading) > 1:
+            raise InputError(f"Row {top + 1}{where} has the heading {heading} twice. Rename one.")
+    chosen = "relativity" if column is None or "relativity" not in headings else fold(column)
+    if column is not None and "relativity" in headings and chosen not in headings:
+        raise InputError(f"Row {top + 1}{where} has no heading {column}. Choose one that it has.")
+    for number, row in enumerate(grid[top + 1 :], top + 2):
+        if [fold(cell.text) for cell in row] == headings:
+            continue
+        place = f"row {number}{where}"
+        cells = dict(zip(headings, row, strict=True))
+        # In a text file, a decimal comma splits a number and pushes the last cell out.
+        if not sheet and any(c and not heading for heading, c in zip(headings, row, strict=True)):
+            raise InputError(
+                f"There is a cell with no heading in {place}. Remove it; or if a comma in a number "
+                "or a label has split its cell, put that in quotes."
+            )
+        cells["relativity"] = cells.get(chosen, Cell())
+        if any(cells.get(heading) for heading in layout.SCHEMA):
+            yield Line(cells, place)
