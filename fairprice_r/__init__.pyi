@@ -15,6 +15,7 @@ from .errors import FitError as FitError
 from .errors import InputError as InputError
 from .errors import RError as RError
 from .errors import RWarning as RWarning
+from .exporting.export import export as export
 from .fairness.repairing import repair as repair
 from .files.reading import read_table as read_table
 from .files.sources import load_dataset as load_dataset

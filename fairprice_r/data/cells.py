@@ -20,9 +20,9 @@ from fairprice_r.expression.labels import label
 from fairprice_r.expression.labels import loose as loose
 from fairprice_r.record import Floats, Integers
 
-_NO_NUMBER = ["", *(word.casefold() for word in MISSING_WORDS)]
+NO_NUMBER = ["", *(word.casefold() for word in MISSING_WORDS)]
 # Among categories these two are ordinary levels, as in "Alarm: None".
-NO_LEVEL = frozenset(_NO_NUMBER) - {"none", "missing"}
+NO_LEVEL = frozenset(NO_NUMBER) - {"none", "missing"}
 # The codes of cells that have no level.
 MISSING = -1
 UNKNOWN = -2
@@ -135,7 +135,7 @@ def parse_numbers(series: pl.Series) -> tuple[Floats, np.ndarray]:
         return parse_numbers(numbers)
     text = text.str.strip_chars()
     values = text.cast(pl.Float64, strict=False).to_numpy()
-    blank = text.str.to_lowercase().is_in(_NO_NUMBER).fill_null(True).to_numpy()
+    blank = text.str.to_lowercase().is_in(NO_NUMBER).fill_null(True).to_numpy()
     return values, ~np.isfinite(values) & ~blank
 
 
@@ -173,7 +173,7 @@ class Levels:
         twins_are_apart = any(
             len({codes[text] for text in twins}) > 1 for twins in labels.twin_codes(codes)
         )
-        self._are_codes = (
+        self.are_codes = (
             twins_are_apart or labels.are_outline(codes) or bool(labels.twin_codes(among))
         )
         self._enum = pl.Enum(list(codes))
@@ -195,7 +195,7 @@ class Levels:
         key = loose(text)
         if key in NO_LEVEL:  # "na" is a gap even where a level is called "NA".
             return MISSING
-        if self._are_codes and isinstance(value, str):
+        if self.are_codes and isinstance(value, str):
             code = self._by_code.get(labels.as_code(text), UNKNOWN)
         else:
             code = self._loose.get(key, UNKNOWN)

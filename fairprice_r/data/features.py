@@ -61,7 +61,7 @@ class Number(_Feature):
     """The value at which every policy is priced, such as an exposure of one year."""
 
     def read(self, series: pl.Series) -> tuple[Values, list[Problem]]:
-        if self._was_fitted_on_widened_floats and series.dtype in (pl.Float16, pl.Float32):
+        if self.was_fitted_on_widened_floats and series.dtype in (pl.Float16, pl.Float32):
             series = series.cast(pl.Float64)
         values, problems = cells.read_numbers(self.source, series)
         problems = self._excusing_gaps(problems)
@@ -73,7 +73,7 @@ class Number(_Feature):
         return self.steps.apply(np.where(has_no_log, np.nan, values)), problems
 
     @cached_property
-    def _was_fitted_on_widened_floats(self) -> bool:
+    def was_fitted_on_widened_floats(self) -> bool:
         """Then its cut points lie at values such as 1.2000000477, which a 32-bit 1.2 must meet."""
         return is_widened(self.low) or is_widened(self.high)
 

@@ -79,6 +79,11 @@ class Dialect:
     """How a query keeps its intermediate columns out of the result: see statement.py."""
     has_infinity: bool = True
 
+    @property
+    def stops_on_overflow(self) -> bool:
+        """Whether a product that is too large is an error, and not infinity."""
+        return self.name in ("postgres", "bigquery", "tsql")
+
     def double(self, value: Sql) -> Sql:
         return exp.Cast(this=value, to=exp.DataType(this=exp.DataType.Type.DOUBLE))
 

@@ -1,0 +1,173 @@
+"""A tariff as one SELECT, with a header that says which tariff it is."""
+
+from pathlib import Path
+from typing import Any
+
+from sqlglot import exp
+
+from fairprice_r.data import cells
+from fairprice_r.data.arguments import Names
+from fairprice_r.data.features import sources
+from fairprice_r.data.forks import guarded
+from fairprice_r.errors import InputError, listing, warn
+from fairprice_r.exporting import features
+from fairprice_r.exporting.dialects import Dialect, Sql, binary, case, dialect_named, is_null
+from fairprice_r.exporting.premiums import premium_sql
+from fairprice_r.exporting.query import Query
+from fairprice_r.exporting.statement import select
+from fairprice_r.files.writing import atomic, check_output
+from fairprice_r.tariff.pricing import Pricer
+from fairprice_r.tariff.tariff import Tariff
+from fairprice_r.version import __version__
+
+_ADVICE = {
+    "sqlite": "It needs SQLite 3.35 or later, with its mathematical functions.",
+    "postgres": "Run SET jit = off first, or compiling may take far longer than pricing.",
+    "spark": "It needs Spark 4 or later.",
+}
+
+
+@guarded
+def export(
+    tariff: Tariff | str | Path,
+    dialect: str,
+    *,
+    table: str = "policies",
+    premium: Names = None,
+    out: str | Path | None = None,
+) -> str:
+    """Write a tariff as one SELECT, which gives a table's columns, each premium and a reason.
+
+    The column preparation is inside it. A row that `price` would reject gets NULL for every
+    premium, and `reason` says why.
+
+    Args:
+        tariff: A Tariff, or its file.
+        dialect: "duckdb", "sqlite" or "postgres", whose SQL is tested on the database itself; or
+            "snowflake", "bigquery", "spark" or "sqlserver", whose SQL has never been run.
+        table: The table or view of policies, perhaps after its schema, as in "sales.policies".
+        premium: One name or several. By default "imported", or else those that read no
+            protected column.
+        out: A file to write the SQL to, whole or not at all.
+
+    Returns:
+        The SQL.
+
+    Raises:
+        InputError: The dialect is unknown, the tariff lacks a premium, or SQL cannot express one.
+
+    >>> sql = fp.export(tariff, "duckdb", premium="discrimination_free")
+    >>> tariff.fingerprint in sql
+    True
+    """
+    database = dialect_named(dialect)
+    if out is not None:
+        check_output(out, inputs=[Path(tariff)] if isinstance(tariff, str | Path) else [])
+    tariff = _opened(tariff)
+    pricer = tariff._pricer(premium)
+    query = Query(database)
+    statement = select(query, _outputs(query, pricer), table)
+    sql = f"{_header(tariff, pricer, database)}\n{statement};\n"
+    if out is not None:
+        with atomic(out) as draft:
+            draft.write_bytes(sql.encode())
+    if not database.is_tested:
+        warn(_untested(database))
+    return sql
+
+
+def summary(tariff: Tariff | str | Path, dialect: str, premium: Names = None) -> dict[str, Any]:
+    """What the SQL of `export` gives and reads."""
+    tariff = _opened(tariff)
+    pricer = tariff._pricer(premium)
+    database = dialect_named(dialect)
+    return {
+        "fingerprint": tariff.fingerprint,
+        "database": database.title,
+        "tested": database.is_tested,
+        "premiums": [premium.name for premium in pricer.premiums],
+        "columns": sources(pricer.features),
+        "protected_columns": protected_columns(pricer),
+        "reason_column": reason_column(pricer),
+    }
+
+
+def _opened(tariff: Tariff | str | Path) -> Tariff:
+    if isinstance(tariff, str | Path):
+        return Tariff.load(tariff)
+    if not isinstance(tariff, Tariff):
+        raise InputError(
+            f"The tariff must be a Tariff or its file, not a {type(tariff).__name__}. "
+            "Make one with fit or import_model."
+        )
+    return tariff
+
+
+def _outputs(query: Query, pricer: Pricer) -> dict[str, Sql]:
+    """Each premium, then the reason. A row that one premium cannot price gets no price from any."""
+    dialect = query.dialect
+    names = [premium.name for premium in pricer.premiums]
+    clashes = [name for name in names if cells.is_among(name, sources(pricer.features))]
+    if clashes:
+        raise InputError(
+            f"The tariff reads a column that is named like a premium: {listing(clashes)}. "
+            "Rename the column and fit again, or choose another premium."
+        )
+    rows = features.prepare(query, pricer.features)
+    prices = {}
+    for premium in pricer.premiums:
+        rate = query.define(premium_sql(query, premium, pricer.models, rows), premium.name)
+        is_valid = dialect.is_finite(rate)
+        if not pricer.may_be_negative(premium):
+            is_valid = binary(exp.And, is_valid, binary(exp.GT, rate, dialect.number(0)))
+        price = query.define(case([(is_valid, rate)]), premium.name)
+        query.reject(is_null(price), f"{premium.name} would be zero, negative or infinite")
+        prices[premium.name] = price
+    reason = query.reason()
+    outputs = {name: case([(is_null(reason), price)]) for name, price in prices.items()}
+    return outputs | {reason_column(pricer): reason}
+
+
+def reason_column(pricer: Pricer) -> str:
+    """The name of the last column, which must differ from those that the tariff reads."""
+    name = "reason"
+    while cells.is_among(name, sources(pricer.features)):
+        name = f"rejection_{name}"
+    return name
+
+
+def protected_columns(pricer: Pricer) -> list[str]:
+    """The protected columns of the table that these premiums read."""
+    protected = pricer.models.groups.columns
+    return sources(feature for feature in pricer.features if feature.name in protected)
+
+
+def _header(tariff: Tariff, pricer: Pricer, dialect: Dialect) -> str:
+    lines = [
+        f"Written by fairprice-r {__version__} for {dialect.title}.",
+        f"Tariff fingerprint (SHA-256): {tariff.fingerprint}",
+        f"Premiums: {', '.join(premium.name for premium in pricer.premiums)}",
+        "Each is an annual rate." if pricer.is_annual else "Each is for the row as it stands.",
+        f"Columns read: {', '.join(sources(pricer.features)) or 'none'}.",
+        f"Protected columns read: {', '.join(protected_columns(pricer)) or 'none'}.",
+        f"A row that cannot be priced gets NULL, and the column {reason_column(pricer)} says why.",
+    ]
+    if dialect.name in _ADVICE:
+        lines.append(_ADVICE[dialect.name])
+    if not dialect.is_tested:
+        lines.append(_untested(dialect))
+    return "\n".join(f"-- {_harmless(line)}" for line in lines)
+
+
+def _untested(dialect: Dialect) -> str:
+    return (
+        f"The SQL for {dialect.title} is generated and not run by fairprice-r's tests. "
+        "Check it on test policies before you rely on it."
+    )
+
+
+def _harmless(comment: str) -> str:
+    """Without what could end a comment, or end a statement for a client that splits a script."""
+    return "".join(
+        letter if letter.isprintable() and letter not in ";\\" else "?" for letter in comment
+    )

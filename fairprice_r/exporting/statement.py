@@ -1,0 +1,146 @@
+"""A query's values laid out as one SELECT, in stages that a planner computes once each.
+
+The result has the table's own columns, whose names are not known, and no intermediate ones.
+Databases allow that in three ways:
+
+- star: each stage adds columns to `*`, and the last leaves them out again.
+- lateral: each stage is a row of its own, joined to the policy's.
+- join: SQLite has neither, so it prices the distinct policies and joins the prices back.
+
+sqlglot prints every name and every expression. Only keywords are put around them here, so that
+each value has one line of the file.
+"""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+
+from sqlglot import exp
+from sqlglot.errors import ErrorLevel
+
+from fairprice_r.errors import InputError
+from fairprice_r.exporting.dialects import Sql
+from fairprice_r.exporting.query import PREFIX, Query, names_in
+
+_POLICY = f"{PREFIX}_policy"
+_PART_OF_NAME = r'"(?:[^"]|"")+"|[^."][^.]*'
+_MOST_PARTS = 3
+
+
+def select(query: Query, outputs: Mapping[str, Sql], table: str = "policies") -> str:
+    """The statement that gives the table's columns, then each output under its name."""
+    statement = _Statement(query, outputs, table)
+    layouts = {"star": statement.star, "lateral": statement.lateral, "join": statement.join}
+    return layouts[query.dialect.staging]()
+
+
+class _Statement:
+    def __init__(self, query: Query, outputs: Mapping[str, Sql], table: str) -> None:
+        self.query = query
+        self.table = f"{self._printed(_table(table, query.dialect.name))} AS {_POLICY}"
+        self.outputs = [
+            f"{self._printed(sql)} AS {self._quoted(name)}" for name, sql in outputs.items()
+        ]
+        self.sources = {
+            name: f"{_POLICY}.{self._quoted(column)}" for name, column in query.sources.items()
+        }
+        self.last_read = _last_read(query, outputs.values())
+        stages = defaultdict(list)
+        for name, step in query.steps.items():
+            if name in self.last_read:
+                stages[step.stage].append(name)
+        self.stages = dict(sorted(stages.items()))
+
+    def _printed(self, sql: Sql) -> str:
+        return sql.sql(self.query.dialect.name, unsupported_level=ErrorLevel.RAISE)
+
+    def _quoted(self, name: str) -> str:
+        return self._printed(exp.to_identifier(name, quoted=True))
+
+    def _defined(self, names: Iterable[str]) -> list[str]:
+        return [f"{self._printed(self.query.steps[name].sql)} AS {name}" for name in names]
+
+    def _read(self, collation: str = "") -> list[str]:
+        return [f"{column}{collation} AS {name}" for name, column in self.sources.items()]
+
+    def star(self) -> str:
+        selects = [_select([f"{_POLICY}.*", *self._read()], self.table)]
+        for stage, names in self.stages.items():
+            selects.append(_select(["*", *self._defined(names)], _stage(stage - 1)))
+        hidden = [*self.sources, *(name for names in self.stages.values() for name in names)]
+        keyword = "EXCEPT" if self.query.dialect.name in ("bigquery", "spark") else "EXCLUDE"
+        own = f"* {keyword} ({', '.join(hidden)})" if hidden else "*"
+        return _with(selects) + _select([own, *self.outputs], _stage(len(self.stages)))
+
+    def lateral(self) -> str:
+        rows = [self._read(), *map(self._defined, self.stages.values())]
+        lines = [_select([f"{_POLICY}.*", *self.outputs], self.table)]
+        for stage, columns in enumerate(rows):
+            if not columns:
+                continue
+            if self.query.dialect.name == "tsql":
+                lines.append(f"CROSS APPLY ({_select(columns)}\n) AS {_stage(stage)}")
+            else:
+                # OFFSET 0 keeps the planner from copying a value into each place that reads it.
+                row = f"{_select(columns)}\nOFFSET 0"
+                lines.append(f"CROSS JOIN LATERAL ({row}) AS {_stage(stage)}")
+        return "\n".join(lines)
+
+    def join(self) -> str:
+        # Under a column's own collation, two different levels could count as one.
+        binary = " COLLATE BINARY"
+        selects = [_select(self._read(binary) or ["1"], self.table, "SELECT DISTINCT")]
+        alive: list[str] = []
+        for stage, names in self.stages.items():
+            alive = [name for name in alive if self.last_read[name] > stage]
+            carried = [", ".join([*self.sources, *alive])] if self.sources or alive else []
+            selects.append(_select([*carried, *self._defined(names)], _stage(stage - 1)))
+            alive += names
+        matches = [f"{name} IS {column}{binary}" for name, column in self.sources.items()]
+        condition = "\n  AND ".join(matches) or "1"
+        joined = f"{self.table}\nLEFT JOIN {_stage(len(self.stages))}\n  ON {condition}"
+        return _with(selects, "AS MATERIALIZED") + _select([f"{_POLICY}.*", *self.outputs], joined)
+
+
+def _last_read(query: Query, outputs: Iterable[Sql]) -> dict[str, int]:
+    """The last stage that reads each value. One that no output needs is absent."""
+    after_all = len(query.steps) + 1
+    last = {name: after_all for sql in outputs for name in names_in(sql)}
+    for name, step in reversed(query.steps.items()):
+        if name in last:
+            for read in step.reads:
+                last[read] = max(last.get(read, 0), step.stage)
+    return last
+
+
+def _stage(number: int) -> str:
+    return f"{PREFIX}_stage{number}"
+
+
+def _select(columns: list[str], source: str = "", keyword: str = "SELECT") -> str:
+    text = keyword + "\n  " + ",\n  ".join(columns)
+    return f"{text}\nFROM {source}" if source else text
+
+
+def _with(selects: list[str], keyword: str = "AS") -> str:
+    stages = [f"{_stage(number)} {keyword} (\n{text}\n)" for number, text in enumerate(selects)]
+    return "WITH " + ", ".join(stages) + "\n"
+
+
+def _table(name: str, dialect: str) -> Sql:
+    """A table's name, perhaps after its schema's. Double quotes keep a dot inside a name."""
+    pattern = rf"({_PART_OF_NAME})(\.({_PART_OF_NAME})){{0,{_MOST_PARTS - 1}}}"
+    if not isinstance(name, str) or "\0" in name or not re.fullmatch(pattern, name):
+        raise InputError(
+            f"`table` must be a name such as policies or sales.policies, not {name!r}. "
+            "Put double quotes around a part that has a dot in it."
+        )
+    parts = []
+    for part in re.findall(_PART_OF_NAME, name):
+        if part.startswith('"'):
+            parts.append(exp.to_identifier(part[1:-1].replace('""', '"'), quoted=True))
+        else:
+            # Snowflake keeps in capitals a name that was made without quotes.
+            is_bare = dialect == "snowflake" and re.fullmatch(r"[A-Za-z_]\w*", part, re.ASCII)
+            parts.append(exp.to_identifier(part, quoted=not is_bare))
+    return exp.Table(**dict(zip(("this", "db", "catalog"), reversed(parts), strict=False)))
