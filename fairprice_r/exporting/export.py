@@ -6,7 +6,6 @@ from typing import Any
 from sqlglot import exp
 
 from fairprice_r.data import cells
-from fairprice_r.data.arguments import Names
 from fairprice_r.data.features import sources
 from fairprice_r.data.forks import guarded
 from fairprice_r.errors import InputError, listing, warn
@@ -17,7 +16,7 @@ from fairprice_r.exporting.query import Query
 from fairprice_r.exporting.statement import select
 from fairprice_r.files.writing import atomic, check_output
 from fairprice_r.tariff.pricing import Pricer
-from fairprice_r.tariff.tariff import Tariff
+from fairprice_r.tariff.tariff import Names, Tariff
 from fairprice_r.version import __version__
 
 _ADVICE = {
