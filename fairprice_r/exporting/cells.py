@@ -26,7 +26,7 @@ _NUMBER_TYPES = {
 }
 _NARROW_FLOAT = {"duckdb": "FLOAT", "postgres": "real"}
 _BOOLEAN = {"duckdb": "BOOLEAN", "postgres": "boolean"}
-_BINARY_COLLATION = {"sqlite": "BINARY", "tsql": "Latin1_General_BIN2"}
+_BINARY_COLLATION = {"duckdb": "C", "sqlite": "BINARY", "tsql": "Latin1_General_BIN2"}
 
 
 class Cell:

@@ -75,7 +75,7 @@ class Dialect:
     title: str
     is_tested: bool
     """Whether the tests run its SQL on the database itself."""
-    staging: Literal["star", "lateral", "join"]
+    staging: Literal["star", "lateral", "apply", "join"]
     """How a query keeps its intermediate columns out of the result: see statement.py."""
     has_infinity: bool = True
 
@@ -191,7 +191,7 @@ DIALECTS = {
     "bigquery": Dialect("bigquery", "BigQuery", is_tested=False, staging="star"),
     "spark": Dialect("spark", "Spark", is_tested=False, staging="star"),
     "sqlserver": Dialect(
-        "tsql", "SQL Server", is_tested=False, staging="lateral", has_infinity=False
+        "tsql", "SQL Server", is_tested=False, staging="apply", has_infinity=False
     ),
 }
 _OTHER_NAMES = {"postgresql": "postgres", "tsql": "sqlserver", "mssql": "sqlserver"}

@@ -1,11 +1,12 @@
 """A query's values laid out as one SELECT, in stages that a planner computes once each.
 
 The result has the table's own columns, whose names are not known, and no intermediate ones.
-Databases allow that in three ways:
+Databases allow that in four ways:
 
 - star: each stage adds columns to `*`, and the last leaves them out again.
-- lateral: each stage is a row of its own, joined to the policy's.
-- join: SQLite has neither, so it prices the distinct policies and joins the prices back.
+- lateral: PostgreSQL runs the stages for each policy, in a subquery.
+- apply: SQL Server joins each stage to the policy, as a row of its own.
+- join: SQLite has none of these, so it prices the distinct policies and joins the prices back.
 
 sqlglot prints every name and every expression. Only keywords are put around them here, so that
 each value has one line of the file.
@@ -23,6 +24,7 @@ from fairprice_r.exporting.dialects import Sql
 from fairprice_r.exporting.query import PREFIX, Query, names_in
 
 _POLICY = f"{PREFIX}_policy"
+_PRICES = f"{PREFIX}_prices"
 _PART_OF_NAME = r'"(?:[^"]|"")+"|[^."][^.]*'
 _MOST_PARTS = 3
 
@@ -30,7 +32,12 @@ _MOST_PARTS = 3
 def select(query: Query, outputs: Mapping[str, Sql], table: str = "policies") -> str:
     """The statement that gives the table's columns, then each output under its name."""
     statement = _Statement(query, outputs, table)
-    layouts = {"star": statement.star, "lateral": statement.lateral, "join": statement.join}
+    layouts = {
+        "star": statement.star,
+        "lateral": statement.lateral,
+        "apply": statement.apply,
+        "join": statement.join,
+    }
     return layouts[query.dialect.staging]()
 
 
@@ -41,6 +48,7 @@ class _Statement:
         self.outputs = [
             f"{self._printed(sql)} AS {self._quoted(name)}" for name, sql in outputs.items()
         ]
+        self.output_names = [self._quoted(name) for name in outputs]
         self.sources = {
             name: f"{_POLICY}.{self._quoted(column)}" for name, column in query.sources.items()
         }
@@ -73,33 +81,45 @@ class _Statement:
         return _with(selects) + _select([own, *self.outputs], _stage(len(self.stages)))
 
     def lateral(self) -> str:
+        # OFFSET 0 keeps the planner from copying a value into each place that reads it.
+        selects = [_select(self._read() or ["1"]), *self._narrow_stages(always=[])]
+        stages = _with([f"{text}\nOFFSET 0" for text in selects])
+        # PostgreSQL compiles a query that it expects to be dear, which for many trees takes
+        # minutes. It expects the first of a million copies to be cheap, and makes only that one.
+        copies = f"GENERATE_SERIES(1, 1000000) AS {PREFIX}_copy"
+        row = _select([*self.outputs, copies], _stage(len(self.stages)))
+        results = [f"{_PRICES}.{name}" for name in self.output_names]
+        joined = f"{self.table}\nCROSS JOIN LATERAL (\n{stages}{row}\nLIMIT 1\n) AS {_PRICES}"
+        return _select([f"{_POLICY}.*", *results], joined)
+
+    def apply(self) -> str:
         rows = [self._read(), *map(self._defined, self.stages.values())]
         lines = [_select([f"{_POLICY}.*", *self.outputs], self.table)]
         for stage, columns in enumerate(rows):
-            if not columns:
-                continue
-            if self.query.dialect.name == "tsql":
+            if columns:
                 lines.append(f"CROSS APPLY ({_select(columns)}\n) AS {_stage(stage)}")
-            else:
-                # OFFSET 0 keeps the planner from copying a value into each place that reads it.
-                row = f"{_select(columns)}\nOFFSET 0"
-                lines.append(f"CROSS JOIN LATERAL ({row}) AS {_stage(stage)}")
         return "\n".join(lines)
 
     def join(self) -> str:
         # Under a column's own collation, two different levels could count as one.
         binary = " COLLATE BINARY"
-        selects = [_select(self._read(binary) or ["1"], self.table, "SELECT DISTINCT")]
-        alive: list[str] = []
-        for stage, names in self.stages.items():
-            alive = [name for name in alive if self.last_read[name] > stage]
-            carried = [", ".join([*self.sources, *alive])] if self.sources or alive else []
-            selects.append(_select([*carried, *self._defined(names)], _stage(stage - 1)))
-            alive += names
+        distinct = _select(self._read(binary) or ["1"], self.table, "SELECT DISTINCT")
+        selects = [distinct, *self._narrow_stages(always=list(self.sources))]
         matches = [f"{name} IS {column}{binary}" for name, column in self.sources.items()]
         condition = "\n  AND ".join(matches) or "1"
         joined = f"{self.table}\nLEFT JOIN {_stage(len(self.stages))}\n  ON {condition}"
         return _with(selects, "AS MATERIALIZED") + _select([f"{_POLICY}.*", *self.outputs], joined)
+
+    def _narrow_stages(self, always: list[str]) -> list[str]:
+        """Stages that pass on only what is still to be read, since columns are limited."""
+        selects = []
+        alive = list(self.sources)
+        for stage, names in self.stages.items():
+            alive = [n for n in alive if n in always or self.last_read.get(n, 0) > stage]
+            carried = [", ".join(alive)] if alive else []
+            selects.append(_select([*carried, *self._defined(names)], _stage(stage - 1)))
+            alive += names
+        return selects
 
 
 def _last_read(query: Query, outputs: Iterable[Sql]) -> dict[str, int]:
