@@ -48,7 +48,7 @@ def _called(node: Call, rows: Columns) -> Argument:
     function = FUNCTIONS[node.function]
     bound = function.bind(node)
     operands = [_computed(operand, rows) for operand in bound.operands]
-    settings = {_keyword(name): _computed(value, rows) for name, value in bound.settings.items()}
+    settings = {keyword_of(name): _computed(value, rows) for name, value in bound.settings.items()}
     per_row = function.gives == "rows" and any(operand.per_row for operand in operands)
     if function.gives == "rows" and node.function != "[":
         refuse_recycling(node, operands, per_row)
@@ -61,7 +61,7 @@ def _missing(node: Constant) -> Any:
     return np.float64(np.nan) if node.spelling else Logical(np.float64(np.nan))
 
 
-def _keyword(name: str) -> str:
+def keyword_of(name: str) -> str:
     """The name in Python of one of R's parameters."""
     return f"{name}_" if keyword.iskeyword(name) else name.replace(".", "_")
 
