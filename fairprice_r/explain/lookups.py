@@ -6,6 +6,8 @@ from itertools import pairwise
 import polars as pl
 
 from fairprice_r.data.features import Category
+from fairprice_r.ratebook.lines import setting_lines
+from fairprice_r.ratebook.preparation import settings_of
 from fairprice_r.tariff.contents import Contents
 
 _SCHEMA = {
@@ -32,6 +34,19 @@ def raw_values(contents: Contents) -> pl.DataFrame:
             if code >= 0:
                 lines.append((feature.name, feature.source, value, low, high, feature.levels[code]))
     return pl.DataFrame(lines, schema=_SCHEMA, orient="row")
+
+
+def preparation(contents: Contents) -> pl.DataFrame:
+    """The steps from the raw columns that neither `raw_values` nor the relativities show."""
+    listed = set(raw_values(contents)["feature"])
+    settings = [
+        setting
+        for feature in contents.features
+        for setting in settings_of(feature, in_expression=False)
+        if setting.setting in ("floor", "cap", "missing", "other", "fixed")
+        or (setting.setting == "source" and feature.name not in listed)
+    ]
+    return setting_lines(settings)
 
 
 def coefficients(contents: Contents) -> pl.DataFrame:

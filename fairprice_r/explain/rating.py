@@ -121,6 +121,7 @@ def rating_tables(tariff: Tariff) -> dict[str, pl.DataFrame]:
         sheets["one at a time"] = relativities(tariff, not_products)
     appendices = {
         "raw values": lookups.raw_values(contents),
+        "preparation": lookups.preparation(contents),
         "coefficients": lookups.coefficients(contents),
     }
     return sheets | {name: table for name, table in appendices.items() if len(table)}

@@ -7,6 +7,7 @@ import polars as pl
 
 BASE_RATE = "base rate"
 PREPARATION = "preparation"
+SETTING_HEADINGS = ("table", "factor", "setting", "value", "level", "count")
 SUFFIXES = ("", "_2")
 """Of the headings for a table's first factor and its second."""
 

@@ -34,14 +34,20 @@ def lines_of(scorer: Tables, features: Sequence[Feature]) -> pl.DataFrame:
         base_score = _base_score(term)
         log_base_rate += base_score
         tables[name] = _relativities(term, base_score, factors)
-    if settings := factors.settings():
-        tables[layout.PREPARATION] = [setting._asdict() for setting in settings]
+    settings = factors.settings()
 
-    base_rate = math.exp(log_base_rate)
-    lines = [{"table": layout.BASE_RATE, "relativity": base_rate, "count": len(tables)}]
+    count = len(tables) + bool(settings)
+    lines = [{"table": layout.BASE_RATE, "relativity": math.exp(log_base_rate), "count": count}]
     for name, listed in tables.items():
         lines += [line | {"table": name, "count": len(listed)} for line in listed]
-    return pl.DataFrame(lines, schema=layout.SCHEMA)
+    return pl.concat([pl.DataFrame(lines, layout.SCHEMA), setting_lines(settings)], how="diagonal")
+
+
+def setting_lines(settings: Sequence[Setting]) -> pl.DataFrame:
+    """The preparation, under those headings that it uses."""
+    shared = {"table": layout.PREPARATION, "count": len(settings)}
+    schema = {heading: layout.SCHEMA[heading] for heading in layout.SETTING_HEADINGS}
+    return pl.DataFrame([setting._asdict() | shared for setting in settings], schema)
 
 
 def _base_score(term: TableTerm) -> float:

@@ -76,9 +76,7 @@ def _sheets(lines: pl.DataFrame) -> dict[str, pl.DataFrame]:
     sheets = {"relativities": lines.filter(~is_pair & ~is_setting)}
     pairs = lines.filter(is_pair).partition_by("table", maintain_order=True)
     sheets |= {f"interaction {number}": pair for number, pair in enumerate(pairs, 1)}
-    sheets[layout.PREPARATION] = lines.filter(is_setting).select(
-        "table", "factor", "setting", "value", "level", "count"
-    )
+    sheets[layout.PREPARATION] = lines.filter(is_setting).select(layout.SETTING_HEADINGS)
     return {
         name: sheet.select(column.name for column in sheet if column.count())
         for name, sheet in sheets.items()

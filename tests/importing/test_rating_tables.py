@@ -212,14 +212,14 @@ def test_one_of_several_columns_can_be_chosen(imported):
 def test_the_tables_that_show_writes_come_back(tmp_path):
     data = policies(1500)
     spec = {
-        "formula": "Claims ~ Gender * Type + Band + Power + Age:Garage + I(Age > 40)",
+        "formula": "Claims ~ Gender * Type + Band + Kw + Age:Garage + I(Age > 40)",
         "model": "glm",
         "params": {"engine": "python"},
         "exposure": "Years",
         "protected": "Gender",
         "columns": {
             "Band": {"source": "Month", "bands": [0, 3, 6, 12], "merge": {"(3,6]": "(6,12]"}},
-            "Power": {"log": True, "cap": 120},
+            "Kw": {"source": "Power", "log": True, "cap": 120},
         },
     }
     tariff = fp.fit_spec(data, spec)
@@ -227,6 +227,7 @@ def test_the_tables_that_show_writes_come_back(tmp_path):
     fp.write_table(rating_tables(tariff), path)
     with pytest.raises(fp.InputError, match="Choose one with `name`"):
         fp.import_model(path)
+    data = pl.concat([data, data.head(5).with_columns(pl.col("Power") * 10)])  # Beyond the cap.
     for name in ("best_estimate", "unaware", "discrimination_free"):
         prices = fp.import_model(path, name=name).price(data)["imported"]
         np.testing.assert_allclose(prices, tariff.price(data, name)[name], rtol=1e-9)

@@ -44,10 +44,11 @@ def read(path: Path, request: Request) -> Imported:
 
 def _book(path: Path, options: Options, request: Request) -> RateBook:
     grids, separator = read_grids(path)
-    if tidy_lines.recognises(grids):
+    is_shown = shown.recognises(grids)
+    if tidy_lines.recognises(grids) and not is_shown:
         return tidy.read(tidy_lines.read(grids, separator, options))
     grids = with_numbers(grids, options.decimal, separator)
-    if shown.recognises(grids):
+    if is_shown:
         return shown.read(grids, request.name or options.column)
     options = options.replace(column=options.column or request.name)
     return layouts.read(grids, options, request.data)

@@ -1,17 +1,18 @@
 """Reads back the workbook that `fairprice show --out` writes, by the rules that its notes give."""
 
 import math
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterator, Mapping
 
-from fairprice_r.data.columns import Column
-from fairprice_r.data.features import Category, Feature, Number
+from fairprice_r.data.features import Feature
 from fairprice_r.errors import InputError, listing, warn
 from fairprice_r.expression.labels import is_numeral
 from fairprice_r.files.grids import Cell, Grid
+from fairprice_r.importing.rating_table import tidy_lines
 from fairprice_r.importing.rating_table.bands import Edge
 from fairprice_r.importing.rating_table.book import Entry, RateBook, Table, positive
 from fairprice_r.importing.rating_table.keys import Bands, Curve, Key, Levels
+from fairprice_r.importing.rating_table.options import Options
+from fairprice_r.ratebook.preparation import Preparation, Setting
 
 Line = dict[str, Cell]
 
@@ -66,7 +67,8 @@ def _read(grids: Mapping[str, Grid], name: str | None) -> RateBook:
         if any(relativity for _, relativity, _ in listed):
             tables.append(_table(names, listed, is_number, note))
     one_way = [table.keys[0] for table in tables if len(table.keys) == 1]
-    features = [_feature(key, note, _lines(grids, "raw values")) for key in one_way]
+    stated = tidy_lines.settings(tidy_lines.read(grids, None, Options()))
+    features = [_feature(key, note, _lines(grids, "raw values"), stated) for key in one_way]
     base_rate = positive(overview["base_rate"], "the sheet premiums")
     return RateBook(base_rate, tuple(tables), tuple(features))
 
@@ -127,36 +129,42 @@ def _of_numbers(name: str, points: list[float], note: str) -> Key:
     return Bands(name, tuple(f"from {point!r}" for point in points), tuple(edges))
 
 
-def _feature(key: Key, note: str, raw_values: list[Line]) -> Feature:
-    steps: dict[str, Any] = {}
+def _feature(key: Key, note: str, raw_values: list[Line], stated: list[Setting]) -> Feature:
+    """`stated` is the sheet "preparation", which a workbook of the first release lacks."""
+    settings = [setting for setting in stated if setting.factor == key.name]
     listed = [text.removeprefix("from ") for text in key.labels]
-    if f"Hold {key.name} within" in note and len(listed) > 1 and all(map(is_numeral, listed)):
-        steps = {"floor": min(map(float, listed)), "cap": max(map(float, listed))}
-    if not isinstance(key, Levels):
-        low, high = float(listed[0]), float(listed[-1])
-        return Number(name=key.name, steps=Column(**steps), low=low, high=high)
+    implied = list(_of_raw_values(key.name, raw_values))
+    is_held = f"Hold {key.name} within" in note and len(listed) > 1 and all(map(is_numeral, listed))
+    if is_held and not settings:
+        implied.append(Setting(key.name, "floor", min(listed, key=float)))
+        implied.append(Setting(key.name, "cap", max(listed, key=float)))
+    preparation = Preparation(key.name, list(dict.fromkeys(settings + implied)))
+    if isinstance(key, Levels):
+        return preparation.category(key.labels)
+    return preparation.number(list(map(float, listed))).replace(has_range=True)
 
-    lines = [line for line in raw_values if line["feature"].text == key.name]
-    if lines:
-        steps["source"] = lines[0]["column"].text
-        levels = {line["value"].text: line["level"].text for line in lines}
-        steps["merge"] = {value: level for value, level in levels.items() if value != level}
+
+def _of_raw_values(name: str, raw_values: list[Line]) -> Iterator[Setting]:
+    lines = [line for line in raw_values if line["feature"].text == name]
+    for line in lines:
+        yield Setting(name, "source", line["column"].text)
+        if line["value"].text != line["level"].text:
+            yield Setting(name, "merge", line["value"].text, line["level"].text)
     if any(line["from"] or line["to"] for line in lines):
-        steps |= _band_steps(lines)
-    return Category(name=key.name, steps=Column(**steps), levels=key.labels)
+        is_left = any(line["value"].text.endswith(")") for line in lines)
+        yield Setting(name, "closed", "left" if is_left else "right")
+        yield from (Setting(name, "edge", str(edge)) for edge in _edges(lines))
 
 
-def _band_steps(lines: list[Line]) -> dict[str, Any]:
+def _edges(lines: list[Line]) -> set[float]:
     """The sheet leaves out bands that had no row. Its labels keep their brackets all the same."""
     ends = set()
     for line in lines:
         ends.add(-math.inf if line["from"].number is None else line["from"].number)
         ends.add(math.inf if line["to"].number is None else line["to"].number)
-    texts = [line["value"].text for line in lines]
-    is_left = any(text.endswith(")") for text in texts)
     # An outer band that is open where `bands` would close it had a neighbour with no row.
-    if texts[0].startswith("("):
+    if lines[0]["value"].text.startswith("("):
         ends.add(-math.inf)
-    if texts[-1].endswith(")") or len(ends) < 3:
+    if lines[-1]["value"].text.endswith(")") or len(ends) < 3:
         ends.add(math.inf)
-    return {"bands": sorted(ends), "closed": "left" if is_left else "right"}
+    return ends

@@ -10,26 +10,23 @@ import polars as pl
 from fairprice_r.data.columns import Column
 from fairprice_r.data.features import Category, Feature
 from fairprice_r.data.rows import Rows, to_series
-from fairprice_r.errors import InputError, counted, listing
+from fairprice_r.errors import InputError, listing
 from fairprice_r.expression.evaluation import evaluate
 from fairprice_r.expression.factor import Factor, Values
 from fairprice_r.expression.labels import fold, label
 from fairprice_r.expression.syntax import Name, deparse
 from fairprice_r.expression.variables import checked, columns_of
-from fairprice_r.importing.rating_table import bands
+from fairprice_r.importing.rating_table import bands, tidy_lines
 from fairprice_r.importing.rating_table.bands import Band, Edge
 from fairprice_r.importing.rating_table.book import Entry, RateBook, Table, positive
-from fairprice_r.importing.rating_table.keys import Bands, Levels
-from fairprice_r.importing.rating_table.tidy_lines import Line
+from fairprice_r.importing.rating_table.keys import Bands, Key, Levels
+from fairprice_r.importing.rating_table.tidy_lines import Line, require_count
 from fairprice_r.ratebook import layout
-from fairprice_r.ratebook.preparation import EXPRESSION, NUMERIC, OFFSET, Preparation, Setting
+from fairprice_r.ratebook.preparation import EXPRESSION, OFFSET, Preparation
 from fairprice_r.record import Floats
 from fairprice_r.scoring import links
 from fairprice_r.scoring.inputs import Input
 from fairprice_r.scoring.tables import Axis, Tables, TableTerm
-
-Key = Levels | Bands
-_IF_MEANT = "Put it back; or if it was removed on purpose, lower the count there."
 
 
 @dataclass(frozen=True)
@@ -87,7 +84,7 @@ def read(lines: Sequence[Line]) -> TidyBook:
         is_reserved = fold(name) in (layout.BASE_RATE, layout.PREPARATION)
         by_table.setdefault(fold(name) if is_reserved else name, []).append(line)
     base = _base_line(by_table.pop(layout.BASE_RATE, []))
-    _require_count([base], len(by_table), "The file", "table")
+    require_count([base], len(by_table), "The file", "table")
 
     factors = _Factors(by_table.pop(layout.PREPARATION, []), list(by_table.values()))
     tables = [factors.table(name, listed) for name, listed in by_table.items()]
@@ -117,38 +114,11 @@ def _base_line(lines: list[Line]) -> Line:
     return lines[0]
 
 
-def _require_count(lines: Sequence[Line], found: int, subject: str, noun: str) -> None:
-    for line in lines:
-        count = line.number("count") or 0
-        if found < count:
-            raise InputError(
-                f"{subject} has {counted(found, noun)}, but the count in {line.place} is "
-                f"{count:g}, so one is lost. {_IF_MEANT}"
-            )
-
-
-def _setting(line: Line) -> Setting:
-    setting = fold(line["setting"].text)
-    value = line["value"].text
-    if setting in NUMERIC and value:
-        value = str(line.number("value"))
-    if not (line["factor"] and setting and (value or setting in ("merge", "missing"))):
-        raise InputError(f"In {line.place}, a factor, a setting and a value are needed. Add them.")
-    if setting in (EXPRESSION, OFFSET) and value != "yes":
-        raise InputError(f"In {line.place}, the value must be yes, not {value}. Or remove the row.")
-    return Setting(line["factor"].text, setting, value, line["level"].text)
-
-
 class _Factors:
     """What the preparation and the tables together say of each factor."""
 
     def __init__(self, preparation: list[Line], tables: list[list[Line]]) -> None:
-        _require_count(preparation, len(preparation), "The preparation", "line")
-        settings = list(map(_setting, preparation))
-        first_places: dict[Setting, str] = {}
-        for setting, line in zip(settings, preparation, strict=True):
-            if (first := first_places.setdefault(setting, line.place)) != line.place:
-                raise InputError(f"One setting is both in {first} and in {line.place}. Keep one.")
+        settings = tidy_lines.settings(preparation)
         self.offsets = tuple(checked(one.factor) for one in settings if one.setting == OFFSET)
         self._expressions = {one.factor for one in settings if one.setting == EXPRESSION}
         self._settings = [one for one in settings if one.setting not in (EXPRESSION, OFFSET)]
@@ -192,7 +162,7 @@ class _Factors:
         table = filled(lambda line: positive(line["relativity"], line.place))
         # Bands that meet and are open at both ends have lost nothing, however few they are.
         if not all(isinstance(key, Bands) and key.is_open for key in keys):
-            _require_count(lines, len(lines), f"The table {name}", "line")
+            require_count(lines, len(lines), f"The table {name}", "line")
         shares = filled(lambda line: max(line["share"].number or 0, 0)).relativities
         if not shares.any():
             shares = np.ones(shares.shape)
@@ -301,7 +271,7 @@ def _banded_column(preparation: Preparation, keys: list[Bands]) -> Category:
 
 def _as_prepared(key: Key, feature: Feature | None) -> Key:
     """A key in the raw column's units, as one of the feature that is prepared from it."""
-    if isinstance(key, Levels) or feature is None:
+    if not isinstance(key, Bands) or feature is None:
         return key
     if isinstance(feature, Category):
         return Levels(key.name, feature.levels)

@@ -1,15 +1,15 @@
 """Finds the lines that `fairprice tabulate` wrote, also once a spreadsheet has saved them again."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
-from fairprice_r.errors import InputError
+from fairprice_r.errors import InputError, counted
 from fairprice_r.expression.labels import fold
 from fairprice_r.files.grids import Cell, Grid, numbers_among
 from fairprice_r.importing.rating_table.options import Options
 from fairprice_r.ratebook import layout
-from fairprice_r.ratebook.preparation import NUMERIC
+from fairprice_r.ratebook.preparation import EXPRESSION, NUMERIC, OFFSET, Setting
 
 _ROWS_ABOVE_HEADER = 20
 _NUMBERS = {heading for heading, dtype in layout.SCHEMA.items() if dtype.is_numeric()}
@@ -117,3 +117,36 @@ def _lines(sheet: str, grid: Grid, column: str | None) -> Iterator[Line]:
         cells["relativity"] = cells.get(chosen, Cell())
         if any(cells.get(heading) for heading in layout.SCHEMA):
             yield Line(cells, place)
+
+
+def require_count(lines: Sequence[Line], found: int, subject: str, noun: str) -> None:
+    for line in lines:
+        count = line.number("count") or 0
+        if found < count:
+            raise InputError(
+                f"{subject} has {counted(found, noun)}, but the count in {line.place} is "
+                f"{count:g}, so one is lost. Put it back; or if it was removed on purpose, "
+                "lower the count there."
+            )
+
+
+def _setting(line: Line) -> Setting:
+    setting = fold(line["setting"].text)
+    value = line["value"].text
+    if setting in NUMERIC and value:
+        value = str(line.number("value"))
+    if not (line["factor"] and setting and (value or setting in ("merge", "missing"))):
+        raise InputError(f"In {line.place}, a factor, a setting and a value are needed. Add them.")
+    if setting in (EXPRESSION, OFFSET) and value != "yes":
+        raise InputError(f"In {line.place}, the value must be yes, not {value}. Or remove the row.")
+    return Setting(line["factor"].text, setting, value, line["level"].text or None)
+
+
+def settings(lines: Sequence[Line]) -> list[Setting]:
+    """What the lines of the preparation say."""
+    require_count(lines, len(lines), "The preparation", "line")
+    places: dict[Setting, str] = {}
+    for line in lines:
+        if (first := places.setdefault(_setting(line), line.place)) != line.place:
+            raise InputError(f"One setting is both in {first} and in {line.place}. Keep one.")
+    return list(places)
