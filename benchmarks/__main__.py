@@ -16,6 +16,7 @@ BENCHMARKS = (
     "audit",
     "disparity",
     "pricing",
+    "sql",
 )
 
 missed = 0

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import polars as pl
 
+import fairprice_r as fp
 from benchmarks.harness import Bound, Comparison
 from fairprice_r.r.rscript import run_rscript
 from fairprice_r.studies.lin import data as lin_data
@@ -33,7 +34,7 @@ class _Cost(NamedTuple):
     gigabytes: float
 
 
-def _measure(folder: Path, *words: object, repeats: int = 2) -> _Cost:
+def measure(folder: Path, *words: object, repeats: int = 2) -> _Cost:
     """Run Python with these arguments: the least time, and the highest peak of memory."""
     command = [sys.executable, "-c", _MEASURE, sys.executable, *map(str, words)]
     runs = [subprocess.check_output(command, cwd=folder).split() for _ in range(repeats)]
@@ -45,12 +46,17 @@ def _measure(folder: Path, *words: object, repeats: int = 2) -> _Cost:
 
 def _price(folder: Path, name: str, repeats: int = 2) -> _Cost:
     words = ("price", "lin.tariff", name, "--out", f"out{Path(name).suffix}")
-    return _measure(folder, HERE.parent / "cli.py", *words, repeats=repeats)
+    return measure(folder, HERE.parent / "cli.py", *words, repeats=repeats)
+
+
+def lin_tariff() -> tuple[pl.DataFrame, fp.Tariff]:
+    """Lin's training rows, and the GAM that is fitted on them."""
+    train = lin_data.split().train.cast({pl.Enum: pl.String})
+    return train, fit_tariff(train, lin_gam.SPEC | {"params": {"engine": "python"}})
 
 
 def run() -> Iterator[Comparison | Bound]:
-    train = lin_data.split().train.cast({pl.Enum: pl.String})
-    tariff = fit_tariff(train, lin_gam.SPEC | {"params": {"engine": "python"}})
+    train, tariff = lin_tariff()
     million = train.sample(MILLION, with_replacement=True, seed=0).lazy()
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
@@ -62,7 +68,7 @@ def run() -> Iterator[Comparison | Bound]:
             for size in (small, large):
                 getattr(pl.concat([million] * size), f"sink_{kind}")(folder / f"{size}.{kind}")
             copy = f"import polars; polars.scan_{kind}('10.{kind}').sink_{kind}('out.{kind}')"
-            copying = _measure(folder, "-c", copy)
+            copying = measure(folder, "-c", copy)
             for size in (small, large):
                 repeats = 2 if size < 100 else 1
                 costs[kind, size] = _price(folder, f"{size}.{kind}", repeats)

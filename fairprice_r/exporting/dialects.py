@@ -20,6 +20,9 @@ Sql: TypeAlias = exp.Expression
 # Beyond these, exp() overflows or underflows, which PostgreSQL takes for an error.
 _LARGEST_EXPONENT = 709.0
 _SMALLEST_EXPONENT = -708.0
+# These leave room for a polynomial's coefficients, since an underflow can stop a query too.
+_LARGEST_POWER_OF_TEN = 280
+_NEGLIGIBLE = 1e-60
 # The largest power of two that SQLite holds as an integer.
 _INTEGER_BITS = 62
 
@@ -148,6 +151,15 @@ class Dialect:
     def finite(self, value: Sql) -> Sql:
         """The value, or NULL if it is infinite or NaN."""
         return case([(self.is_finite(value), value)])
+
+    def within_range(self, value: Sql, degree: int) -> Sql:
+        """The value, or NULL where a polynomial of this degree in it might overflow."""
+        size = call("ABS", value)
+        largest = 10.0 ** (_LARGEST_POWER_OF_TEN // max(degree, 1))
+        branches = [(binary(exp.LTE, size, self.number(largest)), value)]
+        if self.stops_on_overflow:
+            branches.insert(0, (binary(exp.LT, size, self.number(_NEGLIGIBLE)), self.number(0)))
+        return case(branches)
 
     def divide(self, numerator: Sql, denominator: Sql) -> Sql:
         """NULL where the denominator is 0."""
