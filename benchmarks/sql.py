@@ -31,10 +31,14 @@ def run() -> Iterator[Comparison | Bound]:
         pricing = measure(folder, HERE.parent / "cli.py", "price", *words)
         in_duckdb = measure(folder, "-c", _IN_DUCKDB)
         job = "10 million rows by the GAM's SQL in DuckDB"
-        yield Comparison(job, "fairprice price", in_duckdb.seconds, pricing.seconds, at_most_slower=2)
+        yield Comparison(
+            job, "fairprice price", in_duckdb.seconds, pricing.seconds, at_most_slower=2
+        )
 
         ours, theirs = (
             pl.read_parquet(folder / file, columns=[_PREMIUM]).to_numpy()
             for file in ("sql.parquet", "price.parquet")
         )
-        yield Bound(f"{job}, largest difference", abs(ours / theirs - 1).max(), 1e-9, "of the price")
+        yield Bound(
+            f"{job}, largest difference", abs(ours / theirs - 1).max(), 1e-9, "of the price"
+        )

@@ -94,6 +94,8 @@ def literal(query: Query, among: Any, value: float | None) -> Sql:
 def looked_up(query: Query, position: Sql, values: Any) -> Sql:
     """The value at each row's position, from 0."""
     listed = stored(values)
+    if isinstance(position, exp.Literal):
+        return literal(query, values, listed[int(position.name)])
     if listed == list(range(len(listed))):
         is_code = isinstance(values, Factor | Logical)
         return query.define(position if is_code else query.dialect.double(position), "value")

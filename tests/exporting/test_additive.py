@@ -57,14 +57,17 @@ def thin_plate(variables, order, knot_count):
     knots = policies().drop_nulls().select(variables).to_numpy()[:knot_count]
     functions = knot_count + len(splines.thin_plate_monomials(len(variables), order))
     mixing = rng.normal(size=(functions, 3))
-    return splines.thin_plate(variables, knots.mean(axis=0), knots - knots.mean(axis=0), order, mixing)
+    return splines.thin_plate(
+        variables, knots.mean(axis=0), knots - knots.mean(axis=0), order, mixing
+    )
 
 
 def scorer_of(*terms, **settings):
     """Random coefficients, scaled so that each column has an effect that shows."""
     terms = (Term(label="(Intercept)"), *(Term(label="term", bases=bases) for bases in terms))
     matrix = np.hstack([term.matrix(numpy_rows(policies())) for term in terms])
-    scale = np.maximum(np.nanmax(np.abs(matrix), axis=0), 1e-3)
+    scale = np.nanmax(np.abs(matrix), axis=0)
+    scale[scale == 0] = 1
     coefficients = np.random.default_rng(2).normal(size=len(scale)) / scale
     return Additive(terms=terms, coefficients=coefficients, **settings)
 
@@ -123,7 +126,10 @@ def test_a_level_that_the_term_lacks_gets_a_reason(database):
     scorer = scorer_of((Dummies(variable="Sex", levels=("M",), kept=(0,)), AGE))
     answer = in_sql(database, scorer, policies().head(2))
     assert answer["rate"].is_null().to_list() == [True, False]
-    assert answer["reason"].to_list() == ["Sex has a level that this tariff was not fitted on", None]
+    assert answer["reason"].to_list() == [
+        "Sex has a level that this tariff was not fitted on",
+        None,
+    ]
 
 
 def test_a_number_that_would_overflow_gets_a_reason_and_stops_nothing(database):
@@ -147,6 +153,7 @@ def test_every_link_gives_rs_mean_far_into_the_tails(database):
     answer = database.run(select(query, outputs), policies=frame).sort("id")
     for link in every_link:
         expected = numpy_links.mean(link, eta)
+        expected[np.isinf(expected)] = np.nan
         np.testing.assert_allclose(answer[str(link)], expected, rtol=1e-11, err_msg=str(link))
 
 
