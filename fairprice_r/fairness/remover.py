@@ -83,7 +83,7 @@ class Remover(Record):
         return {self.scale.feature: self.scale.values(repaired, rows)}
 
     @cached_property
-    def _cuts_as_seen(self) -> Floats:
+    def cuts_as_seen(self) -> Floats:
         """Release 1 saved a 32-bit 1.2 as 1.2000000477, which today's 1.2 must still reach."""
         with np.errstate(over="ignore"):
             as_float32 = self.cuts.astype(np.float32)
@@ -95,7 +95,7 @@ class Remover(Record):
     def _look_up(self, values: Floats, group: Integers) -> Floats:
         repaired = np.full(len(values), np.nan)
         known = ~np.isnan(values)
-        for code, (cuts, grid) in enumerate(zip(self._cuts_as_seen, self.grid, strict=True)):
+        for code, (cuts, grid) in enumerate(zip(self.cuts_as_seen, self.grid, strict=True)):
             members = np.flatnonzero(known & (group == code))
             repaired[members] = grid[cuts.searchsorted(values[members], side="right")]
         return repaired

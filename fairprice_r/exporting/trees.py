@@ -1,0 +1,287 @@
+"""Trees as SQL: a sum with one CASE for each tree.
+
+A number is first ranked among its thresholds, so that each threshold is written once and the trees
+compare small integers. A category becomes a bit, and a set of levels a mask, because DuckDB turns
+every long IN list into a join.
+"""
+
+from collections.abc import Sequence
+from functools import reduce
+from typing import TypeAlias
+
+import numpy as np
+from sqlglot import exp
+
+from fairprice_r.exporting.dialects import Sql, binary, case, integer, is_in, is_null
+from fairprice_r.exporting.inputs import Reading, look_up
+from fairprice_r.exporting.query import Query
+from fairprice_r.record import Floats
+from fairprice_r.scoring.tree_kernels import UNDECIDED
+from fairprice_r.scoring.trees import Trees
+
+# A bool is a condition that is the same on every row.
+_Condition: TypeAlias = Sql | bool
+
+# SQL Server nests ten CASEs at most, and SQLite's parser has a short stack.
+_DEEPEST_CASE = 7
+# The bits of a positive INTEGER.
+_MASK_BITS = 31
+_LONGEST_LIST = 3
+_LEFT, _RIGHT = 1, 0
+
+
+class Forest:
+    """One scorer's trees. A tree that does not read the group is written once for all groups."""
+
+    def __init__(self, query: Query, trees: Trees) -> None:
+        self.query = query
+        self.trees = trees
+        self._sums: dict[object, Sql] = {}
+        # The nodes under each node, and the inputs that they read, as bits.
+        self.sizes = [1] * len(trees.input)
+        self._reads = [0] * len(trees.input)
+        for node in np.flatnonzero(trees.input >= 0)[::-1].tolist():
+            children = [trees.left[node], trees.right[node]]
+            self.sizes[node] += sum(self.sizes[child] for child in children)
+            if trees.if_missing is not None:
+                children.append(trees.if_missing[node])
+            self._reads[node] = 1 << int(trees.input[node])
+            for child in children:
+                self._reads[node] |= self._reads[child]
+
+    def predictor(self, readings: Sequence[Reading]) -> Sql:
+        """The linear predictor, without the offsets."""
+        splits = [
+            _splits_on(self.query, self.trees, index, reading)
+            for index, reading in enumerate(readings)
+        ]
+        varying = tuple(one for one in readings if not isinstance(one, float))
+        fixed = {i: one for i, one in enumerate(splits) if isinstance(one, _Fixed)}
+        fixed_bits = sum(1 << index for index in fixed)
+        roots_by_reads: dict[int, list[int]] = {}
+        for root in self.trees.roots.tolist():
+            roots_by_reads.setdefault(self._reads[root] & fixed_bits, []).append(root)
+
+        writer = _Writer(self, splits)
+        sums = [self.query.dialect.number(self.trees.base)]
+        for reads, roots in roots_by_reads.items():
+            outcomes = tuple(one.outcomes for index, one in fixed.items() if reads >> index & 1)
+            key = (varying, fixed_bits, reads, outcomes)
+            if key not in self._sums:
+                self._sums[key] = self.query.total(map(writer.subtree, roots), "trees")
+            sums.append(self._sums[key])
+        return self.query.total(sums, "trees")
+
+
+def greatest_going_left(thresholds: Floats, single_precision: bool) -> Floats:
+    """The greatest double x with x <= threshold, where x may first be rounded to 32 bits.
+
+    So no database has to round, and SQLite has no 32-bit type.
+
+    >>> greatest_going_left(np.array([1.0]), single_precision=True).tolist() == [1 + 2**-24]
+    True
+    """
+    if not single_precision:
+        return thresholds
+    with np.errstate(over="ignore"):
+        nearest = thresholds.astype(np.float32)
+        below = np.where(nearest > thresholds, np.nextafter(nearest, -np.inf), nearest)
+        above = np.nextafter(below, np.inf)
+        # Numbers round to infinity as if it were the next power of 2.
+        ends = np.clip(np.array([below, above], dtype=float), -(2.0**128), 2.0**128)
+        halfway = ends.mean(axis=0)
+        rounds_down = halfway.astype(np.float32) <= below
+    greatest = np.where(rounds_down, halfway, np.nextafter(halfway, -np.inf))
+    return np.where(np.isinf(thresholds), thresholds, greatest)
+
+
+def _thresholds(trees: Trees, index: int) -> tuple[Floats, dict[float, int]]:
+    """An input's rising thresholds as doubles, and the position of each split's `value`."""
+    values = np.unique(trees.value[trees.input == index])
+    ranks = {value: rank for rank, value in enumerate(values.tolist())}
+    return greatest_going_left(values, trees.single_precision), ranks
+
+
+def _stand_ins(trees: Trees) -> tuple[float, float] | None:
+    """The numbers above the first of these, and up to the second, stand for a missing one."""
+    if trees.missing_between is None:
+        return None
+    low, high = trees.missing_between
+    ends = np.array([np.nextafter(low, -np.inf), high])
+    above, up_to = greatest_going_left(ends, trees.single_precision).tolist()
+    return above, up_to
+
+
+class _Fixed:
+    """The splits on an input that has one value on every row, as a group's own has."""
+
+    def __init__(self, trees: Trees, index: int, value: float) -> None:
+        starts = np.unique(trees.value[trees.input == index])
+        stand_ins = _stand_ins(trees)
+        is_category = trees.inputs[index].levels is not None
+        is_stand_in = not is_category and stand_ins and stand_ins[0] < value <= stand_ins[1]
+        if np.isnan(value) or is_stand_in:
+            sides = np.full(len(starts), UNDECIDED)
+        elif is_category:
+            sides = trees.members[(starts + value).astype(np.intp)]
+        else:
+            goes_left = value <= greatest_going_left(starts, trees.single_precision)
+            sides = np.where(goes_left, _LEFT, _RIGHT)
+        self.outcomes = tuple(sides.tolist())
+        self._sides = dict(zip(starts.tolist(), self.outcomes, strict=True))
+
+    def goes(self, split: float, side: int) -> _Condition:
+        return bool(self._sides[split] == side)
+
+
+class _OnNumber:
+    """The splits on a number, by its rank: how many thresholds lie below it."""
+
+    def __init__(self, query: Query, trees: Trees, index: int, number: Sql) -> None:
+        name = trees.inputs[index].variable
+        if stand_ins := _stand_ins(trees):
+            above, up_to = map(query.dialect.exact, stand_ins)
+            sides = [binary(exp.LTE, number, above), binary(exp.GT, number, up_to)]
+            number = query.define(case([(binary(exp.Or, *sides), number)]), name)
+        edges, self._ranks = _thresholds(trees, index)
+        ranks = [integer(rank) for rank in range(len(edges) + 1)]
+        self._rank = look_up(query, number, edges, ranks, f"{name} rank", closed_right=True)
+
+    def goes(self, split: float, side: int) -> _Condition:
+        if side == UNDECIDED:
+            return is_null(self._rank)
+        operator = exp.LTE if side == _LEFT else exp.GT
+        return binary(operator, self._rank, integer(self._ranks[split]))
+
+
+class _OnCategory:
+    """The splits on a category."""
+
+    def __init__(self, query: Query, trees: Trees, index: int, code: Sql) -> None:
+        self._members = trees.members
+        self._count = trees.inputs[index].level_count
+        self._code = code
+        # Each word has the level's bit if the level is among its own, and otherwise none.
+        self._words = []
+        for first in range(0, self._count, _MASK_BITS):
+            own = range(first, min(first + _MASK_BITS, self._count))
+            bits = [(binary(exp.EQ, code, integer(i)), integer(1 << (i - first))) for i in own]
+            self._words.append(query.define(case(bits), f"{trees.inputs[index].variable} bit"))
+
+    def goes(self, split: float, side: int) -> _Condition:
+        flags = self._members[int(split) : int(split) + self._count]
+        among = self._is_among(np.flatnonzero(flags == side).tolist())
+        return _either(is_null(self._code), among) if side == UNDECIDED else among
+
+    def _is_among(self, codes: list[int]) -> _Condition:
+        if not codes:
+            return False
+        if len(codes) <= _LONGEST_LIST:
+            return is_in(self._code, map(integer, codes))
+        masks = [0] * len(self._words)
+        for code in codes:
+            masks[code // _MASK_BITS] |= 1 << (code % _MASK_BITS)
+        overlaps = [
+            binary(exp.GT, binary(exp.BitwiseAnd, word, integer(mask)), integer(0))
+            for word, mask in zip(self._words, masks, strict=True)
+            if mask
+        ]
+        return _either(*overlaps)
+
+
+_Splits: TypeAlias = _Fixed | _OnNumber | _OnCategory
+
+
+def _splits_on(query: Query, trees: Trees, index: int, reading: Reading) -> _Splits:
+    """Its `goes(split, side)` says whether the split with that `value` sends a row that way."""
+    if isinstance(reading, float):
+        return _Fixed(trees, index, reading)
+    if trees.inputs[index].levels is None:
+        return _OnNumber(query, trees, index, reading)
+    return _OnCategory(query, trees, index, reading)
+
+
+class _Writer:
+    """Writes trees, given the splits on each input."""
+
+    def __init__(self, forest: Forest, splits: Sequence[_Splits]) -> None:
+        self.query = forest.query
+        self.trees = forest.trees
+        self.sizes = forest.sizes
+        self.splits = splits
+
+    def subtree(self, node: int, depth: int = 0) -> Sql:
+        """The value of the leaf that a row reaches from this node.
+
+        The largest child continues the same CASE, and only the smaller ones open another. So CASEs
+        nest about as deep as the logarithm of the number of leaves, however deep the tree is.
+        """
+        if depth == _DEEPEST_CASE and self.trees.input[node] >= 0:
+            return self.query.define(self.subtree(node), "branch")
+        branches = []
+        while self.trees.input[node] >= 0:
+            *smaller, largest = sorted(self._exits(node), key=self.sizes.__getitem__)
+            for child in smaller:
+                condition = self._reaches(node, child)
+                if condition is True:
+                    largest = child
+                    break
+                if condition is not False:
+                    branches.append((condition, self.subtree(child, depth + 1)))
+            node = largest
+        return case(branches, self.query.dialect.number(self.trees.value[node]))
+
+    def _exits(self, node: int) -> list[int]:
+        """A split's two children, and any third for the rows that no surrogate places."""
+        exits = [int(self.trees.left[node]), int(self.trees.right[node])]
+        if self.trees.if_missing is not None:
+            while self._has_surrogate(node):
+                node = self.trees.if_missing[node]
+            exits.append(int(self.trees.if_missing[node]))
+        return list(dict.fromkeys(exits))
+
+    def _has_surrogate(self, node: int) -> bool:
+        """Whether a row that lacks the input goes on to a split with the same two children."""
+        trees = self.trees
+        if trees.if_missing is None:
+            return False
+        other = trees.if_missing[node]
+        children = {trees.left[node], trees.right[node]}
+        return bool(trees.input[other] >= 0) and {trees.left[other], trees.right[other]} == children
+
+    def _reaches(self, node: int, child: int) -> _Condition:
+        """Whether a row goes from a split to one of its exits. NULL counts as false."""
+        trees = self.trees
+        splits = self.splits[trees.input[node]]
+        split = float(trees.value[node])
+        ways = []
+        if trees.left[node] == child:
+            ways.append(splits.goes(split, _LEFT))
+        if trees.right[node] == child:
+            ways.append(splits.goes(split, _RIGHT))
+        if trees.if_missing is not None:
+            other = int(trees.if_missing[node])
+            onward = self._reaches(other, child) if self._has_surrogate(node) else other == child
+            if onward is not False:
+                ways.append(_both(splits.goes(split, UNDECIDED), onward))
+        return _either(*ways)
+
+
+def _either(*conditions: _Condition) -> _Condition:
+    if any(condition is True for condition in conditions):
+        return True
+    open_ones = [condition for condition in conditions if not isinstance(condition, bool)]
+    return reduce(_or, open_ones) if open_ones else False
+
+
+def _or(first: Sql, second: Sql) -> Sql:
+    """With no brackets, of which SQLite's parser can hold few."""
+    return exp.Or(this=first, expression=second)
+
+
+def _both(first: _Condition, second: _Condition) -> _Condition:
+    if isinstance(first, bool):
+        return second if first else False
+    if isinstance(second, bool):
+        return first if second else False
+    return binary(exp.And, first, second)
