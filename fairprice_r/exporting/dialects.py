@@ -161,6 +161,16 @@ class Dialect:
             branches.insert(0, (binary(exp.LT, size, self.number(_NEGLIGIBLE)), self.number(0)))
         return case(branches)
 
+    def multiply(self, first: Sql, second: Sql) -> Sql:
+        """For factors of any size: 0 where it would underflow, and no number where it overflows."""
+        product = binary(exp.Mul, first, second)
+        if not self.stops_on_overflow:
+            return product
+        size = binary(exp.Add, self.ln(call("ABS", first)), self.ln(call("ABS", second)))
+        is_tiny = binary(exp.LT, size, self.number(_SMALLEST_EXPONENT))
+        is_huge = binary(exp.GT, size, self.number(_LARGEST_EXPONENT))
+        return case([(is_tiny, self.number(0)), (is_huge, null())], product)
+
     def divide(self, numerator: Sql, denominator: Sql) -> Sql:
         """NULL where the denominator is 0."""
         return exp.Div(

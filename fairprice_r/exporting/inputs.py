@@ -8,7 +8,7 @@ from sqlglot import exp
 
 from fairprice_r.data.rows import Rows
 from fairprice_r.exporting.dialects import Sql, binary, case, integer, is_null, negated, null
-from fairprice_r.exporting.expressions import evaluate, numbers
+from fairprice_r.exporting.expressions import codes, evaluate, numbers
 from fairprice_r.exporting.pieces import by_code, by_interval
 from fairprice_r.exporting.query import Query, SqlRows, Value
 from fairprice_r.expression.factor import Factor
@@ -36,25 +36,30 @@ def read(query: Query, scorer: InputScorer, rows: SqlRows, fixed: Rows) -> list[
 
 def _number(query: Query, one: Input, rows: SqlRows, takes_missing: bool) -> Sql:
     raw = query.define(numbers(query, one.variable, rows), one.variable)
-    number = query.define(query.dialect.finite(raw), one.variable)
+    is_feature = any(raw == value.sql for value in rows.values())
+    number = raw if is_feature else query.define(query.dialect.finite(raw), one.variable)
     is_unusable = is_null(number)
     if takes_missing:
-        # A gap in the data has a branch, but a result such as log(-1) has none.
-        gaps = [is_null(rows[column].sql) for column in columns_of(one.variable)]
-        is_missing = binary(exp.And, is_null(raw), exp.or_(*gaps or [exp.false()]))
-        is_unusable = binary(exp.And, is_unusable, negated(is_missing))
+        is_unusable = binary(exp.And, is_unusable, negated(_is_missing(one, raw, rows)))
     query.reject(is_unusable, f"{one.variable} is not a finite number")
     return number
 
 
 def _level(query: Query, one: Input, rows: SqlRows, takes_missing: bool) -> Sql:
-    value = evaluate(query, one.variable, rows)
-    code = code_in(query, value, one.levels or ())
+    levels = one.levels or ()
+    code = query.define(codes(query, one.variable, rows, levels), one.variable)
     is_unusable = is_null(code)
     if takes_missing:
-        is_unusable = binary(exp.And, is_unusable, negated(is_null(value.sql)))
+        value = evaluate(query, one.variable, rows, levels).sql
+        is_unusable = binary(exp.And, is_unusable, negated(_is_missing(one, value, rows)))
     query.reject(is_unusable, f"{one.variable} has a level that this tariff was not fitted on")
     return code
+
+
+def _is_missing(one: Input, value: Sql, rows: SqlRows) -> Sql:
+    """A gap in the data has a branch in a tree, but a result such as log(-1) has none."""
+    gaps = [is_null(rows[column].sql) for column in columns_of(one.variable)]
+    return binary(exp.And, is_null(value), exp.or_(*gaps or [exp.false()]))
 
 
 def code_in(query: Query, value: Value, levels: tuple[str, ...]) -> Sql:
@@ -67,7 +72,9 @@ def code_in(query: Query, value: Value, levels: tuple[str, ...]) -> Sql:
     positions = Factor(np.arange(len(value.levels)), value.levels).codes_in(levels)
     if (positions < 0).all():
         return query.define(exp.cast(null(), "INT"), "level")
-    return query.define(by_code(code, [null() if i < 0 else integer(i) for i in positions]), "level")
+    return query.define(
+        by_code(code, [null() if i < 0 else integer(i) for i in positions]), "level"
+    )
 
 
 def look_up(
@@ -84,5 +91,21 @@ def look_up(
     """
     if closed_right:
         edges = np.nextafter(edges, np.inf)
+    step = query.steps.get(number.name) if isinstance(number, exp.Column) else None
+    if step is not None and isinstance(step.sql, exp.Ln):
+        # An edge may be the logarithm of a policy's own value, and a database's may be a bit less.
+        number = query.define(step.sql.this, hint)
+        edges = _least_with_logarithm(edges)
     found = by_interval(query.dialect, number, edges.tolist(), values)
     return query.define(case([(negated(is_null(number)), found)]), hint)
+
+
+def _least_with_logarithm(edges: Floats) -> Floats:
+    """The least double x with log(x) >= edge, by bisecting the bits, which rise with x."""
+    low = np.zeros(len(edges), dtype=np.int64)
+    high = np.full(len(edges), np.inf).view(np.int64)
+    while (high - low > 1).any():
+        middle = high - (high - low) // 2
+        reaches = np.log(middle.view(float)) >= edges
+        low, high = np.where(reaches, low, middle), np.where(reaches, middle, high)
+    return high.view(float)

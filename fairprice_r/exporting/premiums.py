@@ -60,7 +60,9 @@ class _Premiums:
                 return self._by_propensity(self._by_group(), premium)
             case Hyperaware():
                 transport = premium.transport
-                self._check_size(premium.name, transport, [p.group for p in self.models.groups.points])
+                self._check_size(
+                    premium.name, transport, [p.group for p in self.models.groups.points]
+                )
                 rates = self._by_group(lambda rate, group: moved(query, transport, rate, group))
                 return self._by_propensity(rates, premium)
             case Corrective():
@@ -70,7 +72,8 @@ class _Premiums:
                 return self.scorers.rate(self.models[premium.model], rows)
             case Blended():
                 return self._mean([self.price(part) for part in premium.parts], premium.weights)
-        refuse(f"the premium {premium.name}")
+            case _:
+                refuse(f"the premium {premium.name}")
 
     def _by_group(self, transform: Callable[[Sql, int], Sql] | None = None) -> list[Sql]:
         """mu(x, d) for each group d, as `Models.by_group` has it."""

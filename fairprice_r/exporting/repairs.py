@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 from sqlglot import exp
 
+from fairprice_r.data.rows import Rows
 from fairprice_r.exporting.dialects import Sql, binary, case, integer, null
 from fairprice_r.exporting.inputs import code_in, look_up
 from fairprice_r.exporting.pieces import by_code, by_interval, minus
 from fairprice_r.exporting.query import Query, SqlRows, Value, refuse
-from fairprice_r.data.rows import Rows
 from fairprice_r.expression.factor import Factor
 from fairprice_r.fairness.decorrelation import Decorrelation
 from fairprice_r.fairness.remover import ConditionalRemover, Remover

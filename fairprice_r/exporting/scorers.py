@@ -8,8 +8,7 @@ from sqlglot import exp
 
 from fairprice_r.data.rows import Rows
 from fairprice_r.exporting import additive, inputs
-from fairprice_r.exporting.dialects import Sql, binary, call, integer, is_null
-from fairprice_r.exporting.expressions import numbers
+from fairprice_r.exporting.dialects import Sql, binary, call, integer
 from fairprice_r.exporting.inputs import Reading, look_up
 from fairprice_r.exporting.links import mean
 from fairprice_r.exporting.pieces import by_code, minus
@@ -19,7 +18,6 @@ from fairprice_r.expression.factor import Factor
 from fairprice_r.record import Floats
 from fairprice_r.scoring.additive import Additive
 from fairprice_r.scoring.classifier import Classifier
-from fairprice_r.scoring.inputs import InputScorer
 from fairprice_r.scoring.model import Model
 from fairprice_r.scoring.network import Layers, first_units
 from fairprice_r.scoring.scorer import Scorer
@@ -52,20 +50,21 @@ class Scorers:
         if not isinstance(scorer, Trees | Tables | Layers):
             refuse(f"a model of the kind {type(scorer).__name__}")
         readings = inputs.read(query, scorer, rows, fixed)
+        offsets = additive.offsets(query, scorer.offsets, rows)
         if isinstance(scorer, Trees):
             if id(scorer) not in self._forests:
                 self._forests[id(scorer)] = Forest(query, scorer)
             predictor = self._forests[id(scorer)].predictor(readings)
-            predictor = query.total([predictor, *_offsets(query, scorer, rows)], "predictor")
+            predictor = query.total([predictor, *offsets], "predictor")
             return _inverse_link(query, scorer.link, predictor)
         if isinstance(scorer, Tables):
             log_rate = _tables(query, scorer, readings)
         else:
             log_rate = _network(query, scorer, readings)
         rate = _inverse_link(query, "log", log_rate)
-        if not scorer.offsets:
+        if not offsets:
             return rate
-        return self._product(rate, mean(query, "log", query.total(_offsets(query, scorer, rows))))
+        return self._product(rate, mean(query, "log", query.total(offsets)))
 
     def propensities(self, classifier: Classifier, rows: SqlRows) -> list[Sql]:
         """P(d | x) for each group."""
@@ -92,15 +91,6 @@ def _constants(query: Query, fixed: Rows) -> dict[str, Value]:
         else:
             constants[name] = Value(query.dialect.exact(values[0]))
     return constants
-
-
-def _offsets(query: Query, scorer: InputScorer, rows: SqlRows) -> list[Sql]:
-    offsets = []
-    for variable in scorer.offsets:
-        number = query.define(numbers(query, variable, rows), variable)
-        offsets.append(query.define(query.dialect.finite(number), variable))
-        query.reject(is_null(offsets[-1]), f"{variable} is not a finite number")
-    return offsets
 
 
 def _inverse_link(query: Query, link: TreeLink, predictor: Sql) -> Sql:
