@@ -143,7 +143,8 @@ class _Translator:
         if name == "ifelse":
             return self._chosen(node, *operands)
         if name in _SPELLING:
-            return by_level(node, [spelt(x, self.texts) for x in operands], compute)
+            result = by_level(node, [spelt(x, self.texts) for x in operands], compute)
+            return replace(result, is_open=False) if "levels" in settings else result
         if name in _LOGIC:
             return by_level(node, [self._truth(x) for x in operands], compute)
         if name in _COMPARISONS and len(varying) == 2:
