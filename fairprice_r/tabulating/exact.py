@@ -1,0 +1,113 @@
+"""The tables of a premium that is a product of tables already.
+
+They are read off one policy, as its features are changed one and two at a time. So they are exact
+also for levels and combinations that the data lacks.
+"""
+
+from collections.abc import Sequence
+from itertools import combinations
+
+import numpy as np
+
+from fairprice_r.data.features import Number
+from fairprice_r.data.rows import Rows
+from fairprice_r.expression.factor import Factor, Values
+from fairprice_r.record import Floats, Integers
+from fairprice_r.scoring.tables import Tables
+from fairprice_r.tabulating import edges
+from fairprice_r.tabulating.dimensions import Dimension, LogTable, scorer_of, shape_of
+from fairprice_r.tabulating.target import Target
+
+ROUNDING = 1e-12
+"""A change in the log price that is no larger comes from floating point alone."""
+_MADE_UP_ROWS = 20_000
+_LARGEST_PAIR = 100_000
+
+
+def read_off(target: Target, rows: Rows, years: Floats) -> Tables | None:
+    """The premium's own tables, if they give its price on these rows and on made-up ones."""
+    dimensions = _dimensions(target, rows)
+    if dimensions is None:
+        return None
+    policy = _Policy(target, rows.take(np.array([0])))
+    one_way = {one: policy.table([one]) - policy.log_price for one in dimensions}
+    tables = [LogTable((one,), scores) for one, scores in one_way.items()]
+
+    random = np.random.default_rng(0)
+    for pair in combinations(dimensions, 2):
+        first, second = (one_way[one] for one in pair)
+        if first.size * second.size > _LARGEST_PAIR:
+            continue  # The check below notices if it mattered.
+        scores = policy.table(pair) - policy.log_price - np.add.outer(first, second)
+        tables.append(LogTable(pair, scores))
+
+    # A cell that the premium cannot price, such as a level that a formula leaves out, has no table.
+    if not all(np.isfinite(table.scores).all() for table in tables):
+        return None
+    needed = [_merged(table) for table in tables if np.abs(table.scores).max() > ROUNDING]
+    scorer = scorer_of(policy.log_price, needed, target.offsets, rows, years)
+
+    bins = [random.integers(one.size, size=_MADE_UP_ROWS) for one in dimensions]
+    for checked in (rows, policy.changed(dimensions, bins) if dimensions else rows):
+        if not np.allclose(scorer.rate(checked), target.price(checked), rtol=ROUNDING, atol=0):
+            return None
+    return scorer
+
+
+def _dimensions(target: Target, rows: Rows) -> list[Dimension] | None:
+    """Each feature's levels or steps. None if the price slopes, or a row lacks a value."""
+    dimensions = []
+    for feature in target.features:
+        cuts = None
+        if isinstance(feature, Number):
+            cuts, is_flat = edges.steps(target, feature, rows)
+            if not is_flat:
+                return None
+        dimension = Dimension.of(feature, cuts)
+        if dimension.input.is_missing(rows).any():
+            return None
+        if dimension.size > 1:
+            dimensions.append(dimension)
+    return dimensions
+
+
+def _merged(table: LogTable) -> LogTable:
+    """Without the cuts at which this table does not change."""
+    dimensions = list(table.dimensions)
+    scores = table.scores
+    for axis, dimension in enumerate(dimensions):
+        if dimension.cuts is None:
+            continue
+        changes = np.moveaxis(np.abs(np.diff(scores, axis=axis)), axis, 0)
+        starts = [i + 1 for i, change in enumerate(changes) if change.max() > ROUNDING / 100]
+        dimensions[axis] = dimension.keeping(starts)
+        scores = scores.take([0, *starts], axis=axis)
+    return LogTable(tuple(dimensions), scores)
+
+
+class _Policy:
+    """One policy, to be priced with some of its features changed."""
+
+    def __init__(self, target: Target, row: Rows) -> None:
+        self.target = target
+        self.row = row
+        self.log_price = float(target.logs(row)[0])
+
+    def changed(self, dimensions: Sequence[Dimension], bins: Sequence[Integers]) -> Rows:
+        copies = self.row.take(np.zeros(len(bins[0]), dtype=np.intp))
+        pairs = zip(dimensions, bins, strict=True)
+        return copies.replace({one.feature.name: _value_in(one, at) for one, at in pairs})
+
+    def table(self, dimensions: Sequence[Dimension]) -> Floats:
+        """Its log price in each cell."""
+        shape = shape_of(dimensions)
+        bins = np.indices(shape).reshape(len(shape), -1)
+        return self.target.logs(self.changed(dimensions, list(bins))).reshape(shape)
+
+
+def _value_in(dimension: Dimension, bins: Integers) -> Values:
+    feature = dimension.feature
+    if not isinstance(feature, Number):
+        return Factor(bins, feature.levels, feature.ordered)
+    assert dimension.cuts is not None
+    return np.append(np.nextafter(dimension.cuts[0], -np.inf), dimension.cuts)[bins]
