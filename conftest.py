@@ -11,6 +11,7 @@ import fairprice_r as fp
 
 # An example that holds one of these calls R, or runs Rscript.
 SIGNS_OF_R = ("except fp.RError", "fp.r.call(", "fp.GBM(", "fp.RPart(", "<Parity: passed>")
+CONTINUE_THE_TARIFF = ("fairprice_r.tariff.tariff.Tariff.", "fairprice_r.tabulating.tabulat")
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -29,7 +30,7 @@ def pytest_collection_modifyitems(items):
 @pytest.fixture(autouse=True)
 def _example_tariff(request, doctest_namespace):
     """The examples of Tariff's methods continue the example in the class's own docstring."""
-    if request.node.name.startswith("fairprice_r.tariff.tariff.Tariff."):
+    if request.node.name.startswith(CONTINUE_THE_TARIFF):
         for example in doctest.DocTestParser().get_examples(fp.Tariff.__doc__):
             exec(example.source, doctest_namespace)
     yield

@@ -37,5 +37,6 @@ from .models.trees.gbm import GBM as GBM
 from .models.trees.lightgbm import LightGBM as LightGBM
 from .models.trees.rpart import RPart as RPart
 from .models.trees.xgboost import XGBoost as XGBoost
+from .tabulating.tabulate import tabulate as tabulate
 from .tariff.tariff import Tariff as Tariff
 from .version import __version__ as __version__

@@ -22,6 +22,7 @@ from fairprice_r.cli import (
     repair,
     reproduce,
     show,
+    tabulate,
 )
 from fairprice_r.cli.flags import worded
 from fairprice_r.errors import FailedCheck, FairpriceError
@@ -82,6 +83,7 @@ _MODULES = (
     disparity,
     diff,
     alternatives,
+    tabulate,
     repair,
     parity,
     compare,

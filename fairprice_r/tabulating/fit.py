@@ -115,7 +115,13 @@ def _rare_levels(factor: Factor) -> Integers:
 
 
 def fit_tables(
-    target: Target, rows: Rows, years: Floats, is_fitted: np.ndarray, cells: int, pairs: int, seed: int
+    target: Target,
+    rows: Rows,
+    years: Floats,
+    is_fitted: np.ndarray,
+    cells: int,
+    pairs: int,
+    seed: int,
 ) -> Tables:
     """Tables of at most `cells` cells and `pairs` pairs, fitted on the rows that a mask keeps."""
     sample = _Sample.of(target, rows.take(is_fitted), years[is_fitted], seed)

@@ -79,7 +79,7 @@ class Loss:
         )
         rise = deviance.rise(rates, self.before, self.after, self.years, self.power)
         figures = {"before": before, "after": after, "change": after - before}
-        return pl.DataFrame([figures | {"std_error": rise.std_error}])
+        return pl.DataFrame([figures | {"std_error": rise.standard_error}])
 
     def fairness(self) -> pl.DataFrame | None:
         if self.membership is None:
@@ -113,7 +113,7 @@ class Loss:
                     "before": np.average(self.before, weights=weights),
                     "after": np.average(self.after, weights=weights),
                     "mean_change": change.value,
-                    "std_error": change.std_error,
+                    "std_error": change.standard_error,
                 }
             )
         return pl.DataFrame(lines) if lines else None

@@ -45,7 +45,9 @@ class Tabulation(Tariff):
     `relativities` has a row for each cell.
     """
 
-    def __init__(self, contents: Contents, report: Report, is_exact: bool, about: Mapping[str, str]) -> None:
+    def __init__(
+        self, contents: Contents, report: Report, is_exact: bool, about: Mapping[str, str]
+    ) -> None:
         super().__init__(contents)
         self.report = report
         self.is_exact = is_exact
@@ -88,7 +90,9 @@ class Tabulation(Tariff):
             super().save(path)
             return
         appendices = {
-            f"lost - {name}": table for name, table in self.report.tables.items() if name != "tables"
+            f"lost - {name}": table
+            for name, table in self.report.tables.items()
+            if name != "tables"
         }
         write_tables(
             self._scorer,
