@@ -58,7 +58,7 @@ class Database:
         )
 
     def load(self, name, frame, types=None):
-        """Make a plain table, in place of any of that name. `types` overrides columns' SQL types."""
+        """Make a plain table, in place of any of that name. `types` overrides SQL types."""
         frame = frame.with_columns(pl.col(pl.Categorical, pl.Enum, pl.Null).cast(pl.String))
         declared = {column: self._type(dtype) for column, dtype in frame.schema.items()}
         declared |= types or {}
@@ -126,7 +126,7 @@ def connect(dialect):
 
 
 def postgres_programs():
-    """The folder with PostgreSQL's server, which Debian keeps off the path. None if it is absent."""
+    """The folder with PostgreSQL's server, if any. Debian keeps it off the path."""
     debians = sorted(Path("/usr/lib/postgresql").glob("*/bin/initdb"), reverse=True)
     initdb = shutil.which("initdb") or next(iter(debians), None)
     return Path(initdb).resolve().parent if initdb else None

@@ -6,7 +6,7 @@ import click
 from fairprice_r.cli import options
 from fairprice_r.errors import InputError
 
-_PRINTED = ("figures", "features", "groups", "rises", "falls", "double_lift")
+_PRINTED = ("figures", "features", "groups", "rises", "falls", "double_lift", "worst")
 
 
 @click.command("diff")
@@ -57,6 +57,12 @@ _PRINTED = ("figures", "features", "groups", "rises", "falls", "double_lift")
     "largest_fall or group_change past a limit ('largest_rise > 25%'); or share_over, share_up or "
     "share_down ('share_over(10%) > 5%'). Repeat for more.",
 )
+@click.option(
+    "--test-policies",
+    type=options.FILE,
+    help="Those that export or tabulate wrote. Check the answers B in DATA against their expected "
+    "prices A, and exit 1 on any mismatch.",
+)
 @click.option("--out", type=options.FILE, help="The .html page to write; or .json or .xlsx.")
 @options.reading
 @options.as_json
@@ -66,6 +72,7 @@ def command(
     data: str,
     claims: str | None,
     rejects: Path | None,
+    test_policies: Path | None,
     out: Path | None,
     reader: dict[str, Any],
     as_json: bool,
@@ -82,18 +89,22 @@ def command(
     from fairprice_r.auditing.diffing.sides import COLUMN, is_file
     from fairprice_r.cli import reports
     from fairprice_r.data.problems import reasons
+    from fairprice_r.files.sources import read_source
     from fairprice_r.files.writing import check_output, write_table
     from fairprice_r.report.page import check_name
+    from fairprice_r.tariff import hand_over
+    from fairprice_r.tariff.roles import Roles, frames
     from fairprice_r.tariff.tariff import Tariff
 
     job = options.Job(data=data, claims=claims, spec=None, settings={}, reader=reader)
     job, claims_column = job.with_claims_column()
     files = [Path(side) for side in (a, b) if is_file(side)]
+    inputs = [*job.inputs, *files, *filter(None, [test_policies])]
     if out:
         check_name(out)
-        check_output(out, inputs=[*job.inputs, *files])
+        check_output(out, inputs=inputs)
     if rejects:
-        check_output(rejects, inputs=[*job.inputs, *files], table=True)
+        check_output(rejects, inputs=inputs, table=True)
         if out and out.resolve() == rejects.resolve():
             raise InputError(f"--out and --rejects are both {out}. Give two names.")
     CONDITIONS.read(settings["fail_if"])  # Refuse a bad rule before any data is read.
@@ -106,7 +117,10 @@ def command(
             raise InputError(f"{error}\nFor a column of DATA, write {COLUMN}{file}.") from None
     named = [a.removeprefix(COLUMN), b.removeprefix(COLUMN), settings["exposure"], claims_column]
     named += [*settings["protected"], *settings["by"]]
+    named += [hand_over.ID, hand_over.CASE, hand_over.REASON]
     policies, claims_table = job.tables(specs, filter(None, named), codes=settings["keep"])
+    if test_policies:
+        settings["test_policies"], _ = frames(Roles.of(specs), read_source(test_policies), None)
     report = diff(
         a,
         b,

@@ -7,6 +7,7 @@ import polars as pl
 
 from fairprice_r.data import features as preparation
 from fairprice_r.data.features import Category, Feature, Number
+from fairprice_r.data.made_up import spanning
 from fairprice_r.data.rows import Rows, to_series
 from fairprice_r.errors import InputError, counted
 from fairprice_r.expression.factor import Factor, Values
@@ -100,19 +101,9 @@ def _made_up(
             )
         else:
             span = own[feature.name]
-            values = np.where(is_missing, np.nan, _spanning(span, size, generator))
+            values = np.where(is_missing, np.nan, spanning(span, size, generator))
             columns[feature.name] = feature.steps.apply(values)
     return Rows(columns, size)
-
-
-def _spanning(feature: Feature, size: int, generator: np.random.Generator) -> Floats:
-    """Numbers over the range, with its ends. Half are whole, as most cut points are."""
-    if isinstance(feature, Category):  # Its levels are numbers, as a second model reads them.
-        return generator.permutation(np.resize(np.array(feature.levels, dtype=float), size))
-    values = generator.uniform(feature.low, feature.high, size)
-    values[::2] = values[::2].round().clip(feature.low, feature.high)
-    values[:10] = [feature.low, feature.high] * 5
-    return generator.permutation(values)
 
 
 def _half_round(rows: Rows) -> Rows:

@@ -21,7 +21,7 @@ SAME_TOTAL = "at the same total"
 # Changes are rounded to this many decimals, so that 110 over 100 is no rise of over 10%.
 _DECIMALS = 12
 # A smaller change may come from a price that a file holds to fewer digits.
-_LEAST_CHANGE = 1e-9
+LEAST_CHANGE = 1e-9
 _EDGES = (0.01, 0.05, 0.1, 0.2, 0.5)
 
 _SIZE = Limits(">", 0)
@@ -90,7 +90,7 @@ class Changes:
 
     @property
     def is_changed(self) -> bool:
-        return bool(np.abs(self.relative).max() > _LEAST_CHANGE)
+        return bool(np.abs(self.relative).max() > LEAST_CHANGE)
 
     def _group_change(self) -> float | None:
         """The size of the largest change in a group's mean price."""
@@ -118,7 +118,7 @@ class Changes:
         pair = self.pair
         size = self.relative if rising else -self.relative
         rows = np.argsort(-size, kind="stable")[:count]
-        rows = rows[size[rows] > _LEAST_CHANGE]
+        rows = rows[size[rows] > LEAST_CHANGE]
         movers = pl.DataFrame(
             {
                 "row": pair.positions[rows] + 1,

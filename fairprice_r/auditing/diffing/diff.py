@@ -7,6 +7,7 @@ from typing import Any
 from fairprice_r import progress
 from fairprice_r.auditing.annual import Exposure
 from fairprice_r.auditing.diffing import page
+from fairprice_r.auditing.diffing.answers import check_answers, holds_test_policies
 from fairprice_r.auditing.diffing.changes import CONDITIONS, Changes
 from fairprice_r.auditing.diffing.pair import Pair, read_pair, tariffs_of
 from fairprice_r.auditing.diffing.sides import Side
@@ -47,6 +48,7 @@ def diff(
     same_total: bool = False,
     rejects: bool = False,
     fail_if: Names = (),
+    test_policies: "Frame | None" = None,
 ) -> Diff:
     """Report who pays more and who less when the price B replaces the price A.
 
@@ -68,6 +70,10 @@ def diff(
         same_total: Scale B to A's total for the movers, the shares and the conditions.
         rejects: Leave out the rows that cannot be compared, and list them in the table "rejects".
         fail_if: Conditions such as "largest_rise > 25%" or "share_over(10%) > 5%".
+        test_policies: Those that `export` or `tabulate` wrote. A then gives their expected prices,
+            and `data` holds another system's answers B, matched by the column `test_policy`. Any
+            mismatch is a failure, and is listed in the table "mismatches". This check is also made
+            if `data` holds the test policies themselves, and B is a column.
 
     Returns:
         The page. `save` writes it, `table` gives one of its tables, such as "figures", "groups" or
@@ -90,13 +96,36 @@ def diff(
     if not (isinstance(top, Integral) and top >= 0):
         raise InputError(f"`top` must be a whole number, 0 or more, not {top!r}.")
     column_names(data)  # It refuses what is no frame.
-    sides = (Side.of("A", a, data, premium_a, premium), Side.of("B", b, data, premium_b, premium))
+    data_of_a = data if test_policies is None else test_policies
+    sides = (
+        Side.of("A", a, data_of_a, premium_a, premium),
+        Side.of("B", b, data, premium_b, premium),
+    )
     if premium and not tariffs_of(sides):
         raise InputError(
             "`premium` chooses among a tariff's, but there is no tariff. Leave it out."
         )
     if not len(data):
         raise InputError("There are no rows to compare. Check the data.")
+
+    title = f"From A, {sides[0].title}, to B, {sides[1].title}"
+    of_portfolios = {
+        "exposure": exposure,
+        "exposure_unit": exposure_unit,
+        "for_exposure": for_exposure,
+        "protected": distinct_names(protected),
+        "by": distinct_names(by),
+        "claims": claims is not None,
+        "keep": distinct_names(keep),
+        "same_total": same_total,
+        "rejects": rejects,
+    }
+    given = [name for name, value in of_portfolios.items() if value]
+    if test_policies is not None and given:
+        raise InputError(f"`{given[0]}` does not apply to `test_policies`. Leave it out.")
+    carries_answers = holds_test_policies(data) and isinstance(sides[1].source, str)
+    if test_policies is not None or (carries_answers and not given):
+        return Diff(title=title, **check_answers(sides, test_policies, data, thresholds, top))
 
     claims_table = None if isinstance(claims, str) else claims
     with progress.step("Pricing the policies"), rows_of(data, claims_table):
@@ -117,7 +146,7 @@ def diff(
     _warn_of_unlike_sides(pair, same_total)
     changes = Changes(pair, same_total)
     return Diff(
-        title=f"From A, {sides[0].title}, to B, {sides[1].title}",
+        title=title,
         lead=page.lead(changes),
         parts=page.parts(changes, top),
         failures=changes.failures(thresholds),
