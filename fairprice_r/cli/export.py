@@ -24,9 +24,16 @@ from fairprice_r.cli import options
     help="A premium to give. Default: imported, or else those that read no protected column.",
 )
 @click.option("--out", required=True, type=options.FILE, help="The SQL file to write.")
+@options.test_policies
 @options.as_json
 def command(
-    tariff: Path, dialect: str, table: str, premium: tuple[str, ...], out: Path, as_json: bool
+    tariff: Path,
+    dialect: str,
+    table: str,
+    premium: tuple[str, ...],
+    out: Path,
+    test_policies: Path | None,
+    as_json: bool,
 ) -> None:
     """Write a tariff as SQL, to price inside a database.
 
@@ -36,8 +43,9 @@ def command(
     from fairprice_r.cli import console
     from fairprice_r.exporting.export import export, summary
 
-    export(tariff, dialect, table=table, premium=premium, out=out)
+    export(tariff, dialect, table=table, premium=premium, out=out, test_policies=test_policies)
     facts = summary(tariff, dialect, premium) | {"table": table, "out": str(out)}
+    facts["test_policies"] = test_policies
     if as_json:
         console.print_json(facts)
         return
@@ -45,3 +53,5 @@ def command(
     console.say(f"  premiums: {', '.join(facts['premiums'])}")
     console.say(f"  columns read: {', '.join(facts['columns']) or 'none'}")
     console.say(f"  protected columns read: {', '.join(facts['protected_columns']) or 'none'}")
+    if test_policies:
+        console.say(f"Wrote {test_policies}, the test policies with their expected prices")

@@ -37,6 +37,13 @@ def table_out(
     return click.option(flag, type=FILE, required=required, callback=note_stdout, help=text)
 
 
+test_policies = click.option(
+    "--test-policies",
+    type=FILE,
+    help="Also write made-up policies with their expected prices, for fairprice diff to check "
+    "another system by.",
+)
+
 _READING = {
     "encoding": "DATA's text encoding, such as cp1252, where it cannot be told.",
     "separator": "DATA's column separator, where it cannot be told.",

@@ -9,6 +9,8 @@ import numpy as np
 
 from fairprice_r.data.features import Number
 from fairprice_r.data.rows import Rows
+from fairprice_r.expression.computing import computed
+from fairprice_r.expression.dependence import reads_columns
 from fairprice_r.expression.evaluation import evaluate
 from fairprice_r.expression.factor import Factor
 from fairprice_r.expression.syntax import Call, Constant, Name, Node, deparse, walk
@@ -95,22 +97,20 @@ def _edges_of(record: Record) -> Iterator[tuple[str, Floats]]:
 
 def _written_edges(variable: Node) -> Iterator[tuple[str, Floats]]:
     """The numbers in calls such as `pmin(Age, 60)`, `Age > 25` and `cut(Age, c(18, 25, 99))`."""
-    for call in walk(variable):
+    for call, _ in walk(variable):
         if not isinstance(call, Call) or call.function in _SMOOTH_FUNCTIONS:
             continue
         arguments = [*call.arguments, *(value for _, value in call.options)]
-        per_row = [one for one in arguments if any(isinstance(node, Name) for node in walk(one))]
+        per_row = [one for one in arguments if reads_columns(one)]
         numbers = [number for one in arguments if one not in per_row for number in _numbers(one)]
         if numbers:
             yield from ((deparse(one), np.array(numbers)) for one in per_row)
 
 
-def _numbers(node: Node) -> Iterator[float]:
-    if isinstance(node, Constant) and isinstance(node.value, float):
-        yield node.value
-    elif isinstance(node, Call):
-        sign = -1 if node.function == "-" and len(node.arguments) == 1 else 1
-        yield from (sign * number for one in node.arguments for number in _numbers(one))
+def _numbers(setting: Node) -> list[float]:
+    """Those of an argument that reads no column, such as `seq(20, 80, 5)`."""
+    values = [setting.value] if isinstance(setting, Constant) else computed(setting, {}).listed()
+    return [value for value in values if isinstance(value, float)]
 
 
 def _thinned(values: Floats) -> Floats:

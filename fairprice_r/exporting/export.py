@@ -11,6 +11,7 @@ from fairprice_r.data.forks import guarded
 from fairprice_r.errors import InputError, listing, warn
 from fairprice_r.exporting import features
 from fairprice_r.exporting.dialects import Dialect, Sql, binary, case, dialect_named, is_null
+from fairprice_r.exporting.made_up_policies import check_policies_path, staged_policies
 from fairprice_r.exporting.premiums import premium_sql
 from fairprice_r.exporting.query import Query
 from fairprice_r.exporting.statement import select
@@ -34,6 +35,7 @@ def export(
     table: str = "policies",
     premium: Names = None,
     out: str | Path | None = None,
+    test_policies: str | Path | None = None,
 ) -> str:
     """Write a tariff as one SELECT, which gives a table's columns, each premium and a reason.
 
@@ -48,6 +50,8 @@ def export(
         premium: One name or several. By default "imported", or else those that read no
             protected column.
         out: A file to write the SQL to, whole or not at all.
+        test_policies: A file to write made-up policies to, with their expected prices, against
+            which `diff` checks the database's answers.
 
     Returns:
         The SQL.
@@ -62,14 +66,16 @@ def export(
     database = dialect_named(dialect)
     if out is not None:
         check_output(out, inputs=[Path(tariff)] if isinstance(tariff, str | Path) else [])
+    check_policies_path(test_policies, [out, tariff])
     tariff = _opened(tariff)
     pricer = tariff._pricer(premium)
     query = Query(database)
     statement = select(query, _outputs(query, pricer), table)
     sql = f"{_header(tariff, pricer, database)}\n{statement};\n"
-    if out is not None:
-        with atomic(out) as draft:
-            draft.write_bytes(sql.encode())
+    with staged_policies(tariff, [one.name for one in pricer.premiums], test_policies):
+        if out is not None:
+            with atomic(out) as draft:
+                draft.write_bytes(sql.encode())
     if not database.is_tested:
         warn(_untested(database))
     return sql

@@ -34,16 +34,16 @@ _DIGITS = 12
 _STEP = 1e-6
 
 
-def check_path(path: str | Path | None, others: Iterable[str | Path | None]) -> None:
+def check_policies_path(path: str | Path | None, others: Iterable[object]) -> None:
     """Refuse a file for the test policies that cannot be written, or is one of the `others`."""
     if path is None:
         return
     if str(path) == "-":
         raise InputError("`test_policies` cannot go to standard output. Name a file.")
-    for other in filter(None, others):
-        if Path(path).expanduser().resolve() == Path(other).expanduser().resolve():
-            raise InputError(f"`test_policies` needs a file of its own, unlike {path}. Rename it.")
-    check_output(path, table=True)
+    files = [Path(other).expanduser() for other in others if isinstance(other, str | Path)]
+    check_output(path, inputs=files, table=True)
+    if Path(path).expanduser().resolve() in [file.resolve() for file in files]:
+        raise InputError(f"`out` and `test_policies` are both {path}. Give two names.")
 
 
 @contextmanager

@@ -75,6 +75,7 @@ def test_the_policies_of_a_file_have_the_expected_prices(tariff, made_up, run):
         assert "Yes" in done.output
 
 
+@pytest.mark.filterwarnings("ignore:.*beyond the training range")
 def test_a_band_that_is_closed_on_the_wrong_side_is_found(tariff, made_up):
     priced = made_up.drop_nulls(EXPECTED)
     slipped = priced.with_columns(pl.col("Age").replace(25, 26))
