@@ -97,7 +97,8 @@ def spelt(x: Operand, texts: Iterable[str]) -> Operand:
     branches = [(_is_spelt_as(x, number), integer(code)) for code, number in enumerate(numbers)]
     other = case([(is_null(x.sql), exp.Null())], integer(len(numbers)))
     sample = replace(x.sample, value=Factor(np.arange(len(levels)), levels))
-    return Operand(x.query, sample, x.query.define(case(branches, other), "level"), is_open=True)
+    code = x.query.define(case(branches, other), "level")
+    return Operand(x.query, sample, code, is_open=True, spells=x.sql)
 
 
 def _numbers_in(texts: Iterable[str]) -> set[float]:

@@ -143,8 +143,14 @@ class _Translator:
         if name == "ifelse":
             return self._chosen(node, *operands)
         if name in _SPELLING:
-            result = by_level(node, [spelt(x, self.texts) for x in operands], compute)
-            return replace(result, is_open=False) if "levels" in settings else result
+            return self._labelled(node, operands, settings)
+        first = operands[0]
+        has_digits = first.is_number or first.spells is not None
+        if name == "substr" and has_digits and settings["start"].number() <= 1:
+            return self._first_digits(node, first, int(settings["stop"].number()))
+        is_numeral = first.spells is not None and isinstance(first.sample.value, Text)
+        if is_numeral and name in ("as.numeric", "as.double", "as.integer"):
+            return self._called(node, [_number(first.sample.node, self._as_spelt(first))], {})
         if name in _LOGIC:
             return by_level(node, [self._truth(x) for x in operands], compute)
         if name in _COMPARISONS and len(varying) == 2:
@@ -159,6 +165,34 @@ class _Translator:
         if name == "[":
             return self._picked(node, operands, compute)
         return _number(node, self._calculated(node, operands, settings))
+
+    def _labelled(self, node: Call, operands: list[Operand], settings: dict[str, Any]) -> Operand:
+        """A factor or a text, which may be made of numbers."""
+        operands = [spelt(x, self.texts) for x in operands]
+        result = by_level(node, operands, partial(FUNCTIONS[node.function].compute, **settings))
+        if "levels" in settings:
+            return replace(result, is_open=False)
+        if node.function in ("factor", "as.factor", "as.character"):
+            return replace(result, spells=operands[0].spells)
+        return result
+
+    def _as_spelt(self, text: Operand) -> Double:
+        """The number that a number's text gives back, which has 15 digits of a fraction."""
+        x = _spelt_number(text)
+        finite = self._formula("ifelse(is.finite(x), x, NA_real_)", x=x)
+        near = self._significant(x, 15)
+        return self._formula("ifelse(x == floor(x), x, near)", x=finite, near=near)
+
+    def _first_digits(self, node: Call, text: Operand, count: int) -> Operand:
+        """`substr(Postcode, 1, 2)`, where the column holds whole numbers."""
+        x = _spelt_number(text)
+        is_plain = self._formula("x == floor(x) & x >= 0 & x < 1e14", x=x).compared(exp.EQ, 1)
+        if count < 1:
+            refuse(f"{deparse(node)}, which is an empty text")
+        x = arithmetic.within_reach(x, is_plain, f"in SQL, {deparse(node)} needs a whole number")
+        cut_off = self._formula("pmax(floor(log10(x)) + 1 - count, 0)", x=x, count=count)
+        start = self._formula("floor(x / 10^cut_off)", x=x, cut_off=cut_off)
+        return self._applied("as.character", _number(node, start))
 
     def _calculated(self, node: Call, operands: list[Operand], settings: dict[str, Any]) -> Double:
         name = node.function
@@ -312,6 +346,10 @@ class _Translator:
 
 def _number(node: Node, value: Double) -> Operand:
     return Operand(value.query, Argument(node, np.zeros(1)), value.sql)
+
+
+def _spelt_number(text: Operand) -> Double:
+    return text.double() if text.spells is None else Double(text.query, text.spells)
 
 
 def _edges(constants: list[Argument]) -> list[float]:

@@ -25,6 +25,8 @@ class Operand:
     """A double, or a position in `levels`. A condition is 0 or 1."""
     is_open: bool = False
     """Whether it spells numbers, so that some levels stand for all those that nothing names."""
+    spells: Sql | None = None
+    """The number whose text it is, if it is no more than that."""
 
     @classmethod
     def constant(cls, query: Query, argument: Argument) -> "Operand":

@@ -21,7 +21,6 @@ from tests.expression.test_functions import GRAMMAR, ROWS, each_once, filled
 
 ROUNDS = int(os.environ.get("FUZZ_ROUNDS", "10"))
 AT_ONCE = 20
-REFUSED = ["as.numeric(as.character(factor(n)))", "substr(n, 1, 2)", "substr(factor(n), 1, 2)"]
 
 
 def as_sql(dialect, variables, rows):
@@ -67,7 +66,9 @@ def assert_agree(database, variables, rows, rtol=1e-10):
             agrees = np.isclose(found, expected[number], rtol=rtol, atol=1e-300, equal_nan=True)
             agrees &= ~column.is_nan().fill_null(False).to_numpy()
             for row in np.flatnonzero(is_priced & ~agrees)[:3].tolist():
-                faults.append(f"{variable} at {table.row(row)}: {found[row]}, {expected[number][row]}")
+                faults.append(
+                    f"{variable} at {table.row(row)}: {found[row]}, {expected[number][row]}"
+                )
     assert not faults, "\n".join(faults)
     return reasons
 
@@ -80,7 +81,8 @@ def pairs(values):
 def test_every_function_has_its_value(database):
     random = np.random.default_rng(17)
     templates = [template for kind in "XKLFOT" for template in GRAMMAR[kind]]
-    variables = [frozen_variable(text, ROWS) for text in each_once() if text not in REFUSED]
+    variables = [frozen_variable(text, ROWS) for text in each_once()]
+    variables += ["substr(n * 100, 1, 2)", "as.integer(substr(as.character(n - 3), 0, 1))"]
     for template in random.choice(templates, ROUNDS).tolist():
         try:
             with warnings.catch_warnings(action="ignore"):
@@ -122,7 +124,9 @@ def test_a_number_that_no_level_names_has_no_code_but_is_not_missing(database):
     query = Query(dialect_named(database.dialect))
     rows = {"x": Value(query.source("x"))}
     outputs = {
-        "code": expressions.codes(query, "interaction(pmin(x, 9), x > 2)", rows, ["9.TRUE", "1.5.FALSE"]),
+        "code": expressions.codes(
+            query, "interaction(pmin(x, 9), x > 2)", rows, ["9.TRUE", "1.5.FALSE"]
+        ),
         "gap": expressions.numbers(query, "is.na(factor(x))", rows),
     }
     table = pl.DataFrame({"x": [None, 1.0, 1.5, 4.0, 12.0]})
@@ -131,7 +135,7 @@ def test_a_number_that_no_level_names_has_no_code_but_is_not_missing(database):
     assert answer["gap"].to_list() == [1, 0, 0, 0, 0]
 
 
-@pytest.mark.parametrize("variable", REFUSED)
+@pytest.mark.parametrize("variable", ["substr(n, 2, 3)", "toupper(factor(n))"])
 def test_the_text_of_a_number_is_refused_by_name(variable):
     with pytest.raises(InputError, match=r"cannot express .*of a number.*tabulate"):
         as_sql("duckdb", [variable], ROWS.columns)
