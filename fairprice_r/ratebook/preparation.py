@@ -68,11 +68,11 @@ class Preparation:
 
     def __init__(self, name: str, settings: Sequence[Setting]) -> None:
         self.name = name
-        self._values: dict[str, list[str]] = {}
+        self._values: dict[str, dict[str, None]] = {}
         self._merge: dict[str, str] = {}
         for _, setting, value, level in settings:
             self._check(setting, value)
-            self._values.setdefault(setting, []).append(value)
+            self._values.setdefault(setting, {})[value] = None
             if setting == "merge":
                 if not level:
                     raise InputError(f"{name} merges {value} into no level. Fill in its level.")
@@ -82,7 +82,7 @@ class Preparation:
         if setting not in (*_SINGLE, *_REPEATED):
             known = listing([*_SINGLE, *_REPEATED], 20)
             raise InputError(f"{self.name} has the unknown setting {setting}. Choose from {known}.")
-        earlier = self._values.get(setting, [])
+        earlier = self._values.get(setting, {})
         if value in earlier or (earlier and setting in _SINGLE):
             raise InputError(f"{self.name} has the setting {setting} twice, as {value}. Keep one.")
         if value not in _CHOICES.get(setting, [value]):
@@ -107,7 +107,7 @@ class Preparation:
             "log": self.is_logged,
             "bands": sorted(map(float, self._values.get("edge", []))) or None,
             "closed": self.one("closed") or "right",
-            "missing": self._values.get("missing", ()),
+            "missing": tuple(self._values.get("missing", ())),
             "merge": self._merge,
         }
         try:

@@ -146,6 +146,31 @@ def test_a_changed_relativity_and_a_moved_edge_change_only_their_policies(lines,
     assert prices(saved(lines)) == pytest.approx(PRICES * changes, rel=1e-12)
 
 
+def test_a_band_beyond_the_cap_is_pointed_out(lines, saved):
+    *_, middle, old = of(lines, "Age")
+    middle["to"] = old["from"] = "75"
+    with pytest.warns(fp.FairpriceWarning, match=r"band \[75,inf\) of Age.*cap of 70"):
+        fp.import_model(saved(lines))
+
+
+def test_r_may_number_the_rows_and_write_na_for_an_empty_cell(lines, saved):
+    lines = [{"": i} | {k: text or "NA" for k, text in x.items()} for i, x in enumerate(lines)]
+    assert prices(saved(lines)) == pytest.approx(PRICES, rel=1e-12)
+
+
+def test_a_number_that_a_decimal_comma_has_split_is_refused(written, tmp_path):
+    text = written.read_text("utf-8").replace(",1.0,", ",1,05,", 1)
+    (tmp_path / "split.csv").write_text(text, "utf-8")
+    with pytest.raises(fp.InputError, match="no heading in row 3"):
+        fp.import_model(tmp_path / "split.csv")
+
+
+def test_a_table_of_ones_own_may_have_a_count_of_policies(tmp_path):
+    path = tmp_path / "own.csv"
+    path.write_text("Table,Level,Relativity,Count\nBase rate,,2,\nAge,<25,3,70\nAge,25+,1,90\n")
+    assert prices(path) == pytest.approx(np.where(POLICIES["Age"] < 25, 6, 2))
+
+
 def test_a_column_of_proposals_can_be_chosen(lines, saved):
     for line in lines:
         line["Proposed"] = "1"

@@ -8,9 +8,9 @@ import numpy as np
 import polars as pl
 
 from fairprice_r.data.columns import Column
-from fairprice_r.data.features import Category, Feature
+from fairprice_r.data.features import Category, Feature, Number
 from fairprice_r.data.rows import Rows, to_series
-from fairprice_r.errors import InputError, listing
+from fairprice_r.errors import InputError, listing, warn
 from fairprice_r.expression.evaluation import evaluate
 from fairprice_r.expression.factor import Factor, Values
 from fairprice_r.expression.labels import fold, label
@@ -222,7 +222,26 @@ class _Factors:
                     "Correct it."
                 )
             span = [least / 2, max(span)]
-        return preparation.number(span)
+        feature = preparation.number(span)
+        _warn_of_unreached_bands(feature, banded)
+        return feature
+
+
+def _warn_of_unreached_bands(feature: Number, keys: list[Bands]) -> None:
+    """A band beyond a column's floor or cap prices no policy, whatever its relativity."""
+    floor, cap = feature.steps.floor, feature.steps.cap
+    for key in keys:
+        for cut, below, above in zip(key.cuts, key.labels, key.labels[1:], strict=False):
+            if floor is not None and cut <= floor:
+                band, setting = below, f"floor of {floor:g}"
+            elif cap is not None and cut > cap:
+                band, setting = above, f"cap of {cap:g}"
+            else:
+                continue
+            warn(
+                f"No policy reaches the band {band} of {feature.name}, as its preparation has a "
+                f"{setting}. To use the band, change that too."
+            )
 
 
 def _band(line: Line, suffix: str) -> tuple[str, Band]:

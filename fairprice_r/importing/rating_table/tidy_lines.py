@@ -12,6 +12,12 @@ from fairprice_r.ratebook import layout
 from fairprice_r.ratebook.preparation import EXPRESSION, NUMERIC, OFFSET, Setting
 
 _ROWS_ABOVE_HEADER = 20
+# Each set tells these lines from a table that someone has laid out by hand.
+_OWN_HEADINGS = (
+    {"table", "factor", "relativity", "includes"},
+    {"table", "factor", "relativity", "count"},
+    {"table", "factor", "setting", "value"},
+)
 _NUMBERS = {heading for heading, dtype in layout.SCHEMA.items() if dtype.is_numeric()}
 
 
@@ -41,8 +47,8 @@ def recognises(grids: Mapping[str, Grid]) -> bool:
 def _header_row(grid: Grid) -> int | None:
     for position, row in enumerate(grid[:_ROWS_ABOVE_HEADER]):
         headings = {fold(cell.text) for cell in row}
-        has_own_heading = not headings.isdisjoint({"count", "includes", "setting"})
-        if "table" in headings and has_own_heading and headings & {"relativity", "setting"}:
+        is_base_rate_alone = headings - {""} == {"table", "relativity", "count"}
+        if is_base_rate_alone or any(headings >= own for own in _OWN_HEADINGS):
             return position
     return None
 
@@ -62,6 +68,8 @@ def read(grids: Mapping[str, Grid], separator: str | None, options: Options) -> 
         if fold(name) not in skipped
         for line in _lines(name, grid, options.column)
     ]
+    if any(fold(x["table"].text) == layout.BASE_RATE and x["factor"].text == "NA" for x in lines):
+        lines = list(map(_without_na, lines))
     cells = [(line, heading) for line in lines for heading in _numeric_headings(line)]
     texts = {line[heading].text for line, heading in cells if line[heading].number is None}
     numbers = numbers_among(texts, options.decimal, separator)
@@ -72,6 +80,15 @@ def read(grids: Mapping[str, Grid], separator: str | None, options: Options) -> 
     if separator and any(re.fullmatch(r"\d+,\d{4,}|0,\d+", text) for text in numbers):
         _restore_points(lines)
     return lines
+
+
+def _without_na(line: Line) -> Line:
+    """R writes an empty cell as NA. Where a line needs a level, NA is that level."""
+    cells = {heading: cell for heading, cell in line.cells.items() if cell.text != "NA"}
+    for suffix in layout.SUFFIXES:
+        if cells.get(f"factor{suffix}") and not cells.keys() & {f"includes{suffix}", "setting"}:
+            cells[f"level{suffix}"] = line[f"level{suffix}"]
+    return Line(cells, line.place)
 
 
 def _numeric_headings(line: Line) -> set[str]:
@@ -103,13 +120,14 @@ def _lines(sheet: str, grid: Grid, column: str | None) -> Iterator[Line]:
     chosen = "relativity" if column is None or "relativity" not in headings else fold(column)
     if column is not None and "relativity" in headings and chosen not in headings:
         raise InputError(f"Row {top + 1}{where} has no heading {column}. Choose one that it has.")
+    width = max(position for position, heading in enumerate(headings, 1) if heading)
     for number, row in enumerate(grid[top + 1 :], top + 2):
         if [fold(cell.text) for cell in row] == headings:
             continue
         place = f"row {number}{where}"
         cells = dict(zip(headings, row, strict=True))
         # In a text file, a decimal comma splits a number and pushes the last cell out.
-        if not sheet and any(c and not heading for heading, c in zip(headings, row, strict=True)):
+        if not sheet and any(row[width:]):
             raise InputError(
                 f"There is a cell with no heading in {place}. Remove it; or if a comma in a number "
                 "or a label has split its cell, put that in quotes."
