@@ -3,6 +3,8 @@
 The SQL is written before any table is seen, so each reading must be valid for every type.
 """
 
+from collections.abc import Sequence
+
 from sqlglot import exp
 
 from fairprice_r.exporting.dialects import Sql, binary, call, case, integer, is_in, is_null, negated
@@ -13,6 +15,8 @@ _TYPE = exp.DataType.Type
 _OTHER_SPACES = (9, 10, 13, 160)
 # Each pass halves a run of spaces.
 _HALVINGS = 4
+# SQLite's parser has room for about 30 calls, one inside another.
+_CALLS_AT_ONCE = 12
 # With these bounds no numeral overflows, which would stop a query in PostgreSQL.
 _NUMERAL = (
     "^[+-]?([0-9]{1,99}([.][0-9]{0,99})?|[.][0-9]{1,99})(e[+-]?([01][0-9][0-9]|[0-9][0-9]?))?$"
@@ -49,10 +53,17 @@ class Cell:
         collation = _BINARY_COLLATION.get(self.dialect.name)
         return exp.Collate(this=text, expression=exp.var(collation)) if collation else text
 
-    def folded(self, where: Sql) -> Sql:
-        """In lower case and without stray spaces. That is slow, so it is NULL unless needed."""
+    def folded(self, where: Sql, capitals: Sequence[str] = ()) -> Sql:
+        """In lower case and without stray spaces. That is slow, so it is NULL but `where` needed.
+
+        LOWER may know only ASCII, so any other `capitals` that matter are replaced one by one.
+        """
         space = self.dialect.text(" ")
         text = self.text
+        for start in range(0, len(capitals), _CALLS_AT_ONCE):
+            for letter in capitals[start : start + _CALLS_AT_ONCE]:
+                text = call("REPLACE", text, *map(self.dialect.text, (letter, letter.lower())))
+            text = self.query.define(case([(where, text)]), f"{self.column} lower")
         for code in _OTHER_SPACES:
             text = call("REPLACE", text, exp.Chr(expressions=[integer(code)]), space)
         text = call("TRIM", text)

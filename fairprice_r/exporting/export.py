@@ -22,7 +22,7 @@ from fairprice_r.version import __version__
 
 _ADVICE = {
     "sqlite": "It needs SQLite 3.35 or later, with its mathematical functions.",
-    "postgres": "Run SET jit = off first, or compiling may take far longer than pricing.",
+    "postgres": "For millions of rows and many trees, run SET jit = off first.",
     "spark": "It needs Spark 4 or later.",
 }
 

@@ -140,7 +140,7 @@ def _level(cell: Cell, feature: Category) -> Sql:
     exact = query.define(case(as_spelt), f"{feature.name} exact")
 
     first = [(is_null(cell.raw), integer(MISSING))]
-    last = _lookup(cell, cell.folded(is_null(exact)), _folded_codes(feature, spellings))
+    last = _by_folded_text(cell, feature, spellings, where=is_null(exact))
     if _numbered_levels(feature):
         value = cell.number(logicals=False)
         is_stored = cell.is_stored_as_number
@@ -183,23 +183,29 @@ def _codes(feature: Category, spellings: list[str]) -> dict[str, int]:
     return {spelling: code for spelling, code in pairs if code != UNKNOWN}
 
 
-def _folded_codes(feature: Category, spellings: list[str]) -> dict[str, int]:
-    """The code of each text that `Cell.folded` may make of a known spelling."""
+def _by_folded_text(
+    cell: Cell, feature: Category, spellings: list[str], where: Sql
+) -> list[tuple[Sql, Sql]]:
+    """Match a text with the levels, whatever its case and its stray spaces."""
     variants = set(cells.NO_LEVEL)
     for spelling in spellings:
-        cases = {spelling, spelling.upper(), spelling.lower(), spelling.title()}
-        cases |= {spelling.capitalize(), cells.fold(spelling), cells.loose(spelling)}
-        cases |= {text.replace(",", ", ") for text in cases if text.startswith(("(", "["))}
-        if spelling.isdecimal():
-            cases.add(f"{spelling}.0")
-        cases |= {unicodedata.normalize(form, text) for text in cases for form in ("NFC", "NFD")}
-        for text in cases:
-            spaced = " ".join(text.split())
-            # Some databases put only the letters of ASCII in lower case.
-            variants |= {spaced.lower(), spaced.encode().lower().decode()}
+        variants |= _variants(spelling)
+    letters = set("".join(variants))
+    capitals = sorted(one for one in letters if not one.isascii() and one.lower() != one)
+    lowered = {"".join(map(str.lower, " ".join(text.split()))) for text in variants}
     # With a space after it, a text is not taken for a level that happens to be spelt just so.
-    codes = _codes(feature, [f"{text} " for text in sorted(variants)])
-    return {text[:-1]: code for text, code in codes.items()}
+    codes = _codes(feature, [f"{text} " for text in sorted(lowered)])
+    unspaced = {text[:-1]: code for text, code in codes.items()}
+    return _lookup(cell, cell.folded(where, capitals), unspaced)
+
+
+def _variants(spelling: str) -> set[str]:
+    """Other ways to write a level, which `Cell.folded` alone may not bring together."""
+    found = {spelling, spelling.upper(), cells.fold(spelling), cells.loose(spelling)}
+    found |= {text.replace(",", ", ") for text in found if text.startswith(("(", "["))}
+    if spelling.isdecimal():
+        found.add(f"{spelling}.0")
+    return found | {unicodedata.normalize(form, text) for text in found for form in ("NFC", "NFD")}
 
 
 def _lookup(cell: Cell, text: Sql, codes: Mapping[str, int]) -> list[tuple[Sql, Sql]]:

@@ -15,7 +15,7 @@ from fairprice_r.exporting.features import prepare
 from fairprice_r.exporting.query import Query
 from fairprice_r.exporting.statement import select
 
-NAME = "Âge \"x\"; --'"
+NAME = 'Âge "x"; --\''
 INF = math.inf
 
 
@@ -50,6 +50,10 @@ CASES = {
     "capped levels": (category("1", "2", cap=2, categorical=True), [0, 1, 2, 5, None]),
     "words": (category(*PLACES), WORDS + GAPS),
     "other": (category(*PLACES, "rest", other="rest"), WORDS + GAPS),
+    "other alphabets": (
+        category("Съешь же ещё этих мягких булок", "Straße", "İzmir", "Οδός", "x", other="x"),
+        ["съЕШЬ ЖЕ еЩЁ этих МЯГКИХ булок", "STRASSE", "İZMIR", "ΟΔΌΣ", "οΔός", "Ré"],
+    ),
     "merged": (category("A", "B", merge={"c": "A"}, missing=["?!"]), ["C", "c", "B", "?!", "d"]),
     "twins": (category("m", "M", "F"), ["m", "M", "m ", "f"]),
     "a level NA": (category("NA", "EU"), ["NA", "na", "eu", None]),
