@@ -88,13 +88,13 @@ def rates_in(database, scorer, rows, fixed=None, prepare=lambda query, column: c
 
 
 FORESTS = {
-    "boosted": dict(sizes=[1, *[4] * 40]),
-    "a chain": dict(sizes=[150], tip=-1),
-    "a full tree": dict(sizes=[512], tip=0),
-    "32 bits": dict(sizes=[6] * 10, single_precision=True, missing="child"),
-    "a stand-in": dict(sizes=[6] * 10, missing="child", missing_between=(-0.4, 0)),
-    "third branches": dict(sizes=[6] * 10, missing="third", link="logit"),
-    "surrogates": dict(sizes=[6] * 10, missing="surrogate", link="log"),
+    "boosted": {"sizes": [1, *[4] * 40]},
+    "a chain": {"sizes": [150], "tip": -1},
+    "a full tree": {"sizes": [512], "tip": 0},
+    "32 bits": {"sizes": [6] * 10, "single_precision": True, "missing": "child"},
+    "a stand-in": {"sizes": [6] * 10, "missing": "child", "missing_between": (-0.4, 0)},
+    "third branches": {"sizes": [6] * 10, "missing": "third", "link": "logit"},
+    "surrogates": {"sizes": [6] * 10, "missing": "surrogate", "link": "log"},
 }
 
 
