@@ -1,8 +1,8 @@
 """Trees as SQL: a sum with one CASE for each tree.
 
 A number is first ranked among its thresholds, so that each threshold is written once and the trees
-compare small integers. A category becomes a bit, and a set of levels a mask, because DuckDB turns
-every long IN list into a join.
+compare small integers. A set of levels is a mask of bits, or a text to search if there are many,
+because DuckDB turns every long IN list into a join.
 """
 
 from collections.abc import Sequence
@@ -12,8 +12,9 @@ from typing import TypeAlias
 import numpy as np
 from sqlglot import exp
 
-from fairprice_r.exporting.dialects import Sql, binary, case, integer, is_in, is_null
+from fairprice_r.exporting.dialects import Sql, binary, case, integer, is_null
 from fairprice_r.exporting.inputs import Reading, look_up
+from fairprice_r.exporting.pieces import by_code
 from fairprice_r.exporting.query import Query
 from fairprice_r.record import Floats
 from fairprice_r.scoring.tree_kernels import UNDECIDED
@@ -26,7 +27,6 @@ _Condition: TypeAlias = Sql | bool
 _DEEPEST_CASE = 7
 # The bits of a positive INTEGER.
 _MASK_BITS = 31
-_LONGEST_LIST = 3
 _LEFT, _RIGHT = 1, 0
 
 
@@ -161,12 +161,13 @@ class _OnCategory:
         self._members = trees.members
         self._count = trees.inputs[index].level_count
         self._code = code
-        # Each word has the level's bit if the level is among its own, and otherwise none.
-        self._words = []
-        for first in range(0, self._count, _MASK_BITS):
-            own = range(first, min(first + _MASK_BITS, self._count))
-            bits = [(binary(exp.EQ, code, integer(i)), integer(1 << (i - first))) for i in own]
-            self._words.append(query.define(case(bits), f"{trees.inputs[index].variable} bit"))
+        self._dialect = dialect = query.dialect
+        name = trees.inputs[index].variable
+        codes = range(self._count)
+        self._bit = None
+        if self._count <= _MASK_BITS:
+            self._bit = query.define(by_code(code, [integer(1 << i) for i in codes]), f"{name} bit")
+        self._item = query.define(by_code(code, [dialect.text(_list([i])) for i in codes]), name)
 
     def goes(self, split: float, side: int) -> _Condition:
         flags = self._members[int(split) : int(split) + self._count]
@@ -176,17 +177,20 @@ class _OnCategory:
     def _is_among(self, codes: list[int]) -> _Condition:
         if not codes:
             return False
-        if len(codes) <= _LONGEST_LIST:
-            return is_in(self._code, map(integer, codes))
-        masks = [0] * len(self._words)
-        for code in codes:
-            masks[code // _MASK_BITS] |= 1 << (code % _MASK_BITS)
-        overlaps = [
-            binary(exp.GT, binary(exp.BitwiseAnd, word, integer(mask)), integer(0))
-            for word, mask in zip(self._words, masks, strict=True)
-            if mask
-        ]
-        return _either(*overlaps)
+        if len(codes) == 1:
+            return binary(exp.EQ, self._code, integer(codes[0]))
+        if self._bit is not None:
+            overlap = binary(exp.BitwiseAnd, self._bit, integer(sum(1 << code for code in codes)))
+            return binary(exp.GT, overlap, integer(0))
+        others = sorted(set(range(self._count)).difference(codes))
+        listed, operator = (codes, exp.GT) if len(codes) <= len(others) else (others, exp.EQ)
+        position = exp.StrPosition(this=self._dialect.text(_list(listed)), substr=self._item)
+        return binary(operator, position, integer(0))
+
+
+def _list(codes: list[int]) -> str:
+    """Such as ",3,17,", in which ",17," is found and ",7," is not."""
+    return ",".join(["", *map(str, codes), ""])
 
 
 _Splits: TypeAlias = _Fixed | _OnNumber | _OnCategory
