@@ -18,7 +18,7 @@ from fairprice_r.tabulating.target import Target
 
 # With no more distinct values than this, each may have a band of its own.
 _FEW_VALUES = 120
-_GRID_POINTS = 60
+_QUANTILES = 40
 # A formula with more steps than this is taken for a curve.
 _MOST_STEPS = 2000
 _BISECTIONS = 80
@@ -46,13 +46,7 @@ def candidates(target: Target, feature: Number, rows: Rows) -> Floats:
     values = np.sort(values[~np.isnan(values)])
     raw = np.exp(values) if feature.steps.log else values
     marks = np.unique(raw)
-    if len(marks) > _FEW_VALUES:
-        quantiles = np.quantile(raw, np.linspace(0, 1, _GRID_POINTS), method="nearest")
-        evenly_spaced = marks[marks.searchsorted(np.linspace(raw[0], raw[-1], _GRID_POINTS))]
-        rounded = [_round_between(quantiles), _round_between(evenly_spaced)]
-    else:
-        rounded = [_round_between(marks)]
-    round_cuts = np.concatenate(rounded)
+    round_cuts = _round_grid(raw) if len(marks) > _FEW_VALUES else _round_between(marks)
     if feature.steps.log:
         round_cuts = np.log(round_cuts)
     own_cuts, _ = steps(target, feature, rows)
@@ -62,6 +56,21 @@ def candidates(target: Target, feature: Number, rows: Rows) -> Floats:
     cuts = np.concatenate([own_cuts, round_cuts])
     rows_below, first = np.unique(values.searchsorted(cuts), return_index=True)
     return cuts[first[(rows_below > 0) & (rows_below < len(values))]]
+
+
+def _round_grid(raw: Floats) -> Floats:
+    """The multiples of one round step, and finer ones wherever a step holds many of the rows."""
+    least_step = (raw[-1] - raw[0]) / _FEW_VALUES
+    power = math.floor(math.log10(least_step))
+    digit = next(digit for digit in (1, 2, 5, 10) if digit * 10.0**power >= least_step)
+    first, last = (math.floor(end / (digit * 10.0**power)) for end in (raw[0], raw[-1]))
+    grid = np.array([float(f"{k * digit}e{power}") for k in range(first + 1, last + 1)])
+
+    quantiles = np.quantile(raw, np.linspace(0, 1, _QUANTILES + 1), method="nearest")
+    finer = _round_between(quantiles)
+    shares = np.bincount(grid.searchsorted(raw, side="right"), minlength=len(grid) + 1) / len(raw)
+    is_crowded = shares[grid.searchsorted(finer, side="right")] > 2 / _QUANTILES
+    return np.append(grid, finer[is_crowded])
 
 
 def _round_between(marks: Floats) -> Floats:

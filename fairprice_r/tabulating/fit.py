@@ -11,7 +11,7 @@ the same on a cheap policy as on a dear one.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Self
 
@@ -40,6 +40,7 @@ _PAIR_RIDGE = 1e-2
 _LEAST_GAIN = 1e-8
 # After the first look at every pair, only so many are looked at again.
 _SHORTLIST = 20
+_BEST_OF_MANY = 3
 
 _Layout = tuple[Dimension, ...]
 
@@ -84,6 +85,10 @@ class _Sample:
         sums = np.bincount(cells, self.weights * values, math.prod(shape))
         weights = np.bincount(cells, self.weights, math.prod(shape))
         return sums.reshape(shape), weights.reshape(shape)
+
+    def least_gain(self, residuals: Floats) -> float:
+        """What a cell must gain to be worth having: as by Akaike's criterion, 2 sigma² / n."""
+        return max(2 * float(residuals**2 @ self.weights) / self.rows.size, _LEAST_GAIN)
 
     def least_squares(self, layouts: Sequence[_Layout]) -> tuple[float, list[LogTable], Floats]:
         """The intercept, the tables and the residuals."""
@@ -134,18 +139,21 @@ def fit_tables(
     dimensions = [one for one in dimensions if one.size > 1]
     bins = {one: one.bins(sample.rows) for one in dimensions}
 
-    _, finest, residuals = sample.least_squares([(one,) for one in dimensions])
+    one_ways: list[_Layout] = [(one,) for one in dimensions]
+    _, _, residuals = sample.least_squares(one_ways)
+    pair_menus, left = _pair_menus(sample, bins, residuals, cells, pairs)
+
+    # To a one-way table an interaction is noise, which would blur its bands.
+    without_pairs = replace(sample, logs=sample.logs - (residuals - left))
+    _, finest, residuals = without_pairs.least_squares(one_ways)
     menus: dict[_Layout, list[Banding]] = {}
     for (one,), scores in finest:
         own = residuals + scores[bins[one]]
         totals = sample.totals(bins[one], own - own @ sample.weights, (one,))
-        menus[one,] = (bandings.of_levels if one.cuts is None else bandings.of_number)(*totals)
+        menus[(one,)] = (bandings.of_levels if one.cuts is None else bandings.of_number)(*totals)
+    menus |= pair_menus
 
-    # As by Schwarz's criterion, a cell must gain more than it would on noise.
-    size = sample.rows.size
-    least_gain = max(residuals**2 @ sample.weights * math.log(size) / size, _LEAST_GAIN)
-    menus |= _pair_menus(sample, bins, residuals, cells, pairs, least_gain)
-
+    least_gain = sample.least_gain(residuals)
     chosen = bandings.within_budget(list(menus.values()), cells, least_gain)
     layouts = [
         _banded(layout, banding) for layout, banding in zip(menus, chosen, strict=True) if banding
@@ -164,9 +172,8 @@ def _pair_menus(
     residuals: Floats,
     cells: int,
     count: int,
-    least_gain: float,
-) -> dict[_Layout, list[Banding]]:
-    """The bandings of the pairs that explain most, each of what the earlier ones leave."""
+) -> tuple[dict[_Layout, list[Banding]], Floats]:
+    """The bandings of the pairs that explain most, one after another, and what they leave."""
 
     def menu(pair: _Layout, residuals: Floats) -> list[Banding]:
         first, second = pair
@@ -176,8 +183,8 @@ def _pair_menus(
         found = bandings.of_pair(*totals, [one.cuts is not None for one in pair])
         return [banding for banding in found if banding.cells <= cells]
 
-    # What is left must pay for a pair's cells, were it spread over the whole budget.
-    cost = max(least_gain, residuals**2 @ sample.weights / cells / 4)
+    # Pairs are ranked net of their cells, which are dearer in a small budget.
+    cost = max(sample.least_gain(residuals), residuals**2 @ sample.weights / cells / 4)
 
     def worth(banding: Banding) -> float:
         return float(banding.gain - cost * banding.cells)
@@ -188,6 +195,8 @@ def _pair_menus(
         found = {pair: menu(pair, residuals) for pair in shortlist}
         best = {pair: max(listed, key=worth) for pair, listed in found.items() if listed}
         ranked = sorted(best, key=lambda pair: -worth(best[pair]))
+        # The best of many pairs gains something by chance, so it must gain more than one table.
+        least_gain = _BEST_OF_MANY * sample.least_gain(residuals)
         if not ranked or best[ranked[0]].gain <= least_gain * best[ranked[0]].cells:
             break
         pair, *shortlist = ranked[:_SHORTLIST]
@@ -197,4 +206,4 @@ def _pair_menus(
         places = cells_of(layout, sample.rows)
         sums, weights = sample.totals(places, residuals, layout)
         residuals = residuals - sums.ravel()[places] / weights.ravel()[places]
-    return menus
+    return menus, residuals

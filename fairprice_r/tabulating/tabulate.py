@@ -67,7 +67,7 @@ def tabulate(
         out: A file to write: .xlsx for people, .csv for machines, or .tariff.
 
     Returns:
-        A tariff of the tables, whose one premium is `imported`. `save` writes it as `out` does,
+        A tariff of the tables, whose default premium is `imported`. `save` writes it as `out` does,
         `relativities` lists its cells, and `report` says what was lost.
 
     Raises:
@@ -113,8 +113,7 @@ def tabulate(
 
     about = {"Premium": name, "Made from the tariff": source.fingerprint, "Tables": report.lead}
     about |= {one.question: f"{one.answer}. {one.detail}" for one in report.parts[0].statements}
-    is_complete = portfolio.is_group_recorded.all() if has_groups else not contents.groups.columns
-    tables = contents_of(scorer, contents, portfolio if is_complete else None)
+    tables = contents_of(scorer, contents, portfolio, has_groups)
     tabulation = Tabulation(tables, report, is_exact, about)
     if out is not None:
         tabulation.save(out)

@@ -1,16 +1,21 @@
 """Rating tables as a tariff like any other."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 from fairprice_r.data.forks import guarded
-from fairprice_r.fairness.fitted import Imported
-from fairprice_r.fairness.premium import Models
+from fairprice_r.expression.factor import Factor
+from fairprice_r.fairness.discrimination_free import DiscriminationFree
+from fairprice_r.fairness.fitted import BestEstimate, Imported, Unaware
+from fairprice_r.fairness.premium import Models, Premium
 from fairprice_r.ratebook.lines import lines_of
 from fairprice_r.ratebook.writing import write_tables
+from fairprice_r.record import Table
 from fairprice_r.report.page import Report
 from fairprice_r.scoring.model import Model
 from fairprice_r.scoring.summary import Summary
@@ -39,7 +44,7 @@ _FIT_SETTINGS = (
 
 
 class Tabulation(Tariff):
-    """What `tabulate` returns: a tariff whose one premium, `imported`, is the rating table.
+    """What `tabulate` returns: a tariff whose premium `imported` is the rating table.
 
     `is_exact` says whether it gives the same prices, and `report` what was lost.
     `relativities` has a row for each cell.
@@ -112,35 +117,56 @@ class Tabulation(Tariff):
         return repr(self.report)
 
 
-def contents_of(scorer: Tables, source: Contents, portfolio: PreparedPortfolio | None) -> Contents:
-    """The tables as an imported model, which reads claims and groups as the `source` does.
-
-    Its figures are of the `portfolio`, which must give each policy's group.
-    """
-    reads_protected = not scorer.columns.isdisjoint(source.groups.columns)
-    premium = Imported(role="best_estimate" if reads_protected else "unaware")
-    if not source.groups.columns:
-        premium = Imported()
+def contents_of(
+    scorer: Tables, source: Contents, portfolio: PreparedPortfolio, has_groups: bool
+) -> Contents:
+    """The tables as an imported model, which reads claims and groups as the `source` does."""
+    premiums = _premiums(scorer, source)
+    role = premiums[0].model
     defaults = {name: Spec.model_fields[name].get_default() for name in _FIT_SETTINGS}
     spec = source.spec.replace(model=IMPORTED, refit=False, **defaults)
-    models = {premium.role: Model(parts={spec.main_part: scorer})}
+    models = {role: Model(parts={spec.main_part: scorer})}
     summary = Summary(
         engine="a rating table",
         formula=" x ".join(["base rate", *(term.label for term in scorer.terms)]),
         statistics={"cells": cell_count(scorer)},
     )
-    figures = overview.without_data(IMPORTED)
-    if portfolio is not None:
-        pricing = Models(models, source.groups)
-        figures = overview.tables([premium], pricing, portfolio.training, portfolio.test)
+    figures = _figures(premiums, Models(models, source.groups), portfolio, has_groups)
     return Contents(
         spec=spec,
         provenance=source.provenance,
         features=source.features,
         groups=source.groups,
-        premiums=(premium,),
+        premiums=premiums,
         models=models,
-        summaries={premium.role: {spec.main_part: summary}},
+        summaries={role: {spec.main_part: summary}},
         tables=figures | {"exposure": source.tables["exposure"]},
         is_annual=source.is_annual,
     )
+
+
+def _premiums(scorer: Tables, source: Contents) -> list[Any]:
+    """The tables' own price, and those that every imported model with groups has beside it."""
+    if not source.groups.columns:
+        return [Imported()]
+    if scorer.columns.isdisjoint(source.groups.columns):
+        return [Imported(role="unaware"), Unaware()]
+    (free,) = (one for one in source.premiums if isinstance(one, DiscriminationFree))
+    return [Imported(), BestEstimate(), DiscriminationFree(shares=free.shares)]
+
+
+def _figures(
+    premiums: Sequence[Premium], models: Models, portfolio: PreparedPortfolio, has_groups: bool
+) -> dict[str, Table]:
+    """The tariff's overview. Without each policy's group, no group has a figure."""
+    if not has_groups:
+        unknown = {
+            name: np.full(len(portfolio), np.nan)
+            if name in models.groups.bands
+            else Factor(np.full(len(portfolio), -1), levels)
+            for name, levels in models.groups.levels.items()
+            if name not in portfolio.rows.columns
+        }
+        portfolio = replace(portfolio, rows=portfolio.rows.replace(unknown))
+    with np.errstate(invalid="ignore"):  # A group with no policy has no mean.
+        return overview.tables(premiums, models, portfolio.training, portfolio.test)
