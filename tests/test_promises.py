@@ -24,6 +24,7 @@ from fairprice_r.models import LEARNERS
 from fairprice_r.models.learner import Learner
 from fairprice_r.scoring.model import AnyScorer
 from fairprice_r.scoring.summary import Summary
+from fairprice_r.tabulating.tabulation import Tabulation
 from fairprice_r.tariff.search_space import Tuning
 from fairprice_r.tariff.spec import Spec, Split
 from tests.support import worst_gap
@@ -35,6 +36,7 @@ MEMBERS = {
     Audit: "save table tables to_dict failures",
     Diff: "save table tables to_dict failures",
     Disparity: "save table tables to_dict failures",
+    Tabulation: "save report relativities cells is_exact",
     RepairResult: "data engine version remover",
     Summary: "engine formula predvars statistics table tables tuned",
     fp.parity.Result: "passed first_difference stages worst_rows",

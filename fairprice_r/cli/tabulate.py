@@ -42,6 +42,7 @@ _PRINTED = ("tables", "changes", "within", "deviance", "fairness", "groups")
     type=options.FILE,
     help="The file to write: .xlsx for people, .csv for machines, or .tariff.",
 )
+@options.test_policies
 @options.reading
 @options.as_json
 def command(
@@ -60,20 +61,27 @@ def command(
     """
     from fairprice_r.cli.console import print_json, say
     from fairprice_r.cli.reports import print_report
+    from fairprice_r.exporting.made_up_policies import check_policies_path
     from fairprice_r.files.writing import check_output
     from fairprice_r.tabulating.tabulate import check_name, tabulate, target_of
     from fairprice_r.tariff.tariff import Tariff
 
+    test_policies = settings["test_policies"]
     job = options.Job(data=data, claims=claims, spec=None, settings={}, reader=reader)
     check_name(out)
     check_output(out, inputs=[*job.inputs, tariff])
+    check_policies_path(test_policies, [out, tariff, *job.inputs])
     source = Tariff.load(tariff)
     target = target_of(source, settings["premium"])  # Refuse it before any data is read.
     policies, claims_table = job.tables([source._contents.spec])
     tables = tabulate(source, policies, claims=claims_table, out=out, **settings)
     if as_json:
         figures = {"premium": target.premium.name, "cells": tables.cells, "exact": tables.is_exact}
-        print_json({"out": out, **figures, **tables.report.to_dict()})
+        print_json(
+            {"out": out, "test_policies": test_policies, **figures, **tables.report.to_dict()}
+        )
         return
     print_report(tables.report, ["tables"] if tables.is_exact else _PRINTED)
     say(f"\nSaved {out}")
+    if test_policies:
+        say(f"Saved {test_policies}, the test policies with their expected prices")

@@ -11,7 +11,7 @@ the same on a cheap policy as on a dear one.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import combinations
 from typing import Self
 
@@ -139,15 +139,9 @@ def fit_tables(
     dimensions = [one for one in dimensions if one.size > 1]
     bins = {one: one.bins(sample.rows) for one in dimensions}
 
-    one_ways: list[_Layout] = [(one,) for one in dimensions]
-    _, _, residuals = sample.least_squares(one_ways)
-    pair_menus, left = _pair_menus(sample, bins, residuals, cells, pairs)
-
-    # To a one-way table an interaction is noise, which would blur its bands.
-    without_pairs = replace(sample, logs=sample.logs - (residuals - left))
-    _, finest, residuals = without_pairs.least_squares(one_ways)
+    pair_menus, finest, residuals = _with_pairs(sample, bins, cells, pairs)
     menus: dict[_Layout, list[Banding]] = {}
-    for (one,), scores in finest:
+    for (one,), scores in finest[: len(dimensions)]:
         own = residuals + scores[bins[one]]
         totals = sample.totals(bins[one], own - own @ sample.weights, (one,))
         menus[(one,)] = (bandings.of_levels if one.cuts is None else bandings.of_number)(*totals)
@@ -166,14 +160,18 @@ def _banded(layout: _Layout, banding: Banding) -> _Layout:
     return tuple(one.keeping(starts) for one, starts in zip(layout, banding.starts, strict=True))
 
 
-def _pair_menus(
+def _with_pairs(
     sample: _Sample,
     bins: dict[Dimension, Integers],
-    residuals: Floats,
     cells: int,
     count: int,
-) -> tuple[dict[_Layout, list[Banding]], Floats]:
-    """The bandings of the pairs that explain most, one after another, and what they leave."""
+) -> tuple[dict[_Layout, list[Banding]], list[LogTable], Floats]:
+    """Fit the finest one-way tables, and add the pairs that explain most, one after another.
+
+    It gives the pairs' bandings, all the tables with the one-way ones first, and the residuals.
+    """
+    layouts: list[_Layout] = [(one,) for one in bins]
+    _, tables, residuals = sample.least_squares(layouts)
 
     def menu(pair: _Layout, residuals: Floats) -> list[Banding]:
         first, second = pair
@@ -202,8 +200,6 @@ def _pair_menus(
         pair, *shortlist = ranked[:_SHORTLIST]
         menus[pair] = found[pair]
 
-        layout = _banded(pair, best[pair])
-        places = cells_of(layout, sample.rows)
-        sums, weights = sample.totals(places, residuals, layout)
-        residuals = residuals - sums.ravel()[places] / weights.ravel()[places]
-    return menus, residuals
+        layouts.append(_banded(pair, best[pair]))
+        _, tables, residuals = sample.least_squares(layouts)
+    return menus, tables, residuals

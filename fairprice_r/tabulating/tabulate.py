@@ -14,6 +14,8 @@ from fairprice_r.data.frames import Frame, column_names
 from fairprice_r.data.problems import find, numbered, refuse, rows_of
 from fairprice_r.errors import InputError, counted, listing, warn
 from fairprice_r.explain.probe import whole_number
+from fairprice_r.exporting.made_up_policies import check_policies_path, staged_policies
+from fairprice_r.files.writing import check_output
 from fairprice_r.ratebook.writing import check_path
 from fairprice_r.record import Floats
 from fairprice_r.scoring.tables import Tables
@@ -25,6 +27,7 @@ from fairprice_r.tabulating.tabulation import TARIFF_ENDING, Tabulation, content
 from fairprice_r.tabulating.target import Target
 from fairprice_r.tariff.contents import Contents
 from fairprice_r.tariff.prepared import PreparedPortfolio, prepare_as_fitted
+from fairprice_r.tariff.spec import IMPORTED
 from fairprice_r.tariff.tariff import Tariff
 
 _DEFAULT_CELLS = 200
@@ -48,6 +51,7 @@ def tabulate(
     claims: "Frame | None" = None,
     seed: int = 0,
     out: str | Path | None = None,
+    test_policies: str | Path | None = None,
 ) -> Tabulation:
     """Turn a premium into a base rate times one-way and two-way tables.
 
@@ -65,6 +69,8 @@ def tabulate(
         claims: The table of claims, if the tariff was fitted with one.
         seed: Chooses the fifth of the rows that is held out, unless the tariff held out its own.
         out: A file to write: .xlsx for people, .csv for machines, or .tariff.
+        test_policies: A file to write made-up policies to, with the tables' prices, against which
+            `diff` checks a rating engine's answers.
 
     Returns:
         A tariff of the tables, whose default premium is `imported`. `save` writes it as `out` does,
@@ -90,6 +96,8 @@ def tabulate(
     seed = whole_number("`seed`", seed, least=0)
     if out is not None:
         check_name(Path(out))
+        check_output(out, inputs=[] if isinstance(tariff, Tariff) else [Path(tariff)])
+    check_policies_path(test_policies, [out, tariff])
 
     contents = source._contents
     with rows_of(data, claims):
@@ -115,8 +123,9 @@ def tabulate(
     about |= {one.question: f"{one.answer}. {one.detail}" for one in report.parts[0].statements}
     tables = contents_of(scorer, contents, portfolio, has_groups)
     tabulation = Tabulation(tables, report, is_exact, about)
-    if out is not None:
-        tabulation.save(out)
+    with staged_policies(tabulation, [IMPORTED], test_policies):
+        if out is not None:
+            tabulation.save(out)
     return tabulation
 
 
