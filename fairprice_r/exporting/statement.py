@@ -105,9 +105,15 @@ class _Statement:
         binary = " COLLATE BINARY"
         distinct = _select(self._read(binary) or ["1"], self.table, "SELECT DISTINCT")
         selects = [distinct, *self._narrow_stages(always=list(self.sources))]
+        # SQLite expects fewer rows of each stage, until it sees no need to index the last, and
+        # compares every policy with every other. Of a recursion it expects many, even an idle one.
+        last = _stage(len(selects))
+        selects.append(
+            f"SELECT * FROM {_stage(len(self.stages))} UNION ALL SELECT * FROM {last} WHERE 0"
+        )
         matches = [f"{name} IS {column}{binary}" for name, column in self.sources.items()]
         condition = "\n  AND ".join(matches) or "1"
-        joined = f"{self.table}\nLEFT JOIN {_stage(len(self.stages))}\n  ON {condition}"
+        joined = f"{self.table}\nLEFT JOIN {last}\n  ON {condition}"
         return _with(selects, "AS MATERIALIZED") + _select([f"{_POLICY}.*", *self.outputs], joined)
 
     def _narrow_stages(self, always: list[str]) -> list[str]:

@@ -10,6 +10,7 @@ from sqlglot import exp
 
 import fairprice_r as fp
 from fairprice_r.exporting.dialects import DIALECTS
+from tests.databases import connect
 from tests.support import ROOT
 
 SAVED = ROOT / "tests/tariff/formats"
@@ -70,3 +71,13 @@ def test_the_tariff_is_never_overwritten(tmp_path):
     copy.write_bytes(TARIFF.read_bytes())
     with pytest.raises(fp.InputError, match="also an input"):
         fp.export(copy, "duckdb", out=copy)
+
+
+@pytest.mark.parametrize("analysed", [False, True])
+def test_sqlite_joins_the_prices_back_by_an_index(analysed):
+    with connect("sqlite") as database:
+        database.load("policies", pl.read_csv(SAVED / "policies.csv"))
+        if analysed:
+            database.connection.execute("ANALYZE")
+        plan = database.run(f"EXPLAIN QUERY PLAN {fp.export(TARIFF, 'sqlite')}")
+    assert "USING AUTOMATIC" in plan["detail"][-1]
