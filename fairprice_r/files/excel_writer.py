@@ -42,7 +42,7 @@ class _Exact(float):
 def write_workbook(
     sheets: Mapping[str, pl.DataFrame], path: Path, formats: Mapping[str, str] | None = None
 ) -> None:
-    """`formats` has the number formats of some columns, by heading. Cells keep every digit."""
+    """`formats` has the formats of some columns, by heading. Cells keep every digit."""
     from xlsxwriter.exceptions import DuplicateWorksheetName, FileCreateError, InvalidWorksheetName
 
     for title, frame in sheets.items():
@@ -89,18 +89,20 @@ def _packed(sheets: Mapping[str, pl.DataFrame], formats: Mapping[str, str], scra
     ):
         styles = {kind: book.add_format({"num_format": code}) for kind, code in _FORMATS.items()}
         prose = book.add_format({"text_wrap": True})
-        bold = book.add_format({"bold": True})
+        over_text = book.add_format({"bold": True})
+        over_numbers = book.add_format({"bold": True, "align": "right"})
         shown = {name: book.add_format({"num_format": code}) for name, code in formats.items()}
         for title, frame in sheets.items():
             sheet = book.add_worksheet(title)
             sheet.freeze_panes(1, 0)
-            sheet.set_row(0, None, bold)
+            sheet.fit_to_pages(1, 0)
             for column, values in enumerate(frame):
                 longest = _DATETIME_WIDTH if values.dtype == pl.Datetime else _longest(values)
                 width = min(max(longest, len(values.name), _NARROWEST) + _PADDING, _WIDEST)
                 style = prose if longest > _WIDEST else shown.get(values.name)
                 sheet.set_column(column, column, width, style)
-                _write_text(sheet, 0, column, values.name)
+                heading = over_numbers if values.dtype.is_numeric() else over_text
+                _write_text(sheet, 0, column, values.name, heading)
             for row, cells in enumerate(_widened(frame).iter_rows(), 1):
                 for column, value in enumerate(cells):
                     if value is not None:
@@ -170,9 +172,9 @@ def _is_date(value: object) -> bool:
     return isinstance(value, dt.date) and value >= _FIRST_DATE
 
 
-def _write_text(sheet: Any, row: int, column: int, text: str) -> None:
+def _write_text(sheet: Any, row: int, column: int, text: str, style: Any = None) -> None:
     if text.startswith("<r>") and text.endswith("</r>"):
         # xlsxwriter would take this for its own markup and copy it unescaped.
         sheet.write_rich_string(row, column, text[0], text[1], text[2:])
     else:
-        sheet.write_string(row, column, text)
+        sheet.write_string(row, column, text, style)

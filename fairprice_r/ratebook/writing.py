@@ -13,20 +13,23 @@ from fairprice_r.ratebook import layout
 from fairprice_r.ratebook.lines import lines_of
 from fairprice_r.scoring.tables import Tables
 
-_NUMBER_FORMATS = {"relativity": "0.0000", "share": "0.0%"}
+_FORMATS = {
+    "relativity": "0.0000",
+    "share": "0.0%",
+    "change": "+0.00%;-0.00%;0.00%",
+    # So that a level such as 1-2 stays text when it is typed, too.
+    **dict.fromkeys(("level", "level_2", "value"), "@"),
+    **dict.fromkeys(("includes", "includes_2"), '"  "@'),
+}
 _GUIDE = {
     "price": "The base rate, times one relativity from every table.",
     "from, to": "The ends of a band, in the units of the data's column. An empty end is open.",
     "includes": "Which end belongs to the band: from, to, both or neither.",
     "share": "The line's part of the portfolio. It does not enter the price.",
-    "count": (
-        "The number of lines in the table, or of tables beside the base rate, so that a lost one "
-        "shows. If you remove one on purpose, lower the count or empty it."
-    ),
-    "editing": (
-        "Change any relativity, or an edge in both of its bands. Then fairprice import makes a "
-        "tariff of this file."
-    ),
+    "count": "The lines in a table, or the tables in the file, so that a lost one shows.",
+    "editing": "Change any relativity, or an edge in both of its bands.",
+    "removing": "If you remove a level or a table on purpose, lower the count or empty it.",
+    "pricing": "fairprice import makes a tariff of this file, with your changes.",
 }
 _GUIDE_TO_PREPARATION = "That sheet says how each factor comes from the data's columns."
 
@@ -66,7 +69,7 @@ def write_tables(
         notes[layout.PREPARATION] = _GUIDE_TO_PREPARATION
     first = pl.DataFrame({"item": list(notes), "meaning": list(map(str, notes.values()))})
     with atomic(path) as draft:
-        write_workbook({"about": first, **sheets, **(appendices or {})}, draft, _NUMBER_FORMATS)
+        write_workbook({"about": first, **sheets, **(appendices or {})}, draft, _FORMATS)
 
 
 def _sheets(lines: pl.DataFrame) -> dict[str, pl.DataFrame]:
