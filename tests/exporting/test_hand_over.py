@@ -130,3 +130,17 @@ def test_what_cannot_be_checked_is_refused(made_up, answers):
             fp.diff(EXPECTED, "Quote", rows, test_policies=made_up, **more)
     with pytest.raises(fp.InputError, match="are both"):
         fp.diff(EXPECTED, EXPECTED, made_up, test_policies=made_up)
+
+
+def test_tables_that_are_imported_again_pass_their_test_policies(tariff, run):
+    tariff.save("motor.tariff")
+    fp.write_table(policies(), "policies.csv")
+    words = ("tabulate", "motor.tariff", "policies.csv", "--cells", 30, "--out", "tables.csv")
+    for taken in ("policies.csv", "tables.csv"):
+        assert run(*words, "--test-policies", taken).exit_code == 2
+    assert run(*words, "--test-policies", "tests.csv").exit_code == 0
+    assert run("import", "tables.csv", "--out", "tables.tariff").exit_code == 0
+    done = run(
+        "diff", "expected_imported", "tables.tariff", "tests.csv", "--test-policies", "tests.csv"
+    )
+    assert done.exit_code == 0, done.output
