@@ -13,7 +13,7 @@ from sqlglot import exp
 from fairprice_r.exporting import bases, links
 from fairprice_r.exporting.dialects import Sql, binary, integer, is_null
 from fairprice_r.exporting.expressions import codes, numbers
-from fairprice_r.exporting.pieces import by_code
+from fairprice_r.exporting.pieces import by_code, number_by_code
 from fairprice_r.exporting.query import Query, SqlRows, refuse
 from fairprice_r.record import Floats
 from fairprice_r.scoring.additive import Additive, Term
@@ -63,8 +63,9 @@ def _effect(query: Query, term: Term, coefficients: Floats, rows: SqlRows) -> Sq
 
     if continuous:
         return _surface(query, term.label, continuous, cell, table, rows)
-    effect = _in_cell(cell, [query.dialect.number(value) for value in table])
-    return effect if cell is None else query.define(effect, term.label)
+    if cell is None:
+        return query.dialect.number(table[0])
+    return query.define(number_by_code(query.dialect, cell, table), term.label)
 
 
 def _surface(
@@ -89,13 +90,10 @@ def _surface(
     products = []
     for index in itertools.product(*(range(basis.size) for basis in others)):
         by_cell = [curve(first, weights) for weights in table[(..., *index)]]
+        in_cell = by_cell[0] if cell is None else by_code(cell, by_cell)
         factors = [of_basis[i] for of_basis, i in zip(columns, index, strict=True)]
-        products.append(bases.product([_in_cell(cell, by_cell), *factors]))
+        products.append(bases.product([in_cell, *factors]))
     return query.total(products, label)
-
-
-def _in_cell(cell: Sql | None, values: list[Sql]) -> Sql:
-    return values[0] if cell is None else by_code(cell, values)
 
 
 def _cells(query: Query, factors: list[Dummies], rows: SqlRows) -> tuple[Sql | None, list[int]]:

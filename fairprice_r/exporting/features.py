@@ -1,6 +1,7 @@
 """Column preparation as SQL, with the rejections that data/features.py makes."""
 
 import math
+import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
@@ -137,7 +138,9 @@ def _level(cell: Cell, feature: Category) -> Sql:
     query = cell.query
     spellings = _spellings(feature)
     as_spelt = _lookup(cell, cell.text, _codes(feature, spellings))
-    exact = query.define(case(as_spelt), f"{feature.name} exact")
+    exact = query.define(
+        case([*_as_integer(cell, feature, spellings), *as_spelt]), f"{feature.name} exact"
+    )
 
     first = [(is_null(cell.raw), integer(MISSING))]
     last = _by_folded_text(cell, feature, spellings, where=is_null(exact))
@@ -159,6 +162,20 @@ def _level(cell: Cell, feature: Category) -> Sql:
         last += _logicals(cell, feature)
     is_exact = negated(is_null(exact))
     return case([*first, (is_exact, exact), *last], integer(UNKNOWN))
+
+
+def _as_integer(cell: Cell, feature: Category, spellings: list[str]) -> list[tuple[Sql, Sql]]:
+    """A short cut for a column of integers, which DuckDB is slow to spell and to compare as text."""
+    numerals = [text for text in spellings if re.fullmatch("0|-?[1-9][0-9]*", text)]
+    are_exact = all(len(numeral) <= _LEVEL_DIGITS for numeral in numerals)
+    if cell.dialect.name != "duckdb" or not numerals or not are_exact:
+        return []
+    value = cell.number(logicals=False)
+    branches = [
+        (binary(exp.EQ, value, cell.dialect.exact(int(numeral))), integer(code))
+        for numeral, code in _codes(feature, numerals).items()
+    ]
+    return [(cell.has_type("BIGINT", "INTEGER"), case(branches))]
 
 
 def _logicals(cell: Cell, feature: Category) -> list[tuple[Sql, Sql]]:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from sqlglot import exp
 
-from fairprice_r.exporting.dialects import Dialect, Sql, binary, case, integer, null
+from fairprice_r.exporting.dialects import Dialect, Sql, binary, call, case, integer, null
 from fairprice_r.record import Floats
 
 # Halving would need fewer comparisons, but SQL Server and SQLite limit how deep CASEs may nest.
@@ -32,6 +32,15 @@ def by_code(code: Sql, values: Sequence[Sql]) -> Sql:
     if not values:
         return null()
     return _search(range(len(values)), lambda i: binary(exp.LT, code, integer(i)), listed)
+
+
+def number_by_code(dialect: Dialect, code: Sql, numbers: Floats) -> Sql:
+    """`numbers[code]`, and NULL for a NULL."""
+    values = [dialect.number(number) for number in numbers]
+    if dialect.name != "duckdb":
+        return by_code(code, values)
+    # DuckDB reads a list in a third of the time of a CASE.
+    return call("LIST_EXTRACT", exp.Array(expressions=values), binary(exp.Add, code, integer(1)))
 
 
 def _search(
