@@ -5,7 +5,8 @@ is one polynomial for each piece between its knots.
 """
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from sqlglot import exp
@@ -21,6 +22,8 @@ from fairprice_r.scoring.bases import Continuous, Dummies
 
 # A term with more pieces than this would take tens of megabytes of SQL.
 _MOST_PIECES = 100_000
+# Each curve is kept with its basis, so that the basis's id stays its own.
+_CURVES: WeakKeyDictionary[Query, dict[Hashable, tuple[Continuous, Sql]]] = WeakKeyDictionary()
 
 
 def rate(query: Query, scorer: Additive, rows: SqlRows) -> Sql:
@@ -81,7 +84,12 @@ def _surface(
 
     def curve(basis: Continuous, weights: Floats) -> Sql:
         inputs = [_input(query, variable, rows, degree) for variable in basis.variables]
-        return bases.curve(query, basis, inputs, weights)
+        # A smooth can have thousands of pieces, and each group and premium asks for it again.
+        written = _CURVES.setdefault(query, {})
+        key = (id(basis), weights.tobytes(), *inputs)
+        if key not in written:
+            written[key] = (basis, bases.curve(query, basis, inputs, weights))
+        return written[key][1]
 
     first, *others = continuous
     columns = [
@@ -90,6 +98,9 @@ def _surface(
     products = []
     for index in itertools.product(*(range(basis.size) for basis in others)):
         by_cell = [curve(first, weights) for weights in table[(..., *index)]]
+        if np.count_nonzero(table.reshape(len(table), -1).any(axis=1)) <= 1:
+            # As for a smooth by a factor. Once named, its one curve serves every group.
+            by_cell = [query.define(sql, label) for sql in by_cell]
         in_cell = by_cell[0] if cell is None else by_code(cell, by_cell)
         factors = [of_basis[i] for of_basis, i in zip(columns, index, strict=True)]
         products.append(bases.product([in_cell, *factors]))

@@ -6,7 +6,7 @@ from functools import partial, reduce
 import numpy as np
 from sqlglot import exp
 
-from fairprice_r.exporting.dialects import Dialect, Sql, binary, call, case
+from fairprice_r.exporting.dialects import Dialect, Sql, binary, call, case, is_null, negated
 from fairprice_r.exporting.pieces import minus, piecewise, polynomial
 from fairprice_r.exporting.query import Query
 from fairprice_r.record import Floats
@@ -80,8 +80,7 @@ def _thin_plate(query: Query, basis: ThinPlate, inputs: Sequence[Sql], weights: 
         query.define(minus(dialect, x, shift), variable)
         for x, shift, variable in zip(inputs, basis.shift, basis.variables, strict=True)
     ]
-    # These zeros make the sum NULL where a variable is, whichever terms have a weight.
-    terms = [polynomial(dialect, x, np.zeros(1)) for x in point]
+    terms = []
     radial, monomial = np.split(weights, [len(basis.knots)])
     for weight, knot in zip(radial, basis.knots, strict=True):
         if weight:
@@ -90,7 +89,9 @@ def _thin_plate(query: Query, basis: ThinPlate, inputs: Sequence[Sql], weights: 
     for weight, exponents in zip(monomial, basis.monomials, strict=True):
         factors = [x for x, power in zip(point, exponents, strict=True) for _ in range(power)]
         terms.append(product([dialect.number(weight), *factors]))
-    return query.total(terms, "thin plate")
+    is_known = negated(is_null(reduce(partial(binary, exp.Add), point)))
+    # Outside a CASE, DuckDB would make a column of each distance, and take minutes to plan.
+    return query.total([case([(is_known, term)]) for term in terms], "thin plate")
 
 
 def _radial(dialect: Dialect, point: Sequence[Sql], knot: Floats, power: int) -> list[Sql]:
