@@ -2,6 +2,7 @@
 
 import math
 import sqlite3
+from datetime import date
 
 import numpy as np
 import polars as pl
@@ -129,3 +130,26 @@ def test_sqlite_gets_a_threshold_to_its_last_bit():
     found = connection.execute(f"SELECT {listed}").fetchone()
     connection.close()
     assert list(found) == values.tolist()
+
+
+@pytest.mark.parametrize(
+    ("feature", "values", "sql_type"),
+    [
+        (number(), [1.25, 60.1, None], "DECIMAL(9, 2)"),
+        (category("1", "2.5"), [1.0, 2.5, 3.0], "DECIMAL(9, 2)"),
+        (category("A", "Bc"), ["A", "Bc", "D"], "CHAR(8)"),
+        (number(), [date(2020, 1, 2), None], "DATE"),
+    ],
+)
+def test_a_column_may_have_any_type(database, feature, values, sql_type):
+    assert_read_alike(database, feature, pl.DataFrame({NAME: values}), {NAME: sql_type})
+
+
+def test_a_query_that_reads_no_column_keeps_every_row_and_can_be_a_view(database):
+    query = Query(dialect_named(database.dialect))
+    sql = select(query, {"price": query.dialect.number(2), "reason": query.reason()})
+    database.load("policies", pl.DataFrame({"id": [1, 1]}))
+    database.connection.execute(f"CREATE VIEW flat AS {sql}")
+    found = database.run("SELECT * FROM flat")
+    database.connection.execute("DROP VIEW flat")
+    assert found.rows() == [(1, 2.0, None)] * 2
