@@ -142,7 +142,7 @@ class Cell:
         return binary(exp.Or, is_null(self.raw), is_word)
 
 
-def _cast(value: Sql, to: exp.DataType.Type) -> Sql:
+def _cast(value: Sql, to: exp.DType) -> Sql:
     return exp.Cast(this=value, to=exp.DataType(this=to))
 
 

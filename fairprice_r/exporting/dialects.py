@@ -9,7 +9,7 @@ import math
 import sys
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Literal, TypeAlias
+from typing import Literal, TypeAlias, cast
 
 from sqlglot import exp
 
@@ -51,7 +51,7 @@ def case(branches: Iterable[tuple[Sql, Sql]], otherwise: Sql | None = None) -> S
 
 def binary(operator: type[exp.Binary], left: Sql, right: Sql) -> Sql:
     """Such as `binary(exp.Mul, a, b)`, in brackets where needed. Unlike `a * b`, it copies none."""
-    return operator(this=bracketed(left), expression=bracketed(right))
+    return cast(Sql, operator(this=bracketed(left), expression=bracketed(right)))
 
 
 def is_null(value: Sql) -> Sql:

@@ -59,7 +59,12 @@ def export(
     Raises:
         InputError: The dialect is unknown, the tariff lacks a premium, or SQL cannot express one.
 
-    >>> sql = fp.export(tariff, "duckdb", premium="discrimination_free")
+    >>> import polars as pl
+    >>> import fairprice_r as fp
+    >>> data = pl.DataFrame({"Sex": list("FFMM"), "Zone": list("ABAB"), "Claims": [1, 2, 3, 5]})
+    >>> model = fp.GLM("Claims ~ Sex + Zone", engine="python")
+    >>> tariff = fp.fit(fp.Portfolio(data, protected="Sex"), model)
+    >>> sql = export(tariff, "duckdb", premium="discrimination_free")
     >>> tariff.fingerprint in sql
     True
     """
