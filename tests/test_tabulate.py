@@ -11,6 +11,7 @@ from click.testing import CliRunner
 
 import fairprice_r as fp
 from fairprice_r.cli import main
+from fairprice_r.studies.lin import gam as lin_gam
 from fairprice_r.tabulating import bandings
 
 FREE = "discrimination_free"
@@ -71,6 +72,22 @@ def test_a_glm_of_factors_comes_back_exactly_also_where_the_data_has_no_policy(
     )
     for rows in (policies, beside_edges):
         assert np.abs(changes(back, tariff, rows)).max() < 1e-12
+
+
+def test_a_slope_in_whole_numbers_is_exact_at_those_and_says_so(policies):
+    tariff = glm(policies, "Gender + Age * Car")
+    tables = fp.tabulate(tariff, policies)
+    assert "at whole numbers. That holds for Age from 18 to 79" in repr(tables)
+    assert np.abs(changes(tables, tariff, policies)).max() < 1e-12
+
+
+@pytest.mark.real_data
+def test_lins_price_in_200_cells_is_within_3_per_cent_for_95_per_cent_of_new_policies():
+    training, quotes = fp.load_dataset("pg15training"), fp.load_dataset("pg15pricing")
+    tariff = lin_gam.native(training)
+    tables = fp.tabulate(tariff, training, FREE, cells=200)
+    assert tables.cells <= 200
+    assert np.quantile(np.abs(changes(tables, tariff, quotes)), 0.95) < 0.03
 
 
 def test_an_offset_stays_a_formula(policies):

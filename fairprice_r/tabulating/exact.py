@@ -6,17 +6,20 @@ also for levels and combinations that the data lacks.
 
 from collections.abc import Sequence
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
 from fairprice_r.data.features import Number
 from fairprice_r.data.rows import Rows
+from fairprice_r.explain.axes import Axis
 from fairprice_r.expression.factor import Factor, Values
 from fairprice_r.record import Floats, Integers
 from fairprice_r.scoring.tables import Tables
 from fairprice_r.tabulating import edges
 from fairprice_r.tabulating.dimensions import Dimension, LogTable, scorer_of, shape_of
 from fairprice_r.tabulating.target import Target
+from fairprice_r.tariff.contents import Contents
 
 ROUNDING = 1e-12
 """A change in the log price that is no larger comes from floating point alone."""
@@ -24,12 +27,20 @@ _MADE_UP_ROWS = 20_000
 _LARGEST_PAIR = 100_000
 
 
-def read_off(target: Target, rows: Rows, years: Floats) -> Tables | None:
+class Exact(NamedTuple):
+    scorer: Tables
+    only_for: list[str]
+    """The ranges of whole numbers in which the price slopes, so that it is exact at those alone."""
+
+
+def read_off(target: Target, contents: Contents, rows: Rows, years: Floats) -> Exact | None:
     """The premium's own tables, if they give its price on these rows and on made-up ones."""
-    dimensions = _dimensions(target, rows)
-    if dimensions is None:
+    found = _dimensions(target, contents, rows)
+    if found is None:
         return None
-    policy = _Policy(target, rows.take(np.array([0])))
+    values, only_for = found
+    dimensions = list(values)
+    policy = _Policy(target, rows.take(np.array([0])), values)
     one_way = {one: policy.table([one]) - policy.log_price for one in dimensions}
     tables = [LogTable((one,), scores) for one, scores in one_way.items()]
 
@@ -51,24 +62,36 @@ def read_off(target: Target, rows: Rows, years: Floats) -> Tables | None:
     for checked in (rows, policy.changed(dimensions, bins) if dimensions else rows):
         if not np.allclose(scorer.rate(checked), target.price(checked), rtol=ROUNDING, atol=0):
             return None
-    return scorer
+    return Exact(scorer, only_for)
 
 
-def _dimensions(target: Target, rows: Rows) -> list[Dimension] | None:
-    """Each feature's levels or steps. None if the price slopes, or a row lacks a value."""
-    dimensions = []
+def _dimensions(
+    target: Target, contents: Contents, rows: Rows
+) -> tuple[dict[Dimension, Values], list[str]] | None:
+    """Each feature's levels or bands with a value in each, and the limits of `Exact.only_for`.
+
+    None if the price slopes in a number that is not whole, or if a row lacks a value.
+    """
+    dimensions: dict[Dimension, Values] = {}
+    only_for = []
     for feature in target.features:
-        cuts = None
-        if isinstance(feature, Number):
-            cuts, is_flat = edges.steps(target, feature, rows)
-            if not is_flat:
-                return None
-        dimension = Dimension.of(feature, cuts)
-        if dimension.input.is_missing(rows).any():
+        if Dimension.of(feature).input.is_missing(rows).any():
             return None
-        if dimension.size > 1:
-            dimensions.append(dimension)
-    return dimensions
+        if not isinstance(feature, Number):
+            codes = np.arange(len(feature.levels))
+            dimensions[Dimension.of(feature)] = Factor(codes, feature.levels, feature.ordered)
+            continue
+        cuts, is_flat = edges.steps(target, feature, rows)
+        if is_flat:
+            points = np.append(np.nextafter(cuts[:1], -np.inf), cuts)
+        else:
+            axis = Axis.of(contents, feature)
+            if axis.has_gaps:
+                return None
+            points = axis.points
+            only_for.append(f"{feature.source} from {feature.describe()}")
+        dimensions[Dimension.of(feature, points[1:])] = points
+    return {one: values for one, values in dimensions.items() if one.size > 1}, only_for
 
 
 def _merged(table: LogTable) -> LogTable:
@@ -88,26 +111,19 @@ def _merged(table: LogTable) -> LogTable:
 class _Policy:
     """One policy, to be priced with some of its features changed."""
 
-    def __init__(self, target: Target, row: Rows) -> None:
+    def __init__(self, target: Target, row: Rows, values: dict[Dimension, Values]) -> None:
         self.target = target
         self.row = row
+        self.values = values
         self.log_price = float(target.logs(row)[0])
 
     def changed(self, dimensions: Sequence[Dimension], bins: Sequence[Integers]) -> Rows:
         copies = self.row.take(np.zeros(len(bins[0]), dtype=np.intp))
         pairs = zip(dimensions, bins, strict=True)
-        return copies.replace({one.feature.name: _value_in(one, at) for one, at in pairs})
+        return copies.replace({one.feature.name: self.values[one][at] for one, at in pairs})
 
     def table(self, dimensions: Sequence[Dimension]) -> Floats:
         """Its log price in each cell."""
         shape = shape_of(dimensions)
         bins = np.indices(shape).reshape(len(shape), -1)
         return self.target.logs(self.changed(dimensions, list(bins))).reshape(shape)
-
-
-def _value_in(dimension: Dimension, bins: Integers) -> Values:
-    feature = dimension.feature
-    if not isinstance(feature, Number):
-        return Factor(bins, feature.levels, feature.ordered)
-    assert dimension.cuts is not None
-    return np.append(np.nextafter(dimension.cuts[0], -np.inf), dimension.cuts)[bins]

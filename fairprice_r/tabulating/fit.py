@@ -84,7 +84,7 @@ class _Sample:
         shape = shape_of(layout)
         sums = np.bincount(cells, self.weights * values, math.prod(shape))
         weights = np.bincount(cells, self.weights, math.prod(shape))
-        return sums.reshape(shape), weights.reshape(shape)
+        return sums.reshape(shape).astype(float), weights.reshape(shape).astype(float)
 
     def least_gain(self, residuals: Floats) -> float:
         """What a cell must gain to be worth having: as by Akaike's criterion, 2 sigma² / n."""
@@ -182,7 +182,7 @@ def _with_pairs(
         return [banding for banding in found if banding.cells <= cells]
 
     # Pairs are ranked net of their cells, which are dearer in a small budget.
-    cost = max(sample.least_gain(residuals), residuals**2 @ sample.weights / cells / 4)
+    cost = max(sample.least_gain(residuals), float(residuals**2 @ sample.weights) / cells / 4)
 
     def worth(banding: Banding) -> float:
         return float(banding.gain - cost * banding.cells)

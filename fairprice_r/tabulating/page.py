@@ -8,11 +8,17 @@ from fairprice_r.errors import listing
 from fairprice_r.report.page import Part, Report, Section, Statement
 from fairprice_r.scoring.tables import Tables
 from fairprice_r.tabulating.dimensions import cell_count
+from fairprice_r.tabulating.exact import Exact
 from fairprice_r.tabulating.loss import Loss, Shift
 
 
 def report(
-    premium: str, scorer: Tables, loss: Loss, is_exact: bool, left_out: Sequence[str], notes: str
+    premium: str,
+    scorer: Tables,
+    loss: Loss,
+    exact: Exact | None,
+    left_out: Sequence[str],
+    notes: str,
 ) -> Report:
     lead = (
         f"A base rate and {cell_count(scorer):,} cells in {len(scorer.terms)} "
@@ -22,9 +28,9 @@ def report(
         lead += f" The offset {listing(scorer.offsets)} stays a formula beside them."
     if left_out:
         lead += f" No table reads {listing(left_out)}."
-    statements = [_exactness(loss, is_exact)]
+    statements = [_exactness(loss, exact)]
     shift = loss.shift()
-    if shift is not None and not is_exact:
+    if shift is not None and exact is None:
         answer = "Yes" if shift.is_proxy else "No sign of one"
         statements.append(Statement("Did a proxy come back?", answer, moved(shift), shift.is_proxy))
     return Report(
@@ -41,9 +47,15 @@ def moved(shift: Shift) -> str:
     )
 
 
-def _exactness(loss: Loss, is_exact: bool) -> Statement:
+def _exactness(loss: Loss, exact: Exact | None) -> Statement:
     question = "Are the tables exact?"
-    if is_exact:
+    if exact is not None and exact.only_for:
+        detail = (
+            f"That holds for {listing(exact.only_for)}. The premium also moves between and beyond "
+            "these numbers, where the tables are flat."
+        )
+        return Statement(question, "Yes, at whole numbers", detail)
+    if exact is not None:
         return Statement(question, "Yes", "The premium is a product of these tables already.")
     return Statement(
         question,

@@ -105,18 +105,21 @@ def tabulate(
         before = _prices(target, portfolio)
 
     with progress.step("Choosing the tables"):
-        scorer = exact.read_off(target, portfolio.rows, portfolio.years)
-        is_exact = scorer is not None and _is_allowed(scorer, cells, pairs)
-        judged = np.ones(len(portfolio), dtype=bool)
-        if scorer is None or not is_exact:
+        own = exact.read_off(target, contents, portfolio.rows, portfolio.years)
+        if own is not None and _is_allowed(own.scorer, cells, pairs):
+            judged = np.ones(len(portfolio), dtype=bool)
+            scorer = own.scorer
+        else:
+            own = None
             judged = _held_out(portfolio, seed)
             scorer = _fitted(target, portfolio, before, ~judged, cells, pairs, seed)
 
+    is_exact = own is not None
     has_groups = _has_groups(portfolio)
     loss = _loss(contents, scorer, portfolio, before, judged, has_groups)
     left_out = [feature.name for feature in target.features if feature.name not in scorer.columns]
     name = target.premium.name
-    report = page.report(name, scorer, loss, is_exact, left_out, _notes(portfolio, loss, is_exact))
+    report = page.report(name, scorer, loss, own, left_out, _notes(portfolio, loss, is_exact))
     _warn(contents, scorer, loss)
 
     about = {"Premium": name, "Made from the tariff": source.fingerprint, "Tables": report.lead}
