@@ -19,8 +19,6 @@ ALL_WHOLE = 2.0**52
 """From here on, a double has no fraction."""
 _LARGEST_EXPONENT = 709.782712893
 _SMALLEST_EXPONENT = -744.0
-# These give infinity or 0 where a result is too large or too small. The others raise an error.
-_FOLLOW_IEEE = ("duckdb", "sqlite", "spark")
 _MAKE_NO_NAN = ("sqlite", "tsql")
 
 
@@ -97,7 +95,7 @@ def minus(x: Double, y: Double | None = None) -> Double:
 def _sum(operator: type[exp.Binary], x: Double, y: Double) -> Double:
     result = binary(operator, x.sql, y.sql)
     adds_little = any(z.constant is not None and abs(z.constant) < 1e290 for z in (x, y))
-    if not (adds_little or x.query.dialect.name in _FOLLOW_IEEE):
+    if x.query.dialect.stops_on_overflow and not adds_little:
         room = binary(exp.Sub, x.number(sys.float_info.max), call("ABS", x.sql))
         is_large = binary(exp.GT, call("ABS", y.sql), room)
         grows = binary(exp.EQ if operator is exp.Add else exp.NEQ, x.sign, y.sign)
@@ -108,7 +106,7 @@ def _sum(operator: type[exp.Binary], x: Double, y: Double) -> Double:
 
 def times(x: Double, y: Double) -> Double:
     result = binary(exp.Mul, x.sql, y.sql)
-    if x.query.dialect.name not in _FOLLOW_IEEE:
+    if x.query.dialect.stops_on_overflow:
         log_size = binary(exp.Add, x.log_size, y.log_size)
         result = _in_range(result, log_size, binary(exp.Mul, x.sign, y.sign), x)
     return x.then(_without_nan(result, x, y))
@@ -116,7 +114,7 @@ def times(x: Double, y: Double) -> Double:
 
 def divided(x: Double, y: Double) -> Double:
     result = x.query.dialect.divide(x.sql, y.sql)
-    if x.query.dialect.name not in _FOLLOW_IEEE:
+    if x.query.dialect.stops_on_overflow:
         log_size = _without_nan(binary(exp.Sub, x.log_size, y.log_size), x, y)
         result = _in_range(result, log_size, binary(exp.Mul, x.sign, y.sign), x)
     if not y.is_ordinary:
