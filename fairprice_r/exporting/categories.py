@@ -14,7 +14,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from sqlglot import exp
 
-from fairprice_r.exporting.dialects import Sql, binary, call, case, integer, is_null
+from fairprice_r.exporting.dialects import Dialect, Sql, binary, call, case, integer, is_null
 from fairprice_r.exporting.operands import Operand, literal, looked_up, stored
 from fairprice_r.exporting.query import refuse
 from fairprice_r.expression.arguments import Argument
@@ -47,7 +47,7 @@ def by_level(node: Call, operands: Sequence[Operand], compute: Compute) -> Opera
 
     sides = [size + 1 for size in sizes]
     values, grid = on_grid(sides)
-    has_gap = (sizes == grid.T).any(axis=1)
+    has_gap = np.equal(grid.T, sizes).any(axis=1)
     is_known = np.array([value is not None for value in stored(values)])
     if (has_gap & is_known).any():
         positions = [call("COALESCE", x.sql, integer(len(x.levels))) for x in varying]
@@ -94,7 +94,8 @@ def spelt(x: Operand, texts: Iterable[str]) -> Operand:
         return x
     numbers = sorted(_numbers_in(texts))
     levels = tuple(map(label, [*numbers, _UNNAMED]))
-    branches = [(_is_spelt_as(x, number), integer(code)) for code, number in enumerate(numbers)]
+    matches = [is_spelt_as(x.query.dialect, x.sql, number) for number in numbers]
+    branches = [(match, integer(code)) for code, match in enumerate(matches)]
     other = case([(is_null(x.sql), exp.Null())], integer(len(numbers)))
     sample = replace(x.sample, value=Factor(np.arange(len(levels)), levels))
     code = x.query.define(case(branches, other), "level")
@@ -113,10 +114,11 @@ def _numbers_in(texts: Iterable[str]) -> set[float]:
     return {float(label(float(part))) for part in parts if is_numeral(part) or "inf" in part}
 
 
-def _is_spelt_as(x: Operand, number: float) -> Sql:
+def is_spelt_as(dialect: Dialect, value: Sql, number: float) -> Sql:
+    """Whether the value has this number's label, as 3.0000000000000004 has that of 3."""
+    number = float(label(number))
     low, high = (_last_alike(number, towards) for towards in (-math.inf, math.inf))
-    exact = x.query.dialect.exact
-    return exp.Between(this=x.sql, low=exact(low), high=exact(high))
+    return exp.Between(this=value, low=dialect.exact(low), high=dialect.exact(high))
 
 
 def _last_alike(number: float, towards: float) -> float:

@@ -1,6 +1,5 @@
 """Column preparation as SQL, with the rejections that data/features.py makes."""
 
-import math
 import re
 import unicodedata
 from collections import defaultdict
@@ -13,6 +12,7 @@ from sqlglot import exp
 from fairprice_r.data import cells
 from fairprice_r.data.cells import AMBIGUOUS, MISSING, UNKNOWN
 from fairprice_r.data.features import Category, Feature, Number
+from fairprice_r.exporting.categories import is_spelt_as
 from fairprice_r.exporting.cells import Cell
 from fairprice_r.exporting.dialects import Sql, binary, call, case, integer, is_in, is_null, negated
 from fairprice_r.exporting.query import Query, Value
@@ -165,7 +165,7 @@ def _level(cell: Cell, feature: Category) -> Sql:
 
 
 def _as_integer(cell: Cell, feature: Category, spellings: list[str]) -> list[tuple[Sql, Sql]]:
-    """A short cut for a column of integers, which DuckDB is slow to spell and to compare as text."""
+    """A short cut for a column of integers, which DuckDB is slow to spell and compare as text."""
     numerals = [text for text in spellings if re.fullmatch("0|-?[1-9][0-9]*", text)]
     are_exact = all(len(numeral) <= _LEVEL_DIGITS for numeral in numerals)
     if cell.dialect.name != "duckdb" or not numerals or not are_exact:
@@ -244,13 +244,7 @@ def _numbered_levels(feature: Category) -> dict[float, int]:
 
 def _by_number(cell: Cell, feature: Category, value: Sql) -> list[tuple[Sql, Sql]]:
     """Match a number with the levels. A level keeps 15 digits of a fraction, as R's does."""
-    exact = cell.dialect.exact
-    branches = []
-    for number, code in _numbered_levels(feature).items():
-        if number.is_integer():
-            matches = binary(exp.EQ, value, exact(number))
-        else:
-            half = 0.5 * 10.0 ** (math.floor(math.log10(abs(number))) + 1 - _LEVEL_DIGITS)
-            matches = exp.Between(this=value, low=exact(number - half), high=exact(number + half))
-        branches.append((matches, integer(code)))
-    return branches
+    return [
+        (is_spelt_as(cell.dialect, value, number), integer(code))
+        for number, code in _numbered_levels(feature).items()
+    ]

@@ -10,8 +10,11 @@ import sqlglot
 from sqlglot import exp
 
 from fairprice_r import InputError
+from fairprice_r.data.columns import Column
+from fairprice_r.data.features import Category
 from fairprice_r.exporting import expressions
 from fairprice_r.exporting.dialects import DIALECTS, dialect_named
+from fairprice_r.exporting.features import prepare
 from fairprice_r.exporting.query import Query, Value
 from fairprice_r.exporting.statement import select
 from fairprice_r.expression.evaluation import evaluate
@@ -145,3 +148,12 @@ def test_the_text_of_a_number_is_refused_by_name(variable):
 def test_the_other_dialects_parse(name):
     sql, _ = as_sql(name, ["pmin(a / b, 5) + round(a)^b", 'kind == "A" & a > 1'], ROWS.columns)
     assert isinstance(sqlglot.parse_one(sql, read=DIALECTS[name].name), exp.Select)
+
+
+def test_a_cell_that_agrees_with_a_level_in_15_digits_has_that_level(database):
+    feature = Category(name="x", steps=Column(), levels=("0.3", "3"))
+    query = Query(dialect_named(database.dialect))
+    sql = select(query, {"code": prepare(query, [feature])["x"].sql})
+    table = pl.DataFrame({"x": [0.1 + 0.2, 3.0000000000000004, 3.0000000000001]})
+    assert database.run(sql, policies=table).sort("x")["code"].to_list() == [0, 1, None]
+    assert feature.read(table["x"])[0].codes.tolist() == [0, 1, -1]
