@@ -15,14 +15,18 @@ from sqlglot import exp
 from fairprice_r.exporting.dialects import Sql, binary, case, integer, is_null
 from fairprice_r.exporting.inputs import Reading, look_up
 from fairprice_r.exporting.pieces import by_code
-from fairprice_r.exporting.query import Query
+from fairprice_r.exporting.query import Query, refuse
 from fairprice_r.record import Floats
 from fairprice_r.scoring.tree_kernels import UNDECIDED
 from fairprice_r.scoring.trees import Trees
 
 # A bool is a condition that is the same on every row.
 _Condition: TypeAlias = Sql | bool
+# A split's input, and its `value`.
+_Split: TypeAlias = tuple[int, float]
 
+# So many take some 20 MB of SQL, and a database a minute to plan.
+_MOST_SPLITS = 200_000
 # SQL Server nests ten CASEs at most, and SQLite's parser has a short stack.
 _DEEPEST_CASE = 7
 # The bits of a positive INTEGER.
@@ -31,23 +35,32 @@ _LEFT, _RIGHT = 1, 0
 
 
 class Forest:
-    """One scorer's trees. A tree that does not read the group is written once for all groups."""
+    """One scorer's trees, for any number of groups.
+
+    A tree is written again only for a group that one of its splits sends another way.
+    """
 
     def __init__(self, query: Query, trees: Trees) -> None:
         self.query = query
         self.trees = trees
-        self._sums: dict[object, Sql] = {}
-        # The nodes under each node, and the inputs that they read, as bits.
+        self._sums: dict[object, list[_Sum]] = {}
+        self.splits_written = 0
+        splits = np.flatnonzero(trees.input >= 0).tolist()
+        _refuse_too_many(len(splits))
         self.sizes = [1] * len(trees.input)
-        self._reads = [0] * len(trees.input)
-        for node in np.flatnonzero(trees.input >= 0)[::-1].tolist():
-            children = [trees.left[node], trees.right[node]]
-            self.sizes[node] += sum(self.sizes[child] for child in children)
-            if trees.if_missing is not None:
-                children.append(trees.if_missing[node])
-            self._reads[node] = 1 << int(trees.input[node])
-            for child in children:
-                self._reads[node] |= self._reads[child]
+        """How many nodes lie under each node."""
+        for node in reversed(splits):
+            self.sizes[node] += self.sizes[trees.left[node]] + self.sizes[trees.right[node]]
+
+        branches = [trees.left, trees.right]
+        if trees.if_missing is not None:
+            branches.append(trees.if_missing)
+        root_of = {root: root for root in trees.roots.tolist()}
+        self._splits_of: dict[int, set[_Split]] = {root: set() for root in root_of}
+        for node in splits:
+            root = root_of[node]
+            root_of.update({int(branch[node]): root for branch in branches})
+            self._splits_of[root].add((int(trees.input[node]), float(trees.value[node])))
 
     def predictor(self, readings: Sequence[Reading]) -> Sql:
         """The linear predictor, without the offsets."""
@@ -55,22 +68,60 @@ class Forest:
             _splits_on(self.query, self.trees, index, reading)
             for index, reading in enumerate(readings)
         ]
-        varying = tuple(one for one in readings if not isinstance(one, float))
-        fixed = {i: one for i, one in enumerate(splits) if isinstance(one, _Fixed)}
-        fixed_bits = sum(1 << index for index in fixed)
-        roots_by_reads: dict[int, list[int]] = {}
-        for root in self.trees.roots.tolist():
-            roots_by_reads.setdefault(self._reads[root] & fixed_bits, []).append(root)
-
+        # Readings that differ only in their fixed values share their sums.
+        key = tuple(None if isinstance(one, float) else one for one in readings)
+        if key not in self._sums:
+            self._sums[key] = self._by_fixed_inputs({i for i, one in enumerate(key) if one is None})
         writer = _Writer(self, splits)
-        sums = [self.query.dialect.number(self.trees.base)]
-        for reads, roots in roots_by_reads.items():
-            outcomes = tuple(one.outcomes for index, one in fixed.items() if reads >> index & 1)
-            key = (varying, fixed_bits, reads, outcomes)
-            if key not in self._sums:
-                self._sums[key] = self.query.total(map(writer.subtree, roots), "trees")
-            sums.append(self._sums[key])
-        return self.query.total(sums, "trees")
+        sums = [part.total(writer) for part in self._sums[key]]
+        return self.query.total([self.query.dialect.number(self.trees.base), *sums], "trees")
+
+    def _by_fixed_inputs(self, fixed: set[int]) -> "list[_Sum]":
+        """A sum for the trees that read each combination of the fixed inputs, or none of them."""
+        parts: dict[frozenset[int], dict[int, list[_Split]]] = {}
+        for root, splits in self._splits_of.items():
+            on_fixed = sorted(split for split in splits if split[0] in fixed)
+            parts.setdefault(frozenset(index for index, _ in on_fixed), {})[root] = on_fixed
+        return [_Sum(self.query, fixed_splits) for fixed_splits in parts.values()]
+
+
+def _refuse_too_many(splits: int) -> None:
+    if splits > _MOST_SPLITS:
+        refuse(f"these trees in a statement that runs: they take over {_MOST_SPLITS:,} splits")
+
+
+class _Sum:
+    """The sum of some trees, given each one's splits on the fixed inputs.
+
+    A protected age is priced at up to a hundred points, and few trees change from one to the next.
+    Then the sum is the one before, plus those trees' changes.
+    """
+
+    def __init__(self, query: Query, fixed_splits: dict[int, list[_Split]]) -> None:
+        self.query = query
+        self.fixed_splits = fixed_splits
+        self._totals: dict[object, Sql] = {}
+        self._last_ways: dict[int, object] = {}
+        self._last_trees: dict[int, Sql] = {}
+        self._last_terms: list[Sql] = []
+
+    def total(self, writer: "_Writer") -> Sql:
+        ways = {root: writer.ways(splits) for root, splits in self.fixed_splits.items()}
+        key = tuple(ways.values())
+        if key in self._totals:
+            return self._totals[key]
+        changed = [root for root in ways if ways[root] != self._last_ways.get(root)]
+        if 2 * len(changed) < len(ways):
+            new = {root: writer.subtree(root) for root in changed}
+            changes = [binary(exp.Sub, new[root], self._last_trees[root]) for root in changed]
+            self._last_terms.append(self.query.total(changes, "trees change"))
+        else:
+            new = {root: writer.subtree(root) for root in ways}
+            self._last_terms = [self.query.total(new.values(), "trees")]
+        self._last_ways.update(ways)
+        self._last_trees.update(new)
+        self._totals[key] = self.query.total(self._last_terms, "trees")
+        return self._totals[key]
 
 
 def greatest_going_left(thresholds: Floats, single_precision: bool) -> Floats:
@@ -127,8 +178,7 @@ class _Fixed:
         else:
             goes_left = value <= greatest_going_left(starts, trees.single_precision)
             sides = np.where(goes_left, _LEFT, _RIGHT)
-        self.outcomes = tuple(sides.tolist())
-        self._sides = dict(zip(starts.tolist(), self.outcomes, strict=True))
+        self._sides = dict(zip(starts.tolist(), sides.tolist(), strict=True))
 
     def goes(self, split: float, side: int) -> _Condition:
         return bool(self._sides[split] == side)
@@ -211,8 +261,13 @@ class _Writer:
     def __init__(self, forest: Forest, splits: Sequence[_Splits]) -> None:
         self.query = forest.query
         self.trees = forest.trees
-        self.sizes = forest.sizes
+        self.forest = forest
         self.splits = splits
+
+    def ways(self, splits: list[_Split]) -> tuple[_Condition, ...]:
+        """Which way each of these splits on fixed inputs goes."""
+        sides = (_LEFT, _RIGHT)
+        return tuple(self.splits[i].goes(value, side) for i, value in splits for side in sides)
 
     def subtree(self, node: int, depth: int = 0) -> Sql:
         """The value of the leaf that a row reaches from this node.
@@ -224,7 +279,7 @@ class _Writer:
             return self.query.define(self.subtree(node), "branch")
         branches = []
         while self.trees.input[node] >= 0:
-            *smaller, largest = sorted(self._exits(node), key=self.sizes.__getitem__)
+            *smaller, largest = sorted(self._exits(node), key=self.forest.sizes.__getitem__)
             for child in smaller:
                 condition = self._reaches(node, child)
                 if condition is True:
@@ -233,6 +288,8 @@ class _Writer:
                 if condition is not False:
                     branches.append((condition, self.subtree(child, depth + 1)))
             node = largest
+        self.forest.splits_written += len(branches)
+        _refuse_too_many(self.forest.splits_written)
         return case(branches, self.query.dialect.number(self.trees.value[node]))
 
     def _exits(self, node: int) -> list[int]:

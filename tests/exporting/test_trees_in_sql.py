@@ -5,6 +5,7 @@ import polars as pl
 import pytest
 
 from fairprice_r.data.rows import Rows
+from fairprice_r.errors import InputError
 from fairprice_r.exporting.dialects import dialect_named
 from fairprice_r.exporting.query import Query, Value
 from fairprice_r.exporting.scorers import Scorers
@@ -136,3 +137,29 @@ def test_a_cut_on_a_logarithm_is_met_to_the_last_bit(database):
 
     rates = rates_in(database, tables, Rows({"a": raw}, raw.size), prepare=logged)
     np.testing.assert_allclose(rates, tables.rate(Rows({"a": np.log(raw)}, raw.size)), rtol=1e-12)
+
+
+def sql_for_each(trees, name, values, dialect="duckdb"):
+    """The SQL of the trees' rate at each of these values of one input."""
+    query = Query(dialect_named(dialect))
+    rows = {column: Value(query.source(column), levels) for column, levels in LEVELS.items()}
+    scorers = Scorers(query)
+    rates = [scorers.rate(trees, rows, Rows({name: value}, 1)) for value in values]
+    return select(query, {f"rate{i}": rate for i, rate in enumerate(rates)})
+
+
+def test_a_tree_is_not_repeated_for_groups_that_it_treats_alike(database):
+    trees = grown([4] * 40)
+    one = sql_for_each(trees, "c", GRID[:1, None], database.dialect)
+    eleven = sql_for_each(trees, "c", GRID[:, None], database.dialect)
+    assert len(eleven) < 3 * len(one)
+
+    policy = pl.DataFrame({"a": [0.3], "b": [1], "d": [40]})
+    expected = trees.score(np.array([[0.3, 1, c, 40] for c in GRID]))
+    np.testing.assert_allclose(database.run(eleven, policies=policy).row(0)[3:], expected, 1e-11)
+
+
+def test_too_many_splits_are_refused(monkeypatch):
+    monkeypatch.setattr("fairprice_r.exporting.trees._MOST_SPLITS", 100)
+    with pytest.raises(InputError, match=r"over 100 splits.*tabulate"):
+        sql_for_each(grown([4] * 60), "c", GRID[:1, None])
