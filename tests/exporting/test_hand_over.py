@@ -70,7 +70,7 @@ def test_the_policies_of_a_file_have_the_expected_prices(tariff, made_up, run):
     tariff.save("motor.tariff")
     for name in ("tests.csv", "tests.xlsx", "tests.parquet"):
         fp.write_table(made_up, name)
-        done = run("diff", "motor.tariff", EXPECTED, name, "--premium", FREE)
+        done = run("diff", "motor.tariff", EXPECTED, name, "--premium", FREE, "--out", "diff.html")
         assert done.exit_code == 0, done.output
         assert "Yes" in done.output
 
@@ -82,6 +82,27 @@ def test_a_band_that_is_closed_on_the_wrong_side_is_found(tariff, made_up):
     answers = priced.select("test_policy", Quote=tariff.price(slipped, FREE)[FREE])
     found = fp.diff(EXPECTED, "Quote", answers, test_policies=priced).table("mismatches")
     assert set(found["test_policy"]) == set(priced.filter(Age=25)["test_policy"])
+
+
+def test_a_boosters_thresholds_are_met_from_both_sides_in_raw_units():
+    spec = {
+        "formula": "Claims ~ Gender + Age + Power",
+        "model": "lightgbm",
+        "params": {"n_estimators": 8, "early_stopping": False},
+        "columns": {"Power": {"log": True}},
+        "protected": "Gender",
+        "exposure": "Years",
+    }
+    tariff = fp.fit_spec(policies(), spec)
+    priced = made_up_policies(tariff, [FREE]).drop_nulls(EXPECTED)
+    seen = {"Age": priced["Age"].to_numpy(), "Power": np.log(priced["Power"].to_numpy())}
+    trees = tariff._contents.models["best_estimate"].parts["frequency"]
+    for name, values in seen.items():
+        position = [one.variable for one in trees.inputs].index(name)
+        gaps = values[:, None] - trees.value[trees.input == position]
+        assert gaps.size
+        assert ((gaps > 0) & (gaps < 2e-4)).any(axis=0).all()
+        assert ((gaps < 0) & (gaps > -2e-4)).any(axis=0).all()
 
 
 QUOTE = pl.col("Quote")

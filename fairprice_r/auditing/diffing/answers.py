@@ -69,15 +69,13 @@ def check_answers(
     mismatches = table.filter(pl.col("fault").is_not_null()).sort(
         pl.col("difference").abs(), descending=True, maintain_order=True
     )
-    sections = []
+    formats = {"expected": ".12g", "answer": ".12g", "difference": "+.2e"}
+    sections = [Section("mismatches", "Every mismatch", mismatches, formats=formats, folded=True)]
     failures = []
     if len(mismatches):
         failures = [f"{len(mismatches):,} of {len(table):,} test policies do not match"]
-        formats = {"expected": ".12g", "answer": ".12g", "difference": "+.2e"}
-        sections = [
-            Section("worst", "The worst mismatches", mismatches.head(top), formats=formats),
-            Section("mismatches", "Every mismatch", mismatches, formats=formats, folded=True),
-        ]
+        worst = Section("worst", "The worst mismatches", mismatches.head(top), formats=formats)
+        sections.insert(0, worst)
     summary = Part("Summary", sections, statements=[_verdict(table, tolerance)])
     return {"lead": lead, "parts": [summary], "failures": failures}
 
