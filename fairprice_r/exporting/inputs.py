@@ -1,6 +1,7 @@
 """The inputs of trees, tables and networks as SQL, and the rows that they cannot read."""
 
 from collections.abc import Sequence
+from functools import partial, reduce
 from typing import TypeAlias
 
 import numpy as np
@@ -59,7 +60,8 @@ def _level(query: Query, one: Input, rows: SqlRows, takes_missing: bool) -> Sql:
 def _is_missing(one: Input, value: Sql, rows: SqlRows) -> Sql:
     """A gap in the data has a branch in a tree, but a result such as log(-1) has none."""
     gaps = [is_null(rows[column].sql) for column in columns_of(one.variable)]
-    return binary(exp.And, is_null(value), exp.or_(*gaps or [exp.false()]))
+    has_gap = reduce(partial(binary, exp.Or), gaps) if gaps else exp.false()
+    return binary(exp.And, is_null(value), has_gap)
 
 
 def code_in(query: Query, value: Value, levels: tuple[str, ...]) -> Sql:

@@ -1,6 +1,7 @@
 """Each premium as SQL: the twin of its `price` in `fairprice_r.fairness`."""
 
 from collections.abc import Callable, Sequence
+from functools import partial, reduce
 
 import numpy as np
 from sqlglot import exp
@@ -129,7 +130,7 @@ class _Premiums:
         branches = []
         for group, member in enumerate(groups.members):
             pairs = zip(codes, map(integer, member), strict=True)
-            is_member = exp.and_(*(binary(exp.EQ, *pair) for pair in pairs))
+            is_member = reduce(partial(binary, exp.And), [binary(exp.EQ, *pair) for pair in pairs])
             branches.append((is_member, integer(group)))
         own = query.define(case(branches), "group")
         reason = f"{' by '.join(groups.levels)} has a combination that no training row had"

@@ -15,6 +15,8 @@ To add a premium:
 5. Save a small tariff that has it in `tests/tariff/formats/`: X.tariff, its spec as X.toml, and as
    X.csv its prices of `policies.csv` under every premium. `tests/test_promises.py` then holds
    later releases to those prices.
+6. Give it a case in `exporting/premiums.py`, and list that tariff in
+   `tests/exporting/test_premiums_in_sql.py`.
 """
 
 from typing import Annotated, TypeAlias, get_args

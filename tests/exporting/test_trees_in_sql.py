@@ -154,9 +154,9 @@ def test_a_tree_is_not_repeated_for_groups_that_it_treats_alike(database):
     eleven = sql_for_each(trees, "c", GRID[:, None], database.dialect)
     assert len(eleven) < 3 * len(one)
 
-    policy = pl.DataFrame({"a": [0.3], "b": [1], "d": [40]})
+    policy = pl.DataFrame({"a": [0.3], "b": [1], "c": [9.0], "d": [40]})
     expected = trees.score(np.array([[0.3, 1, c, 40] for c in GRID]))
-    np.testing.assert_allclose(database.run(eleven, policies=policy).row(0)[3:], expected, 1e-11)
+    np.testing.assert_allclose(database.run(eleven, policies=policy).row(0)[4:], expected, 1e-11)
 
 
 def test_too_many_splits_are_refused(monkeypatch):
