@@ -10,6 +10,7 @@ import pytest
 from click.testing import CliRunner
 
 import fairprice_r as fp
+from fairprice_r.auditing.benchmark_fit import Inputs
 from fairprice_r.cli import main
 from fairprice_r.studies.lin import gam as lin_gam
 from fairprice_r.tabulating import bandings
@@ -190,6 +191,14 @@ def test_the_tables_are_a_tariff_like_any_other(sloped, policies):
     report = fp.diff(sloped, tables, policies, premium_a=FREE, fail_if="largest_change > 2%")
     assert not report.failures
     assert tables.groups()["group"].to_list() == ["F", "M"]
+
+
+def test_tables_of_probable_groups_can_be_audited(policies):
+    male = pl.when(pl.col("Gender") == "M").then(0.8).otherwise(0.2)
+    policies = policies.head(600).with_columns(pM=male, pF=1 - male).drop("Gender")
+    tariff = glm(policies, "Gender + Area", probability={"F": "pF", "M": "pM"})
+    inputs = Inputs.of_tariff(fp.tabulate(tariff, policies), policies, None, {})
+    assert inputs.columns == ["Area"]
 
 
 def test_tables_that_read_the_group_say_so(policies, tmp_path):

@@ -72,10 +72,12 @@ class Inputs:
         cls, tariff: Tariff, data: Frame, claims: "Frame | None", settings: Mapping[str, Any]
     ) -> Self:
         """The claims, and the rows that count, are as the tariff reads them."""
-        read = features.sources(tariff._contents.features)
+        contents = tariff._contents
+        # A group that is known by its probabilities is no column of the data.
+        probable = contents.spec.protected if contents.spec.probability else ()
+        read = features.sources(f for f in contents.features if f.name not in probable)
         if _states_a_model(settings):
             return cls.of_columns(read, data, claims, settings)
-        contents = tariff._contents
         portfolio = prepare_as_fitted(data, contents, claims)
         if portfolio.outcomes is None:
             wanted = " and ".join(contents.spec.responses)

@@ -49,8 +49,10 @@ def candidates(target: Target, feature: Number, rows: Rows) -> Floats:
     round_cuts = _round_grid(raw) if len(marks) > _FEW_VALUES else _round_between(marks)
     if feature.steps.log:
         round_cuts = np.log(round_cuts)
-    own_cuts, _ = steps(target, feature, rows)
-    own_cuts = np.array([cut for cut in own_cuts if _is_short(cut, feature)])
+    jumps, is_flat = steps(target, feature, rows)
+    own_cuts = np.array([cut for cut in jumps if _is_short(cut, feature)])
+    if is_flat and len(own_cuts) == len(jumps) and not target.reads_beyond_model:
+        round_cuts = np.empty(0)  # No other edge could gain anything.
 
     # Of cuts that divide the rows alike the first is kept, so the model's own come first.
     cuts = np.concatenate([own_cuts, round_cuts])

@@ -8,6 +8,8 @@ import numpy as np
 from fairprice_r.data.features import Feature
 from fairprice_r.data.rows import Rows
 from fairprice_r.expression.variables import columns_of, written_breaks
+from fairprice_r.fairness.discrimination_free import DiscriminationFree
+from fairprice_r.fairness.fitted import BestEstimate, Imported, Unaware
 from fairprice_r.fairness.premium import Premium
 from fairprice_r.record import Floats
 from fairprice_r.scoring import links
@@ -27,6 +29,11 @@ class Target:
     @property
     def parts(self) -> list[AnyScorer]:
         return list(self.pricer.models[self.premium.model].parts.values())
+
+    @property
+    def reads_beyond_model(self) -> bool:
+        """Whether a feature may reach the price by another way than `parts`, as in a repair."""
+        return not isinstance(self.premium, BestEstimate | DiscriminationFree | Imported | Unaware)
 
     @cached_property
     def offsets(self) -> tuple[str, ...]:
