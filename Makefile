@@ -38,6 +38,7 @@ calibration: setup
 	$(BIN)/python -m benchmarks.calibration
 	$(BIN)/python -m benchmarks.calibration.intervals
 	$(BIN)/python -m benchmarks.calibration.probable
+	$(BIN)/python -m benchmarks.calibration.probable_audits
 	$(BIN)/python -m benchmarks.calibration.disparity
 	$(BIN)/python -m benchmarks.calibration.mixture
 	$(BIN)/python -m benchmarks.calibration.mixture --first 90 200 0 1
