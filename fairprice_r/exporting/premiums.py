@@ -74,7 +74,7 @@ class _Premiums:
             case Blended():
                 return self._mean([self.price(part) for part in premium.parts], premium.weights)
             case _:
-                refuse(f"the premium {premium.name}")
+                return refuse(f"the premium {premium.name}")
 
     def _by_group(self, transform: Callable[[Sql, int], Sql] | None = None) -> list[Sql]:
         """mu(x, d) for each group d, as `Models.by_group` has it."""
