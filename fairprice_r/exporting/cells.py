@@ -3,7 +3,8 @@
 The SQL is written before any table is seen, so each reading must be valid for every type.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from itertools import groupby
 
 from sqlglot import exp
 
@@ -70,6 +71,20 @@ class Cell:
         for _ in range(_HALVINGS):
             text = call("REPLACE", text, self.dialect.text("  "), space)
         return self.query.define(case([(where, call("LOWER", text))]), f"{self.column} folded")
+
+    def has_any(self, characters: Collection[str]) -> Sql:
+        """Whether its text has one of these, apart from the spaces that `folded` knows."""
+        dialect = self.dialect
+        codes = sorted(set(map(ord, characters)) - set(_OTHER_SPACES))
+        if dialect.name == "sqlite":
+            return exp.Glob(this=self.text, expression=dialect.text(f"*{_as_class(codes)}*"))
+        if dialect.is_tested:
+            return exp.RegexpLike(this=self.text, expression=dialect.text(_as_class(codes)))
+        listed = "".join(map(chr, codes))
+        # SQL Server counts in units of UTF-16, and wants as many replacements.
+        size = len(listed.encode("utf-16-le")) // 2 if dialect.name == "tsql" else len(listed)
+        replaced = call("TRANSLATE", self.text, dialect.text(listed), dialect.text("?" * size))
+        return binary(exp.NEQ, replaced, self.text)
 
     def has_type(self, *types: str) -> Sql:
         name = _cast(call(_TYPE_OF[self.dialect.name], self.raw), _TYPE.TEXT)
@@ -140,6 +155,15 @@ class Cell:
         """Whether a cell that gave no `number` is empty, or has one of the words for a gap."""
         is_word = is_in(self.folded(is_null(number)), map(self.dialect.text, words))
         return binary(exp.Or, is_null(self.raw), is_word)
+
+
+def _as_class(codes: Sequence[int]) -> str:
+    """Sorted code points as a pattern's class of characters, such as [a-cx]."""
+    ranges = []
+    for _, run in groupby(enumerate(codes), key=lambda pair: pair[1] - pair[0]):
+        first, *rest = (chr(code) for _, code in run)
+        ranges.append(f"{first}-{rest[-1]}" if rest else first)
+    return f"[{''.join(ranges)}]"
 
 
 def _cast(value: Sql, to: exp.DType) -> Sql:

@@ -12,6 +12,7 @@ from sqlglot import exp
 from fairprice_r.data import cells
 from fairprice_r.data.cells import AMBIGUOUS, MISSING, UNKNOWN
 from fairprice_r.data.features import Category, Feature, Number
+from fairprice_r.exporting import variants
 from fairprice_r.exporting.categories import is_spelt_as
 from fairprice_r.exporting.cells import Cell
 from fairprice_r.exporting.dialects import Sql, binary, call, case, integer, is_in, is_null, negated
@@ -24,6 +25,8 @@ _LARGEST = 1e60
 # Beyond this, different whole numbers are one double.
 _LARGEST_CODE = 2**53
 _LEVEL_DIGITS = 15
+# The code of a text that matches no level in SQL, but in which `price` may find one.
+_UNSURE = -4
 
 
 def prepare(query: Query, features: Iterable[Feature]) -> dict[str, Value]:
@@ -103,6 +106,7 @@ def _category(query: Query, feature: Category) -> Sql:
         _reject(cell, _has(code, UNKNOWN), "has a level that this tariff was not fitted on")
     else:
         known.append((_has(code, UNKNOWN), integer(feature.levels.index(feature.other))))
+        _reject(cell, _has(code, _UNSURE), "may be another spelling of a level")
     if AMBIGUOUS in _numbered_levels(feature).values():
         fault = "is ambiguous, since two of its levels are this same number"
         _reject(cell, _has(code, AMBIGUOUS), fault)
@@ -143,7 +147,10 @@ def _level(cell: Cell, feature: Category) -> Sql:
     )
 
     first = [(is_null(cell.raw), integer(MISSING))]
-    last = _by_folded_text(cell, feature, spellings, where=is_null(exact))
+    forms = set(cells.NO_LEVEL).union(*map(_variants, spellings))
+    capitals = _capitals(forms)
+    folded = cell.folded(is_null(exact), capitals)
+    last = _lookup(cell, folded, _folded_codes(feature, forms))
     if _numbered_levels(feature):
         value = cell.number(logicals=False)
         is_stored = cell.is_stored_as_number
@@ -158,8 +165,12 @@ def _level(cell: Cell, feature: Category) -> Sql:
             last += by_number
         elif is_stored is not None:
             last.append((is_stored, case(by_number, integer(UNKNOWN))))
+        if feature.lookup.are_codes and feature.other is not None:
+            last += [(is_it, integer(_UNSURE)) for is_it, _ in by_number]
     elif cell.dialect.name == "sqlite":
         last += _logicals(cell, feature)
+    if feature.other is not None:
+        last.append((_may_be_a_level(cell, folded, sorted(forms), capitals), integer(_UNSURE)))
     is_exact = negated(is_null(exact))
     return case([*first, (is_exact, exact), *last], integer(UNKNOWN))
 
@@ -200,20 +211,34 @@ def _codes(feature: Category, spellings: list[str]) -> dict[str, int]:
     return {spelling: code for spelling, code in pairs if code != UNKNOWN}
 
 
-def _by_folded_text(
-    cell: Cell, feature: Category, spellings: list[str], where: Sql
-) -> list[tuple[Sql, Sql]]:
-    """Match a text with the levels, whatever its case and its stray spaces."""
-    variants = set(cells.NO_LEVEL)
-    for spelling in spellings:
-        variants |= _variants(spelling)
-    letters = set("".join(variants))
-    capitals = sorted(one for one in letters if not one.isascii() and one.lower() != one)
-    lowered = {"".join(map(str.lower, " ".join(text.split()))) for text in variants}
+def _capitals(forms: Iterable[str]) -> list[str]:
+    """The capitals that LOWER cannot be trusted with."""
+    letters = set("".join(forms))
+    if "i" in letters:  # LOWER may drop this one's dot, and so find a level that `price` does not.
+        letters.add("İ")
+    return sorted(one for one in letters if not one.isascii() and one.lower() != one)
+
+
+def _folded_codes(feature: Category, forms: Iterable[str]) -> dict[str, int]:
+    """The code of each form as `Cell.folded` gives it: in lower case, without stray spaces."""
+    lowered = {"".join(map(str.lower, " ".join(text.split()))) for text in forms}
     # With a space after it, a text is not taken for a level that happens to be spelt just so.
     codes = _codes(feature, [f"{text} " for text in sorted(lowered)])
-    unspaced = {text[:-1]: code for text, code in codes.items()}
-    return _lookup(cell, cell.folded(where, capitals), unspaced)
+    return {text[:-1]: code for text, code in codes.items()}
+
+
+def _may_be_a_level(cell: Cell, folded: Sql, forms: list[str], capitals: list[str]) -> Sql:
+    """Whether `price` may find a level in a text that matched none, so that "other" is unsafe."""
+    text = cell.dialect.text
+    known = {one for one in capitals if cells.fold(one) == one.lower()}
+    doubts = [
+        cell.has_any(variants.may_spell(forms) - known),
+        exp.Like(this=folded, expression=text("%  %")),
+    ]
+    if any(form.startswith(("(", "[")) and "," in form for form in forms):
+        # A band's edges may be spelt in any way.
+        doubts.append(is_in(call("SUBSTRING", folded, integer(1), integer(1)), map(text, "([")))
+    return exp.or_(*doubts)
 
 
 def _variants(spelling: str) -> set[str]:

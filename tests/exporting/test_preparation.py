@@ -55,6 +55,7 @@ CASES = {
         category("Съешь же ещё этих мягких булок", "Straße", "İzmir", "Οδός", "x", other="x"),
         ["съЕШЬ ЖЕ еЩЁ этих МЯГКИХ булок", "STRASSE", "İZMIR", "ΟΔΌΣ", "οΔός", "Ré"],
     ),
+    "a dotted capital": (category("Izmir", "Bursa"), ["İzmir", "IZMIR"]),
     "merged": (category("A", "B", merge={"c": "A"}, missing=["?!"]), ["C", "c", "B", "?!", "d"]),
     "twins": (category("m", "M", "F"), ["m", "M", "m ", "f"]),
     "a level NA": (category("NA", "EU"), ["NA", "na", "eu", None]),
@@ -92,6 +93,30 @@ def assert_read_alike(database, feature, frame, types=None):
 def test_cells_are_read_as_price_reads_them(database, case):
     feature, values = CASES[case]
     assert_read_alike(database, feature, pl.DataFrame({NAME: values}))
+
+
+@pytest.mark.parametrize(
+    ("levels", "disguised", "others"),
+    [
+        (["North"], ["\uff2eorth", "\U0001d40dorth", "North\u2028", "North\f"], ["Évry", "東京"]),
+        (["Île de Ré"], ["I\u0302le de Ré", f"Île{' ' * 40}de Ré"], ["Évry", "Le\xa0Mans"]),
+        (["Strasse", "Office"], ["Straße", "O\ufb03ce"], ["Weg"]),
+        (["ガス", "서울"], ["\uff76\uff9e\uff7d", "\u1109\u1165울"], ["カス", "부산"]),
+        (["12"], ["\uff11\uff12", "\u0661\u0662"], ["13"]),
+        (["1.1", "1.10", "2"], ["2.00", "+2"], ["3"]),
+        (["(1,2]"], ["(1.0, 2.0]"], ["none"]),
+    ],
+)
+def test_a_level_in_disguise_is_never_priced_as_other(database, levels, disguised, others):
+    feature = category("rest", *levels, other="rest")
+    frame = pl.DataFrame({NAME: disguised})
+    assert (feature.read(frame[NAME])[0].codes > 0).all()
+    query = Query(dialect_named(database.dialect))
+    value = prepare(query, [feature])[NAME].sql
+    found = database.run(select(query, {"value": value, "reason": query.reason()}), policies=frame)
+    for cell, code, reason in found.rows():
+        assert (code, reason) == (None, f"{NAME} may be another spelling of a level: {cell}")
+    assert_read_alike(database, feature, pl.DataFrame({NAME: [*levels, *others]}))
 
 
 @pytest.mark.parametrize(
