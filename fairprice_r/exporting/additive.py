@@ -59,7 +59,7 @@ def _effect(query: Query, term: Term, coefficients: Floats, rows: SqlRows) -> Sq
     table = term.by_cell(coefficients, factors)[lines]
     pieces = table.size
     if continuous:
-        curves = np.count_nonzero(table.any(axis=1))
+        curves = int(np.count_nonzero(table.any(axis=1)))
         pieces = len(table) + curves * bases.length(continuous[0])
     if pieces > _MOST_PIECES:
         refuse(f"the {pieces:,} pieces of the term {term.label}")
@@ -95,9 +95,10 @@ def _surface(
     columns = [
         [query.define(curve(basis, unit), label) for unit in np.eye(basis.size)] for basis in others
     ]
+    by_column = np.moveaxis(table, (0, 1), (-2, -1))
     products = []
     for index in itertools.product(*(range(basis.size) for basis in others)):
-        by_cell = [curve(first, weights) for weights in table[(..., *index)]]
+        by_cell = [curve(first, weights) for weights in by_column[index]]
         if np.count_nonzero(table.reshape(len(table), -1).any(axis=1)) <= 1:
             # As for a smooth by a factor. Once named, its one curve serves every group.
             by_cell = [query.define(sql, label) for sql in by_cell]
