@@ -5,7 +5,7 @@ import sys
 from functools import cache
 
 import numpy as np
-from numpy.polynomial import Chebyshev, Polynomial
+from numpy.polynomial.chebyshev import chebpts1
 from sqlglot import exp
 
 from fairprice_r.exporting.dialects import Sql, binary, call, case
@@ -78,11 +78,10 @@ def _log_normal_distribution() -> tuple[Floats, Floats]:
     degree = 8
     knots = np.linspace(ndtri(_EPSILON), -ndtri(_EPSILON), 41)
     width = knots[1] - knots[0]
-    pieces = [
-        Chebyshev.interpolate(lambda t, at: log_ndtr(at + t), degree, [0, width], args=(start,))
-        for start in [knots[0], *knots]
-    ]
-    return knots, np.column_stack([piece.convert(kind=Polynomial).coef[::-1] for piece in pieces])
+    # Each piece passes through the function at Chebyshev's points.
+    points = width * (chebpts1(degree + 1) + 1) / 2
+    starts = np.append(knots[0], knots)
+    return knots, np.polyfit(points, log_ndtr(points[:, None] + starts), degree)
 
 
 def _cauchit(query: Query, eta: Sql) -> Sql:
