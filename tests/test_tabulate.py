@@ -201,6 +201,22 @@ def test_tables_of_probable_groups_can_be_audited(policies):
     assert inputs.columns == ["Area"]
 
 
+@pytest.mark.parametrize("ending", ["csv", "xlsx", "tariff"])
+def test_diff_compares_tables_with_the_premium_that_they_were_made_from(policies, tmp_path, ending):
+    tariff = glm(policies, "Gender + Car")
+    path = tmp_path / f"rates.{ending}"
+    fp.tabulate(tariff, policies, FREE, out=path)
+    back = fp.Tariff.load(path) if ending == "tariff" else fp.import_model(path)
+
+    def differ(a, b, **settings):
+        return bool(fp.diff(a, b, policies, fail_if="changed", **settings).failures)
+
+    assert not differ(tariff, back)
+    assert not differ(back, tariff)
+    assert not differ(tariff, back, premium=FREE)
+    assert differ(tariff, back, premium_a="unaware")
+
+
 def test_tables_that_read_the_group_say_so(policies, tmp_path):
     tariff = glm(policies, "Gender + Area")
     with pytest.warns(fp.FairpriceWarning, match="read Gender, so .* direct discrimination"):

@@ -14,7 +14,10 @@ _PRINTED = ("figures", "features", "groups", "rises", "falls", "double_lift", "w
 @click.argument("b")
 @click.argument("data")
 @click.option(
-    "--premium", metavar="NAME", help="The tariffs' premium. Default: imported, or else unaware."
+    "--premium",
+    metavar="NAME",
+    help="The tariffs' premium. Default: imported, or else unaware; against a rating table, the "
+    "one that was tabulated.",
 )
 @click.option("--premium-a", metavar="NAME", help="The premium of A.")
 @click.option("--premium-b", metavar="NAME", help="The premium of B.")

@@ -7,6 +7,8 @@ import polars as pl
 
 BASE_RATE = "base rate"
 PREPARATION = "preparation"
+MADE_FROM = "made from"
+"""The setting beside the base rate that names the premium that was tabulated."""
 SETTING_HEADINGS = ("table", "factor", "setting", "value", "level", "count")
 SUFFIXES = ("", "_2")
 """Of the headings for a table's first factor and its second."""

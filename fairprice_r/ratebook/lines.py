@@ -22,7 +22,9 @@ _INCLUDES = {ends: word for word, ends in layout.INCLUDES.items()}
 _SPREADSHEET_DIGITS = 15
 
 
-def lines_of(scorer: Tables, features: Sequence[Feature]) -> pl.DataFrame:
+def lines_of(
+    scorer: Tables, features: Sequence[Feature], made_from: str | None = None
+) -> pl.DataFrame:
     """The base rate, every table's relativities, and the preparation of the columns."""
     factors = _Factors(scorer, features)
     log_base_rate = scorer.intercept
@@ -38,6 +40,8 @@ def lines_of(scorer: Tables, features: Sequence[Feature]) -> pl.DataFrame:
 
     count = len(tables) + bool(settings)
     lines = [{"table": layout.BASE_RATE, "relativity": math.exp(log_base_rate), "count": count}]
+    if made_from is not None:
+        lines[0] |= {"setting": layout.MADE_FROM, "value": made_from}
     for name, listed in tables.items():
         lines += [line | {"table": name, "count": len(listed)} for line in listed]
     return pl.concat([pl.DataFrame(lines, layout.SCHEMA), setting_lines(settings)], how="diagonal")

@@ -49,6 +49,7 @@ def write_tables(
     features: Sequence[Feature],
     path: str | Path,
     *,
+    made_from: str | None = None,
     about: Mapping[str, str | float] | None = None,
     appendices: Mapping[str, pl.DataFrame] | None = None,
 ) -> None:
@@ -57,7 +58,7 @@ def write_tables(
     `about` opens the first sheet, and each of `appendices` is a sheet after the tables.
     """
     check_path(path)
-    lines = lines_of(scorer, features)
+    lines = lines_of(scorer, features, made_from)
     if extension(Path(path)) == ".csv":
         write_table(lines, path)
         return
@@ -75,7 +76,7 @@ def write_tables(
 def _sheets(lines: pl.DataFrame) -> dict[str, pl.DataFrame]:
     """The base rate with the one-way tables, then each two-way table, then the preparation."""
     is_pair = pl.col("factor_2").is_not_null()
-    is_setting = pl.col("setting").is_not_null()
+    is_setting = pl.col("table") == layout.PREPARATION
     sheets = {"relativities": lines.filter(~is_pair & ~is_setting)}
     pairs = lines.filter(is_pair).partition_by("table", maintain_order=True)
     sheets |= {f"interaction {number}": pair for number, pair in enumerate(pairs, 1)}

@@ -8,6 +8,9 @@ from fairprice_r.data import display
 from fairprice_r.errors import InputError, listing
 from fairprice_r.record import Cell, Record, Table
 
+MADE_FROM = "made from"
+"""The statistic of a rating table that names the premium that was tabulated."""
+
 
 class Summary(Record):
     """A fit's formula, engine, statistics and tables, such as `summary.table("coefficients")`."""

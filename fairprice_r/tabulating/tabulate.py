@@ -124,7 +124,7 @@ def tabulate(
 
     about = {"Premium": name, "Made from the tariff": source.fingerprint, "Tables": report.lead}
     about |= {one.question: f"{one.answer}. {one.detail}" for one in report.parts[0].statements}
-    tables = contents_of(scorer, contents, portfolio, has_groups)
+    tables = contents_of(scorer, contents, name, portfolio, has_groups)
     tabulation = Tabulation(tables, report, is_exact, about)
     with staged_policies(tabulation, [IMPORTED], test_policies):
         if out is not None:

@@ -18,7 +18,7 @@ from fairprice_r.ratebook.writing import write_tables
 from fairprice_r.record import Table
 from fairprice_r.report.page import Report
 from fairprice_r.scoring.model import Model
-from fairprice_r.scoring.summary import Summary
+from fairprice_r.scoring.summary import MADE_FROM, Summary
 from fairprice_r.scoring.tables import Tables
 from fairprice_r.tabulating.dimensions import cell_count
 from fairprice_r.tariff import overview
@@ -72,7 +72,7 @@ class Tabulation(Tariff):
     @property
     def relativities(self) -> pl.DataFrame:
         """The base rate and every relativity, as in the CSV file."""
-        return lines_of(self._scorer, self._contents.features)
+        return lines_of(self._scorer, self._contents.features, self._contents.made_from)
 
     @guarded
     def save(self, path: str | Path) -> None:
@@ -103,6 +103,7 @@ class Tabulation(Tariff):
             self._scorer,
             self._contents.features,
             Path(path),
+            made_from=self._contents.made_from,
             about=self._about,
             appendices=appendices,
         )
@@ -118,7 +119,7 @@ class Tabulation(Tariff):
 
 
 def contents_of(
-    scorer: Tables, source: Contents, portfolio: PreparedPortfolio, has_groups: bool
+    scorer: Tables, source: Contents, premium: str, portfolio: PreparedPortfolio, has_groups: bool
 ) -> Contents:
     """The tables as an imported model, which reads claims and groups as the `source` does."""
     premiums = _premiums(scorer, source)
@@ -129,7 +130,7 @@ def contents_of(
     summary = Summary(
         engine="a rating table",
         formula=" x ".join(["base rate", *(term.label for term in scorer.terms)]),
-        statistics={"cells": cell_count(scorer)},
+        statistics={"cells": cell_count(scorer), MADE_FROM: premium},
     )
     figures = _figures(premiums, Models(models, source.groups), portfolio, has_groups)
     return Contents(

@@ -9,7 +9,7 @@ from fairprice_r.fairness.premium import Models
 from fairprice_r.fairness.sensitivity import Sensitivity
 from fairprice_r.record import Record, Table
 from fairprice_r.scoring.model import Model
-from fairprice_r.scoring.summary import Summary
+from fairprice_r.scoring.summary import MADE_FROM, Summary
 from fairprice_r.tariff.resamples import Resamples
 from fairprice_r.tariff.spec import IMPORTED, Spec
 
@@ -54,6 +54,13 @@ class Contents(Record):
     def main_model(self) -> str:
         """The fullest model: an imported one that reads no protected column is only "unaware"."""
         return "best_estimate" if "best_estimate" in self.models else "unaware"
+
+    @property
+    def made_from(self) -> str | None:
+        """The premium that was tabulated, if this tariff is a rating table that records it."""
+        parts = list(self.summaries.get(self.main_model, {}).values())
+        name = parts[0].statistics.get(MADE_FROM) if len(parts) == 1 else None
+        return name if isinstance(name, str) else None
 
     @property
     def has_data(self) -> bool:

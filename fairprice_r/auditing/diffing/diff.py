@@ -57,6 +57,7 @@ def diff(
             fitted estimator that prices a frame.
         data: The policies. All are compared, whatever filter a tariff was fitted with.
         premium: The tariffs' premium. By default "imported" if a tariff has it, else "unaware".
+            Against a rating table from `tabulate`, it is the premium that was tabulated.
         premium_a, premium_b: One side's premium.
         exposure, exposure_unit: The time on risk, which weights means and shares. By default the
             tariffs'. With none, all policies weigh the same.
@@ -97,9 +98,11 @@ def diff(
         raise InputError(f"`top` must be a whole number, 0 or more, not {top!r}.")
     column_names(data)  # It refuses what is no frame.
     data_of_a = data if test_policies is None else test_policies
+    side_a = Side.of("A", a, data_of_a, premium_a, premium)
+    side_b = Side.of("B", b, data, premium_b, premium)
     sides = (
-        Side.of("A", a, data_of_a, premium_a, premium),
-        Side.of("B", b, data, premium_b, premium),
+        side_a if premium or premium_a else side_a.matched_to(side_b),
+        side_b if premium or premium_b else side_b.matched_to(side_a),
     )
     if premium and not tariffs_of(sides):
         raise InputError(

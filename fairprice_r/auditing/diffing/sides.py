@@ -1,6 +1,6 @@
 """One side of a diff: a premium of a tariff, a column of prices, or a user's own model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -19,6 +19,7 @@ from fairprice_r.data.problems import Problem, find
 from fairprice_r.errors import InputError, listing, suggestion, warn
 from fairprice_r.metrics.predictors import Predictor, is_predictor
 from fairprice_r.record import Floats
+from fairprice_r.tariff.spec import IMPORTED
 from fairprice_r.tariff.tariff import Tariff
 
 COLUMN = "column:"
@@ -44,6 +45,8 @@ class Side:
         source = Tariff.load(file) if file else given
         if isinstance(source, Tariff):
             name = premium or shared_premium or main_premium(source)
+            if name not in source.premiums and name == source._contents.made_from:
+                name = IMPORTED
             source._pricer(name)  # It refuses a premium that the tariff lacks.
             warn_of_scale(source)
             return cls(letter, source, name, file)
@@ -61,6 +64,17 @@ class Side:
             f"{letter} must be a Tariff, a column's name, a function or a fitted estimator, not "
             f"{type(given).__name__}. Add stored prices to the data as a column."
         )
+
+    def matched_to(self, other: "Side") -> Self:
+        """Against a rating table, a tariff stands for the premium that the table was made from."""
+        if not (isinstance(self.source, Tariff) and isinstance(other.source, Tariff)):
+            return self
+        made_from = other.source._contents.made_from
+        if made_from is None or made_from not in self.source.premiums:
+            return self
+        if self.source._contents.made_from:  # Two tables are compared as they are.
+            return self
+        return replace(self, name=made_from)
 
     @property
     def title(self) -> str:

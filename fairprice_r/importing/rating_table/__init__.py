@@ -13,7 +13,8 @@ from fairprice_r.importing.imported import Imported, Request
 from fairprice_r.importing.rating_table import layouts, shown, tidy, tidy_lines
 from fairprice_r.importing.rating_table.book import RateBook
 from fairprice_r.importing.rating_table.options import Options
-from fairprice_r.scoring.summary import Summary
+from fairprice_r.record import Cell
+from fairprice_r.scoring.summary import MADE_FROM, Summary
 
 PARAMS = tuple(Options.model_fields)
 
@@ -29,13 +30,16 @@ def read(path: Path, request: Request) -> Imported:
     except InputError as error:
         message = str(error).replace('`decimal="."` or `decimal=","`', '`params={"decimal": ","}`')
         raise InputError(f"Cannot import {path} as a rating table. {message}") from None
+    statistics: dict[str, Cell] = {"base rate": book.base_rate}
+    if isinstance(book, tidy.TidyBook) and book.made_from:
+        statistics[MADE_FROM] = book.made_from
     return Imported(
         scorer=book.scorer(),
         features=book.features,
         summary=Summary(
             engine="a rating table",
             formula=" x ".join(["base rate", *(table.label for table in book.tables)]),
-            statistics={"base rate": book.base_rate},
+            statistics=statistics,
             tables={"relativities": book.lines()},
         ),
         predict=book.looked_up,

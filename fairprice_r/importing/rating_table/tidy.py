@@ -37,6 +37,8 @@ class TidyBook(RateBook):
     """Each factor in R's language."""
     offsets: tuple[str, ...]
     shares: tuple[Floats, ...]
+    made_from: str | None
+    """The premium that was tabulated, if the file says."""
 
     def scorer(self) -> Tables:
         inputs: dict[str, Input] = {}
@@ -102,6 +104,7 @@ def read(lines: Sequence[Line]) -> TidyBook:
         variables=factors.variables,
         offsets=factors.offsets,
         shares=tuple(shares for _, shares in tables),
+        made_from=base["value"].text if fold(base["setting"].text) == layout.MADE_FROM else None,
     )
 
 

@@ -47,7 +47,7 @@ def recognises(grids: Mapping[str, Grid]) -> bool:
 def _header_row(grid: Grid) -> int | None:
     for position, row in enumerate(grid[:_ROWS_ABOVE_HEADER]):
         headings = {fold(cell.text) for cell in row}
-        is_base_rate_alone = headings - {""} == {"table", "relativity", "count"}
+        is_base_rate_alone = headings - {"", "setting", "value"} == {"table", "relativity", "count"}
         if is_base_rate_alone or any(headings >= own for own in _OWN_HEADINGS):
             return position
     return None
