@@ -162,6 +162,30 @@ def test_a_proxy_that_comes_back_is_warned_of(policies):
     )
 
 
+def test_a_shift_to_the_cheaper_group_is_not_passed_over(policies):
+    """Men drive the dear cars, so tables without the car move price to women."""
+    with pytest.warns(fp.FairpriceWarning):
+        tables = fp.tabulate(glm(policies, "Gender + Car * I(Age < 30)"), policies, cells=1)
+    assert "No, but price moves between the groups" in repr(tables)
+    assert "raise the prices of F" in repr(tables)
+
+
+def test_tabulate_and_show_join_the_same_features(policies):
+    tariff = glm(policies, "Gender * (Area + Car) + I(Age < 30)")
+    sheets = fp.explain.rating_tables(tariff)
+    (shown,) = (sheets[name] for name in sheets if "interaction" in name and FREE in sheets[name])
+    pair = fp.tabulate(tariff, policies).relativities.drop_nulls("factor_2")
+    assert set(pair["factor"]) | set(pair["factor_2"]) == {"Area", "Car"}
+    assert {"Area", "Car"} == set(shown.columns) & set(policies.columns)
+
+
+def test_a_product_plus_an_amount_is_exact_in_one_two_way_table(policies):
+    tariff = glm(policies, "Gender + Area + Car", balance="uniform")
+    tables = fp.tabulate(tariff, policies)
+    assert tables.is_exact
+    assert np.abs(changes(tables, tariff, policies)).max() < 1e-12
+
+
 def test_a_level_that_the_data_lacks_gets_its_own_relativity(sloped, policies, tmp_path):
     quotes = policies.filter(pl.col("Area") != "N").drop("Gender", "Claims")
     tables = fp.tabulate(sloped, quotes, out=tmp_path / "rates.tariff")

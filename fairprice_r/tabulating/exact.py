@@ -12,6 +12,7 @@ import numpy as np
 
 from fairprice_r.data.features import Number
 from fairprice_r.data.rows import Rows
+from fairprice_r.explain import factoring
 from fairprice_r.explain.axes import Axis
 from fairprice_r.expression.factor import Factor, Values
 from fairprice_r.record import Floats, Integers
@@ -45,7 +46,7 @@ def read_off(target: Target, contents: Contents, rows: Rows, years: Floats) -> E
     tables = [LogTable((one,), scores) for one, scores in one_way.items()]
 
     random = np.random.default_rng(0)
-    for pair in combinations(dimensions, 2):
+    for pair in _pairs(target, contents, dimensions):
         first, second = (one_way[one] for one in pair)
         if first.size * second.size > _LARGEST_PAIR:
             continue  # The check below notices if it mattered.
@@ -63,6 +64,22 @@ def read_off(target: Target, contents: Contents, rows: Rows, years: Floats) -> E
         if not np.allclose(scorer.rate(checked), target.price(checked), rtol=ROUNDING, atol=0):
             return None
     return Exact(scorer, only_for)
+
+
+def _pairs(
+    target: Target, contents: Contents, dimensions: Sequence[Dimension]
+) -> list[tuple[Dimension, Dimension]]:
+    """Those that share a table in `rating_tables`; or all, if the model's terms do not say."""
+    pairs = list(combinations(dimensions, 2))
+    tables = factoring.table_features(target.premium, contents)
+    # An amount that is added to a product makes every pair interact.
+    if tables is None or target.premium.shift:
+        return pairs
+    return [
+        (first, second)
+        for first, second in pairs
+        if any({first.feature.name, second.feature.name} <= names for names in tables)
+    ]
 
 
 def _dimensions(

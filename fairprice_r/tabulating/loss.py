@@ -28,6 +28,8 @@ class Shift(NamedTuple):
     size: float
     is_proxy: bool
     """Whether it is notable, and goes with the group's own effect or widens the gap in price."""
+    is_notable: bool
+    """Whether it is too large to be chance or to be ignored, whichever group it favours."""
 
 
 @dataclass(frozen=True)
@@ -141,4 +143,10 @@ class Loss:
         counted = np.where(is_proxy, sizes, -np.inf) if is_proxy.any() else sizes.copy()
         np.fill_diagonal(counted, -np.inf)
         up, down = np.unravel_index(counted.argmax(), counted.shape)
-        return Shift(labels[up], labels[down], float(sizes[up, down]), bool(is_proxy.any()))
+        return Shift(
+            raised=labels[up],
+            lowered=labels[down],
+            size=float(sizes[up, down]),
+            is_proxy=bool(is_proxy.any()),
+            is_notable=bool(is_notable[up, down]),
+        )

@@ -31,8 +31,7 @@ def report(
     statements = [_exactness(loss, exact)]
     shift = loss.shift()
     if shift is not None and exact is None:
-        answer = "Yes" if shift.is_proxy else "No sign of one"
-        statements.append(Statement("Did a proxy come back?", answer, moved(shift), shift.is_proxy))
+        statements.append(_proxy(shift))
     return Report(
         title=f"{premium} as a rating table",
         lead=lead,
@@ -45,6 +44,16 @@ def moved(shift: Shift) -> str:
         f"The tables raise the prices of {shift.raised} by {shift.size:.2%} against those of "
         f"{shift.lowered}, on average."
     )
+
+
+def _proxy(shift: Shift) -> Statement:
+    question = "Did a proxy come back?"
+    if shift.is_proxy:
+        return Statement(question, "Yes", moved(shift), True)
+    if shift.is_notable:
+        detail = f"{moved(shift)} That narrows the gap between them, but changes who pays."
+        return Statement(question, "No, but price moves between the groups", detail)
+    return Statement(question, "No sign of one", moved(shift))
 
 
 def _exactness(loss: Loss, exact: Exact | None) -> Statement:
