@@ -23,6 +23,12 @@ from fairprice_r.cli import options
     metavar="NAME",
     help="A premium to give. Default: imported, or else those that read no protected column.",
 )
+@click.option(
+    "--prefix",
+    default="",
+    metavar="TEXT",
+    help="Put before each added column's name, to keep it apart from the table's own.",
+)
 @click.option("--out", required=True, type=options.FILE, help="The SQL file to write.")
 @options.test_policies
 @options.as_json
@@ -31,6 +37,7 @@ def command(
     dialect: str,
     table: str,
     premium: tuple[str, ...],
+    prefix: str,
     out: Path,
     test_policies: Path | None,
     as_json: bool,
@@ -43,8 +50,16 @@ def command(
     from fairprice_r.cli import console
     from fairprice_r.exporting.export import export, summary
 
-    export(tariff, dialect, table=table, premium=premium, out=out, test_policies=test_policies)
-    facts = summary(tariff, dialect, premium) | {"table": table, "out": str(out)}
+    export(
+        tariff,
+        dialect,
+        table=table,
+        premium=premium,
+        prefix=prefix,
+        out=out,
+        test_policies=test_policies,
+    )
+    facts = summary(tariff, dialect, premium, prefix) | {"table": table, "out": str(out)}
     facts["test_policies"] = test_policies
     if as_json:
         console.print_json(facts)

@@ -1,5 +1,6 @@
 """A tariff as one SELECT, with a header that says which tariff it is."""
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,8 @@ from fairprice_r.tariff.pricing import Pricer
 from fairprice_r.tariff.tariff import Names, Tariff
 from fairprice_r.version import __version__
 
+# PostgreSQL cuts a name off at 63 bytes.
+_LONGEST_PREFIX = 20
 _ADVICE = {
     "sqlite": "It needs SQLite 3.35 or later, with its mathematical functions.",
     "postgres": "For millions of rows and many trees, run SET jit = off first.",
@@ -34,6 +37,7 @@ def export(
     *,
     table: str = "policies",
     premium: Names = None,
+    prefix: str = "",
     out: str | Path | None = None,
     test_policies: str | Path | None = None,
 ) -> str:
@@ -49,6 +53,8 @@ def export(
         table: The table or view of policies, perhaps after its schema, as in "sales.policies".
         premium: One name or several. By default "imported", or else those that read no
             protected column.
+        prefix: Put before the name of each added column. Give one if the table has a column
+            named `reason` or like a premium, or the result will have two of that name.
         out: A file to write the SQL to, whole or not at all.
         test_policies: A file to write made-up policies to, with their expected prices, against
             which `diff` checks the database's answers.
@@ -69,14 +75,15 @@ def export(
     True
     """
     database = dialect_named(dialect)
+    _check_prefix(prefix)
     if out is not None:
         check_output(out, inputs=[Path(tariff)] if isinstance(tariff, str | Path) else [])
     check_policies_path(test_policies, [out, tariff])
     tariff = _opened(tariff)
     pricer = tariff._pricer(premium)
     query = Query(database)
-    statement = select(query, _outputs(query, pricer), table)
-    sql = f"{_header(tariff, pricer, database)}\n{statement};\n"
+    statement = select(query, _outputs(query, pricer, prefix), table)
+    sql = f"{_header(tariff, pricer, database, prefix)}\n{statement};\n"
     with staged_policies(tariff, [one.name for one in pricer.premiums], test_policies):
         if out is not None:
             with atomic(out) as draft:
@@ -86,7 +93,9 @@ def export(
     return sql
 
 
-def summary(tariff: Tariff | str | Path, dialect: str, premium: Names = None) -> dict[str, Any]:
+def summary(
+    tariff: Tariff | str | Path, dialect: str, premium: Names = None, prefix: str = ""
+) -> dict[str, Any]:
     """What the SQL of `export` gives and reads."""
     tariff = _opened(tariff)
     pricer = tariff._pricer(premium)
@@ -98,8 +107,18 @@ def summary(tariff: Tariff | str | Path, dialect: str, premium: Names = None) ->
         "premiums": [premium.name for premium in pricer.premiums],
         "columns": sources(pricer.features),
         "protected_columns": protected_columns(pricer),
-        "reason_column": reason_column(pricer),
+        "reason_column": reason_column(pricer, prefix),
+        "added_columns": _added_columns(pricer, prefix),
     }
+
+
+def _check_prefix(prefix: str) -> None:
+    pattern = rf"([A-Za-z]\w{{0,{_LONGEST_PREFIX - 1}}})?"
+    if not isinstance(prefix, str) or not re.fullmatch(pattern, prefix, re.ASCII):
+        raise InputError(
+            f"`prefix` must be up to {_LONGEST_PREFIX} ASCII letters, digits and underscores, "
+            f"with a letter first, such as new_, not {prefix!r}."
+        )
 
 
 def _opened(tariff: Tariff | str | Path) -> Tariff:
@@ -113,15 +132,15 @@ def _opened(tariff: Tariff | str | Path) -> Tariff:
     return tariff
 
 
-def _outputs(query: Query, pricer: Pricer) -> dict[str, Sql]:
+def _outputs(query: Query, pricer: Pricer, prefix: str) -> dict[str, Sql]:
     """Each premium, then the reason. A row that one premium cannot price gets no price from any."""
     dialect = query.dialect
-    names = [premium.name for premium in pricer.premiums]
+    names = [prefix + premium.name for premium in pricer.premiums]
     clashes = [name for name in names if cells.is_among(name, sources(pricer.features))]
     if clashes:
         raise InputError(
             f"The tariff reads a column that is named like a premium: {listing(clashes)}. "
-            "Rename the column and fit again, or choose another premium."
+            "Set `prefix` to give the premium's column another name."
         )
     rows = features.prepare(query, pricer.features)
     prices = {}
@@ -132,18 +151,22 @@ def _outputs(query: Query, pricer: Pricer) -> dict[str, Sql]:
             is_valid = binary(exp.And, is_valid, binary(exp.GT, rate, dialect.number(0)))
         price = query.define(case([(is_valid, rate)]), premium.name)
         query.reject(is_null(price), f"{premium.name} would be zero, negative or infinite")
-        prices[premium.name] = price
+        prices[prefix + premium.name] = price
     reason = query.reason()
     outputs = {name: case([(is_null(reason), price)]) for name, price in prices.items()}
-    return outputs | {reason_column(pricer): reason}
+    return outputs | {reason_column(pricer, prefix): reason}
 
 
-def reason_column(pricer: Pricer) -> str:
+def reason_column(pricer: Pricer, prefix: str) -> str:
     """The name of the last column, which must differ from those that the tariff reads."""
     name = "reason"
-    while cells.is_among(name, sources(pricer.features)):
+    while cells.is_among(prefix + name, sources(pricer.features)):
         name = f"rejection_{name}"
-    return name
+    return prefix + name
+
+
+def _added_columns(pricer: Pricer, prefix: str) -> list[str]:
+    return [*(prefix + premium.name for premium in pricer.premiums), reason_column(pricer, prefix)]
 
 
 def protected_columns(pricer: Pricer) -> list[str]:
@@ -152,7 +175,8 @@ def protected_columns(pricer: Pricer) -> list[str]:
     return sources(feature for feature in pricer.features if feature.name in protected)
 
 
-def _header(tariff: Tariff, pricer: Pricer, dialect: Dialect) -> str:
+def _header(tariff: Tariff, pricer: Pricer, dialect: Dialect, prefix: str) -> str:
+    added = _added_columns(pricer, prefix)
     lines = [
         f"Written by fairprice-r {__version__} for {dialect.title}.",
         f"Tariff fingerprint (SHA-256): {tariff.fingerprint}",
@@ -160,7 +184,10 @@ def _header(tariff: Tariff, pricer: Pricer, dialect: Dialect) -> str:
         "Each is an annual rate." if pricer.is_annual else "Each is for the row as it stands.",
         f"Columns read: {', '.join(sources(pricer.features)) or 'none'}.",
         f"Protected columns read: {', '.join(protected_columns(pricer)) or 'none'}.",
-        f"A row that cannot be priced gets NULL, and the column {reason_column(pricer)} says why.",
+        f"A row that cannot be priced gets NULL, and the column {added[-1]} says why.",
+        f"Columns added: {', '.join(added)}.",
+        "If the table has a column of such a name, the result has both, and that name may give",
+        "the table's old value. In that case, export again with a prefix for the added columns.",
     ]
     if dialect.name in _ADVICE:
         lines.append(_ADVICE[dialect.name])

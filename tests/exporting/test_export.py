@@ -30,6 +30,20 @@ def test_by_default_the_sql_needs_no_protected_column(database):
     assert found[expected.columns].to_numpy() == pytest.approx(expected.to_numpy(), rel=1e-9)
 
 
+def test_a_prefix_keeps_the_prices_apart_from_old_ones_in_the_table(database, run, tmp_path):
+    policies = pl.read_csv(SAVED / "policies.csv")[:1].with_columns(unaware=-1.0, reason=7)
+    out = tmp_path / "motor.sql"
+    words = ["export", TARIFF, "--dialect", database.dialect, "--premium", "unaware", "--out", out]
+    assert run(*words, "--prefix", "_fp").exit_code != 0
+    assert run(*words, "--prefix", "new_").exit_code == 0
+    sql = out.read_text(encoding="utf-8")
+    assert "-- Columns added: new_unaware, new_reason.\n" in sql
+    found = database.run(sql, policies=policies)
+    (price,) = fp.Tariff.load(TARIFF).price(policies, "unaware")["unaware"]
+    assert found.columns[-4:] == ["unaware", "reason", "new_unaware", "new_reason"]
+    assert found.row(0)[-4:] == (-1, 7, pytest.approx(price, rel=1e-9), None)
+
+
 def test_the_command_says_what_it_wrote(run, tmp_path):
     out = tmp_path / "motor.sql"
     options = ["--dialect", "PostgreSQL", "--premium", "best_estimate", "--out", out, "--json"]
