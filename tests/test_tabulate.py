@@ -241,6 +241,16 @@ def test_diff_compares_tables_with_the_premium_that_they_were_made_from(policies
     assert differ(tariff, back, premium_a="unaware")
 
 
+def test_tables_of_the_fair_price_say_what_it_is_now_called(policies, tmp_path):
+    path = tmp_path / "rates.tariff"
+    tables = fp.tabulate(glm(policies, "Gender + Car"), policies, FREE, out=path)
+    with pytest.raises(fp.InputError, match="their price is named imported"):
+        tables.price(policies, FREE)
+    shown = CliRunner().invoke(main, ["show", str(path)]).stdout
+    assert f"made from the premium {FREE}" in shown
+    assert f"There is no {FREE}" not in shown
+
+
 def test_tables_that_read_the_group_say_so(policies, tmp_path):
     tariff = glm(policies, "Gender + Area")
     with pytest.warns(fp.FairpriceWarning, match="read Gender, so .* direct discrimination"):

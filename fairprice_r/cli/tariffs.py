@@ -61,7 +61,9 @@ def print_results(tariff: Tariff) -> None:
         say(line)
     if contents.resamples is not None:
         say(f"Its standard errors come from {len(contents.resamples.draws):,} resamples.")
-    if contents.main_model == "unaware":
+    if contents.made_from not in (None, "imported"):
+        say(f"The tables were made from the premium {contents.made_from}.")
+    if contents.main_model == "unaware" and contents.made_from != "discrimination_free":
         why = absence.remedy("discrimination_free", contents.spec, tariff.premiums)
         say(worded(f"There is no discrimination_free.{why}"))
 

@@ -13,12 +13,17 @@ NO_OWN_GROUP = (
 )
 
 
-def remedy(premium: str, spec: Spec, present: Collection[str]) -> str:
-    """Sentences to append to the refusal of a premium that is not among those `present`."""
+def remedy(premium: str, spec: Spec, present: Collection[str], made_from: str | None = None) -> str:
+    """Sentences to append to the refusal of a premium that is not among those `present`.
+
+    `made_from` is the premium that was tabulated, if the tariff is a rating table.
+    """
     if premium not in PREMIUMS:
         return suggestion(premium, PREMIUMS)
     if premium == IMPORTED:
         return " Only an imported model or a pasted R call has it."
+    if premium == made_from:
+        return f" Its tables were made from {made_from}, and their price is named {IMPORTED}."
     if not spec.protected:
         needs = "`protected` and `data`" if spec.model == IMPORTED else "`protected`"
         return f" It has no protected column. To name one, make the tariff again with {needs}."

@@ -91,7 +91,7 @@ class Pricer:
         available: dict[str, Premium] = {premium.name: premium for premium in contents.premiums}
         for name in names:
             if name not in available:
-                remedy = absence.remedy(name, contents.spec, available)
+                remedy = absence.remedy(name, contents.spec, available, contents.made_from)
                 raise InputError(
                     f"This tariff has no premium {name!r}.{remedy} It has: {listing(available)}."
                 )
