@@ -238,7 +238,9 @@ def _may_be_a_level(cell: Cell, folded: Sql, forms: list[str], capitals: list[st
     if any(form.startswith(("(", "[")) and "," in form for form in forms):
         # A band's edges may be spelt in any way.
         doubts.append(is_in(call("SUBSTRING", folded, integer(1), integer(1)), map(text, "([")))
-    return exp.or_(*doubts)
+    any_doubt = exp.or_(*doubts)
+    assert isinstance(any_doubt, Sql)
+    return any_doubt
 
 
 def _variants(spelling: str) -> set[str]:

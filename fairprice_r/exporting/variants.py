@@ -34,7 +34,7 @@ def _parts(text: str) -> set[str]:
 @cache
 def _variants() -> dict[str, set[str]]:
     """Each character that folding changes, with what it becomes. A digit may be of any script."""
-    found = {}
+    found: dict[str, set[str]] = {}
     for one in map(chr, range(_CODE_POINTS)):
         if one.isascii() and one.isprintable():
             continue
