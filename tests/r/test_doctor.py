@@ -167,13 +167,18 @@ def test_with_an_rpy2_that_was_built_for_another_r(other_r, tmp_path):
     policies(300).write_csv(tmp_path / "book.csv")
     fit = ["fit", "book.csv", "--formula", "Claims ~ Gender + s(Age)", "--exposure", "Years"]
     fit += ["--protected", "Gender", "--out", "motor.tariff"]
-    refused = fairprice(home, *fit)
+    refused = fairprice(home, *fit, "--param", "engine=r")
     assert refused.returncode == 2
     assert built_for in refused.stderr
     assert "Traceback" not in refused.stderr
 
     advised_home = refused.stderr.partition("set R_HOME to ")[2].splitlines()[0]
-    assert fairprice(advised_home, *fit).returncode == 0
+    assert fairprice(advised_home, *fit, "--param", "engine=r").returncode == 0
+
+    with_no_engine_named = fairprice(home, *fit)
+    assert with_no_engine_named.returncode == 0
+    assert "native engine" in with_no_engine_named.stderr
+    assert built_for in with_no_engine_named.stderr
 
 
 @pytest.mark.r
