@@ -32,6 +32,12 @@ TRAIN = portfolio(400, seed=0)
 # Some of these lie outside the training ranges.
 NEW = portfolio(40, seed=1).with_columns(pl.col("Age", "Tenure", "Season") * 1.1 - 1.5)
 SELECT = {"select": True}
+# mgcv 1.9-4 drops other columns from these. That keeps the prices, but shifts REML's score.
+FREE_OVERLAPS = [
+    ("te(Tenure, Power) + s(Tenure) + s(Power, bs='cr', k=6)", {}),
+    ("Gender + s(Tenure, by=Gender, k=6) + te(Tenure, Power, by=Gender, k=3)", {}),
+]
+PENALISED_OVERLAP = ("s(Tenure) + s(Tenure, Power, k=15)", SELECT)
 CASES = [
     ("s(Tenure) + s(log(Power), m=3) + s(Season, m=1, k=5)", {}),
     ("s(Tenure, bs='ts') + s(Power, fx=TRUE, k=4) + s(Doors, k=4)", SELECT),
@@ -39,15 +45,14 @@ CASES = [
     ("s(Age, bs='ps') + s(Power, bs='ps', m=c(1, 3), k=7)", {"knots": {"Age": [0, 100]}}),
     ("s(Tenure, k=5) + s(Age, bs='cc', k=4)", {"knots": {"Tenure": [0, 9, 3, 30, 12, 17]}}),
     ("s(Region, Type, bs='re') + s(Region, Age, bs='re') + s(Type, bs='re', by=Gender)", {}),
-    ("s(Tenure) + s(Tenure, Power, k=15)", SELECT),
+    PENALISED_OVERLAP,
     ("s(Power, xt=list(max.knots=70)) + s(Age, Years, k=9, xt=list(max.knots=90, seed=7))", {}),
     ("te(Age, Power) + te(Season, Years, bs=c('cc', 'ps'), k=c(4, 5))", SELECT),
     ("te(Tenure, Power, bs=c('ts', 'cr'), k=4) + te(Season, Type, bs=c('tp', 're'), k=4)", {}),
     ("te(Tenure, Power, Season, d=c(2, 1), k=c(6, 3), fx=c(FALSE, TRUE))", {}),
     ("s(Tenure) + s(Power) + ti(Tenure, Power, k=4) + ti(Tenure, Power, Season, k=3)", SELECT),
     ("ti(Tenure, Power, bs='tp', k=4, mc=c(TRUE, FALSE), np=FALSE)", {}),
-    ("te(Tenure, Power) + s(Tenure) + s(Power, bs='cr', k=6)", {}),
-    ("Gender + s(Tenure, by=Gender, k=6) + te(Tenure, Power, by=Gender, k=3)", {}),
+    *FREE_OVERLAPS,
     ("Band + s(Tenure, k=6) + s(Tenure, by=ordered(Band), k=5) + s(Power, by=Years, k=5)", SELECT),
     ("te(Age, Power, sp=c(3, 0.7), k=4) + s(Season, k=5)", {}),
 ]
@@ -100,12 +105,25 @@ def from_mgcv():
     return rscript("\n".join(lines), train=TRAIN, new=NEW)
 
 
+@pytest.fixture(scope="module")
+def keeps_penalised_overlaps():
+    """Whether this mgcv has the side constraints of 1.9-4, and not those of 1.8-41."""
+    code = f"""setup <- gam(Cost ~ {PENALISED_OVERLAP[0]}, data=train, select=TRUE, fit=FALSE)
+    result <- data.frame(columns=ncol(setup$X))"""
+    return rscript(code, train=TRAIN)["columns"].item() == 1 + 9 + 14
+
+
 @pytest.mark.r
+@pytest.mark.filterwarnings("ignore:.*version decides which of its columns")
 @pytest.mark.parametrize("case", range(len(ALL)), ids=[terms for terms, _ in ALL])
-def test_at_mgcvs_smoothing_the_prices_and_the_score_are_mgcvs(case, from_mgcv):
+def test_at_mgcvs_smoothing_the_prices_and_the_score_are_mgcvs(
+    case, from_mgcv, keeps_penalised_overlaps
+):
     has_our_blas = "openblas" in from_mgcv["name"][0] and os.getenv("OPENBLAS_NUM_THREADS") == "1"
     if ALL[case] in ROUNDED and not has_our_blas:
         pytest.skip("R rounds as numpy does only with OpenBLAS on one thread")
+    if ALL[case] == PENALISED_OVERLAP and keeps_penalised_overlaps:
+        pytest.skip("this mgcv fits another model, of which the native engine warns")
     terms, params = ALL[case]
     theirs = from_mgcv.filter(case=case)
     score, coefficients, *sp = theirs["value"][len(NEW) :]
@@ -113,7 +131,8 @@ def test_at_mgcvs_smoothing_the_prices_and_the_score_are_mgcvs(case, from_mgcv):
     ours = fit(terms, sp=sp, method="REML", scale=0.5, **params)
     assert worst_gap(ours.predict(NEW), theirs["value"][: len(NEW)]) < 1e-8
     assert ours.summary_.statistics["coefficients"] == coefficients
-    assert ours.summary_.statistics["score"] == pytest.approx(score, rel=1e-8)
+    if not (ALL[case] in FREE_OVERLAPS and keeps_penalised_overlaps):
+        assert ours.summary_.statistics["score"] == pytest.approx(score, rel=1e-8)
     assert ours.summary_.table("smoothing")["name"].to_list() == list(theirs["name"][-len(sp) :])
 
 
@@ -154,6 +173,20 @@ def test_penalty_is_the_integral_of_the_squared_second_derivative(ends):
 @pytest.mark.filterwarnings("ignore:The fit of .* is flat")
 def test_a_huge_penalty_leaves_what_it_does_not_see(smooth, left):
     assert worst_gap(fit(smooth).predict(NEW), fit(left).predict(NEW)) < 1e-8
+
+
+@pytest.mark.parametrize(
+    ("terms", "params"),
+    [
+        PENALISED_OVERLAP,
+        ("s(Tenure, bs='ts') + s(Tenure, Power, k=15)", {}),
+        ("s(Tenure) + s(Tenure, Power, k=15, bs='ts')", {}),
+        ("s(Tenure, bs='cr', k=5) + te(Tenure, Power)", {}),
+    ],
+)
+def test_an_overlap_on_which_mgcvs_versions_differ_is_told(terms, params):
+    with pytest.warns(fp.FairpriceWarning, match="decides which of its columns mgcv drops"):
+        fit(terms, **params)
 
 
 def test_a_tie_between_nested_columns_is_told_and_ignores_row_order():

@@ -210,7 +210,8 @@ def _unnested(drafts: Sequence[_Draft], design: Design) -> list[_Draft]:
     splines.sort(key=lambda i: len(drafts[i].smooth.arguments))
     for place, i in enumerate(splines):
         draft = drafts[i]
-        earlier = [result[j].term for j in splines[:place] if _share_a_variable(drafts[j], draft)]
+        overlapped = [j for j in splines[:place] if _share_a_variable(drafts[j], draft)]
+        earlier = [result[j].term for j in overlapped]
         if not earlier:
             continue
         lost, was_tied = redundant_columns(draft.term, [*constant, *earlier], design)
@@ -224,13 +225,21 @@ def _unnested(drafts: Sequence[_Draft], design: Design) -> list[_Draft]:
             remedy = "It overlaps another smooth: write the interaction with ti()"
             result[i] = draft.constrained(identity[lost], np.delete(identity, lost, axis=1), remedy)
             # Which columns go is immaterial if only unpenalised functions go with them.
-            if was_tied and np.sum(~result[i].form.is_free) < np.sum(~draft.form.is_free):
-                warn(
-                    f"{draft.smooth.text} overlaps {listing(term.label for term in earlier)}, and "
-                    "rounding decides which of its columns mgcv drops, so prices may differ from "
-                    "mgcv's. Write the interaction with ti(), which overlaps nothing."
-                )
+            loses_penalised = np.sum(~result[i].form.is_free) < np.sum(~draft.form.is_free)
+            is_shrunk = not all(drafts[j].form.is_free.any() for j in [*overlapped, i])
+            if loses_penalised or is_shrunk:
+                _warn_of_overlap(draft.smooth, earlier, was_tied=was_tied and loses_penalised)
     return result
+
+
+def _warn_of_overlap(smooth: Smooth, earlier: Sequence[Term], *, was_tied: bool) -> None:
+    """mgcv 1.8-41 drops every shared column, as here, but 1.9-4 keeps those that are penalised."""
+    cause = "rounding" if was_tied else "mgcv's version"
+    warn(
+        f"{smooth.text} overlaps {listing(term.label for term in earlier)}, and {cause} decides "
+        "which of its columns mgcv drops, so prices may differ from mgcv's. Write the interaction "
+        "with ti(), which overlaps nothing."
+    )
 
 
 def _has_constant(design: Design) -> bool:
