@@ -34,9 +34,9 @@ check_demo() (
     mkdir "$work/trial" && cd "$work/trial"
     if [ "$kind" = r ]; then
         requirement=${requirement/ @/[r] @}
-        run=(env) expected=mgcv
+        run=(env) expected=mgcv::gam
     else
-        run=(env -u R_HOME "PATH=$PWD/env/bin") expected=native
+        run=(env -u R_HOME "PATH=$PWD/env/bin") expected=python
     fi
     "$python" -m venv --without-pip env
     pip --python env/bin/python install --no-compile "$requirement" "$@"
@@ -45,9 +45,9 @@ check_demo() (
         [ -s "demo/$file" ] || fail "FAILED: $label: the demo did not write $file"
     done
     # The demo succeeds without R too, so success alone would hide a broken bridge.
-    engine=mgcv
-    if grep -q 'engine = "python"' demo/spec.toml; then engine=native; fi
-    [ $engine = $expected ] || fail "$(cat log)" "FAILED: $label: the demo used the $engine GAM"
+    engine=$("${run[@]}" env/bin/python -c \
+        'import fairprice_r as fp; print(fp.Tariff.load("demo/motor.tariff").summary().engine)')
+    [ "$engine" = $expected ] || fail "$(cat log)" "FAILED: $label: the demo's engine was $engine"
     echo "ok: $label"
     rm -rf "$work/trial"
 )
