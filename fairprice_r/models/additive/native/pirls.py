@@ -21,6 +21,7 @@ import numpy as np
 from fairprice_r.models.additive.native.cholesky import Cholesky, NotConverged
 from fairprice_r.models.additive.native.likelihood import Means
 from fairprice_r.models.additive.native.problem import Problem
+from fairprice_r.models.additive.restarts import R_DEVIANCE_FLOOR
 from fairprice_r.record import Floats
 
 # Shares of the deviance's magnitude: a decrease that is negligible, and a rise that is rounding.
@@ -29,8 +30,6 @@ _ROUNDING = 1e-12
 # The minimum is near once a step promises less than this share of the penalised deviance.
 _NEAR = 1e-3
 _MOST_HALVINGS = 60
-# R's test of convergence is |change| / (|deviance| + this) < tolerance.
-_DEVIANCE_FLOOR = 0.1
 
 
 class InvalidMeans(NotConverged):
@@ -152,7 +151,7 @@ class _Iteration:
             never_settles = previous_decrement / 10 < decrement < negligible
             if never_settles and self.met_invalid_means:
                 break
-            is_tolerated = change < stop.tolerance * (previous.means.deviance + _DEVIANCE_FLOOR)
+            is_tolerated = change < stop.tolerance * (previous.means.deviance + R_DEVIANCE_FLOOR)
             if never_settles or is_tolerated or self._length(step, previous) < stop.last_step:
                 return Solution(
                     problem=self.problem,
